@@ -1,0 +1,155 @@
+"""Sparse matrices whose pattern is fixed and whose values may be traced."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from jax.typing import ArrayLike
+
+# Up to this row length an unrolled product is the faster one; beyond, it only compiles slowly.
+_MAX_UNROLLED = 32
+
+
+def index_array(indices: np.ndarray) -> Array:
+    """Move host indices to the device, as a concrete array even while a trace is running."""
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.ascontiguousarray(indices, dtype=np.int32))
+
+
+def take(array: Array, indices: Array) -> Array:
+    """Gather along the first axis with indices that are known to be valid."""
+    return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_or_zero(array: Array, indices: Array) -> Array:
+    """Like `take`, where the index one past the end stands for a zero."""
+    return take(jnp.concatenate([array, jnp.zeros((1, *array.shape[1:]), array.dtype)]), indices)
+
+
+def pad_groups(group: np.ndarray, num_groups: int, items: np.ndarray, fill: int) -> np.ndarray:
+    """Lay `items` out as a table of shape (longest group, num_groups), keeping their order."""
+    order = np.argsort(group, kind="stable")
+    counts = np.bincount(group, minlength=num_groups)
+    rank = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
+    table = np.full((max(counts.max(initial=0), 1), num_groups), fill, dtype=np.int64)
+    table[rank, group[order]] = items[order]
+    return table
+
+
+class _Layout(eqx.Module):
+    """Rows padded to one length, so that a product needs gathers only."""
+
+    entries: Array  # (width, rows): the entry in each slot, or nnz in an empty one
+    columns: Array  # (width, rows): its column, or the number of columns in an empty one
+
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]):
+        entries = pad_groups(rows, shape[0], np.arange(len(rows)), len(rows))
+        self.entries = index_array(entries)
+        self.columns = index_array(np.append(columns, shape[1])[entries])
+
+    def product(self, values: Array, x: Array) -> Array:
+        padded = take_or_zero(values, self.entries)
+        padded = padded.reshape(padded.shape + (1,) * (x.ndim - 1))
+        terms = padded * take_or_zero(x, self.columns)
+        return sum(terms[1:], terms[0]) if len(terms) <= _MAX_UNROLLED else terms.sum(axis=0)
+
+
+class Pattern(eqx.Module):
+    """Where a sparse matrix may be nonzero. Built on the host; entries are in row-major order."""
+
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = eqx.field(static=True)
+    _by_row: _Layout
+    _by_column: _Layout
+
+    def __init__(self, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]):
+        """Take the positions in any order; repeated ones count once."""
+        self.shape = (int(shape[0]), int(shape[1]))
+        keys = np.ravel_multi_index((np.ravel(rows), np.ravel(columns)), self.shape)
+        keys.sort()
+        i, j = np.divmod(keys[np.diff(keys, prepend=-1) > 0], self.shape[1])
+        self.rows, self.columns = index_array(i), index_array(j)
+        self._by_row = _Layout(i, j, self.shape)
+        self._by_column = _Layout(j, i, (self.shape[1], self.shape[0]))
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> "Pattern":
+        """The stored entries of a SciPy sparse matrix, or the nonzeros of a dense one."""
+        coo = sp.coo_array(matrix)
+        return cls(coo.row, coo.col, coo.shape)
+
+    @property
+    def nnz(self) -> int:
+        return len(self.rows)
+
+    def locate(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
+        """On the host, the entry number of each position, or `nnz` where there is none."""
+        keys = np.asarray(self.rows, np.int64) * self.shape[1] + np.asarray(self.columns)
+        wanted = np.asarray(rows, np.int64) * self.shape[1] + np.asarray(columns)
+        found = np.searchsorted(keys, wanted)
+        return np.where(np.append(keys, -1)[found] == wanted, found, self.nnz)
+
+    def to_scipy(self) -> sp.csr_array:
+        """The pattern as a matrix of ones."""
+        positions = (np.asarray(self.rows), np.asarray(self.columns))
+        return sp.csr_array((np.ones(self.nnz), positions), shape=self.shape)
+
+
+class SparseMatrix(eqx.Module):
+    """A `Pattern` and one value per entry. `matrix @ x` acts on the first axis of `x`."""
+
+    pattern: Pattern
+    values: Array = eqx.field(converter=jnp.asarray)
+
+    def __check_init__(self) -> None:
+        if self.values.shape != (self.pattern.nnz,):
+            raise ValueError(
+                f"The pattern has {self.pattern.nnz} entries, "
+                f"but the values have shape {self.values.shape}."
+            )
+
+    @classmethod
+    def from_scipy(cls, matrix: Any) -> "SparseMatrix":
+        """Convert a SciPy sparse matrix or a dense array; repeated entries are summed."""
+        csr = sp.csr_array(matrix, copy=True)
+        csr.sum_duplicates()
+        floating = np.issubdtype(csr.dtype, np.floating)
+        return cls(Pattern.from_scipy(csr), csr.data if floating else csr.data.astype(float))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def __matmul__(self, x: ArrayLike) -> Array:
+        return self.matvec(x)
+
+    def matvec(self, x: ArrayLike, transpose: bool = False) -> Array:
+        """The product of the matrix, or of its transpose, with `x`."""
+        x = jnp.asarray(x)
+        if x.shape[:1] != (self.shape[0 if transpose else 1],):
+            raise ValueError(f"A matrix of shape {self.shape} cannot act on shape {x.shape}.")
+        layout = self.pattern._by_column if transpose else self.pattern._by_row
+        return layout.product(self.values, x)
+
+    def absolute_sums(self, transpose: bool = False) -> Array:
+        """The sum of magnitudes in each row, or in each column."""
+        layout = self.pattern._by_column if transpose else self.pattern._by_row
+        return take_or_zero(jnp.abs(self.values), layout.entries).sum(axis=0)
+
+    def diagonal(self) -> Array:
+        layout = self.pattern._by_row
+        on_diagonal = layout.columns == jnp.arange(self.shape[0])
+        return jnp.where(on_diagonal, take_or_zero(self.values, layout.entries), 0).sum(axis=0)
+
+    def to_dense(self) -> Array:
+        dense = jnp.zeros(self.shape, self.values.dtype)
+        return dense.at[self.pattern.rows, self.pattern.columns].set(self.values)
+
+    def to_scipy(self) -> sp.csr_array:
+        positions = (np.asarray(self.pattern.rows), np.asarray(self.pattern.columns))
+        return sp.csr_array((np.asarray(self.values), positions), shape=self.shape)
