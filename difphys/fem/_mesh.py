@@ -1,0 +1,121 @@
+"""Meshes: nodes, cells, regions and named boundaries, on the host."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from difphys.fem._elements import ELEMENTS
+from difphys.fem._geometry import volumes_and_centers
+from difphys.fem._refinement import Refinement
+from difphys.fem._validation import (
+    Cells,
+    check_geometry,
+    checked_cells,
+    checked_labels,
+    checked_points,
+    read_only,
+)
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Mesh:
+    """A validated, immutable mesh of first-order cells, in NumPy arrays.
+
+    Args:
+        points: Coordinates, (nodes, dim).
+        cells: Node numbers, (cells, nodes of one), or a mapping from "line", "triangle", "quad",
+            "tetra" or "hexahedron" to such arrays, in meshio's node order and either orientation.
+            A plain array with four columns means quadrilaterals in 2D and tetrahedra in 3D.
+        regions: A whole number for each cell, blocks concatenated. All 1 by default.
+        region_names: A name for any of those labels.
+        boundaries: For each name, cells of a lower dimension, given like `cells`.
+
+    Raises:
+        InputError: For degenerate or tangled cells, node numbers out of range, coordinates that
+            are not finite, and nodes in no cell.
+    """
+
+    points: np.ndarray
+    cells: dict[str, np.ndarray]
+    regions: np.ndarray
+    labels: np.ndarray  # the distinct region labels, sorted
+    region_names: dict[int, str]
+    boundaries: dict[str, dict[str, np.ndarray]]
+    volumes: np.ndarray  # length, area or volume of each cell
+    centers: np.ndarray  # center of mass of each cell
+
+    def __init__(
+        self,
+        points: ArrayLike,
+        cells: Cells,
+        regions: ArrayLike | None = None,
+        *,
+        region_names: Mapping[int, str] | None = None,
+        boundaries: Mapping[str, Cells] | None = None,
+    ):
+        coordinates = checked_points(points)
+        blocks = checked_cells(cells, *coordinates.shape, "cell")
+        check_geometry(coordinates, blocks)
+        sizes = [volumes_and_centers(ELEMENTS[k], coordinates[b]) for k, b in blocks.items()]
+        volumes, centers = (read_only(np.concatenate(part)) for part in zip(*sizes, strict=True))
+        vars(self).update(points=coordinates, cells=blocks, volumes=volumes, centers=centers)
+        vars(self)["boundaries"] = {
+            name: checked_cells(part, self.num_nodes, self.cell_dim - 1, f"'{name}' boundary cell")
+            for name, part in (boundaries or {}).items()
+        }
+        self._set_regions(np.ones(len(volumes), int) if regions is None else regions, region_names)
+
+    def _set_regions(self, regions: ArrayLike, names: Mapping[int, str] | None) -> None:
+        regions = checked_labels(regions, self.num_cells)
+        labels = read_only(np.unique(regions))
+        names = {int(label): name for label, name in (names or {}).items() if label in labels}
+        vars(self).update(regions=regions, labels=labels, region_names=names)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.points.shape[1]
+
+    @property
+    def cell_dim(self) -> int:
+        """The dimension of the cells, which is below `dim` for a surface or a curve."""
+        return ELEMENTS[next(iter(self.cells))].dim
+
+    @property
+    def num_nodes(self) -> int:
+        return len(self.points)
+
+    @property
+    def num_cells(self) -> int:
+        return len(self.volumes)
+
+    def with_regions(self, labels: ArrayLike, names: Mapping[int, str] | None = None) -> "Mesh":
+        """The same mesh with a new label for each cell. The old region names are dropped."""
+        mesh = object.__new__(Mesh)
+        vars(mesh).update(vars(self))
+        mesh._set_regions(labels, names)
+        return mesh
+
+    def refined(self) -> "Mesh":
+        """Halve every edge, keeping regions and boundaries.
+
+        The old nodes keep their numbers and come first. With `n = 2**cell_dim`, the children of
+        cell `i` are the cells `n * i` to `n * i + n - 1`.
+        """
+        refinement = Refinement(self.points, self.cells)
+        return Mesh(
+            refinement.points,
+            refinement.split(self.cells),
+            np.repeat(self.regions, 2**self.cell_dim),
+            region_names=self.region_names,
+            boundaries={name: refinement.split(part) for name, part in self.boundaries.items()},
+        )
+
+    def __repr__(self) -> str:
+        cells = ", ".join(f"{len(block)} {kind}" for kind, block in self.cells.items())
+        return (
+            f"Mesh({self.num_nodes} nodes in {self.dim}D, {cells}, "
+            f"regions={len(self.labels)}, boundaries={list(self.boundaries)})"
+        )

@@ -1,0 +1,152 @@
+"""The checks that a mesh goes through when it is built."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from difphys._errors import InputError
+from difphys.fem._elements import ELEMENTS, Element
+from difphys.fem._geometry import oriented_measure, tangents
+from difphys.fem._topology import all_facets, number_node_sets
+
+Cells = ArrayLike | Mapping[str, ArrayLike]
+
+# A cell is flat when its measure is below this share of its extent to the power of its dimension.
+_FLAT = 1e-12
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def checked_points(points: ArrayLike) -> np.ndarray:
+    """A read-only float64 copy of the coordinates."""
+    array = np.array(points, dtype=np.float64, order="C")
+    if array.ndim != 2 or not 1 <= array.shape[1] <= 3:
+        raise InputError(f"The points must have shape (nodes, 1, 2 or 3), not {array.shape}.")
+    _refuse(~np.isfinite(array).all(axis=1), "node", "with coordinates that are not finite")
+    return read_only(array)
+
+
+def checked_labels(labels: ArrayLike, num_cells: int) -> np.ndarray:
+    """A read-only integer copy of the region labels."""
+    array = np.asarray(labels)
+    if array.shape != (num_cells,):
+        raise InputError(
+            f"The regions need one label for each of {num_cells} cells, not shape {array.shape}."
+        )
+    if not _is_whole(array):
+        raise InputError("The region labels must be whole numbers.")
+    return read_only(array.astype(np.int64))
+
+
+def checked_cells(cells: Cells, num_nodes: int, dim: int, what: str) -> dict[str, np.ndarray]:
+    """Read-only connectivity by type, for cells of at most `dim` dimensions."""
+    if not isinstance(cells, Mapping):
+        cells = {_inferred_type(np.shape(cells), dim, what): cells}
+    checked = {}
+    start = 0
+    for kind, block in cells.items():
+        if kind not in ELEMENTS:
+            raise InputError(
+                f"The element '{kind}' is not supported; use first-order elements: "
+                "line, triangle, quad, tetra or hexahedron."
+            )
+        array, element = np.asarray(block), ELEMENTS[kind]
+        if array.size == 0:
+            continue
+        if element.dim > dim:
+            raise InputError(f"A {what} has at most {dim} dimensions here, so it is no {kind}.")
+        if array.shape[1:] != (element.num_nodes,) or not _is_whole(array):
+            raise InputError(
+                f"Each {kind} needs {element.num_nodes} whole node numbers, "
+                f"but the array has shape {array.shape} and type {array.dtype}."
+            )
+        outside = ((array < 0) | (array >= num_nodes)).any(axis=1)
+        _refuse(outside, what, f"with node numbers outside 0 to {num_nodes - 1}", start)
+        checked[kind] = read_only(array.astype(np.int64, order="C"))
+        start += len(array)
+    return checked
+
+
+def check_geometry(points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
+    """Refuse cells that do not tile a domain, and nodes that would make every matrix singular."""
+    dims = {ELEMENTS[kind].dim for kind in cells}
+    if dims <= {0}:
+        raise InputError("The mesh has no cells.")
+    if len(dims) > 1:
+        raise InputError(
+            f"The cells ({', '.join(cells)}) differ in dimension; pass the lower ones as boundaries."
+        )
+    shapes = [_inspect(ELEMENTS[kind], points[block]) for kind, block in cells.items()]
+    flat, tangled, positive = map(np.concatenate, zip(*shapes, strict=True))
+    _refuse(tangled, "tangled cell", "(not convex, or with nodes out of order)")
+    size = {1: "length", 2: "area", 3: "volume"}[max(dims)]
+    _refuse(flat, "degenerate cell", f"(no {size}, or coinciding nodes)")
+    if dims == {points.shape[1]}:
+        _refuse(_overlapping(cells, positive), "tangled cell", "(repeated, or folded over another)")
+    unused = np.ones(len(points), dtype=bool)
+    for block in cells.values():
+        unused[block] = False
+    _refuse(unused, "node", "in no cell")
+
+
+def _refuse(bad: np.ndarray, noun: str, fault: str, start: int = 0) -> None:
+    if count := np.count_nonzero(bad):
+        raise InputError(
+            f"The mesh has {count} {noun}{'s' * (count > 1)} {fault}; "
+            f"the first is number {start + bad.argmax()}, counted from 0."
+        )
+
+
+def _is_whole(array: np.ndarray) -> bool:
+    if array.dtype.kind == "f":
+        return bool(np.all((np.abs(array, dtype=float) < 2**53) & (array == np.round(array))))
+    return array.dtype.kind in "biu"
+
+
+def _inferred_type(shape: tuple[int, ...], dim: int, what: str) -> str:
+    fitting = [k for k, e in ELEMENTS.items() if shape[1:] == (e.num_nodes,) and e.dim <= dim]
+    if not fitting:
+        raise InputError(f"No {what} type in {dim} dimensions fits an array of shape {shape}.")
+    return fitting[-1]
+
+
+def _inspect(element: Element, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell, whether it is flat, whether it is tangled, and its orientation."""
+    extent = np.ptp(corners, axis=1).max(axis=1)
+    extent = np.where(extent > 0, extent, 1)[:, None, None]
+    # Rounding moves a node in proportion to its distance from the origin.
+    rounding = 8 * np.finfo(float).eps * np.abs(corners[:, 0]).max(axis=1) / extent[:, 0, 0]
+    tolerance = _FLAT + rounding
+    scaled = (corners - corners[:, :1]) / extent
+    middle = oriented_measure(tangents(element, scaled, element.center))
+    size = np.linalg.norm(middle[:, 0], axis=1)
+    flat, tangled = size <= tolerance, np.zeros(len(corners), dtype=bool)
+    if not element.is_simplex:
+        edges = tangents(element, scaled, element.corners)
+        at_corners = oriented_measure(edges)
+        # A straight angle is allowed: the map is still invertible inside the cell.
+        tangled = (at_corners * middle).sum(axis=2).min(axis=1) < -tolerance * size
+        tangled |= flat & (np.abs(at_corners).max(axis=(1, 2)) > 8 * tolerance)
+        flat |= np.abs(edges).max(axis=3).min(axis=(1, 2)) <= tolerance
+    return flat, tangled, middle[:, 0, 0] > 0
+
+
+def _overlapping(cells: Mapping[str, np.ndarray], positive: np.ndarray) -> np.ndarray:
+    """The cells that lie on the same side of a facet as another cell."""
+    overlapping = np.zeros(len(positive), dtype=bool)
+    for nodes, cell in all_facets(cells).values():
+        rows, width = np.arange(len(nodes)), nodes.shape[1]
+        lowest = nodes.argmin(axis=1)
+        if width == 1:
+            forward = rows % 2 == 0
+        elif width == 2:
+            forward = lowest == 0
+        else:
+            forward = nodes[rows, (lowest + 1) % width] < nodes[rows, lowest - 1]
+        side = 2 * number_node_sets(nodes) + (forward == positive[cell])
+        overlapping[cell[np.bincount(side)[side] > 1]] = True
+    return overlapping
