@@ -19,7 +19,6 @@ from difphys.fem._coefficients import Coefficient, Field
 from difphys.fem._elements import ELEMENTS
 from difphys.fem._geometry import dual_basis, measure, tangents
 from difphys.fem._mesh import Mesh
-from difphys.fem._products import with_written_out_products
 from difphys.linalg._sparse import index_array, take
 
 
@@ -95,15 +94,15 @@ class Block(eqx.Module):
         # What is constant on a cell is not mapped over the points, so it is computed only once.
         axes = jax.tree.map(lambda a: 0 if len(a) > 1 else None, samples)
         samples = jax.tree.map(lambda a: a if len(a) > 1 else a[0], samples)
-        in_cells = jax.vmap(with_written_out_products(function), -1, -1, axis_size=num_cells)
+        in_cells = jax.vmap(function, -1, -1, axis_size=num_cells)
         return jax.vmap(in_cells, axes, axis_size=num_points)(*samples)
 
     def integrals(self, integrand: Array) -> Array:
         """The integral over each cell."""
         return _total(w * f for w, f in zip(self.weights, integrand, strict=True))
 
-    def test(self, form: Callable[..., Any], u: Field, *samples: Field | Array) -> Array:
-        """The integral of `form` against each shape function, (nodes of one, *components, cells)."""
+    def test(self, form: Callable[..., Any], u: Field, *samples: Field | Array) -> list[Array]:
+        """The integrals of `form` with each corner's shape function, as (*components, cells)."""
 
         def factors(u: Field, *rest: Any) -> tuple[Array, Array]:
             # The form is linear in v, so its derivatives are the factors of v.value and v.grad.
@@ -119,12 +118,11 @@ class Block(eqx.Module):
             flux = self.integrals(flux)[None]
         else:
             flux = flux * _spread(self.weights, rank + 1)
-        terms = (
+        return [
             _total(_spread(shape, rank) * source)
-            + _total(jnp.unstack(_total(_spread(gradient, rank) * flux), axis=-2))
+            + _total(jnp.moveaxis(_total(_spread(gradient, rank) * flux), -2, 0))
             for shape, gradient in zip(self.shapes, self.gradients, strict=True)
-        )
-        return jnp.stack(list(terms))
+        ]
 
     def matrices(
         self, form: Callable[..., Any], shape: tuple[int, ...], points: Array, *samples: Any
@@ -133,7 +131,7 @@ class Block(eqx.Module):
         zero = jnp.zeros((len(self.nodes), *shape, len(self.cell)), self.weights.dtype)
 
         def local(u: Array) -> Array:
-            return self.test(form, self.field(list(u), points), *samples)
+            return jnp.stack(self.test(form, self.field(list(u), points), *samples))
 
         def column(unit: Array) -> Array:
             # Differentiating leaves out the terms of the form that do not depend on u.

@@ -56,8 +56,10 @@ class _Domain(eqx.Module):
             local = block.test(
                 pointwise, *(block.sample(c, domain.points) for c in (field, *varying))
             )
-            result = result.at[block.nodes].add(
-                jnp.moveaxis(local, -1, 1), mode="promise_in_bounds", wrap_negative_indices=False
+            result = result.at[block.nodes.ravel()].add(
+                jnp.concatenate([jnp.moveaxis(part, -1, 0) for part in local]),
+                mode="promise_in_bounds",
+                wrap_negative_indices=False,
             )
         return result
 
