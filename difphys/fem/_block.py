@@ -101,8 +101,11 @@ class Block(eqx.Module):
         """The integral over each cell."""
         return _total(w * f for w, f in zip(self.weights, integrand, strict=True))
 
-    def test(self, form: Callable[..., Any], u: Field, *samples: Field | Array) -> list[Array]:
-        """The integrals of `form` with each corner's shape function, as (*components, cells)."""
+    def test(self, form: Callable[..., Any], *samples: Field | Array) -> list[Array]:
+        """The integrals of `form` with each corner's shape function, as (*components, cells).
+
+        The first sample is the field `u`.
+        """
 
         def factors(u: Field, *rest: Any) -> tuple[Array, Array]:
             # The form is linear in v, so its derivatives are the factors of v.value and v.grad.
@@ -111,7 +114,7 @@ class Block(eqx.Module):
 
             return jax.grad(integrand, (0, 1))(jnp.zeros_like(u.value), jnp.zeros_like(u.grad))
 
-        source, flux = self.evaluate(factors, u, *samples)
+        source, flux = self.evaluate(factors, *samples)
         rank = source.ndim - 2
         source = source * _spread(self.weights, rank)
         if self.gradients.shape[1] == 1:

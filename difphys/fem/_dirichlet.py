@@ -22,7 +22,7 @@ class Dirichlet(eqx.Module):
     Args:
         mesh: The mesh.
         where: One or several names of `mesh.boundaries`; or a predicate on coordinates of shape
-            (dim, nodes), which picks among the nodes of the outer boundary; by default all of those.
+            (dim, nodes), which picks among the nodes of the outer boundary; by default all.
         components: For a vector field, a boolean for each component: whether it is fixed. By
             default all are.
     """

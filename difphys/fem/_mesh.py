@@ -56,7 +56,7 @@ class Mesh:
         boundaries: Mapping[str, Cells] | None = None,
     ):
         coordinates = checked_points(points)
-        blocks = checked_cells(cells, *coordinates.shape, "cell")
+        blocks = checked_cells(cells, len(coordinates), coordinates.shape[1], "cell")
         check_geometry(coordinates, blocks)
         sizes = [volumes_and_centers(ELEMENTS[k], coordinates[b]) for k, b in blocks.items()]
         volumes, centers = (read_only(np.concatenate(part)) for part in zip(*sizes, strict=True))

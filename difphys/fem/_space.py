@@ -51,7 +51,7 @@ class _Domain(eqx.Module):
         dtype = self._dtype([field])
         domain, (field, *given) = self._prepare((field, *coefficients), dtype)
         pointwise, varying = _bind_constants(_scalar(form), given)
-        result = jnp.zeros_like(field.values)
+        result = jnp.zeros(field.values.shape, dtype)
         for block in domain._blocks:
             local = block.test(
                 pointwise, *(block.sample(c, domain.points) for c in (field, *varying))

@@ -37,7 +37,7 @@ def checked_labels(labels: ArrayLike, num_cells: int) -> np.ndarray:
         raise InputError(
             f"The regions need one label for each of {num_cells} cells, not shape {array.shape}."
         )
-    if not _is_whole(array):
+    if not is_whole(array):
         raise InputError("The region labels must be whole numbers.")
     return read_only(array.astype(np.int64))
 
@@ -59,7 +59,7 @@ def checked_cells(cells: Cells, num_nodes: int, dim: int, what: str) -> dict[str
             continue
         if element.dim > dim:
             raise InputError(f"A {what} has at most {dim} dimensions here, so it is no {kind}.")
-        if array.shape[1:] != (element.num_nodes,) or not _is_whole(array):
+        if array.shape[1:] != (element.num_nodes,) or not is_whole(array):
             raise InputError(
                 f"Each {kind} needs {element.num_nodes} whole node numbers, "
                 f"but the array has shape {array.shape} and type {array.dtype}."
@@ -78,7 +78,7 @@ def check_geometry(points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
         raise InputError("The mesh has no cells.")
     if len(dims) > 1:
         raise InputError(
-            f"The cells ({', '.join(cells)}) differ in dimension; pass the lower ones as boundaries."
+            f"The cells ({', '.join(cells)}) differ in dimension; pass lower ones as boundaries."
         )
     shapes = [_inspect(ELEMENTS[kind], points[block]) for kind, block in cells.items()]
     flat, tangled, positive = map(np.concatenate, zip(*shapes, strict=True))
@@ -93,15 +93,15 @@ def check_geometry(points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
     _refuse(unused, "node", "in no cell")
 
 
-def _refuse(bad: np.ndarray, noun: str, fault: str, start: int = 0) -> None:
-    if count := np.count_nonzero(bad):
+def _refuse(bad: ArrayLike, noun: str, fault: str, start: int = 0) -> None:
+    if count := int(np.count_nonzero(bad)):
         raise InputError(
             f"The mesh has {count} {noun}{'s' * (count > 1)} {fault}; "
-            f"the first is number {start + bad.argmax()}, counted from 0."
+            f"the first is number {start + np.argmax(bad)}, counted from 0."
         )
 
 
-def _is_whole(array: np.ndarray) -> bool:
+def is_whole(array: np.ndarray) -> bool:
     if array.dtype.kind == "f":
         return bool(np.all((np.abs(array, dtype=float) < 2**53) & (array == np.round(array))))
     return array.dtype.kind in "biu"
