@@ -119,8 +119,9 @@ def _inspect(element: Element, corners: np.ndarray) -> tuple[np.ndarray, np.ndar
     extent = np.ptp(corners, axis=1).max(axis=1)
     extent = np.where(extent > 0, extent, 1)[:, None, None]
     # Rounding moves a node in proportion to its distance from the origin.
-    rounding = 8 * np.finfo(float).eps * np.abs(corners[:, 0]).max(axis=1) / extent[:, 0, 0]
-    tolerance = _FLAT + rounding
+    with np.errstate(over="ignore"):
+        rounding = 8 * np.finfo(float).eps * np.abs(corners[:, 0]).max(axis=1) / extent[:, 0, 0]
+    tolerance = _FLAT + np.minimum(rounding, 1)
     scaled = (corners - corners[:, :1]) / extent
     middle = oriented_measure(tangents(element, scaled, element.center))
     size = np.linalg.norm(middle[:, 0], axis=1)

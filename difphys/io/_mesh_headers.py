@@ -18,6 +18,8 @@ _ENDINGS = {
     "stl": rb"(?i)endsolid",
     "vtu": rb"</VTKFile\s*>",
 }
+_WKT_POINT = rb"(?:\s*+[+-]?(?:\d++\.?+\d*+|\.\d++)(?=[\s,)])){3,4}\s*+"
+_WKT = rb"\s*TIN\s*\((?:\s*+\(\s*+\((?:%b,){3}%b\)\s*+\)\s*+,?+)*+\s*\)" % (_WKT_POINT, _WKT_POINT)
 
 
 def check_counts(nodes: int, cells: int) -> None:
@@ -31,8 +33,7 @@ def check_counts(nodes: int, cells: int) -> None:
 def inspect(path: Path, file_format: str) -> int:
     """Refuse a file that is too large or cut short; return the cells that it declares, or 0."""
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        counter = {"vtu": _vtu_counts, "vtk": _vtk_counts, "gmsh": _gmsh_counts}.get(file_format)
-        nodes, cells = counter(content) if counter else (0, 0)
+        nodes, cells = _COUNTERS[file_format](content) if file_format in _COUNTERS else (0, 0)
         check_counts(nodes, cells)
         if not _is_whole(path, content, file_format):
             raise InputError(f"The file is truncated, or is not in the {file_format} format.")
@@ -42,9 +43,7 @@ def inspect(path: Path, file_format: str) -> int:
 def _is_whole(path: Path, content: mmap.mmap, file_format: str) -> bool:
     if file_format == "wkt":
         # meshio's pattern for this format backtracks without end on any text that it rejects.
-        text = content[:].strip()
-        plain = re.fullmatch(rb"TIN[\d\s.,()+-]*", text) is not None
-        return plain and text.count(b"(") == text.count(b")")
+        return re.match(_WKT, content) is not None
     if file_format == "tetgen":
         # meshio waits forever for a header line in either of the two files.
         parts = (path.with_suffix(suffix).read_bytes() for suffix in (".node", ".ele"))
@@ -92,3 +91,12 @@ def _gmsh_counts(content: mmap.mmap) -> tuple[int, int]:
         return int(word) if word.isdigit() else 0
 
     return count(b"Nodes"), count(b"Elements")
+
+
+def _ply_counts(content: mmap.mmap) -> tuple[int, int]:
+    header = content[: content.find(b"end_header") + 1]
+    counts = dict(re.findall(rb"\nelement (vertex|face) (\d{1,30})", header))
+    return int(counts.get(b"vertex", 0)), int(counts.get(b"face", 0))
+
+
+_COUNTERS = {"vtu": _vtu_counts, "vtk": _vtk_counts, "gmsh": _gmsh_counts, "ply": _ply_counts}

@@ -89,11 +89,13 @@ def _load(path: Path, file_format: str) -> meshio.Mesh:
             detail = printed.getvalue().partition("\n")[0] if type(error) is SystemExit else error
             raise _damaged(file_format, str(detail)) from error
     _check_complaints(printed.getvalue(), file_format)
+    if mesh.points.ndim != 2:
+        raise _damaged(file_format, "it has no nodes")
     num_cells = sum(len(block) for block in mesh.cells)
     check_counts(len(mesh.points), num_cells)
     if num_cells < declared_cells:
         raise InputError(
-            f"Only {num_cells} of its {declared_cells} cells can be read; the file is damaged, "
+            f"Only {num_cells} of its {declared_cells} cells can be read; the file is truncated, "
             "or in several pieces that must be merged first."
         )
     return mesh
