@@ -1,0 +1,76 @@
+"""Sparse Jacobians from a few directional derivatives, by coloring the columns."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys.linalg import _tree as tree
+from difphys.linalg._graph import color
+from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
+from difphys.linalg._sparsity import find_pattern
+from difphys.linalg._trace import Trace
+
+_BATCH_ELEMENTS = 200_000  # unknowns times colors differentiated at once
+
+
+class Coloring(eqx.Module):
+    """Groups of columns that share no row, so that one derivative gives all their entries."""
+
+    pattern: Pattern
+    colors: Array
+    num_colors: int = eqx.field(static=True)
+
+    def __init__(self, pattern: Pattern):
+        structure = pattern.to_scipy()
+        colors = color(structure.T @ structure)
+        self.pattern, self.colors = pattern, index_array(colors)
+        self.num_colors = int(colors.max()) + 1
+
+    def assemble(self, function: Callable[[Array], Array], x: Array) -> tuple[SparseMatrix, Array]:
+        """The Jacobian at `x`, and whether it matches one more derivative, in a random direction.
+        It does not if the pattern lacks an entry."""
+        probe = _probe(x)
+
+        def derivative(number: Array) -> Array:
+            seed = jnp.where(number == self.num_colors, probe, self.colors == number)
+            return jax.jvp(function, (x,), (seed,))[1]
+
+        count = self.num_colors + 1
+        batch = None if count * x.size > _BATCH_ELEMENTS else count
+        columns = jax.lax.map(derivative, jnp.arange(count), batch_size=batch)
+        rows = self.pattern.rows
+        positions = take(self.colors, self.pattern.columns) * self.pattern.shape[0] + rows
+        matrix = SparseMatrix(self.pattern, take(columns.ravel(), positions))
+        sums = matrix.absolute_sums()
+        error = jnp.abs(matrix @ probe - columns[-1])
+        # Cancellation leaves rounding in a row in proportion to its terms, not to its sum.
+        allowed = tree.epsilon(x) ** 0.5 * sums + 100 * tree.epsilon(x) * jnp.max(sums)
+        return matrix, ~jnp.any(error > allowed)
+
+
+def _probe(x: Array) -> Array:
+    """Values in [1, 2) from a hash of the index, which compiles faster than a generator."""
+    bits = jnp.arange(x.size, dtype=jnp.uint32) * np.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
+    return 1 + (bits >> 16).astype(x.dtype) / 2**16
+
+
+def sparse_jacobian(
+    function: Callable[[Array], Array], x: Array, pattern: Pattern | None = None
+) -> SparseMatrix:
+    """The Jacobian of a function from vectors to vectors, at `x`.
+
+    The pattern is found from the function unless it is given. Either way it is verified at `x`,
+    and one that lacks an entry makes all values NaN.
+    """
+    x = jnp.asarray(x)
+    if pattern is None:
+        pattern = find_pattern(Trace(function, jax.ShapeDtypeStruct(x.shape, x.dtype)))
+    if pattern is None:
+        raise ValueError("The Jacobian is zero or not sparse; use `jax.jacfwd` or `jax.jvp`.")
+    matrix, verified = Coloring(pattern).assemble(function, x)
+    return SparseMatrix(pattern, tree.nan_unless(verified, matrix.values))

@@ -1,0 +1,108 @@
+"""The Krylov methods as linear solvers."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from difphys.linalg import _tree as tree
+from difphys.linalg._cg import cg
+from difphys.linalg._gmres import gmres
+from difphys.linalg._minres import minres
+from difphys.linalg._solver import (
+    LinearSolution,
+    LinearSolver,
+    Operator,
+    ratio,
+    relative_residual,
+)
+from difphys.linalg._sparse import Pattern
+from difphys.linalg._tree import PyTree
+
+
+class _Krylov(LinearSolver):
+    preconditioner: LinearSolver | None = None
+    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    max_iterations: int = eqx.field(default=5000, static=True, kw_only=True)
+
+    @abc.abstractmethod
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+        """Run the method from zero."""
+
+    def analyze(self, pattern: Pattern | None) -> Self:
+        if self.preconditioner is None:
+            return self
+        return dataclasses.replace(self, preconditioner=self.preconditioner.analyze(pattern))
+
+    @property
+    def needs_analysis(self) -> bool:
+        return self.preconditioner is not None and self.preconditioner.needs_analysis
+
+    def factor(self, matrix: Operator) -> PyTree:
+        return None if self.preconditioner is None else self.preconditioner.factor(matrix)
+
+    def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
+        return self.run(matrix, factors, rhs, transpose, None).value
+
+    def run(
+        self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
+    ) -> LinearSolution:
+        def precondition(r: PyTree) -> PyTree:
+            inner = self.preconditioner
+            return r if inner is None else inner.apply(matrix, factors, r, transpose)
+
+        eps = tree.epsilon(rhs)
+        tolerance = eps ** (3 / 4) if self.tolerance is None else self.tolerance
+        start, remainder = _warm_start(matrix, rhs, transpose, guess)
+        result = self._iterate(
+            lambda x: matrix.matvec(x, transpose),
+            remainder,
+            preconditioner=precondition,
+            tolerance=tolerance * ratio(tree.norm(rhs), tree.norm(remainder)),
+            max_iterations=self.max_iterations,
+        )
+        value = tree.add(start, result.value)
+        # The recurrences can report convergence on a matrix that lacks the symmetry they assume.
+        residual = relative_residual(matrix, value, rhs, transpose)
+        success = result.success & (residual <= max(100 * tolerance, eps**0.5))
+        return LinearSolution(value, result.iterations, residual, success)
+
+
+def _warm_start(
+    matrix: Operator, rhs: PyTree, transpose: bool, guess: PyTree
+) -> tuple[PyTree, PyTree]:
+    """The start and its residual. A guess that is worse than zero is dropped."""
+    cold = tree.zeros_like(rhs), rhs
+    if guess is None:
+        return cold
+    remainder = tree.subtract(rhs, matrix.matvec(guess, transpose))
+    return tree.select(jnp.less(tree.norm(remainder), tree.norm(rhs)), (guess, remainder), cold)
+
+
+class CG(_Krylov):
+    """Conjugate gradients, for symmetric positive definite matrices.
+
+    `tolerance` is relative to the right-hand side, and by default follows the dtype.
+    """
+
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+        return cg(matvec, rhs, **options)
+
+
+class MINRES(_Krylov):
+    """MINRES, for symmetric matrices, with a positive definite preconditioner."""
+
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+        return minres(matvec, rhs, **options)
+
+
+class GMRES(_Krylov):
+    """Flexible GMRES, for any matrix. The preconditioner may itself be a Krylov solver."""
+
+    restart: int = eqx.field(default=50, static=True, kw_only=True)
+
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+        return gmres(matvec, rhs, restart=self.restart, **options)

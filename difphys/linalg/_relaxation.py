@@ -1,0 +1,78 @@
+"""Jacobi and Chebyshev preconditioners."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys.linalg._solver import SparseSolver
+from difphys.linalg._sparse import Pattern, SparseMatrix
+from difphys.linalg._tree import PyTree
+
+
+def inverse_diagonal(matrix: SparseMatrix) -> Array:
+    """A zero on the diagonal is replaced by its row's absolute sum, or else by one."""
+    diagonal, sums = matrix.diagonal(), matrix.absolute_sums()
+    return 1 / jnp.where(diagonal != 0, diagonal, jnp.where(sums > 0, sums, 1))
+
+
+def spectral_bound(matrix: SparseMatrix, inverse: Array) -> Array:
+    """Gershgorin's bound for `inverse * matrix`. Unlike a power iteration, it is never too low."""
+    return jnp.max(matrix.absolute_sums() * jnp.abs(inverse))
+
+
+def chebyshev(
+    matrix: SparseMatrix, inverse: Array, rhs: Array, bounds: tuple, degree: int, transpose: bool
+) -> Array:
+    """`degree` steps from zero, for a spectrum of `inverse * matrix` within `bounds`."""
+    center, half_width = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
+
+    def iterate(_: Any, state: tuple) -> tuple:
+        x, step, rho = state
+        new_rho = 1 / (2 * center / half_width - rho)
+        scaled_residual = inverse * (rhs - matrix.matvec(x, transpose))
+        step = new_rho * (rho * step + 2 / half_width * scaled_residual)
+        return x + step, step, new_rho
+
+    first = inverse * rhs / center
+    return jax.lax.fori_loop(1, degree, iterate, (first, first, half_width / center))[0]
+
+
+class Jacobi(SparseSolver):
+    """Division by the diagonal."""
+
+    def _plan(self, pattern: Pattern) -> PyTree:
+        return ()
+
+    def factor(self, matrix: Any) -> PyTree:
+        return inverse_diagonal(matrix)
+
+    def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+        return factors * rhs
+
+
+class Chebyshev(SparseSolver):
+    """A fixed polynomial in the diagonally scaled matrix, for definite matrices.
+
+    `bounds` encloses the spectrum of the scaled matrix where that is known, such as (0.5, 2) for
+    the mass matrix of linear triangles. By default the upper end is Gershgorin's bound and the
+    lower end is that divided by `degree**2`, which keeps the preconditioner definite.
+    """
+
+    degree: int = eqx.field(default=4, static=True)
+    bounds: tuple[float, float] | None = eqx.field(default=None, static=True)
+
+    def _plan(self, pattern: Pattern) -> PyTree:
+        return ()
+
+    def factor(self, matrix: Any) -> PyTree:
+        inverse = inverse_diagonal(matrix)
+        upper = spectral_bound(matrix, inverse)
+        bounds = self.bounds or (upper / max(self.degree**2, 2), upper)
+        return inverse, jnp.asarray(bounds, inverse.dtype)
+
+    def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+        inverse, bounds = factors
+        return chebyshev(matrix, inverse, rhs, bounds, self.degree, transpose)

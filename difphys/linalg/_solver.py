@@ -1,0 +1,146 @@
+"""The shape that all linear solvers and preconditioners share."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple, Self, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys.linalg import _tree as tree
+from difphys.linalg._sparse import Pattern, SparseMatrix
+from difphys.linalg._tree import PyTree
+
+
+class MatrixFree(eqx.Module):
+    """A square matrix known only by its product `function(x)`, which must be linear in `x`."""
+
+    function: Callable[[PyTree], PyTree]
+    like: PyTree
+
+    def matvec(self, x: PyTree, transpose: bool = False) -> PyTree:
+        if transpose:
+            # Unlike `linear_transpose`, this also copes with products that contain loops.
+            return jax.vjp(self.function, tree.zeros_like(x))[1](x)[0]
+        return self.function(x)
+
+
+Operator: TypeAlias = SparseMatrix | MatrixFree
+
+
+class LinearSolution(NamedTuple):
+    """The outcome of one solve. `residual` is relative to the right-hand side."""
+
+    value: PyTree
+    iterations: Array
+    residual: Array
+    success: Array
+
+
+class LinearSolver(eqx.Module):
+    """A solver or a preconditioner, used in three stages.
+
+    `analyze(pattern)` runs once, on the host, and never sees values. `setup(matrix)` runs once
+    per matrix, and can be traced. Its result solves any number of systems, transposed too.
+
+    A subclass implements `apply`, and `analyze` and `factor` if it has work to do there.
+    """
+
+    def analyze(self, pattern: Pattern | None) -> Self:
+        """A copy fitted to the pattern, which is None for a matrix-free operator."""
+        return self
+
+    @property
+    def needs_analysis(self) -> bool:
+        return False
+
+    def factor(self, matrix: Operator) -> PyTree:
+        """The arrays that `apply` reuses for every right-hand side."""
+        return None
+
+    @abc.abstractmethod
+    def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
+        """The inverse, or an approximation of it, times `rhs`. Nothing is checked."""
+
+    def run(
+        self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
+    ) -> LinearSolution:
+        """Solve for a right-hand side of size one, and judge the answer."""
+        value = self.apply(matrix, factors, rhs, transpose)
+        residual = relative_residual(matrix, value, rhs, transpose)
+        return LinearSolution(value, jnp.int32(1), residual, residual <= tree.epsilon(rhs) ** 0.5)
+
+    def setup(self, matrix: Operator) -> "Factorization":
+        solver = self.analyze(pattern_of(matrix)) if self.needs_analysis else self
+        return Factorization(solver, matrix, solver.factor(matrix))
+
+
+class Factorization(eqx.Module):
+    """A solver that is set up for one matrix."""
+
+    solver: LinearSolver
+    matrix: Operator
+    factors: PyTree
+
+    def solve(
+        self, rhs: PyTree, *, transpose: bool = False, guess: PyTree = None
+    ) -> LinearSolution:
+        """Solve one system. Iterative solvers start from `guess`."""
+        # Scaling keeps the squares in norms from underflowing, however small a cotangent is.
+        size = tree.max_abs(rhs)
+        unit = jnp.where(size > 0, size, 1)
+        rhs = jax.tree.map(lambda leaf: (leaf / unit).astype(leaf.dtype), rhs)
+        guess = tree.scale((size > 0) / unit, guess)
+        solution = self.solver.run(self.matrix, self.factors, rhs, transpose, guess)
+        return solution._replace(value=tree.scale(unit, solution.value))
+
+    def solve_or_nan(self, rhs: PyTree, transpose: bool = False) -> PyTree:
+        """For derivatives, which have no other way to report a failure."""
+        solution = self.solve(rhs, transpose=transpose)
+        return tree.nan_unless(solution.success, solution.value)
+
+
+def relative_residual(matrix: Operator, x: PyTree, rhs: PyTree, transpose: bool) -> Array:
+    return ratio(tree.norm(tree.subtract(rhs, matrix.matvec(x, transpose))), tree.norm(rhs))
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """A quotient in which 0 / 0 is 0."""
+    return numerator / jnp.where(denominator == 0, 1, denominator)
+
+
+def pattern_of(matrix: Operator) -> Pattern | None:
+    if not isinstance(matrix, SparseMatrix):
+        return None
+    if isinstance(matrix.pattern.rows, jax.core.Tracer):
+        raise ValueError(
+            "The matrix's pattern is traced, so it cannot be analyzed here. "
+            "Call `solver.analyze(pattern)` outside `jit` and pass the result as the solver."
+        )
+    return matrix.pattern
+
+
+class SparseSolver(LinearSolver):
+    """A solver that needs the matrix's entries."""
+
+    plan: PyTree = eqx.field(default=None, kw_only=True, repr=False)
+
+    @abc.abstractmethod
+    def _plan(self, pattern: Pattern) -> PyTree:
+        """What can be worked out from the pattern alone."""
+
+    def analyze(self, pattern: Pattern | None) -> Self:
+        if pattern is None:
+            raise ValueError(
+                f"{type(self).__name__} needs a sparse matrix, and this operator is dense or "
+                "known only by its products. Use `DenseLU()`, or `GMRES()` with no preconditioner."
+            )
+        if pattern.shape[0] != pattern.shape[1]:
+            raise ValueError(f"A linear solve needs a square matrix, not {pattern.shape}.")
+        return eqx.tree_at(lambda s: s.plan, self, self._plan(pattern), is_leaf=lambda x: x is None)
+
+    @property
+    def needs_analysis(self) -> bool:
+        return self.plan is None

@@ -1,0 +1,249 @@
+"""Finds a Jacobian's pattern by following dependencies through the traced derivative.
+
+Float values play no part, so an entry that merely happens to be zero somewhere is still found.
+An operation without a rule is taken to connect all its inputs to all its outputs.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+from difphys.linalg._sparse import Pattern
+from difphys.linalg._trace import Operation, Trace, evaluate
+
+_MAX_ENTRIES = 400_000_000  # in any intermediate result
+_MAX_ROW = 1000
+
+
+class _TooDenseError(Exception):
+    pass
+
+
+class _Sets(NamedTuple):
+    """For each element of an array, the set of unknowns that it depends on, as a row of a table.
+
+    Row 0 is empty. Moving elements about only moves row numbers.
+    """
+
+    table: sp.csr_array
+    rows: np.ndarray
+
+
+def find_pattern(trace: Trace) -> Pattern | None:
+    """A pattern that holds every entry that can be nonzero, or None where it is not sparse."""
+    n = trace.types[trace.direction].shape[0]
+    identity = sp.eye_array(n + 1, n, k=-1, dtype=bool, format="csr")
+    sets = {trace.direction: _Sets(identity, np.arange(1, n + 1, dtype=np.int32))}
+    operations = trace.needed_for(trace.derivative)
+    last_use = {v: operation for operation in operations for v in operation.inputs}
+    try:
+        for operation in operations:
+            inputs = [sets.get(v) for v in operation.inputs]
+            if any(s is not None for s in inputs):
+                rule = _RULES.get(operation.primitive.name, _connect_all)
+                sets.update(zip(operation.outputs, rule(trace, operation, inputs), strict=True))
+            for v in operation.inputs:
+                if last_use[v] is operation:
+                    sets.pop(v, None)
+    except _TooDenseError:
+        return None
+    if trace.derivative not in sets:
+        return None
+    table, rows = sets[trace.derivative]
+    if np.diff(table.indptr)[rows].max() > _MAX_ROW:
+        return None
+    return Pattern.from_scipy(table[rows])
+
+
+_Inputs = Sequence[_Sets | None]
+
+
+def _share_table(inputs: _Inputs) -> tuple[sp.csr_array, list[np.ndarray | None]]:
+    """One table for all inputs, and their rows in it."""
+    tables = {id(s.table): s.table for s in inputs if s is not None}
+    heights = np.cumsum([0] + [table.shape[0] for table in tables.values()]).tolist()
+    offsets = dict(zip(tables, heights, strict=False))
+    rows = [None if s is None else s.rows + offsets[id(s.table)] * (s.rows > 0) for s in inputs]
+    first, *others = tables.values()
+    return (sp.vstack([first, *others], format="csr") if others else first), rows
+
+
+def _unite(table: sp.csr_array, rows: np.ndarray, targets: np.ndarray, shape: tuple) -> _Sets:
+    """Element `targets[i]` of the result depends on all that row `rows[i]` does."""
+    rows, targets = (a.ravel() for a in np.broadcast_arrays(rows, targets))
+    used = (rows > 0) & (targets >= 0)
+    rows, targets, size = rows[used], targets[used], math.prod(shape)
+    if np.diff(table.indptr)[rows].sum(dtype=np.int64) > _MAX_ENTRIES:
+        raise _TooDenseError
+    choice = sp.csr_array((np.ones(len(rows), bool), (targets + 1, rows)), (size + 1, table.shape[0]))
+    return _Sets(choice @ table, _positions(shape) + 1)
+
+
+def _positions(shape: tuple) -> np.ndarray:
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+
+
+def _union(inputs: _Inputs, shape: tuple) -> _Sets:
+    table, rows = _share_table(inputs)
+    first, *others = [np.broadcast_to(r, shape) for r in rows if r is not None]
+    if all(np.array_equal(first, other) for other in others):
+        return _Sets(table, first)
+    return _unite(table, np.stack([first, *others]), _positions(shape), shape)
+
+
+def _reduce(sets: _Sets, axes: Sequence[int]) -> _Sets:
+    """Unite along the axes, which are kept with length one."""
+    shape = tuple(1 if axis in axes else size for axis, size in enumerate(sets.rows.shape))
+    return _unite(sets.table, sets.rows, _positions(shape), shape)
+
+
+def _shape(trace: Trace, operation: Operation) -> tuple:
+    return trace.types[operation.outputs[0]].shape
+
+
+def _connect_all(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    table, rows = _share_table(inputs)
+    every = np.unique(np.concatenate([r.ravel() for r in rows if r is not None]))
+    table, row = _unite(table, every, np.zeros(1, int), ())
+    return [_Sets(table, np.broadcast_to(row, trace.types[v].shape)) for v in operation.outputs]
+
+
+def _elementwise(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    return [_union(inputs, _shape(trace, operation))]
+
+
+def _select(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    which = trace.known_value(operation.inputs[0])
+    if which is not None:
+        cases = enumerate(inputs[1:])
+        inputs = [None if s is None else _Sets(s.table, s.rows * (which == i)) for i, s in cases]
+    return _elementwise(trace, operation, inputs)
+
+
+def _reduction(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    assert inputs[0] is not None
+    table, rows = _reduce(inputs[0], operation.params["axes"])
+    return [_Sets(table, rows.reshape(_shape(trace, operation)))]
+
+
+def _along_axis(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    assert inputs[0] is not None
+    return _elementwise(trace, operation, [_reduce(inputs[0], [operation.params["axis"]])])
+
+
+def _move(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    """Operations that only move elements are run on the row numbers."""
+    table, rows = _share_table(inputs)
+    arguments = []
+    for variable, given in zip(operation.inputs, rows, strict=True):
+        kind = trace.types[variable]
+        if given is None:
+            is_index = kind.dtype.kind in "iu"
+            given = trace.known_value(variable) if is_index else np.zeros(kind.shape, np.int32)
+        if given is None:
+            return _connect_all(trace, operation, inputs)
+        arguments.append(given if kind.dtype.kind in "iu" else given.astype(np.int32))
+    changes = {"fill_value": 0} if "fill_value" in operation.params else {}
+    return [_Sets(table, moved) for moved in evaluate(operation, arguments, **changes)]
+
+
+def _scatter(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    operand, _, updates = inputs
+    indices, shape = trace.known_value(operation.inputs[1]), _shape(trace, operation)
+    if indices is None:
+        return _connect_all(trace, operation, inputs)
+    # The gather that undoes this scatter tells where each update lands.
+    numbers, update_shape = operation.params["dimension_numbers"], trace.types[operation.inputs[2]].shape
+    windows = iter(update_shape[axis] for axis in numbers.update_window_dims)
+    single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+    sizes = [1 if axis in single else next(windows) for axis in range(len(shape))]
+    with jax.core.eval_context():
+        undo = jax.lax.GatherDimensionNumbers(*numbers)
+        mode = "clip" if operation.params["mode"] == jax.lax.GatherScatterMode.CLIP else "fill"
+        targets = np.asarray(
+            jax.lax.gather(_positions(shape), indices, undo, sizes, mode=mode, fill_value=-1)
+        )
+    if operand is not None and operation.primitive.name == "scatter":
+        operand = _Sets(operand.table, operand.rows * ~np.isin(_positions(shape), targets))
+    landed = None if updates is None else _unite(updates.table, updates.rows, targets, shape)
+    return [_union([operand, landed], shape)]
+
+
+def _contraction(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    contracted, batch = operation.params["dimension_numbers"]
+    shape, parts = _shape(trace, operation), []
+    for side, sets in enumerate(inputs):
+        if sets is not None:
+            table, rows = _reduce(sets, contracted[side])
+            free = [a for a in range(rows.ndim) if a not in (*contracted[side], *batch[side])]
+            own = [rows.shape[a] for a in free]
+            other = [1] * (len(shape) - len(batch[side]) - len(free))
+            layout = [*shape[: len(batch[side])], *(other + own if side else own + other)]
+            rows = rows.transpose([*batch[side], *free, *contracted[side]])
+            parts.append(_Sets(table, rows.reshape(layout)))
+    return [_union(parts, shape)]
+
+
+def _convolution(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+    """Each tap of the kernel moves elements, so each is run alone on the row numbers."""
+    signal, kernel = inputs
+    kernel_shape = trace.types[operation.inputs[1]].shape
+    outputs = operation.params["dimension_numbers"].rhs_spec[0]
+    taps = tuple(1 if axis == outputs else size for axis, size in enumerate(kernel_shape))
+    if signal is None or kernel is not None or math.prod(taps) > _MAX_ROW:
+        return _connect_all(trace, operation, inputs)
+    parts = []
+    for tap in np.eye(math.prod(taps), dtype=np.int32):
+        arguments = [signal.rows.astype(np.int32), np.broadcast_to(tap.reshape(taps), kernel_shape)]
+        (moved,) = evaluate(operation, arguments, preferred_element_type=None)
+        parts.append(_Sets(signal.table, moved))
+    return _elementwise(trace, operation, parts)
+
+
+def _in_numpy(function: Callable[[np.ndarray, dict, tuple], np.ndarray]) -> Callable:
+    """The most frequent moves skip JAX, which would compile each one."""
+
+    def rule(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
+        assert inputs[0] is not None
+        table, rows = inputs[0]
+        return [_Sets(table, function(rows, operation.params, _shape(trace, operation)))]
+
+    return rule
+
+
+def _broadcast(rows: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
+    new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
+    return np.broadcast_to(np.expand_dims(rows, new), shape)
+
+
+def _slice(rows: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
+    strides = params["strides"] or [1] * rows.ndim
+    return rows[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
+
+
+_RULES: dict[str, Callable[[Trace, Operation, _Inputs], list[_Sets]]] = {
+    **dict.fromkeys(["add", "add_any", "sub", "mul", "div", "neg"], _elementwise),
+    **dict.fromkeys(["real", "imag", "complex", "conj", "convert_element_type"], _elementwise),
+    **dict.fromkeys(["copy", "copy_p", "reduce_precision", "sharding_constraint"], _elementwise),
+    **dict.fromkeys(["concatenate", "stack", "unstack", "split", "pad", "rev", "tile"], _move),
+    **dict.fromkeys(["gather", "dynamic_slice", "dynamic_update_slice"], _move),
+    **dict.fromkeys(["scatter", "scatter-add", "scatter-sub", "scatter-mul"], _scatter),
+    "broadcast_in_dim": _in_numpy(_broadcast),
+    "slice": _in_numpy(_slice),
+    "squeeze": _in_numpy(lambda rows, params, shape: rows.reshape(shape)),
+    "transpose": _in_numpy(lambda rows, params, shape: rows.transpose(params["permutation"])),
+    "reshape": _in_numpy(
+        lambda rows, params, shape: rows.transpose(
+            params["dimensions"] or range(rows.ndim)
+        ).reshape(shape)
+    ),
+    "select_n": _select,
+    "reduce_sum": _reduction,
+    "cumsum": _along_axis,
+    "dot_general": _contraction,
+    "conv_general_dilated": _convolution,
+}

@@ -1,0 +1,58 @@
+"""SciPy's pivoting sparse LU, called on the host."""
+
+import functools
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from scipy.sparse.linalg import splu
+
+from difphys.linalg._direct import DirectSolver
+from difphys.linalg._solver import SparseSolver
+from difphys.linalg._sparse import Pattern
+from difphys.linalg._tree import PyTree
+
+# A compiled program cannot hold a host object, so each solve sends the matrix, and each thread
+# remembers the factors of the last one that it saw.
+_last = threading.local()
+
+
+class SuperLU(SparseSolver, DirectSolver):
+    """Sparse LU with pivoting, for any nonsingular matrix.
+
+    It runs on the host through a callback, so programs that use it cannot be exported, and are
+    not kept in JAX's persistent compilation cache.
+    """
+
+    def _plan(self, pattern: Pattern) -> PyTree:
+        return pattern.rows, pattern.columns
+
+    def _decompose(self, scaled: Array) -> PyTree:
+        return scaled
+
+    def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+        result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+        solve = functools.partial(_solve_on_host, transpose)
+        return jax.pure_callback(solve, result, rhs, factors, *self.plan, vmap_method="sequential")
+
+
+def _solve_on_host(transpose: bool, rhs: Any, *entries: Any) -> np.ndarray:
+    rhs, matrix = np.asarray(rhs), [np.asarray(part) for part in entries]
+    if not (hasattr(_last, "matrix") and all(map(np.array_equal, matrix, _last.matrix))):
+        _last.factors = _factor(*matrix, size=len(rhs))
+        _last.matrix = [part.copy() for part in matrix]
+    if _last.factors is None:
+        return np.full_like(rhs, np.nan)
+    return _last.factors.solve(rhs.astype(float), "T" if transpose else "N").astype(rhs.dtype)
+
+
+def _factor(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, *, size: int) -> Any:
+    if not np.isfinite(values).all():
+        return None
+    try:
+        return splu(sp.csc_array((values.astype(float), (rows, columns)), shape=(size, size)))
+    except RuntimeError:  # exactly singular
+        return None

@@ -1,0 +1,128 @@
+"""The derivative of a function as a flat list of primitive operations, for static analysis."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from difphys.linalg._tree import PyTree
+
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
+# A function can have a constant derivative and yet not be affine: think of `x + floor(x)`.
+_JUMPS = {"floor", "ceil", "round", "sign", "rem", "while", "scan", "cond"}
+
+
+class Operation(NamedTuple):
+    """One primitive applied to numbered variables."""
+
+    primitive: Any
+    params: dict[str, Any]
+    inputs: list[int]
+    outputs: list[int]
+
+
+class Trace:
+    """The directional derivative of `function(x, *others)` in `x`, traced from shapes alone.
+
+    `x` and the result are vectors. Leaves of `others` are arrays or `jax.ShapeDtypeStruct`s; the
+    values of concrete ones are known to the analysis, which needs them for indices and masks.
+    """
+
+    def __init__(self, function: Callable[..., Any], x: Any, *others: PyTree):
+        def derivative(direction: Any, x: Any, *others: PyTree) -> Any:
+            return jax.jvp(lambda y: function(y, *others), (x,), (direction,))
+
+        self.operations: list[Operation] = []
+        self.types: list[Any] = []
+        self._values: dict[int, Any] = {}
+        traced = jax.make_jaxpr(derivative)(x, x, *others)
+        inputs = [self._new(variable.aval) for variable in traced.jaxpr.invars]
+        self.direction, self.point, *rest = inputs
+        for variable, leaf in zip(rest, jax.tree.leaves(others), strict=True):
+            self._remember(variable, leaf)
+        remaining = iter(rest)
+        self.others = [list(itertools.islice(remaining, len(jax.tree.leaves(o)))) for o in others]
+        self.value, self.derivative = self._inline(traced, inputs)
+
+    def _new(self, aval: Any, value: Any = None) -> int:
+        self.types.append(aval)
+        self._remember(len(self.types) - 1, value)
+        return len(self.types) - 1
+
+    def _remember(self, variable: int, value: Any) -> None:
+        if value is not None and not isinstance(value, jax.core.Tracer | jax.ShapeDtypeStruct):
+            self._values[variable] = value
+
+    def _inline(self, traced: Any, inputs: Sequence[int]) -> list[int]:
+        jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, constants, strict=True):
+            names[variable] = self._new(variable.aval, value)
+
+        def number(atom: Any) -> int:
+            return self._new(atom.aval, atom.val) if isinstance(atom, Literal) else names[atom]
+
+        for equation in jaxpr.eqns:
+            arguments, params = [number(atom) for atom in equation.invars], equation.params
+            if equation.primitive.name in _CALLS:
+                results = self._inline(params.get("jaxpr") or params["call_jaxpr"], arguments)
+            else:
+                results = [self._new(variable.aval) for variable in equation.outvars]
+                self.operations.append(Operation(equation.primitive, params, arguments, results))
+            names.update(zip(equation.outvars, results, strict=True))
+        return [number(atom) for atom in jaxpr.outvars]
+
+    def reached_from(self, variables: Sequence[int]) -> set[int]:
+        """Every variable that may depend on the given ones."""
+        reached = set(variables)
+        for operation in self.operations:
+            if not reached.isdisjoint(operation.inputs):
+                reached.update(operation.outputs)
+        return reached
+
+    def needed_for(self, variable: int) -> list[Operation]:
+        """The operations that the variable depends on, in order."""
+        needed, operations = {variable}, []
+        for operation in reversed(self.operations):
+            if not needed.isdisjoint(operation.outputs):
+                needed.update(operation.inputs)
+                operations.append(operation)
+        return operations[::-1]
+
+    def is_affine(self) -> bool:
+        """Whether the function is certain to be affine in `x`."""
+        reached = self.reached_from([self.point])
+        return self.derivative not in reached and not any(
+            self._may_jump(operation) and not reached.isdisjoint(operation.inputs)
+            for operation in self.needed_for(self.value)
+        )
+
+    def _may_jump(self, operation: Operation) -> bool:
+        discrete = any(self.types[out].dtype.kind in "iub" for out in operation.outputs)
+        return discrete or operation.primitive.name in _JUMPS
+
+    @functools.cached_property
+    def _unknown(self) -> set[int]:
+        computed = {out for operation in self.operations for out in operation.outputs}
+        return self.reached_from(list(set(range(len(self.types))) - computed - set(self._values)))
+
+    def known_value(self, variable: int) -> np.ndarray | None:
+        """The variable's value, if it follows from constants and concrete arguments."""
+        if variable in self._unknown:
+            return None
+        for operation in [] if variable in self._values else self.needed_for(variable):
+            if operation.outputs[0] not in self._values:
+                results = evaluate(operation, [self._values[v] for v in operation.inputs])
+                self._values.update(zip(operation.outputs, results, strict=True))
+        return np.asarray(self._values[variable])
+
+
+def evaluate(operation: Operation, arguments: Sequence[Any], **changes: Any) -> list[np.ndarray]:
+    """Run one operation now, even while a trace is under way."""
+    with jax.core.eval_context():
+        results = operation.primitive.bind(*arguments, **{**operation.params, **changes})
+    return [np.asarray(r) for r in (results if operation.primitive.multiple_results else [results])]

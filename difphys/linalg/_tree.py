@@ -1,0 +1,85 @@
+"""Vector-space operations on PyTrees of arrays."""
+
+import functools
+import math
+import operator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+PyTree: TypeAlias = Any
+
+
+def add(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.add, x, y)
+
+
+def subtract(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.sub, x, y)
+
+
+def multiply(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.mul, x, y)
+
+
+def scale(factor: Any, x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: (factor * leaf).astype(leaf.dtype), x)
+
+
+def add_scaled(x: PyTree, factor: Any, y: PyTree) -> PyTree:
+    return add(x, scale(factor, y))
+
+
+def zeros_like(x: PyTree) -> PyTree:
+    """Also takes the output of `jax.eval_shape`."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), x)
+
+
+def select(condition: Any, x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
+
+
+def nan_unless(condition: Any, x: PyTree) -> PyTree:
+    """A product rather than a choice, so that the derivatives turn NaN as well."""
+    return scale(jnp.where(condition, 1.0, jnp.nan), x)
+
+
+def index(x: PyTree, position: Any) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf[position], x)
+
+
+def dot(x: PyTree, y: PyTree) -> Array:
+    terms = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), x, y))
+    return functools.reduce(operator.add, terms)
+
+
+def norm(x: PyTree) -> Array:
+    return jnp.sqrt(dot(x, x))
+
+
+def max_abs(x: PyTree) -> Array:
+    terms = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.maximum, terms)
+
+
+def all_true(x: PyTree) -> Array:
+    return functools.reduce(operator.and_, [jnp.all(leaf) for leaf in jax.tree.leaves(x)])
+
+
+def all_finite(x: PyTree) -> Array:
+    return all_true(jax.tree.map(jnp.isfinite, x))
+
+
+def size(x: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
+
+
+def dtype(x: PyTree) -> Any:
+    return jnp.result_type(*[leaf.dtype for leaf in jax.tree.leaves(x)])
+
+
+def epsilon(x: PyTree) -> float:
+    """The rounding unit of the least precise leaf, to which tolerances are scaled."""
+    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x))
