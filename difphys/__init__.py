@@ -1,5 +1,80 @@
 """Differentiable physics on JAX: write a model, get exact derivatives, fit it to data."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from difphys._errors import ConvergenceWarning, InputError
 
-__all__ = ["ConvergenceWarning", "InputError"]
+if TYPE_CHECKING:
+    from difphys import fem, io, linalg
+    from difphys.applications import frap
+    from difphys.core._check import check
+    from difphys.core._evolution import Evolution
+    from difphys.core._linearization import Linearization
+    from difphys.core._losses import LeastSquares, RunningLoss
+    from difphys.core._priors import Tikhonov
+    from difphys.core._problem import Adjoint, Problem
+    from difphys.core._reduced import Reduced
+    from difphys.core._steady import Steady
+    from difphys.optimize._block_kkt import BlockKKT
+    from difphys.optimize._driver import Result, minimize
+    from difphys.optimize._newton import GaussNewton, Newton
+    from difphys.optimize._optax import Optax
+
+# Names load on first use, so that the command line can answer without importing JAX.
+_PACKAGES = {"fem": "fem", "io": "io", "linalg": "linalg", "frap": "applications.frap"}
+_HOMES = {
+    "check": "core._check",
+    "Evolution": "core._evolution",
+    "Linearization": "core._linearization",
+    "LeastSquares": "core._losses",
+    "RunningLoss": "core._losses",
+    "Tikhonov": "core._priors",
+    "Adjoint": "core._problem",
+    "Problem": "core._problem",
+    "Reduced": "core._reduced",
+    "Steady": "core._steady",
+    "BlockKKT": "optimize._block_kkt",
+    "Result": "optimize._driver",
+    "minimize": "optimize._driver",
+    "GaussNewton": "optimize._newton",
+    "Newton": "optimize._newton",
+    "Optax": "optimize._optax",
+}
+
+__all__ = [
+    "Adjoint",
+    "BlockKKT",
+    "ConvergenceWarning",
+    "Evolution",
+    "GaussNewton",
+    "InputError",
+    "LeastSquares",
+    "Linearization",
+    "Newton",
+    "Optax",
+    "Problem",
+    "Reduced",
+    "Result",
+    "RunningLoss",
+    "Steady",
+    "Tikhonov",
+    "check",
+    "fem",
+    "frap",
+    "io",
+    "linalg",
+    "minimize",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"difphys.{_PACKAGES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"difphys.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'difphys' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

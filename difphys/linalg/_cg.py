@@ -97,7 +97,17 @@ def cg(
         )
 
     start = _State(
-        tree.zeros_like(rhs), rhs, z, rz, zero, zero, rz, ratio(initial, initial), jnp.int32(0), no, no
+        tree.zeros_like(rhs),
+        rhs,
+        z,
+        rz,
+        zero,
+        zero,
+        rz,
+        ratio(initial, initial),
+        jnp.int32(0),
+        no,
+        no,
     )
     end = jax.lax.while_loop(unfinished, iterate, start)
     return CGResult(

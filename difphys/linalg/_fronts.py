@@ -75,13 +75,18 @@ def _find_fronts(pattern: Pattern) -> tuple[list[_Fronts], np.ndarray, np.ndarra
         count, mine = 2 ** int(start), np.flatnonzero(level == number)
         edges = graph[mine].tocoo()
         parents = touched.row // max(touched.shape[0] // count, 1)
-        rows, columns = np.append(front[mine][edges.row], parents), np.append(edges.col, touched.col)
+        rows, columns = (
+            np.append(front[mine][edges.row], parents),
+            np.append(edges.col, touched.col),
+        )
         later = level[columns] > number
         touched = sp.coo_array((np.ones(later.sum()), (rows[later], columns[later])), (count, n))
         touched.sum_duplicates()
         border = pad_groups(touched.row, count, touched.col, n).T[:, : touched.nnz]
         own = pad_groups(front[mine], count, mine, n).T
-        own = np.pad(own, ((0, 0), (0, -own.shape[1] % panel_width(own.shape[1]))), constant_values=n)
+        own = np.pad(
+            own, ((0, 0), (0, -own.shape[1] % panel_width(own.shape[1]))), constant_values=n
+        )
         levels.append(_Fronts(own, border))
     return levels, level, front
 

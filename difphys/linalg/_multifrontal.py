@@ -110,7 +110,9 @@ def _sweep(front: Array, own: int) -> Array:
         identity = (position[:, None] == jnp.arange(width)).astype(front.dtype)
         inside = (position >= 0) & (position < width)
         rows = jnp.matmul(inverse, jnp.where(inside, identity.T, rows), precision="highest")
-        update = jnp.matmul(jnp.where(inside[:, None], -identity, columns), rows, precision="highest")
+        update = jnp.matmul(
+            jnp.where(inside[:, None], -identity, columns), rows, precision="highest"
+        )
         return jnp.where(inside[:, None] | inside, 0, front) - update
 
     return jax.lax.fori_loop(0, own // width, panel, front)

@@ -12,7 +12,7 @@ from difphys.linalg._direct import DenseLU
 from difphys.linalg._krylov import GMRES
 from difphys.linalg._multifrontal import SparseLU
 from difphys.linalg._multigrid import AMG
-from difphys.linalg._solver import LinearSolver, MatrixFree, Operator, pattern_of
+from difphys.linalg._solver import Factorization, LinearSolver, MatrixFree, Operator, pattern_of
 from difphys.linalg._sparse import Pattern, SparseMatrix
 from difphys.linalg._superlu import SuperLU
 from difphys.linalg._tree import PyTree
@@ -60,15 +60,19 @@ def solve(matrix: Any, rhs: PyTree, solver: LinearSolver | None = None) -> PyTre
         operator = MatrixFree(jax.tree_util.Partial(jnp.matmul, matrix), rhs)
     frozen = jax.lax.stop_gradient(operator)
     solver = solver or choose_solver(pattern_of(operator), tree.size(rhs))
-    return implicit_solve(operator.matvec, rhs, solver.setup(frozen).solve_or_nan)
+    factorization = solver.setup(frozen)
+    return implicit_solve(operator.matvec, rhs, lambda: factorization)
 
 
 def implicit_solve(
-    matvec: Callable[[PyTree], PyTree], rhs: PyTree, inverse: Callable[[PyTree, bool], PyTree]
+    matvec: Callable[[PyTree], PyTree], rhs: PyTree, set_up: Callable[[], Factorization]
 ) -> PyTree:
-    """Derivatives of every order come from `matvec`; `inverse(rhs, transpose)` only solves."""
+    """Derivatives of every order come from `matvec`; what `set_up` returns only solves."""
     return jax.lax.custom_linear_solve(
-        matvec, rhs, lambda _, b: inverse(b, False), lambda _, b: inverse(b, True)
+        matvec,
+        rhs,
+        lambda _, b: set_up().solve(b).value_or_nan(),
+        lambda _, b: set_up().solve(b, transpose=True).value_or_nan(),
     )
 
 

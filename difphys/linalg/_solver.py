@@ -38,6 +38,10 @@ class LinearSolution(NamedTuple):
     residual: Array
     success: Array
 
+    def value_or_nan(self) -> PyTree:
+        """For derivatives, which have no other way to report a failure."""
+        return tree.nan_unless(self.success, self.value)
+
 
 class LinearSolver(eqx.Module):
     """A solver or a preconditioner, used in three stages.
@@ -95,11 +99,6 @@ class Factorization(eqx.Module):
         guess = tree.scale((size > 0) / unit, guess)
         solution = self.solver.run(self.matrix, self.factors, rhs, transpose, guess)
         return solution._replace(value=tree.scale(unit, solution.value))
-
-    def solve_or_nan(self, rhs: PyTree, transpose: bool = False) -> PyTree:
-        """For derivatives, which have no other way to report a failure."""
-        solution = self.solve(rhs, transpose=transpose)
-        return tree.nan_unless(solution.success, solution.value)
 
 
 def relative_residual(matrix: Operator, x: PyTree, rhs: PyTree, transpose: bool) -> Array:

@@ -79,7 +79,9 @@ def _unite(table: sp.csr_array, rows: np.ndarray, targets: np.ndarray, shape: tu
     rows, targets, size = rows[used], targets[used], math.prod(shape)
     if np.diff(table.indptr)[rows].sum(dtype=np.int64) > _MAX_ENTRIES:
         raise _TooDenseError
-    choice = sp.csr_array((np.ones(len(rows), bool), (targets + 1, rows)), (size + 1, table.shape[0]))
+    choice = sp.csr_array(
+        (np.ones(len(rows), bool), (targets + 1, rows)), (size + 1, table.shape[0])
+    )
     return _Sets(choice @ table, _positions(shape) + 1)
 
 
@@ -157,7 +159,10 @@ def _scatter(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]
     if indices is None:
         return _connect_all(trace, operation, inputs)
     # The gather that undoes this scatter tells where each update lands.
-    numbers, update_shape = operation.params["dimension_numbers"], trace.types[operation.inputs[2]].shape
+    numbers, update_shape = (
+        operation.params["dimension_numbers"],
+        trace.types[operation.inputs[2]].shape,
+    )
     windows = iter(update_shape[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     sizes = [1 if axis in single else next(windows) for axis in range(len(shape))]

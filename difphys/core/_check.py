@@ -1,0 +1,168 @@
+"""Taylor, transpose and symmetry tests of a problem's derivatives."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from difphys.core import _status as status
+from difphys.core._inputs import as_floats
+from difphys.core._model import forward
+from difphys.core._problem import Problem, limits
+from difphys.core._reduced import Reduced
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Finding:
+    """One test: what it measured, and what it asks for."""
+
+    name: str
+    value: float
+    wanted: str
+    passed: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class CheckResult:
+    """The findings of `check`. Print it for a table."""
+
+    findings: tuple[Finding, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed for finding in self.findings)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def __str__(self) -> str:
+        return "\n".join(
+            f"{'ok' if f.passed else 'FAILED':7}{f.name:44}{f.value:10.3g}  ({f.wanted})"
+            for f in self.findings
+        )
+
+
+def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
+    """Test the derivatives at `m`, in random directions.
+
+    Taylor remainders must fall at second and third order, the adjoint must be the transpose of
+    the tangent, and the Hessians must be symmetric. A hand-derived `Adjoint` must also match
+    autodiff: to rounding if it is exact, and to its stated tolerance if it is only consistent.
+    """
+    m = as_floats(m, "The parameters")
+    problem = problem.prepare(m)
+    automatic = eqx.tree_at(lambda p: p.adjoint, problem, None, is_leaf=lambda x: x is None)
+    point, outcome = forward(problem.model, m)
+    if outcome != status.OK:
+        return CheckResult(
+            (Finding("forward solve", np.nan, status.MESSAGES[int(outcome)], False),)
+        )
+
+    random = np.random.default_rng(seed)
+    reduced = Reduced(automatic, m, _point=point)
+    v, w = _direction(problem, m, random), _direction(problem, m, random)
+    findings = [*_taylor(reduced, v), *_transposes(reduced, v, w, random)]
+    if problem.adjoint is not None:
+        findings += _against_autodiff(Reduced(problem, m, _point=point), reduced, v)
+    return CheckResult(tuple(findings))
+
+
+def _direction(problem: Problem, m: PyTree, random: np.random.Generator) -> PyTree:
+    """Random, as large as each parameter, and away from a bound that is near."""
+
+    def draw(x: np.ndarray, low: np.ndarray, high: np.ndarray, positive: np.ndarray) -> np.ndarray:
+        size = np.where(positive, x, np.maximum(np.abs(x), np.abs(x).mean() / 100))
+        v = np.where(size > 0, size, 1) * random.uniform(0.5, 1, x.shape)
+        sign = random.choice([-1, 1], x.shape)
+        sign = np.where(x - v / 8 < low, 1, np.where(x + v / 8 > high, -1, sign))
+        return (sign * v).astype(x.dtype)
+
+    return jax.tree.map(draw, *jax.device_get((m, *limits(problem.bounds, problem.positive, m))))
+
+
+@eqx.filter_jit
+def _value_along(problem: Problem, m: PyTree, v: PyTree, step: jax.Array) -> jax.Array:
+    moved = tree.add_scaled(m, step, v)
+    return problem._value(forward(problem.model, moved)[0].state, moved)
+
+
+def _taylor(reduced: Reduced, v: PyTree) -> Iterator[Finding]:
+    eps = tree.epsilon(reduced.params)
+    slope, bend = float(tree.dot(reduced.gradient, v)), float(tree.dot(reduced.hessian(v), v)) / 2
+
+    def change(steps: np.ndarray) -> np.ndarray:
+        values = [_value_along(reduced.problem, reduced.params, v, np.array(h)) for h in steps]
+        return np.array(values, float) - float(reduced.value) - steps * slope
+
+    steps = 2.0 ** -np.arange(3, 3 - np.log2(eps) / 2)
+    # Steps too small to matter show how much rounding there is in the objective.
+    noise = 30 * max(np.abs(change(eps * np.arange(4, 36, 8))).max(), eps * abs(reduced.value))
+    floor = noise + eps**0.5 * (steps * abs(slope) + steps**2 * abs(bend))
+    remainder = change(steps)
+    for name, order, left in (
+        ("gradient", 2, remainder),
+        ("Hessian", 3, remainder - steps**2 * bend),
+    ):
+        rate = _rate(np.abs(left), floor) if np.isfinite([slope, bend][order - 2]) else np.nan
+        wanted = f"{order}, or inf if no remainder is left"
+        yield Finding(f"Taylor order with the {name}", rate, wanted, bool(rate >= order - 0.3))
+
+
+def _rate(remainder: np.ndarray, floor: np.ndarray) -> float:
+    """The order at the smallest steps that rounding leaves visible, where an error shows most."""
+    finite = np.isfinite(remainder) & np.isfinite(floor)
+    if not finite[-1]:
+        return np.nan
+    visible = np.flatnonzero(finite & (remainder > floor))
+    if len(visible) < 2:
+        return np.inf
+    rates = -np.diff(np.log2(remainder[visible])) / np.diff(visible)
+    return float(np.median(rates[-3:]))
+
+
+def _transposes(
+    reduced: Reduced, v: PyTree, w: PyTree, random: np.random.Generator
+) -> Iterator[Finding]:
+    point, tolerance = reduced.linearization, 10 * tree.epsilon(reduced.params) ** 0.5
+    y = jax.tree.map(lambda u: random.standard_normal(u.shape).astype(u.dtype), point.state)
+    pulled = tree.scale(-1, point.vjp(point.solve(y, transpose=True))[1])
+    pairs = {
+        "adjoint is the tangent's transpose": ((y, point.sensitivity(v)[0]), (v, pulled)),
+        "Gauss-Newton matrix is symmetric": (
+            (w, reduced.gauss_newton(v)),
+            (v, reduced.gauss_newton(w)),
+        ),
+        "Hessian is symmetric": ((w, reduced.hessian(v)), (v, reduced.hessian(w))),
+    }
+    for name, sides in pairs.items():
+        left, right = (tree.multiply(*side) for side in sides)
+        difference = abs(
+            sum(map(np.sum, jax.tree.leaves(left))) - sum(map(np.sum, jax.tree.leaves(right)))
+        )
+        yield _small(name, difference, tree.norm(left) + tree.norm(right), tolerance)
+
+
+def _against_autodiff(by_hand: Reduced, automatic: Reduced, v: PyTree) -> Iterator[Finding]:
+    given = by_hand.problem.adjoint
+    assert given is not None
+    tolerance = 10 * tree.epsilon(v) ** 0.5 if given.exact else given.tolerance
+    pairs = {"gradient": (by_hand.gradient, automatic.gradient)}
+    if given.gauss_newton is not None:
+        pairs["Gauss-Newton product"] = by_hand.gauss_newton(v), automatic.gauss_newton(v)
+    if given.hessian is not None:
+        pairs["Hessian product"] = by_hand.hessian(v), automatic.hessian(v)
+    # At an optimum the gradient is rounding error, and no yardstick.
+    least = tree.epsilon(v) ** 0.5 * tree.norm(tree.multiply(automatic.hessian(v), v))
+    for name, (ours, theirs) in pairs.items():
+        error = tree.norm(tree.multiply(tree.subtract(ours, theirs), v))
+        size = tree.norm(tree.multiply(theirs, v)) + least
+        yield _small(f"hand-derived {name} is autodiff's", error, size, tolerance)
+
+
+def _small(name: str, error: PyTree, size: PyTree, tolerance: float) -> Finding:
+    relative = 0.0 if error == 0 else float(error / size)
+    return Finding(name, relative, f"at most {tolerance:.1e}", relative <= tolerance)

@@ -1,0 +1,134 @@
+"""Turns what users pass (numbers, lists, NumPy arrays, functions) into PyTrees of JAX arrays."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from difphys._errors import InputError
+from difphys.linalg._tree import PyTree
+
+
+def _on_device(array: Any) -> jax.Array:
+    # Indices must stay concrete for the sparsity analysis, also in a model built under `jit`.
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.asarray(array))
+
+
+def as_floats(values: PyTree, name: str) -> PyTree:
+    """Every leaf as a float array with a definite dtype, so that loops and caches see one type."""
+
+    def convert(leaf: Any) -> jax.Array:
+        if not eqx.is_array_like(leaf) or jnp.iscomplexobj(leaf):
+            raise InputError(f"{name} must be a PyTree of real arrays, but holds {leaf!r}.")
+        if not isinstance(leaf, jax.Array):
+            leaf = _on_device(leaf)
+        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+        if floating and not leaf.weak_type:
+            return leaf
+        return leaf.astype(leaf.dtype if floating else jnp.result_type(float))
+
+    return jax.tree.map(convert, values)
+
+
+def as_leaves(values: PyTree) -> PyTree:
+    """Floats and NumPy arrays become JAX arrays, so that new values do not recompile. Python
+    integers stay as they are, since they may be shapes."""
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) is float:
+            return jnp.asarray(leaf)
+        numeric = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"
+        return _on_device(leaf) if numeric else leaf
+
+    return jax.tree.map(convert, values)
+
+
+def as_pytree_function(function: Any, name: str) -> Any:
+    """A plain function becomes part of a PyTree's structure rather than one of its leaves."""
+    if not callable(function):
+        raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
+    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+
+
+def shape_of_call(function: Callable[..., Any], *arguments: Any) -> PyTree:
+    """The shapes and dtypes of a result. Traced once for each kind of function and arguments."""
+    leaves, structure = jax.tree.flatten((function, arguments))
+    fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _call.eval_shape([x if eqx.is_array(x) else None for x in leaves], fixed, structure)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _call(arrays: list, fixed: tuple, structure: Any) -> PyTree:
+    leaves = [b if a is None else a for a, b in zip(arrays, fixed, strict=True)]
+    function, arguments = structure.unflatten(leaves)
+    return function(*arguments)
+
+
+def is_concrete(values: PyTree) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def require(condition: Callable[[np.ndarray], Any], values: PyTree, message: str) -> None:
+    """Check every leaf whose value is at hand."""
+    for leaf in jax.tree.leaves(values):
+        if is_concrete(leaf) and not np.all(condition(np.asarray(leaf))):
+            raise InputError(message)
+
+
+def match(function: Callable[[Any, Any], Any], given: Any, like: PyTree, name: str) -> PyTree:
+    """Map `function(part of given, leaf)` over `like`. A value that is no container stands for
+    every leaf below its place."""
+    if jax.tree_util.all_leaves([like]):
+        return function(given, like)
+    children, structure = jax.tree.flatten(like, is_leaf=lambda node: node is not like)
+    if type(given) is type(like) or isinstance(given, dict | list | tuple):
+        parts, found = jax.tree.flatten(given, is_leaf=lambda node: node is not given)
+        if found != structure:
+            raise InputError(f"{name} has the structure {found}, where {structure} is expected.")
+    else:
+        parts = [given] * len(children)
+    pairs = zip(parts, children, strict=True)
+    return structure.unflatten([match(function, part, child, name) for part, child in pairs])
+
+
+def broadcast(given: Any, like: PyTree, name: str, default: Any = None) -> PyTree:
+    """`given` as a PyTree with the shapes and dtypes of `like`. None stands for `default`."""
+
+    def expand(part: Any, leaf: jax.Array) -> jax.Array:
+        if isinstance(part, dict):
+            raise InputError(f"{name} holds a dictionary where an array is expected.")
+        array = jnp.asarray(default if part is None else part, leaf.dtype)
+        try:
+            return jnp.broadcast_to(array, leaf.shape)
+        except ValueError:
+            raise InputError(f"{name} has shape {array.shape}, not {leaf.shape}.") from None
+
+    return match(expand, given, like, name)
+
+
+class UserFunction(eqx.Module):
+    """A user's function, with the `args` that it takes last."""
+
+    function: Callable[..., Any]
+    args: PyTree
+
+    def __init__(self, function: Callable[..., Any], args: PyTree, name: str):
+        self.function = as_pytree_function(function, name)
+        self.args = as_leaves(args)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.args is None:
+            return self.function(*arguments)
+        return self.function(*arguments, self.args)
+
+
+class Transformable(eqx.Module):
+    """Compared by identity, since `jax.jit` hashes the function that it is given."""
+
+    __eq__ = object.__eq__  # type: ignore[assignment]
+    __hash__ = object.__hash__

@@ -1,0 +1,145 @@
+"""Derivatives of the residual and the Lagrangian, at a point that need not solve the model."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys._errors import InputError
+from difphys.core._equation import Shift
+from difphys.core._evolution import Evolution
+from difphys.core._inputs import as_floats, broadcast
+from difphys.core._model import Point
+from difphys.core._problem import Problem
+from difphys.linalg import SparseMatrix
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+
+class Linearization(eqx.Module):
+    """The residual R and the Lagrangian `L = objective + adjoint . R` to second order at `(u, m)`.
+
+    For an `Evolution`, `u` is the whole trajectory whatever the model saves. Row 0 of R is
+    `u_0 - initial(m)` and row `k + 1` is the residual of step `k`, so solves are sweeps in time.
+    The state Jacobian is set up once, on construction. A solve that fails gives NaN.
+    """
+
+    problem: Problem
+    _point: Point
+
+    def __init__(self, problem: Problem, u: PyTree, m: PyTree, *, _point: Point | None = None):
+        if _point is None:
+            u, m = as_floats(u, "The state"), as_floats(m, "The parameters")
+            problem = problem.prepare(m)
+            _point = _factor(problem, u, m, None)
+        self.problem, self._point = problem, _point
+
+    @property
+    def state(self) -> PyTree:
+        return self._point.state
+
+    @property
+    def params(self) -> PyTree:
+        return self._point.params
+
+    @eqx.filter_jit
+    def residual(self) -> PyTree:
+        return self.problem.model._residual(self.state, self.params)
+
+    @eqx.filter_jit
+    def jvp(self, du: PyTree, dm: PyTree) -> PyTree:
+        """`R_u du + R_m dm`."""
+        return jax.jvp(self.problem.model._residual, (self.state, self.params), (du, dm))[1]
+
+    @eqx.filter_jit
+    def vjp(self, w: PyTree) -> tuple[PyTree, PyTree]:
+        """`R_u' w` and `R_m' w`."""
+        return jax.vjp(self.problem.model._residual, self.state, self.params)[1](w)
+
+    @eqx.filter_jit
+    def gradient(self, adjoint: PyTree = None) -> tuple[PyTree, PyTree]:
+        """`L_u` and `L_m`; with no adjoint, the objective's partial derivatives."""
+        return jax.grad(self._lagrangian, (0, 1))(self.state, self.params, adjoint)
+
+    @eqx.filter_jit
+    def hessian(self, adjoint: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
+        """The product of the Lagrangian's Hessian with `(du, dm)`."""
+        return _hessian_product(
+            lambda u, m: self._lagrangian(u, m, adjoint), (self.state, self.params), (du, dm)
+        )
+
+    @eqx.filter_jit
+    def curvature(self, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
+        """The Gauss-Newton part of that product: no second derivative of the residual, and the
+        `curvature` of a loss or prior that has one."""
+        problem, u, m = self.problem, self.state, self.params
+        if hasattr(problem.loss, "curvature"):
+            seen, pull_back = jax.vjp(problem.model._visible, u)
+            wu, wm = problem.loss.curvature(seen, m, problem.model._visible(du), dm)
+            (wu,) = pull_back(wu)
+        else:
+            wu, wm = _hessian_product(problem._loss, (u, m), (du, dm))
+        return wu, tree.add(wm, penalty_product(problem, m, dm, exact=False))
+
+    def _lagrangian(self, u: PyTree, m: PyTree, adjoint: PyTree) -> Array:
+        value = self.problem._value(u, m)
+        if adjoint is None:
+            return value
+        return value + tree.dot(adjoint, self.problem.model._residual(u, m))
+
+    @eqx.filter_jit
+    def solve(self, rhs: PyTree, *, transpose: bool = False) -> PyTree:
+        """Solve with `R_u`, or with its transpose."""
+        if transpose:
+            return self.problem.model._adjoint(self._point, rhs)[0]
+        return self.problem.model._tangent(self._point, rhs, None, None)[0]
+
+    @eqx.filter_jit
+    def sensitivity(self, dm: PyTree, guess: PyTree = None) -> tuple[PyTree, Array]:
+        """`-R_u^-1 R_m dm`, and the iterations that the linear solver took from `guess`."""
+        return self.problem.model._tangent(self._point, None, dm, guess)
+
+    def state_jacobian(self, step: Any = None) -> SparseMatrix:
+        """`R_u` for the raveled state; for an `Evolution`, one step's derivative in `u_next`."""
+        return self.problem.model._block(self._point, self._check(step))
+
+    @eqx.filter_jit
+    def solve_step(self, step: Any, rhs: PyTree, *, transpose: bool = False) -> PyTree:
+        """Solve with `state_jacobian(step)`."""
+        model = self.problem.model
+        return model._solve_block(
+            self._point, self._check(step), rhs, transpose, None
+        ).value_or_nan()
+
+    def _check(self, step: Any) -> Any:
+        if step is None and isinstance(self.problem.model, Evolution):
+            raise InputError("An Evolution has one state Jacobian per step; say which.")
+        return step
+
+    def shifted(self, diagonal: PyTree = 0.0, mass: Any = 0.0) -> Self:
+        """A copy whose solves use `R_u + diag(diagonal) + mass * M`, for the model's mass matrix M.
+
+        `diagonal` is a number or shaped like the state. Row 0 of an `Evolution` is not shifted.
+        """
+        shift = Shift(broadcast(diagonal, self.state, "The diagonal"), jnp.asarray(mass))
+        point = _factor(self.problem, self.state, self.params, shift)
+        return type(self)(self.problem, None, None, _point=point)
+
+
+@eqx.filter_jit
+def _factor(problem: Problem, u: PyTree, m: PyTree, shift: Shift | None) -> Point:
+    return problem.model._factor(u, m, shift)
+
+
+def _hessian_product(function: Callable[..., Array], point: tuple, direction: tuple) -> tuple:
+    return jax.jvp(jax.grad(function, tuple(range(len(point)))), point, direction)[1]
+
+
+def penalty_product(problem: Problem, m: PyTree, dm: PyTree, exact: bool) -> PyTree:
+    """The regularizer's Hessian, or its `curvature` unless `exact`, times `dm`."""
+    if not exact and hasattr(problem.regularizer, "curvature"):
+        return problem.regularizer.curvature(m, dm)
+    return _hessian_product(problem._penalty, (m,), (dm,))[0]

@@ -1,0 +1,122 @@
+"""What every kind of model provides, to users and to the derivatives built on it."""
+
+import abc
+import warnings
+from typing import NamedTuple, Self
+
+import equinox as eqx
+from jax import Array
+
+from difphys._errors import ConvergenceWarning
+from difphys.core import _status as status
+from difphys.core._equation import Shift
+from difphys.core._inputs import Transformable, as_floats, is_concrete, shape_of_call
+from difphys.linalg import SparseMatrix
+from difphys.linalg import _tree as tree
+from difphys.linalg._solver import LinearSolution
+from difphys.linalg._tree import PyTree
+
+
+class Solution(eqx.Module):
+    """A model's state, and whether it was found. The state is NaN where it was not."""
+
+    state: PyTree
+    _status: Array
+
+    @property
+    def success(self) -> Array:
+        return self._status == status.OK
+
+    @property
+    def message(self) -> str:
+        return status.MESSAGES[int(self._status)]
+
+
+class Point(NamedTuple):
+    """A whole state (every step of an evolution), with what solves at that point reuse."""
+
+    state: PyTree
+    params: PyTree
+    factors: PyTree
+    shift: Shift | None = None
+
+
+class Model(Transformable):
+    """Equations `R(u, m) = 0` for a whole state `u`, of which callers may see only a part."""
+
+    def __call__(self, m: PyTree) -> PyTree:
+        """The state for parameters `m`, or NaN if it cannot be found."""
+        solution = self.solve(m)
+        warn_on_failure(solution._status)
+        return solution.state
+
+    def solve(self, m: PyTree) -> Solution:
+        """Like a call, with the cause of a failure as a value."""
+        m = as_floats(m, "The parameters")
+        return _compiled_solve(self.prepare(m), m)
+
+    @abc.abstractmethod
+    def prepare(self, m: PyTree) -> Self:
+        """A copy that holds its sparsity and solver analysis for parameters shaped like `m`.
+
+        Calls do this by themselves. Doing it first and passing the copy through `jit` keeps the
+        index tables of a large model out of the compiled program.
+        """
+
+    @abc.abstractmethod
+    def _solve(self, m: PyTree) -> Solution:
+        """What callers see, differentiably."""
+
+    @abc.abstractmethod
+    def _forward(self, m: PyTree) -> tuple[Point, Array]:
+        """The solved point and its status."""
+
+    def _visible(self, state: PyTree) -> PyTree:
+        return state
+
+    @abc.abstractmethod
+    def _residual(self, state: PyTree, m: PyTree) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point: ...
+
+    @abc.abstractmethod
+    def _tangent(
+        self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree
+    ) -> tuple[PyTree, Array]:
+        """Solve `R_u du + R_m dm = rhs`, and count iterations. None stands for zero."""
+
+    @abc.abstractmethod
+    def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
+        """The solution of `R_u' w = rhs`, and `R_m' w`."""
+
+    @abc.abstractmethod
+    def _block(self, point: Point, step: PyTree) -> SparseMatrix:
+        """The state Jacobian, or its diagonal block for one step."""
+
+    @abc.abstractmethod
+    def _solve_block(
+        self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
+    ) -> LinearSolution: ...
+
+
+@eqx.filter_jit
+def _compiled_solve(model: Model, m: PyTree) -> Solution:
+    return model._solve(m)
+
+
+@eqx.filter_jit
+def forward(model: Model, m: PyTree) -> tuple[Point, Array]:
+    """The solved point and its status, traced once however many callers there are."""
+    return model._forward(m)
+
+
+def blank_point(model: Model, m: PyTree) -> Point:
+    """Zeros in the shape of a solved point."""
+    return tree.zeros_like(shape_of_call(forward, model, m)[0])
+
+
+def warn_on_failure(outcome: Array) -> None:
+    """Under a transformation there is no value to look at, and NaN carries the news."""
+    if is_concrete(outcome) and int(outcome) != status.OK:
+        warnings.warn(status.MESSAGES[int(outcome)], ConvergenceWarning, stacklevel=3)

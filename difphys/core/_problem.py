@@ -1,0 +1,202 @@
+"""The optimization problem, and the hook for derivatives worked out by hand."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys._errors import InputError
+from difphys.core._evolution import Evolution
+from difphys.core._inputs import (
+    Transformable,
+    UserFunction,
+    as_floats,
+    as_leaves,
+    as_pytree_function,
+    broadcast,
+    require,
+)
+from difphys.core._losses import RunningLoss
+from difphys.core._model import Model, warn_on_failure
+from difphys.core._weight import Weight
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+
+class Adjoint(eqx.Module):
+    """Derivatives of `loss(model(m), m)` worked out by hand, to be used in place of autodiff's.
+
+    Each function is given `point`, the `Linearization` at the solved state. The regularizer's
+    part is added for you, and a product that is left out comes from autodiff.
+
+    Args:
+        gradient: `gradient(point)` returns the derivative in `m` and the adjoint state. The latter
+            is shaped like the state, and may be None.
+        gauss_newton: `gauss_newton(point, adjoint)` returns the function `dm -> product`.
+        hessian: the same, for the full Hessian.
+        exact: whether these are the derivatives of the discrete problem. If not, they are only
+            consistent, as those of a discretized continuous adjoint are, and `check` allows them
+            a relative error of `tolerance`.
+        args: passed to each function as its last argument.
+    """
+
+    gradient: UserFunction
+    gauss_newton: UserFunction | None
+    hessian: UserFunction | None
+    exact: bool = eqx.field(static=True)
+    tolerance: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        gradient: Callable[..., tuple[PyTree, PyTree]],
+        gauss_newton: Callable[..., Callable] | None = None,
+        hessian: Callable[..., Callable] | None = None,
+        *,
+        exact: bool = True,
+        tolerance: float = 0.1,
+        args: PyTree = None,
+    ):
+        def wrap(function: Callable | None, name: str) -> UserFunction | None:
+            return None if function is None else UserFunction(function, args, name)
+
+        self.gradient = UserFunction(gradient, args, "gradient")
+        self.gauss_newton = wrap(gauss_newton, "gauss_newton")
+        self.hessian = wrap(hessian, "hessian")
+        self.exact, self.tolerance = exact, tolerance
+
+
+class Problem(Transformable):
+    """Minimize `loss(u, m) + regularizer(m)`, where `u = model(m)` and `m` is within bounds.
+
+    Args:
+        model: a `Steady` or an `Evolution`.
+        loss: a `LeastSquares`, a `RunningLoss`, or any scalar function `loss(u, m)`.
+        regularizer: a prior, or any scalar function of `m`.
+        bounds: `(lower, upper)`, each a number, a PyTree like `m`, or None.
+        positive: True, or a PyTree like `m` of booleans. Methods step in the logarithms of these
+            parameters. Everything that you write or read still uses the parameters themselves.
+        inner_product: the weight in which methods measure steps and gradients, such as a mass
+            matrix or cell volumes. It keeps iteration counts from growing as a mesh is refined.
+        adjoint: derivatives worked out by hand, as an `Adjoint`.
+    """
+
+    model: Model
+    loss: Any
+    regularizer: Any
+    bounds: tuple[PyTree, PyTree] | None
+    positive: PyTree
+    inner_product: Weight
+    adjoint: Adjoint | None
+
+    def __init__(
+        self,
+        model: Model,
+        loss: Callable[[PyTree, PyTree], Array],
+        regularizer: Callable[[PyTree], Array] | None = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
+        *,
+        positive: PyTree = False,
+        inner_product: Any = None,
+        adjoint: Adjoint | None = None,
+    ):
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a Steady or an Evolution, not {type(model).__name__}.")
+        if isinstance(loss, RunningLoss) and not isinstance(model, Evolution):
+            raise InputError("A RunningLoss needs an Evolution; use LeastSquares or a function.")
+        if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+            raise InputError("bounds must be a pair (lower, upper).")
+        self.model, self.adjoint = model, adjoint
+        self.loss = _as_term(loss, "loss")
+        self.regularizer = None if regularizer is None else _as_term(regularizer, "regularizer")
+        self.bounds = None if bounds is None else as_floats(tuple(bounds), "The bounds")
+        require(lambda bound: ~np.isnan(bound), self.bounds, "The bounds hold NaN.")
+        self.positive = None if positive is False else as_leaves(jax.tree.map(np.asarray, positive))
+        self.inner_product = Weight(inner_product, "inner_product")
+
+    @property
+    def objective(self) -> Callable[[PyTree], Array]:
+        """`objective(m)`: the loss plus the regularizer, as an ordinary JAX function."""
+        return _Objective(self)
+
+    def prepare(self, m: PyTree) -> Self:
+        """A copy with its model prepared for parameters shaped like `m`."""
+        return eqx.tree_at(lambda problem: problem.model, self, self.model.prepare(m))
+
+    def _loss(self, state: PyTree, m: PyTree) -> Array:
+        """The loss as a function of the whole state."""
+        whole = isinstance(self.loss, RunningLoss)
+        return _scalar(self.loss(state if whole else self.model._visible(state), m), "loss")
+
+    def _penalty(self, m: PyTree) -> Array:
+        if self.regularizer is None:
+            return jnp.zeros((), tree.dtype(m))
+        return _scalar(self.regularizer(m), "regularizer")
+
+    def _value(self, state: PyTree, m: PyTree) -> Array:
+        return self._loss(state, m) + self._penalty(m)
+
+
+def limits(bounds: Any, positive: PyTree, m: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+    """A problem's lower bounds, upper bounds and marks of positivity, each shaped like `m`."""
+    lower, upper = bounds or (None, None)
+    return (
+        broadcast(lower, m, "The lower bound", -jnp.inf),
+        broadcast(upper, m, "The upper bound", jnp.inf),
+        jax.tree.map(lambda mark: mark != 0, broadcast(positive, m, "positive", False)),
+    )
+
+
+class _Objective(eqx.Module):
+    """Equal for one problem, so that `jax.jit(problem.objective)` finds its compiled program."""
+
+    problem: Problem
+
+    def __hash__(self) -> int:
+        return hash(self.problem)
+
+    def __eq__(self, other: object) -> bool:  # type: ignore[override]
+        return isinstance(other, _Objective) and other.problem is self.problem
+
+    def __call__(self, m: PyTree) -> Array:
+        m = as_floats(m, "The parameters")
+        value, outcome = _objective(self.problem.prepare(m), m)
+        warn_on_failure(outcome)
+        return value
+
+
+@eqx.filter_jit
+def _objective(problem: Problem, m: PyTree) -> tuple[Array, Array]:
+    model, loss = problem.model, problem.loss
+    if isinstance(loss, RunningLoss) and isinstance(model, Evolution):
+        value, outcome = model._sum(lambda *step: jnp.sum(loss.term(*step)), m)
+    else:
+        solution = model._solve(m)
+        value, outcome = _scalar(loss(solution.state, m), "loss"), solution._status
+    return value + problem._penalty(m), outcome
+
+
+class _WithCurvature(eqx.Module):
+    """Keeps the `curvature` of a term that is not a PyTree."""
+
+    function: Callable[..., Array] = eqx.field(static=True)
+    curvature: Callable[..., PyTree] = eqx.field(static=True)
+
+    def __call__(self, *arguments: PyTree) -> Array:
+        return self.function(*arguments)
+
+
+def _as_term(term: Any, name: str) -> Any:
+    wrapped = as_pytree_function(term, name)
+    if wrapped is not term and hasattr(term, "curvature"):
+        return _WithCurvature(term, term.curvature)
+    return wrapped
+
+
+def _scalar(value: Any, name: str) -> Array:
+    if jnp.shape(value) != ():
+        raise InputError(f"The {name} must be a scalar, but has shape {jnp.shape(value)}.")
+    return jnp.asarray(value, jnp.result_type(value, 0.0))

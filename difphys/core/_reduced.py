@@ -1,0 +1,146 @@
+"""Derivatives of the objective as a function of the parameters alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from difphys.core._inputs import as_floats, broadcast
+from difphys.core._linearization import Linearization, penalty_product
+from difphys.core._model import Point, forward, warn_on_failure
+from difphys.core._problem import Problem
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+
+class Reduced(eqx.Module):
+    """The objective at `m` with the state solved for: its value, gradient and Hessian products.
+
+    Construction costs a forward and an adjoint solve, and each product two linear solves that
+    reuse the set-up. If the problem has an `Adjoint`, that is used in place of autodiff.
+
+    Attributes:
+        value: the objective.
+        gradient: its derivative, shaped like `m`, as `jax.grad` gives it.
+        adjoint: the multiplier of the residual, shaped like the whole state.
+        linearization: at the solved state.
+    """
+
+    value: Array
+    gradient: PyTree
+    adjoint: PyTree
+    linearization: Linearization
+
+    def __init__(self, problem: Problem, m: PyTree, *, _point: Point | None = None):
+        if _point is None:
+            m = as_floats(m, "The parameters")
+            problem = problem.prepare(m)
+            _point, outcome = forward(problem.model, m)
+            warn_on_failure(outcome)
+        self.linearization = Linearization(problem, None, None, _point=_point)
+        self.value, self.gradient, self.adjoint = _first_order(self.linearization)
+
+    @property
+    def problem(self) -> Problem:
+        return self.linearization.problem
+
+    @property
+    def params(self) -> PyTree:
+        return self.linearization.params
+
+    @property
+    def state(self) -> PyTree:
+        """What the model returns."""
+        return self.problem.model._visible(self.linearization.state)
+
+    @property
+    def exact(self) -> bool:
+        """Whether the derivatives are those of the discrete problem, or only consistent."""
+        return self.problem.adjoint is None or self.problem.adjoint.exact
+
+    def gauss_newton(self, dm: PyTree) -> PyTree:
+        """The product with the Gauss-Newton matrix."""
+        return _product(self, broadcast(dm, self.params, "The direction"), False)
+
+    def hessian(self, dm: PyTree) -> PyTree:
+        """The product with the Hessian."""
+        return _product(self, broadcast(dm, self.params, "The direction"), True)
+
+    def operator(self, full: bool = False) -> Callable[[PyTree], PyTree]:
+        """`gauss_newton`, or `hessian` if `full`, with all that products share done first."""
+        point, problem, by_hand = self.linearization, self.problem, self._by_hand(full)
+        if by_hand is not None:
+            product = by_hand(point, self.adjoint)
+            return lambda dm: tree.add(product(dm), penalty_product(problem, self.params, dm, full))
+        second_order = self._second_order(full)
+
+        def apply(dm: PyTree) -> PyTree:
+            wu, wm = second_order(point.sensitivity(dm)[0], dm)
+            return tree.subtract(wm, problem.model._adjoint(point._point, wu)[1])
+
+        return apply
+
+    @eqx.filter_jit
+    def matrix(self, full: bool = False) -> Array:
+        """The same as a dense matrix, for the raveled parameters, at one solve per column."""
+        basis = unit_vectors(self.params)
+        if self._by_hand(full) is not None:
+            return as_rows(jax.vmap(self.operator(full))(basis))
+        sensitivities = jax.vmap(self.linearization.sensitivity)(basis)[0]
+        return project(sensitivities, *jax.vmap(self._second_order(full))(sensitivities, basis))
+
+    def _by_hand(self, full: bool) -> Any:
+        given = self.problem.adjoint
+        return None if given is None else given.hessian if full else given.gauss_newton
+
+    def _second_order(self, full: bool) -> Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]:
+        point = self.linearization
+        if not full:
+            return point.curvature
+        # A hand-derived adjoint state may be missing, or follow another convention.
+        adjoint = self.adjoint if self.problem.adjoint is None else _by_autodiff(point)[1]
+        return lambda du, dm: point.hessian(adjoint, du, dm)
+
+
+@eqx.filter_jit
+def _first_order(point: Linearization) -> tuple[Array, PyTree, PyTree]:
+    problem = point.problem
+    if problem.adjoint is None:
+        gradient, adjoint = _by_autodiff(point)
+    else:
+        gradient, adjoint = problem.adjoint.gradient(point)
+        gradient = tree.add(gradient, jax.grad(problem._penalty)(point.params))
+    return problem._value(point.state, point.params), gradient, adjoint
+
+
+def _by_autodiff(point: Linearization) -> tuple[PyTree, PyTree]:
+    by_state, by_params = point.gradient()
+    adjoint, pulled = point.problem.model._adjoint(point._point, tree.scale(-1, by_state))
+    return tree.add(by_params, pulled), adjoint
+
+
+@eqx.filter_jit
+def _product(reduced: Reduced, dm: PyTree, full: bool) -> PyTree:
+    return reduced.operator(full)(dm)
+
+
+def unit_vectors(like: PyTree) -> PyTree:
+    """All unit vectors of a PyTree, stacked on a leading axis."""
+    flat, unravel = ravel_pytree(like)
+    return jax.vmap(unravel)(jnp.eye(flat.size, dtype=flat.dtype))
+
+
+def as_rows(stack: PyTree) -> Array:
+    """A stack of PyTrees as the rows of a matrix."""
+    return jax.vmap(lambda x: ravel_pytree(x)[0])(stack)
+
+
+def project(sensitivities: PyTree, by_state: PyTree, by_params: PyTree) -> Array:
+    """Products with the Lagrangian's Hessian, taken to the space of the parameters."""
+    rows = as_rows(by_params)
+    through_state = jnp.matmul(as_rows(by_state), as_rows(sensitivities).T, precision="highest")
+    return rows + through_state.astype(rows.dtype)

@@ -1,0 +1,99 @@
+"""Models given by one system of equations."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from difphys.core._equation import Equation, Shift, promote
+from difphys.core._inputs import UserFunction, as_floats, shape_of_call
+from difphys.core._model import Model, Point, Solution
+from difphys.core._weight import Weight
+from difphys.linalg import LinearSolver, Pattern, SparseMatrix
+from difphys.linalg import _tree as tree
+from difphys.linalg._solver import LinearSolution
+from difphys.linalg._tree import PyTree
+
+
+class Steady(Model):
+    """The state `u` for which `residual(u, m) = 0`, found by damped Newton from `guess`.
+
+    A residual that is affine in `u` is recognized, and costs one linear solve.
+
+    Args:
+        residual: a pure JAX function with as many outputs as `u` has entries.
+        guess: a state, from which Newton's method starts.
+        args: passed to `residual` as its last argument. New values do not recompile.
+        mass: the state's mass matrix, for methods that need one.
+        solver: from `difphys.linalg`; by default chosen from the Jacobian's pattern.
+        sparsity: that pattern; by default found from `residual`.
+        tolerance: on Newton's step, relative to the state; by default it follows the dtype.
+        max_steps: of Newton's method.
+    """
+
+    guess: PyTree
+    _equation: Equation
+
+    def __init__(
+        self,
+        residual: Callable[..., PyTree],
+        guess: PyTree,
+        *,
+        args: PyTree = None,
+        mass: Any = None,
+        solver: LinearSolver | None = None,
+        sparsity: Pattern | None = None,
+        tolerance: float | None = None,
+        max_steps: int = 100,
+    ):
+        self.guess = as_floats(guess, "The guess")
+        function, weight = UserFunction(residual, args, "residual"), Weight(mass, "mass")
+        equation = Equation(function, weight, solver, sparsity, tolerance, max_steps)
+        self._equation = equation.remembering()
+
+    def prepare(self, m: PyTree) -> Self:
+        m = as_floats(m, "The parameters")
+        guess = promote(self.guess, shape_of_call(self._equation.function, self.guess, m))
+        parts = guess, self._equation.prepare(guess, (m,))
+        return eqx.tree_at(lambda model: (model.guess, model._equation), self, parts)
+
+    def _solve(self, m: PyTree) -> Solution:
+        point, outcome = self._forward(m)
+        return Solution(point.state, outcome)
+
+    def _forward(self, m: PyTree) -> tuple[Point, Array]:
+        root = self._equation.root(self.guess, (m,))
+        return Point(root.value, m, root.factors), root.status
+
+    def _residual(self, state: PyTree, m: PyTree) -> PyTree:
+        return self._equation.residual(state, (m,))
+
+    def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
+        return Point(state, m, self._equation.factor(state, (m,), shift), shift)
+
+    def _tangent(
+        self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree
+    ) -> tuple[PyTree, Array]:
+        rhs = tree.zeros_like(point.state) if rhs is None else rhs
+        if dm is not None:
+            _, change = jax.jvp(lambda m: self._residual(point.state, m), (point.params,), (dm,))
+            rhs = tree.subtract(rhs, change)
+        solution = self._solve_block(point, None, rhs, False, guess)
+        return solution.value_or_nan(), solution.iterations
+
+    def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
+        adjoint = self._solve_block(point, None, rhs, True, None).value_or_nan()
+        _, pull_back = jax.vjp(lambda m: self._residual(point.state, m), point.params)
+        return adjoint, pull_back(adjoint)[0]
+
+    def _block(self, point: Point, step: PyTree) -> SparseMatrix:
+        return self._equation.jacobian(point.state, (point.params,), point.shift)
+
+    def _solve_block(
+        self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
+    ) -> LinearSolution:
+        return self._equation.linear_solve(
+            point.state, (point.params,), point.shift, point.factors, rhs, transpose, guess
+        )

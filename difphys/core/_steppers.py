@@ -1,0 +1,114 @@
+"""One time step, explicit or implicit, behind one interface.
+
+`inputs` is always `(u, m, k)`: the state before the step, the parameters, and the step's number.
+"""
+
+import dataclasses
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from difphys._errors import InputError
+from difphys.core import _status as status
+from difphys.core._equation import Equation, Shift, promote
+from difphys.core._inputs import UserFunction, shape_of_call
+from difphys.core._root import Factors
+from difphys.core._weight import Weight
+from difphys.linalg import CG, SparseMatrix, sparse_jacobian
+from difphys.linalg import _tree as tree
+from difphys.linalg._solver import LinearSolution, MatrixFree
+from difphys.linalg._tree import PyTree
+
+
+class Explicit(eqx.Module):
+    """The residual is `u_next - step(u, m, k)`."""
+
+    step: UserFunction
+    mass: Weight
+    constant = True  # whether the Jacobian in u_next is the same in every step
+
+    def widen(self, inputs: tuple) -> PyTree:
+        """The state in the dtype that stepping gives it."""
+        u, following = inputs[0], shape_of_call(self.step, *inputs)
+        if jax.tree.map(jnp.shape, u) != jax.tree.map(jnp.shape, following):
+            raise InputError(
+                f"The step turns a state of shape {jax.tree.map(jnp.shape, u)} into one of shape "
+                f"{jax.tree.map(jnp.shape, following)}. The two must be the same."
+            )
+        return promote(u, following)
+
+    def prepare(self, inputs: tuple) -> Self:
+        return self
+
+    def advance(self, inputs: tuple, factors: None) -> tuple[PyTree, Array]:
+        following = self._step(inputs)
+        return following, status.first_that_holds((~tree.all_finite(following), status.NOT_FINITE))
+
+    def _step(self, inputs: tuple) -> PyTree:
+        return jax.tree.map(lambda u, new: new.astype(u.dtype), inputs[0], self.step(*inputs))
+
+    def residual(self, following: PyTree, inputs: tuple) -> PyTree:
+        return tree.subtract(following, self._step(inputs))
+
+    def factor(self, following: PyTree, inputs: tuple, shift: Shift | None) -> None:
+        return None
+
+    def jacobian(self, following: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
+        flat, unravel = ravel_pytree(following)
+        return sparse_jacobian(lambda x: ravel_pytree(self._shifted(unravel(x), shift))[0], flat)
+
+    def _shifted(self, x: PyTree, shift: Shift | None) -> PyTree:
+        return x if shift is None else tree.add(x, shift.apply(x, self.mass))
+
+    def linear_solve(
+        self,
+        following: PyTree,
+        inputs: tuple,
+        shift: Shift | None,
+        factors: None,
+        rhs: PyTree,
+        transpose: bool,
+        guess: PyTree,
+    ) -> LinearSolution:
+        if shift is None:
+            return LinearSolution(rhs, jnp.int32(0), jnp.zeros(()), jnp.array(True))
+        return CG().setup(MatrixFree(lambda x: self._shifted(x, shift), rhs)).solve(rhs)
+
+
+class Implicit(eqx.Module):
+    """The residual is the user's own."""
+
+    equation: Equation
+
+    @property
+    def constant(self) -> bool:
+        assert self.equation.plan is not None
+        on_state, _, on_step = self.equation.plan.depends_on
+        return self.equation.plan.affine and not (on_state or on_step)
+
+    def widen(self, inputs: tuple) -> PyTree:
+        return promote(inputs[0], shape_of_call(self.equation.function, inputs[0], *inputs))
+
+    def prepare(self, inputs: tuple) -> Self:
+        return dataclasses.replace(self, equation=self.equation.prepare(inputs[0], inputs))
+
+    def advance(self, inputs: tuple, factors: Factors | None) -> tuple[PyTree, Array]:
+        # Keeping every step's factors for the reverse pass would dwarf the trajectory.
+        root = self.equation.root(inputs[0], inputs, factors, keep=factors is not None)
+        return root.value, root.status
+
+    def residual(self, following: PyTree, inputs: tuple) -> PyTree:
+        return self.equation.residual(following, inputs)
+
+    def factor(self, following: PyTree, inputs: tuple, shift: Shift | None) -> Factors:
+        return self.equation.factor(following, inputs, shift)
+
+    def jacobian(self, following: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
+        return self.equation.jacobian(following, inputs, shift)
+
+    def linear_solve(self, *arguments: Any) -> LinearSolution:
+        return self.equation.linear_solve(*arguments)

@@ -1,0 +1,85 @@
+"""Symmetric positive operators: mass matrices, inner products and the weights of misfits."""
+
+import inspect
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import scipy.sparse as sp
+from jax import Array
+
+from difphys.core._inputs import as_leaves, as_pytree_function, broadcast, match
+from difphys.linalg import SparseMatrix, cg
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+
+class Weight(eqx.Module):
+    """The operator W, from any of the forms in which users give one.
+
+    None is the identity. A number or an array multiplies elementwise. A matrix acts on the last
+    axis, or on the first if only that fits. A PyTree of these gives one per leaf. A function is
+    either `x -> W x` or the inner product `(x, y) -> x . W y`.
+    """
+
+    operator: Any
+    name: str = eqx.field(static=True)
+
+    def __init__(self, operator: Any, name: str):
+        self.name = name
+        if callable(operator):
+            function = as_pytree_function(operator, name)
+            bilinear = required_arguments(operator) == 2
+            self.operator = jax.tree_util.Partial(_apply_form, function) if bilinear else function
+        else:
+            self.operator = as_leaves(
+                jax.tree.map(
+                    lambda x: SparseMatrix.from_scipy(x) if sp.issparse(x) else x, operator
+                )
+            )
+
+    def __call__(self, x: PyTree) -> PyTree:
+        if callable(self.operator):
+            return self.operator(x)
+        return match(self._apply, self.operator, x, self.name)
+
+    def _apply(self, part: Any, x: Array) -> Array:
+        if part is None:
+            return x
+        if not _is_matrix(part, x):
+            return broadcast(part, x, self.name) * x
+        axis = -1 if x.shape[-1] == part.shape[1] else 0
+        return jnp.moveaxis(part @ jnp.moveaxis(x, axis, 0), 0, axis).astype(x.dtype)
+
+    def solve(self, x: PyTree) -> PyTree:
+        """W^-1 x: turns a derivative into a gradient."""
+        if not callable(self.operator):
+            matrices = match(_is_matrix, self.operator, x, self.name)
+            if not any(jax.tree.leaves(matrices)):
+                return jax.tree.map(jnp.divide, x, self(jax.tree.map(jnp.ones_like, x)))
+        # Row sums scale a mass matrix well. Other matrices may have none worth dividing by.
+        sums = self(jax.tree.map(jnp.ones_like, x))
+        usable = tree.all_true(jax.tree.map(lambda s: s > 1e-6 * jnp.max(jnp.abs(s)), sums))
+        scaling = jax.tree.map(lambda s: 1 / jnp.where(usable, s, 1), sums)
+        return cg(self, x, preconditioner=lambda r: tree.multiply(scaling, r)).value
+
+    def dual_norm(self, derivative: PyTree) -> Array:
+        return jnp.sqrt(tree.dot(derivative, self.solve(derivative)))
+
+
+def _is_matrix(part: Any, x: Array) -> bool:
+    return isinstance(part, SparseMatrix) or (getattr(part, "ndim", 0) == 2 and x.ndim == 1)
+
+
+def _apply_form(form: Any, x: PyTree) -> PyTree:
+    return jax.grad(form)(tree.zeros_like(x), x)
+
+
+def required_arguments(function: Any) -> int:
+    """How many positional arguments a function cannot do without."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return 1
+    return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters)

@@ -1,0 +1,284 @@
+"""Newton's method on the KKT system, with safeguards and proximal rounds."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from difphys._errors import InputError
+from difphys.core._inputs import shape_of_call
+from difphys.core._linearization import Linearization
+from difphys.core._model import forward
+from difphys.core._problem import Problem
+from difphys.core._status import OK, SINGULAR, first_that_holds
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+from difphys.optimize import _method as reasons
+from difphys.optimize._coordinates import Coordinates
+from difphys.optimize._elimination import Schur, adjoint_step, combine, eliminate, sensitivities
+from difphys.optimize._line_search import is_sufficient, shorter
+from difphys.optimize._method import Answer, Iterate, Method
+from difphys.optimize._steps import dense_step, in_coordinates
+from difphys.optimize._stopping import gradient_is_small, judge_step
+
+_MAX_PARAMS = 500
+_MAX_SENSITIVITIES = 200_000_000  # numbers
+_MIN_LENGTH = 1e-10
+_ROUND_TOLERANCE = 1e-3  # a round ends when its step is this small beside the way it has come
+
+
+class _Round(NamedTuple):
+    """The proximal term `strength / 2 * |m - center|^2`, relative for positive parameters."""
+
+    center: PyTree
+    strength: Array
+    number: Array
+
+    def penalty(self, problem: Problem, m: PyTree) -> Array:
+        scale = Coordinates(problem, self.center).scale
+        distance = jax.tree.map(jnp.divide, tree.subtract(m, self.center), scale)
+        return self.strength / 2 * tree.dot(distance, problem.inner_product(distance))
+
+
+class _State(NamedTuple):
+    """The last accepted point, and the step from it of which `length` is tried next."""
+
+    iterate: Iterate
+    state: PyTree  # with its Newton correction added
+    adjoint: PyTree
+    step: tuple[PyTree, PyTree, PyTree]  # of the state, the coordinates and the adjoint
+    length: Array
+    gradient: PyTree  # with the proximal term's
+    infeasibility: Array  # the size of that Newton correction
+    slight: Array
+    sensitivities: PyTree
+    round: _Round
+    start: PyTree
+    initial_norm: Array
+
+
+class BlockKKT(Method):
+    """Newton's method on state, parameters and multiplier together, for few parameters.
+
+    A step costs one factorization and (parameters + 2) solves, and never solves the model in
+    full. Where the Schur complement is not positive definite, Gauss-Newton's takes its place. A
+    trial point is judged by the objective at its Newton-corrected state, which the next step
+    needs anyway, so a rejected one costs one factorization and one solve.
+
+    Args:
+        proximal: the weight gamma of a term `gamma / 2 * |m - center|^2` in the problem's inner
+            product, with distances relative to the center for positive parameters. Each round
+            minimizes with it and then moves the center to its answer, so it steadies the early
+            steps and leaves no bias.
+        decay: the factor on gamma from one round to the next.
+        tolerance, max_steps: as for `GaussNewton`. Rejected trials count as steps.
+    """
+
+    proximal: float = eqx.field(default=0.0, static=True, kw_only=True)
+    decay: float = eqx.field(default=0.1, static=True, kw_only=True)
+    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=200, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not (self.proximal >= 0 and 0 <= self.decay <= 1):
+            raise InputError("proximal must not be negative, and decay must lie in [0, 1].")
+
+    def validate(self, problem: Problem, params: PyTree) -> None:
+        count = tree.size(params)
+        size = tree.size(shape_of_call(forward, problem.model, params)[0].state)
+        if count > _MAX_PARAMS or count * size > _MAX_SENSITIVITIES:
+            raise InputError(
+                f"BlockKKT solves for and stores one state per parameter, which is too much for "
+                f"{count} parameters and a state of {size} numbers. Use GaussNewton()."
+            )
+
+    def init(self, problem: Problem, params: PyTree) -> _State:
+        point, outcome = forward(problem.model, params)
+        u, zeros, count = point.state, tree.zeros_like(point.state), tree.size(params)
+        zero, none = (
+            jnp.zeros((), shape_of_call(Problem._value, problem, u, params).dtype),
+            jnp.int32(0),
+        )
+        iterate = Iterate.unevaluated(
+            params, zero.dtype, step_length=zero, linear_iterations=none, round=none
+        )
+        return _State(
+            iterate=iterate._replace(status=outcome),
+            state=u,
+            adjoint=zeros,
+            step=(zeros, tree.zeros_like(params), zeros),
+            length=zero,
+            gradient=tree.zeros_like(params),
+            infeasibility=tree.norm(zeros),
+            slight=jnp.array(False),
+            sensitivities=jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), u),
+            round=_Round(params, jnp.asarray(self.proximal, tree.dtype(params)), none),
+            start=params,
+            initial_norm=zero,
+        )
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        at = Coordinates(problem, state.iterate.params)
+        du, dz, dadjoint = tree.scale(state.length, state.step)
+        params = at.move(dz)
+        point, correction = _correct(Linearization(problem, tree.add(state.state, du), params))
+        objective = problem._value(tree.add(point.state, correction), params)
+
+        merit = objective + state.round.penalty(problem, params)
+        before = state.iterate.objective + state.round.penalty(problem, at.params)
+        slope = tree.dot(state.gradient, at.step_to(params))
+        # The corrected state stands for the true one only where Newton's method contracts.
+        near = tree.norm(correction) <= tree.norm(du) / 2 + state.infeasibility + _rounding(point)
+        accepted = near & is_sufficient(merit, before, slope)
+        accepted |= (state.length == 0) & tree.all_finite((objective, correction))
+
+        def back_off() -> _State:
+            length = shorter(state.length, merit, before, slope)
+            # Beside an unfinished correction a short step proves nothing: finish that first.
+            restore = length * tree.norm(state.step[0]) < 10 * state.infeasibility
+            reason = first_that_holds(
+                (state.iterate.status != OK, state.iterate.status),
+                ((state.length == 0) & ~tree.all_finite(correction), SINGULAR),
+                (state.length == 0, reasons.BAD_OBJECTIVE),
+                (state.slight, reasons.ROUNDING_LEVEL),
+                (length < _MIN_LENGTH, reasons.STALLED),
+            )
+            details = {**tree.zeros_like(state.iterate.details), "round": state.round.number}
+            iterate = state.iterate._replace(status=reason, details=details)
+            return state._replace(iterate=iterate, length=jnp.where(restore, 0, length))
+
+        adjoint = tree.add(state.adjoint, dadjoint)
+        arrive = functools.partial(self._arrive, state, point, correction, adjoint, objective)
+        return jax.lax.cond(accepted, arrive, back_off)
+
+    def _arrive(
+        self,
+        old: _State,
+        point: Linearization,
+        correction: PyTree,
+        adjoint: PyTree,
+        objective: Array,
+    ) -> _State:
+        at, first = Coordinates(point.problem, point.params), jnp.isinf(old.iterate.objective)
+        rows, iterations = sensitivities(point, old.sensitivities)
+        schur, gradient, matrix = _safe_schur(at, point, adjoint, correction, rows)
+        norm = at.gradient_norm(gradient).astype(objective.dtype)
+        initial_norm = jnp.where(first, norm, old.initial_norm)
+
+        newton = dense_step(at, matrix, gradient, objective, old.step[1], jnp.inf)
+        negligible, slight = judge_step(at, old.start, objective, gradient, newton.undamped)
+        dz, slope, round_ = newton.value, gradient, old.round
+        if self.proximal:
+            dz, slope, round_ = self._proximal(point.problem, at, old, matrix, gradient, objective)
+        dm = tree.multiply(at.scale, dz)
+        step = combine(rows, dm), dz, adjoint_step(point, schur, dm)
+
+        feasible = tree.norm(correction) <= _rounding(point)
+        reason = first_that_holds(
+            (~tree.all_finite((norm, step)), reasons.BAD_DERIVATIVE),
+            (
+                feasible & gradient_is_small(norm, initial_norm, self.tolerance),
+                reasons.SMALL_GRADIENT,
+            ),
+            (feasible & negligible, reasons.SMALL_STEP),
+        )
+        details = {
+            "step_length": old.length,
+            "linear_iterations": iterations,
+            "round": round_.number,
+        }
+        return _State(
+            iterate=Iterate(point.params, objective, norm, reason, details),
+            state=tree.add(point.state, correction),
+            adjoint=adjoint,
+            step=step,
+            length=jnp.ones_like(old.length),
+            gradient=slope,
+            infeasibility=jnp.where(feasible, 0, tree.norm(correction)),
+            slight=slight & feasible,
+            sensitivities=rows,
+            round=round_,
+            start=old.start,
+            initial_norm=initial_norm,
+        )
+
+    def _proximal(
+        self,
+        problem: Problem,
+        at: Coordinates,
+        old: _State,
+        matrix: Array,
+        gradient: PyTree,
+        objective: Array,
+    ) -> tuple[PyTree, PyTree, _Round]:
+        """The step and the gradient with the proximal term, in a new round if this one is done."""
+        flat, unravel = ravel_pytree(at.params)
+
+        def solve(round_: _Round) -> tuple[PyTree, PyTree, _Round]:
+            def penalty(m: Array) -> Array:
+                return round_.penalty(problem, unravel(m))
+
+            slope = tree.add(gradient, tree.multiply(at.scale, unravel(jax.grad(penalty)(flat))))
+            total = matrix + in_coordinates(at, jax.hessian(penalty)(flat), gradient, False)
+            return (
+                dense_step(at, total, slope, objective, old.step[1], jnp.inf).value,
+                slope,
+                round_,
+            )
+
+        current = solve(old.round)
+        travelled = tree.norm(at.step_to(old.round.center))
+        done = tree.norm(current[0]) <= _ROUND_TOLERANCE * travelled
+        done |= judge_step(at, old.start, objective, current[1], current[0])[1]
+        following = _Round(at.params, self.decay * old.round.strength, old.round.number + 1)
+        return tree.select(done, solve(following), current)
+
+    def answer(self, problem: Problem, state: _State) -> Answer:
+        iterate = state.iterate
+        if int(iterate.status) not in reasons.CONVERGED:
+            return Answer.at(problem, iterate.params)
+        adjoint = tree.add(state.adjoint, state.step[2])
+        return Answer(iterate.params, state.state, adjoint, iterate.objective)
+
+
+def _rounding(point: Linearization) -> Array:
+    return tree.epsilon(point.state) ** 0.5 * tree.norm(point.state)
+
+
+def _correct(point: Linearization) -> tuple[Linearization, PyTree]:
+    """The Newton correction of the state. Where it solves the model outright, as it does a linear
+    one, the same factors hold at the corrected state, which is the better place to expand about."""
+    residual = point.residual()
+    correction = point.solve(tree.scale(-1, residual))
+    corrected = tree.add(point.state, correction)
+    left = point.problem.model._residual(corrected, point.params)
+    solved = tree.norm(left) <= tree.epsilon(left) ** 0.5 * tree.norm(residual)
+    state, correction = tree.select(
+        solved, (corrected, tree.zeros_like(correction)), (point.state, correction)
+    )
+    return eqx.tree_at(lambda p: p._point.state, point, state), correction
+
+
+def _safe_schur(
+    at: Coordinates, point: Linearization, adjoint: PyTree, correction: PyTree, rows: PyTree
+) -> tuple[Schur, PyTree, Array]:
+    """Newton's Schur system if it is positive definite on the free parameters, and else
+    Gauss-Newton's; with its gradient and matrix in the method's coordinates."""
+    unravel = ravel_pytree(at.params)[1]
+
+    def system(full: bool) -> tuple[Schur, PyTree, Array]:
+        hessian = functools.partial(point.hessian, adjoint) if full else point.curvature
+        schur = eliminate(point, adjoint, correction, rows, hessian)
+        gradient = tree.multiply(at.scale, unravel(schur.gradient))
+        return schur, gradient, in_coordinates(at, schur.matrix, gradient, full)
+
+    newton = _, gradient, matrix = system(True)
+    free = ravel_pytree(at.pinned(gradient, tree.zeros_like(gradient))[0])[0]
+    block = jnp.where(free[:, None] & free, matrix, jnp.eye(len(free), dtype=matrix.dtype))
+    return jax.lax.cond(
+        tree.all_finite(jnp.linalg.cholesky(block)), lambda: newton, lambda: system(False)
+    )

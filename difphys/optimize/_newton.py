@@ -1,0 +1,206 @@
+"""Gauss-Newton and Newton in the space of the parameters."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys._errors import InputError
+from difphys.core._problem import Problem
+from difphys.core._reduced import Reduced
+from difphys.core._status import OK, first_that_holds
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+from difphys.optimize import _method as reasons
+from difphys.optimize._coordinates import Coordinates
+from difphys.optimize._line_search import MAX_TRIALS, Trial, next_radius, search
+from difphys.optimize._method import Answer, Iterate, Method
+from difphys.optimize._steps import Step, dense_step, in_coordinates, krylov_step
+from difphys.optimize._stopping import gradient_is_small, judge_step
+
+_MAX_DENSE_PARAMS = 100
+_MAX_DENSE_SENSITIVITIES = 50_000_000  # numbers
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    state: PyTree
+    adjoint: PyTree
+    gradient: PyTree
+    step: Step
+    slight: Array  # whether the step is so small that rounding may hide its gain
+    radius: Array
+    start: PyTree
+    initial_norm: Array
+
+
+class _NewtonType(Method):
+    """A step searches along the last direction, then finds the next one at the point reached, so
+    that each factorization serves the trial, the gradient and the Hessian."""
+
+    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=200, static=True, kw_only=True)
+    globalization: Literal["line-search", "trust-region"] | None = eqx.field(
+        default=None, static=True, kw_only=True
+    )
+    dense: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    preconditioner: Callable[[Reduced], Callable[[PyTree], PyTree]] | None = eqx.field(
+        default=None, kw_only=True
+    )
+    max_krylov_iterations: int = eqx.field(default=500, static=True, kw_only=True)
+    _full: ClassVar[bool]
+
+    def __check_init__(self) -> None:
+        if self.globalization not in (None, "line-search", "trust-region"):
+            raise InputError(
+                f'globalization must be "line-search" or "trust-region", not {self.globalization!r}.'
+            )
+
+    def _is_dense(self, params: PyTree, state: PyTree) -> bool:
+        if self.dense is not None:
+            return self.dense
+        count = tree.size(params)
+        few = count <= _MAX_DENSE_PARAMS and count * tree.size(state) <= _MAX_DENSE_SENSITIVITIES
+        return few and self.preconditioner is None
+
+    def init(self, problem: Problem, params: PyTree) -> _State:
+        def first_order(m: PyTree) -> tuple:
+            reduced = Reduced(problem, m)
+            return reduced.value, reduced.linearization.state, reduced.adjoint
+
+        value, state, adjoint = tree.zeros_like(jax.eval_shape(first_order, params))
+        zero, step = jnp.int32(0), Step.zero(params)
+        iterate = Iterate.unevaluated(
+            params, value.dtype, step_length=value, forward_solves=zero, krylov_iterations=zero
+        )
+        infinity = jnp.full_like(step.size, jnp.inf)
+        no = jnp.array(False)
+        return _State(iterate, state, adjoint, step.value, step, no, infinity, params, infinity)
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        iterate, first = state.iterate, jnp.isinf(state.iterate.objective)
+        at = Coordinates(problem, iterate.params)
+        trials = jnp.where(first | state.slight, 1, MAX_TRIALS)
+        trial = search(problem, at, iterate.objective, state.gradient, state.step.value, trials)
+
+        def give_up() -> _State:
+            reason = first_that_holds(
+                (first & (trial.status != OK), trial.status),
+                (first, reasons.BAD_OBJECTIVE),
+                (state.slight, reasons.ROUNDING_LEVEL),
+                (trial.status != OK, trial.status),
+                otherwise=reasons.STALLED,
+            )
+            zeros = tree.zeros_like(iterate.details)
+            details = {**zeros, "forward_solves": trial.count}
+            return state._replace(iterate=iterate._replace(status=reason, details=details))
+
+        return jax.lax.cond(trial.accepted, lambda: self._arrive(problem, state, trial), give_up)
+
+    def _arrive(self, problem: Problem, old: _State, trial: Trial) -> _State:
+        params, first = trial.point.params, jnp.isinf(old.iterate.objective)
+        at, reduced = Coordinates(problem, params), Reduced(problem, params, _point=trial.point)
+        gradient = tree.multiply(at.scale, reduced.gradient)
+        norm = at.gradient_norm(gradient)
+        initial_norm = jnp.where(first, norm, old.initial_norm)
+        flat = gradient_is_small(norm, initial_norm, self.tolerance)
+
+        dense, radius = self._is_dense(params, trial.point.state), old.radius
+        if self.globalization == "trust-region" or (dense and self.globalization is None):
+            gain = (old.iterate.objective - trial.objective) / old.step.promise
+            updated = next_radius(radius, old.step.size, trial.length, gain).astype(radius.dtype)
+            radius = jnp.where(first | (updated == 0), radius, updated)
+
+        def direction() -> Step:
+            if dense:
+                matrix = in_coordinates(at, reduced.matrix(self._full), gradient, self._full)
+                return dense_step(at, matrix, gradient, reduced.value, old.step.value, radius)
+            forcing = jnp.minimum(0.5, jnp.sqrt(norm / initial_norm))
+            return self._krylov(at, reduced, gradient, old.step.value, forcing, radius)
+
+        step = jax.lax.cond(flat | ~jnp.isfinite(norm), lambda: Step.zero(params), direction)
+        negligible, slight = judge_step(at, old.start, trial.objective, gradient, step.undamped)
+        reason = first_that_holds(
+            (~tree.all_finite((norm, step.value)), reasons.BAD_DERIVATIVE),
+            (flat, reasons.SMALL_GRADIENT),
+            (negligible, reasons.SMALL_STEP),
+        )
+        details = {
+            "step_length": jnp.where(first, 0, trial.length),
+            "forward_solves": trial.count,
+            "krylov_iterations": step.iterations,
+        }
+        iterate = Iterate(
+            params, trial.objective, norm.astype(trial.objective.dtype), reason, details
+        )
+        state, adjoint = trial.point.state, reduced.adjoint
+        return _State(
+            iterate, state, adjoint, gradient, step, slight, radius, old.start, initial_norm
+        )
+
+    def _krylov(
+        self,
+        at: Coordinates,
+        reduced: Reduced,
+        gradient: PyTree,
+        last: PyTree,
+        forcing: Array,
+        radius: Array,
+    ) -> Step:
+        operator, scale = reduced.operator(self._full), at.scale
+
+        def product(v: PyTree) -> PyTree:
+            scaled = tree.multiply(scale, operator(tree.multiply(scale, v)))
+            return tree.add(scaled, tree.multiply(at.bend(gradient), v)) if self._full else scaled
+
+        preconditioner: Any = None
+        if self.preconditioner is not None:
+            inverse, unscale = self.preconditioner(reduced), jax.tree.map(jnp.reciprocal, scale)
+
+            def preconditioner(r: PyTree) -> PyTree:
+                return tree.multiply(unscale, inverse(tree.multiply(unscale, r)))
+
+        return krylov_step(
+            at,
+            product,
+            preconditioner,
+            gradient,
+            last,
+            tolerance=forcing,
+            radius=radius,
+            max_iterations=self.max_krylov_iterations,
+        )
+
+    def answer(self, problem: Problem, state: _State) -> Answer:
+        return Answer(state.iterate.params, state.state, state.adjoint, state.iterate.objective)
+
+
+class GaussNewton(_NewtonType):
+    """Gauss-Newton, the default method: Newton's without the residual's second derivatives.
+
+    Args:
+        tolerance: stop once the gradient's norm has fallen by this factor. By default the method
+            goes on until a step would change nothing, to near working precision.
+        max_steps: the limit on steps.
+        globalization: "line-search" (Armijo) or "trust-region". By default dense steps use a
+            trust region and Krylov steps a line search.
+        dense: whether to form the matrix rather than run CG on its products. By default it is
+            formed for up to 100 parameters, unless there is a preconditioner.
+        preconditioner: `preconditioner(reduced)` returns a function that applies an approximate
+            inverse of the matrix. By default that of the problem's inner product.
+        max_krylov_iterations: the limit on CG iterations in one step.
+    """
+
+    _full: ClassVar[bool] = False
+
+
+class Newton(_NewtonType):
+    """Newton's method with the full Hessian, and the options of `GaussNewton`.
+
+    It converges faster where the misfit stays large, and is less sure far from the answer.
+    """
+
+    _full: ClassVar[bool] = True
