@@ -3,10 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from scipy.sparse.linalg import spsolve
 
+import difphys as dp
 from difphys import fem
-from difphys.linalg import sparse_jacobian
 
 
 @pytest.fixture(scope="module")
@@ -14,26 +13,19 @@ def measure():
     """The 169 measurements for 64 coefficients."""
     mesh = fem.rectangle(32, 32, element="quad")
     mesh = mesh.with_regions(np.floor(8 * mesh.centers) @ [1, 8])
-    space, walls = fem.Space(mesh), fem.Dirichlet(mesh)
     ticks = np.arange(1, 14) / 14
     probe = fem.Probe(mesh, np.stack(np.meshgrid(ticks, ticks, indexing="ij"), axis=-1))
 
     def form(u, v, theta):
         return theta * u.grad @ v.grad - 10 * v.value
 
-    def residual(u, theta):
+    def residual(u, theta, args):
+        space, walls = args
         return walls.residual(lambda u: space.residual(form, u, fem.per_region(theta)), u)
 
-    @jax.jit
-    def system(theta):
-        zero = np.zeros(mesh.num_nodes)
-        return sparse_jacobian(lambda u: residual(u, theta), zero), residual(zero, theta)
-
-    def measure(theta):
-        jacobian, offset = system(theta)
-        return np.ravel(probe(spsolve(jacobian.to_scipy(), -np.asarray(offset))))
-
-    return measure
+    args = fem.Space(mesh), fem.Dirichlet(mesh)
+    model = dp.Steady(residual, np.zeros(mesh.num_nodes), args=args)
+    return jax.jit(lambda theta: probe(model(theta)).ravel())
 
 
 @pytest.mark.parametrize("case", range(7))
