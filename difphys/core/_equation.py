@@ -17,6 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from difphys._errors import InputError
 from difphys.core import _status as status
+from difphys.core._graft import graft
 from difphys.core._inputs import UserFunction, is_concrete
 from difphys.core._plan import Plan, Skeleton, make_plan, shapes_of
 from difphys.core._root import Factors, Root, damped_newton, newton_step
@@ -143,7 +144,8 @@ class Equation(eqx.Module):
             root = Root(step, factors, outcome)
         else:
             root = damped_newton(frozen, factor, solve, start, self.tolerance, self.max_steps)
-        value = _implicit(function, root.value, plan, root.factors if keep else None)
+        operands = function, plan, root.factors if keep else None
+        value = graft(root.value, operands, _implicit_derivative)
         value = tree.nan_unless(root.status == status.OK, value)
         return root._replace(value=_unravel(guess)(value))
 
@@ -171,24 +173,17 @@ def _factorization(plan: Any, function: _Flat, x: Array, factors: Factors | None
     return Factorization(plan.solver, SparseMatrix(plan.coloring.pattern, values), factors.data)
 
 
-@eqx.filter_custom_jvp
-def _implicit(function: _Flat, root: Array, plan: Plan, factors: Factors | None) -> Array:
-    """Returns `root`, with the derivative that the implicit function theorem gives it."""
-    return root
-
-
-@_implicit.def_jvp
-def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    function, _, plan, factors = primals
-    # Through the rule again, so that higher derivatives see the root move.
-    root = _implicit(*primals)
-    if not jax.tree.leaves(tangents[0]):
-        return root, jnp.zeros_like(root)
-    _, change = eqx.filter_jvp(lambda f: f(root), (function,), (tangents[0],))
+def _implicit_derivative(root: Array, operands: tuple, tangents: tuple) -> Array:
+    """The implicit function theorem. The operator is the Jacobian as a function of the root and
+    the inputs, so it can be differentiated again; the factors only solve."""
+    function, plan, factors = operands
+    change = None
+    if jax.tree.leaves(tangents[0]):
+        _, change = eqx.filter_jvp(lambda f: f(root), (function,), (tangents[0],))
     if change is None:
-        return root, jnp.zeros_like(root)
+        return jnp.zeros_like(root)
     set_up = functools.partial(_factorization, plan, function, root, factors)
-    return root, implicit_solve(_matrix_free(function, root).matvec, -change, set_up)
+    return implicit_solve(_matrix_free(function, root).matvec, -change, set_up)
 
 
 def promote(state: PyTree, result: PyTree) -> PyTree:
