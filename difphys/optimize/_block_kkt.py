@@ -20,9 +20,9 @@ from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._elimination import Schur, adjoint_step, combine, eliminate, sensitivities
-from difphys.optimize._line_search import is_sufficient, shorter
+from difphys.optimize._line_search import is_sufficient, next_radius, shorter
 from difphys.optimize._method import Answer, Iterate, Method
-from difphys.optimize._steps import dense_step, in_coordinates
+from difphys.optimize._steps import Step, dense_step, in_coordinates
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
 _MAX_PARAMS = 500
@@ -50,8 +50,10 @@ class _State(NamedTuple):
     iterate: Iterate
     state: PyTree  # with its Newton correction added
     adjoint: PyTree
-    step: tuple[PyTree, PyTree, PyTree]  # of the state, the coordinates and the adjoint
+    step: Step
+    followers: tuple[PyTree, PyTree]  # the steps of the state and the adjoint that go with it
     length: Array
+    radius: Array
     gradient: PyTree  # with the proximal term's
     infeasibility: Array  # the size of that Newton correction
     slight: Array
@@ -110,8 +112,10 @@ class BlockKKT(Method):
             iterate=iterate._replace(status=outcome),
             state=u,
             adjoint=zeros,
-            step=(zeros, tree.zeros_like(params), zeros),
+            step=Step.zero(params),
+            followers=(zeros, zeros),
             length=zero,
+            radius=jnp.full((), jnp.inf, tree.dtype(params)),
             gradient=tree.zeros_like(params),
             infeasibility=tree.norm(zeros),
             slight=jnp.array(False),
@@ -123,7 +127,7 @@ class BlockKKT(Method):
 
     def step(self, problem: Problem, state: _State) -> _State:
         at = Coordinates(problem, state.iterate.params)
-        du, dz, dadjoint = tree.scale(state.length, state.step)
+        dz, (du, dadjoint) = tree.scale(state.length, (state.step.value, state.followers))
         params = at.move(dz)
         point, correction = _correct(Linearization(problem, tree.add(state.state, du), params))
         objective = problem._value(tree.add(point.state, correction), params)
@@ -139,47 +143,51 @@ class BlockKKT(Method):
         def back_off() -> _State:
             length = shorter(state.length, merit, before, slope)
             # Beside an unfinished correction a short step proves nothing: finish that first.
-            restore = length * tree.norm(state.step[0]) < 10 * state.infeasibility
+            restore = length * tree.norm(state.followers[0]) < 10 * state.infeasibility
             reason = first_that_holds(
                 (state.iterate.status != OK, state.iterate.status),
                 ((state.length == 0) & ~tree.all_finite(correction), SINGULAR),
                 (state.length == 0, reasons.BAD_OBJECTIVE),
-                (state.slight, reasons.ROUNDING_LEVEL),
+                (state.slight & (length < 1e-2), reasons.ROUNDING_LEVEL),
                 (length < _MIN_LENGTH, reasons.STALLED),
             )
             details = {**tree.zeros_like(state.iterate.details), "round": state.round.number}
             iterate = state.iterate._replace(status=reason, details=details)
-            return state._replace(iterate=iterate, length=jnp.where(restore, 0, length))
+            radius = next_radius(state.radius, state.step.size, length, 0)
+            return state._replace(
+                iterate=iterate, length=jnp.where(restore, 0, length), radius=radius
+            )
 
-        adjoint = tree.add(state.adjoint, dadjoint)
-        arrive = functools.partial(self._arrive, state, point, correction, adjoint, objective)
+        def arrive() -> _State:
+            gain = (before - merit) / state.step.promise
+            radius = next_radius(state.radius, state.step.size, state.length, gain)
+            moved = state._replace(adjoint=tree.add(state.adjoint, dadjoint), radius=radius)
+            return self._arrive(moved, point, correction, objective)
+
         return jax.lax.cond(accepted, arrive, back_off)
 
     def _arrive(
-        self,
-        old: _State,
-        point: Linearization,
-        correction: PyTree,
-        adjoint: PyTree,
-        objective: Array,
+        self, old: _State, point: Linearization, correction: PyTree, objective: Array
     ) -> _State:
         at, first = Coordinates(point.problem, point.params), jnp.isinf(old.iterate.objective)
         rows, iterations = sensitivities(point, old.sensitivities)
-        schur, gradient, matrix = _safe_schur(at, point, adjoint, correction, rows)
+        schur, gradient, matrix = _safe_schur(at, point, old.adjoint, correction, rows)
         norm = at.gradient_norm(gradient).astype(objective.dtype)
         initial_norm = jnp.where(first, norm, old.initial_norm)
 
-        newton = dense_step(at, matrix, gradient, objective, old.step[1], jnp.inf)
-        negligible, slight = judge_step(at, old.start, objective, gradient, newton.undamped)
-        dz, slope, round_ = newton.value, gradient, old.round
+        step = dense_step(at, matrix, gradient, objective, old.step.value, old.radius)
+        negligible, slight = judge_step(at, old.start, objective, gradient, step.undamped)
+        slope, round_ = gradient, old.round
         if self.proximal:
-            dz, slope, round_ = self._proximal(point.problem, at, old, matrix, gradient, objective)
-        dm = tree.multiply(at.scale, dz)
-        step = combine(rows, dm), dz, adjoint_step(point, schur, dm)
+            step, slope, round_ = self._proximal(
+                point.problem, at, old, matrix, gradient, objective
+            )
+        dm = tree.multiply(at.scale, step.value)
+        followers = combine(rows, dm), adjoint_step(point, schur, dm)
 
         feasible = tree.norm(correction) <= _rounding(point)
         reason = first_that_holds(
-            (~tree.all_finite((norm, step)), reasons.BAD_DERIVATIVE),
+            (~tree.all_finite((norm, followers)), reasons.BAD_DERIVATIVE),
             (
                 feasible & gradient_is_small(norm, initial_norm, self.tolerance),
                 reasons.SMALL_GRADIENT,
@@ -194,9 +202,11 @@ class BlockKKT(Method):
         return _State(
             iterate=Iterate(point.params, objective, norm, reason, details),
             state=tree.add(point.state, correction),
-            adjoint=adjoint,
+            adjoint=old.adjoint,
             step=step,
+            followers=followers,
             length=jnp.ones_like(old.length),
+            radius=old.radius,
             gradient=slope,
             infeasibility=jnp.where(feasible, 0, tree.norm(correction)),
             slight=slight & feasible,
@@ -214,26 +224,23 @@ class BlockKKT(Method):
         matrix: Array,
         gradient: PyTree,
         objective: Array,
-    ) -> tuple[PyTree, PyTree, _Round]:
+    ) -> tuple[Step, PyTree, _Round]:
         """The step and the gradient with the proximal term, in a new round if this one is done."""
         flat, unravel = ravel_pytree(at.params)
 
-        def solve(round_: _Round) -> tuple[PyTree, PyTree, _Round]:
+        def solve(round_: _Round) -> tuple[Step, PyTree, _Round]:
             def penalty(m: Array) -> Array:
                 return round_.penalty(problem, unravel(m))
 
             slope = tree.add(gradient, tree.multiply(at.scale, unravel(jax.grad(penalty)(flat))))
             total = matrix + in_coordinates(at, jax.hessian(penalty)(flat), gradient, False)
-            return (
-                dense_step(at, total, slope, objective, old.step[1], jnp.inf).value,
-                slope,
-                round_,
-            )
+            step = dense_step(at, total, slope, objective, old.step.value, old.radius)
+            return step, slope, round_
 
-        current = solve(old.round)
-        travelled = tree.norm(at.step_to(old.round.center))
-        done = tree.norm(current[0]) <= _ROUND_TOLERANCE * travelled
-        done |= judge_step(at, old.start, objective, current[1], current[0])[1]
+        current = step, slope, _ = solve(old.round)
+        traveled = tree.norm(at.step_to(old.round.center))
+        done = tree.norm(step.undamped) <= _ROUND_TOLERANCE * traveled
+        done |= judge_step(at, old.start, objective, slope, step.undamped)[1]
         following = _Round(at.params, self.decay * old.round.strength, old.round.number + 1)
         return tree.select(done, solve(following), current)
 
@@ -241,7 +248,7 @@ class BlockKKT(Method):
         iterate = state.iterate
         if int(iterate.status) not in reasons.CONVERGED:
             return Answer.at(problem, iterate.params)
-        adjoint = tree.add(state.adjoint, state.step[2])
+        adjoint = tree.add(state.adjoint, state.followers[1])
         return Answer(iterate.params, state.state, adjoint, iterate.objective)
 
 

@@ -13,7 +13,6 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import Coordinates
 
-MAX_TRIALS = 25
 _SUFFICIENT = 1e-4
 
 
@@ -66,11 +65,12 @@ def search(
     )[0]
 
 
-def next_radius(radius: Array, size: Array, length: Array, gain: Array) -> Array:
+def next_radius(radius: Array, size: Array, length: Array, gain: Any) -> Array:
     """Update a trust radius after a step of this `size`, of which the fraction `length` was taken
     and delivered the fraction `gain` of the promised decrease.
 
     A rejected step is shortened by `search` rather than solved for again (Nocedal and Yuan, 1998).
     """
     grown = jnp.where(gain > 0.75, jnp.maximum(radius, 2 * size), radius)
-    return jnp.where(length < 1, length * size, jnp.where(gain < 0.25, size / 2, grown))
+    new = jnp.where(length < 1, length * size, jnp.where(gain < 0.25, size / 2, grown))
+    return jnp.where(new > 0, new, radius).astype(radius.dtype)

@@ -16,11 +16,12 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._line_search import MAX_TRIALS, Trial, next_radius, search
+from difphys.optimize._line_search import Trial, next_radius, search
 from difphys.optimize._method import Answer, Iterate, Method
 from difphys.optimize._steps import Step, dense_step, in_coordinates, krylov_step
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
+_MAX_TRIALS, _TRIALS_AT_ROUNDING = 25, 5
 _MAX_DENSE_PARAMS = 100
 _MAX_DENSE_SENSITIVITIES = 50_000_000  # numbers
 
@@ -83,7 +84,7 @@ class _NewtonType(Method):
     def step(self, problem: Problem, state: _State) -> _State:
         iterate, first = state.iterate, jnp.isinf(state.iterate.objective)
         at = Coordinates(problem, iterate.params)
-        trials = jnp.where(first | state.slight, 1, MAX_TRIALS)
+        trials = jnp.where(first, 1, jnp.where(state.slight, _TRIALS_AT_ROUNDING, _MAX_TRIALS))
         trial = search(problem, at, iterate.objective, state.gradient, state.step.value, trials)
 
         def give_up() -> _State:
@@ -111,8 +112,7 @@ class _NewtonType(Method):
         dense, radius = self._is_dense(params, trial.point.state), old.radius
         if self.globalization == "trust-region" or (dense and self.globalization is None):
             gain = (old.iterate.objective - trial.objective) / old.step.promise
-            updated = next_radius(radius, old.step.size, trial.length, gain).astype(radius.dtype)
-            radius = jnp.where(first | (updated == 0), radius, updated)
+            radius = next_radius(radius, old.step.size, trial.length, gain)
 
         def direction() -> Step:
             if dense:

@@ -1,0 +1,1 @@
+"""Tools for particular experiments. Each builds a `Problem` and interprets the result."""

@@ -1,0 +1,116 @@
+"""Fits a FRAP series and says how well the data determine each coefficient."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from difphys import fem
+from difphys._errors import InputError
+from difphys.applications.frap._experiment import Experiment
+from difphys.applications.frap._regions import Region, describe
+from difphys.inference._sandwich import sandwich
+from difphys.optimize._driver import Result, minimize
+from difphys.optimize._method import Method
+
+# No camera is better than this fraction of the range. Without a floor, simulated data would seem
+# to determine a coefficient from differences in their last digits.
+_LEAST_NOISE = 1e-4
+_MAX_CORRELATION = 0.3
+
+
+@dataclasses.dataclass(frozen=True)
+class Fit:
+    """The outcome of `fit`.
+
+    Attributes:
+        regions: an estimate for each region, in the order of the labels.
+        predicted: the model's frames, in the data's units; None if the model failed.
+        noise: the standard deviation of the noise behind the standard errors, in those units.
+        notes: reasons to be careful with the result.
+        experiment: what was fitted.
+        result: from `minimize`, with the history.
+    """
+
+    regions: tuple[Region, ...]
+    predicted: np.ndarray | None = dataclasses.field(repr=False)
+    noise: float
+    notes: tuple[str, ...]
+    experiment: Experiment = dataclasses.field(repr=False)
+    result: Result = dataclasses.field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.result.converged
+
+    @property
+    def message(self) -> str:
+        return self.result.message
+
+
+def fit(
+    mesh: fem.Mesh,
+    frames: Any,
+    *,
+    start: float | None = None,
+    noise: float | None = None,
+    method: Method | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Fit:
+    """Estimate each region's diffusivity, with its standard error.
+
+    Args:
+        mesh, frames, options: as for `Experiment`; `dt` or `times` must be among the options.
+        start: the diffusivity to start from, in um^2/s.
+        noise: its standard deviation in the frames' units; by default estimated from the misfit.
+        method, progress: as for `difphys.minimize`.
+    """
+    if noise is not None and not (np.isfinite(noise) and noise > 0):
+        raise InputError(f"The noise level must be a positive number, not {noise:g}.")
+    experiment = Experiment(mesh, frames, **options)
+    result = minimize(experiment.problem, experiment.start(start), method, progress=progress)
+    params, mass = np.asarray(result.params, float), experiment._mass.to_scipy()
+
+    covariance, level, predicted = np.full((len(params),) * 2, np.nan), np.nan, None
+    if result.state is not None:
+        total_weight = (len(experiment.frames) - 1) * mass.diagonal().sum()
+        given = None if noise is None else noise / experiment._range
+        covariance, level = sandwich(
+            experiment.problem, result.state, result.params, total_weight, given, _LEAST_NOISE
+        )
+        predicted = experiment.predict(result.state)
+
+    lower, upper = experiment._bounds
+    at_bound = (params < 1.01 * lower) | (params > upper / 1.01)
+    unknowns = experiment._unknowns
+    regions = tuple(
+        describe(label, kind, basis, params, covariance, at_bound)
+        for label, kind, basis in zip(
+            mesh.labels.tolist(), unknowns.kinds, unknowns.basis, strict=True
+        )
+    )
+    notes = [
+        f"The data do not determine region {region.label}: its concentration is too even, or "
+        "evens out too fast or too slowly for these frames."
+        for region in regions
+        if not region.identifiable and predicted is not None
+    ]
+    if predicted is not None:
+        notes += _residual_notes((experiment.frames - predicted)[1:] / experiment._range, mass)
+    return Fit(regions, predicted, level * experiment._range, tuple(notes), experiment, result)
+
+
+def _residual_notes(residual: np.ndarray, mass: Any) -> list[str]:
+    """The standard errors take noise to be independent from node to node; see whether it is."""
+    links = mass.tocoo()
+    first, second = links.row[links.row < links.col], links.col[links.row < links.col]
+    power = np.mean(residual**2)
+    neighbors = np.mean([np.mean(frame[first] * frame[second]) for frame in residual])
+    if power <= _LEAST_NOISE**2 or neighbors <= _MAX_CORRELATION * power:
+        return []
+    return [
+        f"The residual has spatial structure (neighboring nodes correlate at {neighbors / power:.2f}"
+        "), so the model misses something or the images were smoothed. The standard errors assume "
+        "independent noise, and are too small."
+    ]

@@ -1,0 +1,1 @@
+"""How certain a fitted answer is."""

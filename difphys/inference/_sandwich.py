@@ -1,0 +1,110 @@
+"""The covariance of a weighted least-squares fit whose initial state is noisy data too.
+
+Let every datum and every entry of the initial state carry independent noise of one size sigma.
+With J the misfit's Jacobian in the parameters, S that in the initial state and W the weight,
+
+    covariance = sigma^2 H^-1 (J' W W J + J' W S S' W J) H^-1,    H = J' W J.
+
+The second term costs one adjoint sweep per parameter.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys.core._linearization import Linearization
+from difphys.core._problem import Problem
+from difphys.core._reduced import as_rows, unit_vectors
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+_PROBES = 4
+_BATCH = 16
+_MAX_RELATIVE_STD = 100.0  # stands in for infinity where the data say nothing
+
+
+class Sandwich(NamedTuple):
+    """The covariance of the parameters' logarithms, and the noise level that it rests on."""
+
+    covariance: np.ndarray
+    noise: float
+
+
+def sandwich(
+    problem: Problem,
+    state: PyTree,
+    params: PyTree,
+    total_weight: float,
+    noise: float | None,
+    least_noise: float,
+) -> Sandwich:
+    """At the optimum of an `Evolution` with positive parameters and a `LeastSquares` loss.
+
+    `total_weight` is the trace of W. Unless `noise` is given it is estimated from the misfit,
+    and taken to be at least `least_noise`.
+    """
+    random = np.random.default_rng(0)
+    probes = jax.tree.map(
+        lambda u: random.choice([-1, 1], (_PROBES, *u.shape[1:])).astype(u.dtype), state
+    )
+    parts = _parts(problem.prepare(params), state, params, probes)
+    hessian, spread, carried, misfit = (np.asarray(part, float) for part in parts)
+    values, vectors = np.linalg.eigh(hessian)
+    typical = total_weight / tree.size(problem.loss.data)
+
+    def inverse(sigma: float) -> tuple[np.ndarray, float]:
+        ridge = typical * (sigma / _MAX_RELATIVE_STD) ** 2
+        return vectors / (np.maximum(values, 0) + ridge) @ vectors.T, ridge
+
+    if noise is None:
+        absorbed = np.sum(inverse(least_noise)[0] * spread)
+        freedom = max(total_weight + carried - absorbed, typical)
+        noise = max(float(np.sqrt(misfit / freedom)), least_noise)
+    bread, ridge = inverse(noise)
+    filling = spread + typical * ridge * np.eye(len(values))
+    return Sandwich(noise**2 * bread @ filling @ bread, noise)
+
+
+@eqx.filter_jit
+def _parts(problem: Problem, state: PyTree, params: PyTree, probes: PyTree) -> tuple[Array, ...]:
+    """H, the middle of the sandwich, an estimate of the trace of S' W S, and the misfit."""
+    point, loss = Linearization(problem, state, params), problem.loss
+
+    def misfit(u: PyTree, m: PyTree) -> PyTree:
+        return loss.residual(problem.model._visible(u), m)
+
+    r, pull_back = jax.vjp(misfit, state, params)
+
+    def respond(change: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        dm, initial = change
+        rhs = jax.tree.map(lambda u, u0: jnp.zeros_like(u).at[0].set(u0), state, initial)
+        du = problem.model._tangent(point._point, rhs, dm, None)[0]
+        response = jax.jvp(misfit, (state, params), (du, dm))[1]
+        return response, loss.weight(response)
+
+    def back_to_start(weighted: PyTree) -> PyTree:
+        return tree.index(point.solve(pull_back(weighted)[0], transpose=True), 0)
+
+    # One batch of sweeps serves the parameters and the probes, so the sweep is compiled once.
+    count = tree.size(params)
+    logarithmic = tree.multiply(unit_vectors(params), params)
+    changes = _pad(logarithmic, 0, _PROBES), _pad(probes, count, 0)
+    responses, weighted = _in_batches(respond, changes, count + _PROBES)
+    through_start = as_rows(_in_batches(back_to_start, tree.index(weighted, np.s_[:count]), count))
+    responses, weighted = as_rows(responses), as_rows(weighted)
+    hessian = responses[:count] @ weighted[:count].T
+    spread = weighted[:count] @ weighted[:count].T + through_start @ through_start.T
+    carried = jnp.sum(responses[count:] * weighted[count:]) / _PROBES
+    return hessian, spread, carried, tree.dot(r, loss.weight(r))
+
+
+def _pad(stack: PyTree, before: int, after: int) -> PyTree:
+    return jax.tree.map(lambda x: jnp.pad(x, [(before, after)] + [(0, 0)] * (x.ndim - 1)), stack)
+
+
+def _in_batches(function: PyTree, stack: PyTree, count: int) -> PyTree:
+    return jax.lax.map(function, stack, batch_size=count if count <= _BATCH else None)
