@@ -21,7 +21,7 @@ class Trial(NamedTuple):
     objective: Array
     status: Array  # of the forward solve
     length: Array  # as a fraction of the step
-    count: Array
+    solves: Array
     accepted: Array
 
 
@@ -54,14 +54,14 @@ def search(
         value = problem._value(point.state, params).astype(objective.dtype)
         slope = tree.dot(gradient, at.step_to(params))
         accepted = (outcome == status.OK) & is_sufficient(value, objective, slope)
-        trial = Trial(point, value, outcome, length, last.count + 1, accepted)
+        trial = Trial(point, value, outcome, length, last.solves + 1, accepted)
         return trial, shorter(length, value, objective, slope)
 
     blank = blank_point(problem.model, at.params)
     one, zero = jnp.ones_like(objective), jnp.int32(0)
     start = Trial(blank, objective, zero, one, zero, jnp.array(False)), one
     return jax.lax.while_loop(
-        lambda carry: ~carry[0].accepted & (carry[0].count < max_trials), attempt, start
+        lambda carry: ~carry[0].accepted & (carry[0].solves < max_trials), attempt, start
     )[0]
 
 

@@ -57,7 +57,7 @@ class _NewtonType(Method):
     def __check_init__(self) -> None:
         if self.globalization not in (None, "line-search", "trust-region"):
             raise InputError(
-                f'globalization must be "line-search" or "trust-region", not {self.globalization!r}.'
+                f'globalization is "line-search" or "trust-region", not {self.globalization!r}.'
             )
 
     def _is_dense(self, params: PyTree, state: PyTree) -> bool:
@@ -96,7 +96,7 @@ class _NewtonType(Method):
                 otherwise=reasons.STALLED,
             )
             zeros = tree.zeros_like(iterate.details)
-            details = {**zeros, "forward_solves": trial.count}
+            details = {**zeros, "forward_solves": trial.solves}
             return state._replace(iterate=iterate._replace(status=reason, details=details))
 
         return jax.lax.cond(trial.accepted, lambda: self._arrive(problem, state, trial), give_up)
@@ -130,7 +130,7 @@ class _NewtonType(Method):
         )
         details = {
             "step_length": jnp.where(first, 0, trial.length),
-            "forward_solves": trial.count,
+            "forward_solves": trial.solves,
             "krylov_iterations": step.iterations,
         }
         iterate = Iterate(

@@ -98,7 +98,7 @@ def fit(
     ]
     if predicted is not None:
         notes += _residual_notes((experiment.frames - predicted)[1:] / experiment._range, mass)
-    return Fit(regions, predicted, level * experiment._range, tuple(notes), experiment, result)
+    return Fit(regions, predicted, float(level * experiment._range), tuple(notes), experiment, result)
 
 
 def _residual_notes(residual: np.ndarray, mass: Any) -> list[str]:
@@ -110,7 +110,7 @@ def _residual_notes(residual: np.ndarray, mass: Any) -> list[str]:
     if power <= _LEAST_NOISE**2 or neighbors <= _MAX_CORRELATION * power:
         return []
     return [
-        f"The residual has spatial structure (neighboring nodes correlate at {neighbors / power:.2f}"
-        "), so the model misses something or the images were smoothed. The standard errors assume "
+        f"The residual has spatial structure (neighbors correlate at {neighbors / power:.2f}), "
+        "so the model misses something or the images were smoothed. The standard errors assume "
         "independent noise, and are too small."
     ]

@@ -82,7 +82,8 @@ def _expand(
     # The first node is z = 1, the constant mode, so that mass is conserved exactly.
     z = np.cos(np.linspace(0, np.pi / 2, 4 * _MAX_STEPS)) ** 2
     error, basis = decay((1 / z - 1) / shift), np.ones_like(z)
-    nodes, columns = [], []
+    nodes: list[float] = []
+    columns = []
     for _ in range(max_steps + 1):
         best = np.argmax(np.abs(basis))
         columns.append(error[:, best] / basis[best])

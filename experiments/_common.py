@@ -1,0 +1,63 @@
+"""What the experiment scripts share: flags, the public data, timing and the record of a run."""
+
+import argparse
+import json
+import os
+import platform
+import statistics
+import sys
+import time
+from pathlib import Path
+
+import jax
+
+
+def arguments(description, extra=None):
+    """Parse the common flags, and switch on double precision."""
+    script = Path(sys.argv[0]).stem
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("results", script), help="output folder")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
+    parser.add_argument("--quick", action="store_true", help="a small run, to see that it works")
+    if extra:
+        extra(parser)
+    options = parser.parse_args()
+    if (options.out / "result.json").exists() and not options.overwrite:
+        parser.error(f"{options.out} holds an earlier result; pass --overwrite to replace it")
+    jax.config.update("jax_enable_x64", True)
+    options.out.mkdir(parents=True, exist_ok=True)
+    return options
+
+
+def data_file(name, source):
+    """A file of the public data, which the repository does not hold."""
+    default = Path(__file__).resolve().parents[2] / "shared" / "data"
+    path = Path(os.environ.get("DIFPHYS_DATA", default), name)
+    if not path.exists():
+        sys.exit(f"{path} is missing. It comes from {source}; set DIFPHYS_DATA to the data folder.")
+    return path
+
+
+def seconds(function):
+    began = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - began
+
+
+def median_seconds(functions, repeats):
+    """The median time of each function. They take turns, so that drift affects all alike."""
+    rounds = [[seconds(function) for function in functions] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def record(options, results):
+    machine = {
+        "python": platform.python_version(),
+        "jax": jax.__version__,
+        "device": jax.devices()[0].device_kind,
+        "cores": os.cpu_count(),
+    }
+    partial = options.out / "result.json.partial"
+    content = {"format_version": 1, "machine": machine, "quick": options.quick, "results": results}
+    partial.write_text(json.dumps(content, indent=2, default=float) + "\n")
+    partial.replace(options.out / "result.json")
