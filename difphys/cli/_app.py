@@ -1,0 +1,60 @@
+"""The list of commands, and the one place where failures become exit statuses."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from difphys._errors import ConvergenceWarning, InputError
+from difphys.cli import _console, _interrupt
+
+BAD_INPUT = 2
+
+# Plain help: Rich would read the brackets in `LABEL[:ANGLE]` and in users' arguments as markup.
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    no_args_is_help=True,
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from importlib import metadata
+
+        _console.say(f"difphys {metadata.version('difphys')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _difphys(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Fit physical models to data. Each command writes result.json and report.html to a folder.
+
+    Exit status: 0 converged, 1 not converged (results are still written), 2 bad input or usage.
+
+    \b
+    Example, with seconds between frames and diffusivities in um^2/s:
+      difphys demo
+      difphys frap demo/cell.vtu --dt 0.5 --out fit
+    """
+
+
+def main(args: Sequence[str] | None = None) -> None:
+    """Run the command in `args`, by default the process's, and exit with its status."""
+    with _interrupt.ends_process(), warnings.catch_warnings():
+        # The summary says the same, without a line of source code.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        try:
+            app(args, prog_name="difphys")
+        except InputError as error:
+            _console.complain(f"Error: {error}")
+            sys.exit(BAD_INPUT)

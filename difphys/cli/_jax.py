@@ -1,0 +1,24 @@
+"""The settings of JAX that a command chooses and the library leaves alone."""
+
+import os
+import warnings
+
+import platformdirs
+
+
+def configure_jax(*, x64: bool = True) -> None:
+    """Set the precision, and keep compiled programs for the next run. Call before any JAX work."""
+    import jax
+
+    jax.config.update("jax_enable_x64", x64)
+    jax.config.update("jax_compilation_cache_dir", cache_folder())
+    # A run compiles many programs that are each below JAX's thresholds, and that add up.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
+    # JAX compiles anew when the cache fails, which is all that is needed.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+def cache_folder() -> str:
+    chosen = os.environ.get("DIFPHYS_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR")
+    return os.path.expanduser(chosen or platformdirs.user_cache_dir("difphys", appauthor=False))

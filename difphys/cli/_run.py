@@ -1,0 +1,104 @@
+"""The beginning and the end that all commands with a result folder share."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import typer
+
+from difphys.cli import _console, _interrupt
+from difphys.cli._jax import configure_jax
+
+if TYPE_CHECKING:
+    from difphys.report import Section, Table
+
+REPORT = "report.html"
+NOT_CONVERGED = 1
+
+
+class Run:
+    """Checks the destination and sets up JAX; `finish` then writes, prints and exits.
+
+        run = Run("frap", out, overwrite, files=["fit.vtu"])
+        ...  # read and fit; an `InputError` ends the command with status 2
+        run.finish(title=..., converged=..., message=..., settings=..., ...)
+
+    Args:
+        command: its name, for `result.json`.
+        out, overwrite: the options of those names.
+        files: what the command writes besides `result.json` and `report.html`.
+        x64: whether to compute in double precision.
+    """
+
+    def __init__(
+        self, command: str, out: Path, overwrite: bool, files: Sequence[str], *, x64: bool = True
+    ):
+        self._command, self._began = command, time.perf_counter()
+        with _console.working("Starting"):
+            configure_jax(x64=x64)
+            from difphys.io._results import ResultFolder
+
+            self._folder = ResultFolder(out, overwrite, [REPORT, *files])
+
+    def finish(
+        self,
+        *,
+        title: str,
+        converged: bool,
+        message: str,
+        settings: Mapping[str, Any],
+        values: Mapping[str, Any],
+        summary: "Table",
+        sections: Callable[[], Sequence["Section"]],
+        write_files: Callable[[Path], None],
+        notes: Sequence[str] = (),
+        remarks: Sequence[str] = (),
+    ) -> NoReturn:
+        """Write the whole result or none of it, and exit with status 0 or 1.
+
+        Args:
+            title, converged, message: the report's heading and verdict.
+            settings: what was asked for, with the defaults filled in.
+            values: the command's own keys of `result.json`.
+            summary: the main numbers, for the terminal and the top of the report.
+            sections: draws the rest of the report.
+            write_files: writes the further files into the folder that it is given.
+            notes: reasons to be careful with the result.
+            remarks: last lines for the terminal.
+        """
+        message = message.replace("the method's `max_steps`", "--max-steps")
+        with _console.working("Writing the report"):
+            from difphys.io._results import RESULT, versions, write_result
+            from difphys.report import Page
+
+            page = Page(title, converged, message, summary, notes, sections(), settings, versions())
+            html = page.render()
+            with _interrupt.unwinds(), self._folder.staging() as stage:
+                write_files(stage)
+                (stage / REPORT).write_text(html, "utf-8", errors="replace")
+                written = sorted([RESULT, *(path.name for path in stage.iterdir())])
+                seconds = time.perf_counter() - self._began
+                outcome = {"converged": converged, "message": message, "seconds": seconds}
+                details = {**values, "notes": list(notes), "settings": settings}
+                write_result(stage, {"command": self._command, **outcome, **details})
+
+        _print_summary(converged, message, summary, notes)
+        _console.say(f"Wrote {', '.join(written)} to {self._folder.path} in {seconds:.1f} s.")
+        for remark in remarks:
+            _console.say(remark)
+        raise typer.Exit(0 if converged else NOT_CONVERGED)
+
+
+def _print_summary(converged: bool, message: str, summary: "Table", notes: Sequence[str]) -> None:
+    if converged:
+        _console.say(message, "green")
+    else:
+        _console.complain(message, "yellow")
+    _console.say()
+    _console.show_table(summary)
+    _console.say()
+    if summary.caption:
+        _console.say(summary.caption)
+    for note in notes:
+        _console.say(f"Note: {note}", "yellow")

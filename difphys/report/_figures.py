@@ -1,0 +1,57 @@
+"""What the figures of all reports share. They are built without pyplot, so they need no display."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from difphys.report._page import Section
+
+FONT_SIZE = 9
+LINE_COLOR = "#1f5fa8"
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """Sizes are in inches. The page is 9 wide, and a phone's shows about 4 at a legible size."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def set_labels(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    """Label with plain text, in which a dollar sign starts no formula."""
+    for setter, text in ((axes.set_title, title), (axes.set_xlabel, x), (axes.set_ylabel, y)):
+        setter(text, fontsize=FONT_SIZE, parse_math=False)
+    axes.tick_params(which="both", labelsize=FONT_SIZE - 1)
+
+
+def evenly_chosen(count: int, limit: int) -> list[int]:
+    """At most `limit` of the indices below `count`, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, limit)).round()).astype(int).tolist()
+
+
+def convergence_section(history: Sequence[Mapping[str, float]]) -> Section:
+    """The objective and the gradient's norm at each step of a `Result.history`."""
+    figures = {}
+    for key, name in (("objective", "Objective"), ("gradient_norm", "Norm of the gradient")):
+        steps, values = np.array([(record["step"], record[key]) for record in history], float).T
+        finite = np.isfinite(values)
+        if finite.any():
+            figures[f"{name} at each step"] = _curve(steps[finite], values[finite], name)
+    return Section("Convergence", "" if figures else "The start could not be evaluated.", figures)
+
+
+def _curve(steps: np.ndarray, values: np.ndarray, name: str) -> Figure:
+    figure = new_figure(4.2, 2.6)
+    axes = figure.subplots()
+    axes.plot(steps, values, color=LINE_COLOR, marker="o" if len(steps) <= 50 else "", markersize=4)
+    if values.min() > 0 and values.max() > 10 * values.min():
+        axes.set_yscale("log")
+        # Matplotlib's own labels are formulas, whose parser is slow to start.
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.grid(color="0.92")
+    axes.spines[["top", "right"]].set_visible(False)
+    set_labels(axes, name, "Step")
+    return figure
