@@ -85,7 +85,7 @@ def _direction(problem: Problem, m: PyTree, random: np.random.Generator) -> PyTr
 
 
 @eqx.filter_jit
-def _value_along(problem: Problem, m: PyTree, v: PyTree, step: jax.Array) -> jax.Array:
+def _value_along(problem: Problem, m: PyTree, v: PyTree, step: np.ndarray) -> jax.Array:
     moved = tree.add_scaled(m, step, v)
     return problem._value(forward(problem.model, moved)[0].state, moved)
 

@@ -115,7 +115,7 @@ class Equation(eqx.Module):
         assert self.plan is not None
         function, flat = self.flat_residual(x, inputs, shift), ravel_pytree(x)[0]
         if self.plan.coloring is None:
-            full = Pattern(*np.indices((flat.size, flat.size)), (flat.size, flat.size))
+            full = Pattern.from_scipy(np.ones((flat.size, flat.size)))
             return SparseMatrix(full, jax.jacfwd(function)(flat).ravel())
         matrix, verified = self.plan.coloring.assemble(function, flat)
         return SparseMatrix(matrix.pattern, tree.nan_unless(verified, matrix.values))

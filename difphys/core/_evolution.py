@@ -115,7 +115,7 @@ class Evolution(Model):
         first = inputs[0]
         factors = stepper.factor(first, inputs, None) if stepper.constant else None
 
-        def advance(carry: tuple, k: Array) -> tuple:
+        def advance(carry: tuple, k: Array) -> tuple[tuple, PyTree]:
             u, accumulator, outcome = carry
             u, new = stepper.advance((u, m, k), factors)
             accumulator, output = visit(accumulator, u, k + 1)
@@ -236,7 +236,7 @@ class Evolution(Model):
                 tree.zeros_like(tree.index(point.state, 0)) if rhs is None else tree.index(rhs, k)
             )
 
-        def advance(du: PyTree, k: Array) -> tuple:
+        def advance(du: PyTree, k: Array) -> tuple[PyTree, tuple[PyTree, Array]]:
             residual, u = self._step_residual(point, k)
             if dm is None:
                 _, change = jax.jvp(lambda v: residual(v, m), (u,), (du,))
@@ -256,7 +256,7 @@ class Evolution(Model):
     def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
         m = point.params
 
-        def retreat(carry: tuple, k: Array) -> tuple:
+        def retreat(carry: tuple, k: Array) -> tuple[tuple, PyTree]:
             pulled, total = carry
             remainder = tree.subtract(tree.index(rhs, k + 1), pulled)
             adjoint = self._solve_block(point, k, remainder, True, None).value_or_nan()

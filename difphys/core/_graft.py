@@ -30,7 +30,7 @@ def graft(value: Array, operands: PyTree, rule: Callable[[Array, PyTree, PyTree]
     leaves, structure = jax.tree.flatten(operands)
 
     def flat_rule(value: Array, leaves: Sequence, tangents: Sequence) -> Array:
-        return rule(value, structure.unflatten(leaves), structure.unflatten(tangents))
+        return rule(value, *(jax.tree.unflatten(structure, x) for x in (leaves, tangents)))
 
     return _graft.bind(value, *leaves, rule=flat_rule)
 

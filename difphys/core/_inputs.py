@@ -1,6 +1,7 @@
 """Turns what users pass (numbers, lists, NumPy arrays, functions) into PyTrees of JAX arrays."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -88,12 +89,12 @@ def match(function: Callable[[Any, Any], Any], given: Any, like: PyTree, name: s
     children, structure = jax.tree.flatten(like, is_leaf=lambda node: node is not like)
     if type(given) is type(like) or isinstance(given, dict | list | tuple):
         parts, found = jax.tree.flatten(given, is_leaf=lambda node: node is not given)
-        if found != structure:
+        if not operator.eq(found, structure):
             raise InputError(f"{name} has the structure {found}, where {structure} is expected.")
     else:
         parts = [given] * len(children)
     pairs = zip(parts, children, strict=True)
-    return structure.unflatten([match(function, part, child, name) for part, child in pairs])
+    return jax.tree.unflatten(structure, [match(function, *pair, name) for pair in pairs])
 
 
 def broadcast(given: Any, like: PyTree, name: str, default: Any = None) -> PyTree:

@@ -76,7 +76,7 @@ def _is_array(leaf: Any) -> bool:
 @functools.lru_cache(maxsize=16)
 def make_plan(skeleton: Skeleton, shapes: Any) -> Plan:
     """Analyze the equation with this skeleton, for an unknown and inputs of these shapes."""
-    equation = skeleton.structure.unflatten(skeleton.leaves)
+    equation = jax.tree.unflatten(skeleton.structure, skeleton.leaves)
     arrays, rest = eqx.partition(equation, _is_array)
     like, inputs = shapes[0].unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in shapes[1]])
     x = jax.eval_shape(lambda y: jax.flatten_util.ravel_pytree(y)[0], like)

@@ -83,6 +83,7 @@ def hoist(function: Callable[[PyTree], PyTree], example: PyTree) -> Callable[[Py
     jaxpr, structure = traced.jaxpr, jax.tree.structure(output)
 
     def evaluate(constants: list, x: PyTree) -> PyTree:
-        return structure.unflatten(jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x)))
+        results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(x))
+        return jax.tree.unflatten(structure, results)
 
     return jax.tree_util.Partial(evaluate, list(traced.consts))
