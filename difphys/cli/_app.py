@@ -9,6 +9,8 @@ import typer
 
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.cli import _console, _interrupt
+from difphys.cli._demo import demo
+from difphys.cli._frap import frap
 
 BAD_INPUT = 2
 
@@ -20,6 +22,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     no_args_is_help=True,
 )
+app.command()(demo)
+app.command()(frap)
 
 
 def _print_version(wanted: bool) -> None:

@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.image import AxesImage
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from difphys.report._page import Section
 
@@ -25,9 +27,30 @@ def set_labels(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     axes.tick_params(which="both", labelsize=FONT_SIZE - 1)
 
 
-def evenly_chosen(count: int, limit: int) -> list[int]:
-    """At most `limit` of the indices below `count`, with the first and the last."""
-    return np.unique(np.linspace(0, count - 1, min(count, limit)).round()).astype(int).tolist()
+def show_image(
+    axes: Axes,
+    image: np.ndarray,
+    extent: tuple[float, float, float, float],
+    colors: str,
+    scale: Normalize,
+) -> AxesImage:
+    """Row 0 is at the bottom, pixels are square, and NaN is transparent."""
+    left, right, bottom, top = extent
+    aspect = image.shape[0] / image.shape[1] * (right - left) / (top - bottom)
+    return axes.imshow(image, colors, scale, aspect=aspect, origin="lower", extent=extent)
+
+
+def add_colorbar(figure: Figure, image: AxesImage, beside: Sequence[Axes], label: str) -> None:
+    """Below the axes, where it takes none of a narrow page's width."""
+    bar = figure.colorbar(image, ax=beside, location="bottom", aspect=25, shrink=0.85, pad=0.02)
+    low, high = image.get_clim()
+    if isinstance(image.norm, LogNorm):
+        bar.locator = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+    else:
+        bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    bar.ax.xaxis.set_major_formatter("{x:g}")
+    bar.minorticks_off()
+    set_labels(bar.ax, x=label)
 
 
 def convergence_section(history: Sequence[Mapping[str, float]]) -> Section:

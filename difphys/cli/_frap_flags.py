@@ -1,0 +1,84 @@
+"""The text of `--times`, `--tensor` and `--tie`, read into arguments of `difphys.frap.fit`."""
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+from difphys._errors import InputError
+
+if TYPE_CHECKING:
+    from difphys.applications.frap._unknowns import Axis
+    from difphys.fem import Mesh
+
+_MAX_LISTED = 20
+
+
+def parse_times(text: str) -> list[float]:
+    times = _numbers(text.split(","))
+    if times is None or len(times) < 2:
+        raise InputError(
+            f"--times needs each frame's time in seconds, as in 0,1,2.5, not '{text}'."
+        )
+    for earlier, later in pairwise(times):
+        if later <= earlier:
+            raise InputError(f"--times must rise, but {earlier:g} is followed by {later:g}.")
+    return times
+
+
+def parse_tensors(texts: Iterable[str], mesh: "Mesh") -> dict[int, "Axis"]:
+    tensors: dict[int, Axis] = {}
+    for text in texts:
+        label, axis = _tensor(text, mesh)
+        if tensors.setdefault(label, axis) != axis:
+            raise InputError(f"--tensor is given twice for region {label}, with different axes.")
+    return tensors
+
+
+def parse_ties(texts: Iterable[str], mesh: "Mesh") -> list[list[int]]:
+    ties = []
+    for text in texts:
+        words = text.split(",")
+        labels = [_label(word, mesh, f"--tie {text}") for word in words if word.strip()]
+        if len(labels) < len(words) or len(set(labels)) < 2:
+            raise InputError(f"--tie needs two or more different regions, as in 2,3, not '{text}'.")
+        ties.append(list(dict.fromkeys(labels)))
+    return ties
+
+
+def _tensor(text: str, mesh: "Mesh") -> tuple[int, "Axis"]:
+    # A name may itself hold colons.
+    names = [name for name in mesh.region_names.values() if f"{text}:".startswith(f"{name}:")]
+    region = max(names, key=len, default=text.partition(":")[0])
+    angles = _numbers(text[len(region) :].split(":")[1:])
+    if not region.strip() or angles is None or len(angles) > 2:
+        raise InputError(
+            f"--tensor needs LABEL, LABEL:ANGLE or LABEL:ANGLE:ELEVATION, in degrees, not '{text}'."
+        )
+    label = _label(region, mesh, f"--tensor {text}")
+    if len(angles) < 2:
+        return label, angles[0] if angles else None
+    if mesh.dim < 3:
+        raise InputError(f"--tensor {text}: An elevation needs a 3D mesh; this one is {mesh.dim}D.")
+    return label, (angles[0], angles[1])
+
+
+def _label(word: str, mesh: "Mesh", flag: str) -> int:
+    """The region with that label, or else with that name."""
+    word, names = word.strip(), mesh.region_names
+    labels = {str(label): label for label in mesh.labels.tolist()}
+    named = {name.strip(): label for label, name in names.items()}
+    if (label := (named | labels).get(word)) is not None:
+        return label
+    known = [f"{n} ({names[n]})" if n in names else str(n) for n in labels.values()]
+    listed = ", ".join(known[:_MAX_LISTED]) + (", ..." if len(known) > _MAX_LISTED else "")
+    raise InputError(f"{flag}: There is no region '{word}'; the mesh has {listed}.")
+
+
+def _numbers(words: Iterable[str]) -> list[float] | None:
+    """None unless every word is a finite number."""
+    try:
+        numbers = [float(word) for word in words]
+    except ValueError:
+        return None
+    return numbers if all(map(math.isfinite, numbers)) else None
