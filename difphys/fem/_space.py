@@ -83,17 +83,9 @@ class _Domain(eqx.Module):
         pattern, entries = self._pattern(components or 1)
         dtype = self._dtype(coefficients)
 
-        def assemble(domain: _Domain, entries: list[np.ndarray], given: list[Any]) -> Array:
-            pointwise, varying = _bind_constants(_scalar(form), given)
-            values = jnp.zeros(pattern.nnz, dtype)
-            for block, entry in zip(domain._blocks, entries, strict=True):
-                samples = [block.sample(c, domain.points) for c in varying]
-                local = block.matrices(pointwise, shape, domain.points, *samples)
-                values = values.at[entry].add(local.reshape(entry.shape))
-            return values
-
         domain, given = self._prepare(coefficients, dtype)
-        return SparseMatrix(pattern, eqx.filter_jit(assemble)(domain, entries, given))
+        values = _matrix_values(domain, form, given, entries, shape, pattern.nnz)
+        return SparseMatrix(pattern, values)
 
     def mass_matrix(self) -> SparseMatrix:
         """The consistent mass matrix, (nodes, nodes). It is built on the host, outside `jit`."""
@@ -185,6 +177,19 @@ class Boundary(_Domain):
     def __init__(self, mesh: Mesh, where: Where = None, degree: int = 2):
         facets = select_facets(mesh, where)
         self._build(mesh, [(kind, f.nodes, f.cell) for kind, f in facets.items()], degree)
+
+
+@eqx.filter_jit
+def _matrix_values(
+    domain: _Domain, form: Form, given: list[Any], entries: list[np.ndarray], shape: tuple, nnz: int
+) -> Array:
+    pointwise, varying = _bind_constants(_scalar(form), given)
+    values = jnp.zeros(nnz, domain.points.dtype)
+    for block, entry in zip(domain._blocks, entries, strict=True):
+        samples = [block.sample(c, domain.points) for c in varying]
+        local = block.matrices(pointwise, shape, domain.points, *samples)
+        values = values.at[entry].add(local.reshape(entry.shape))
+    return values
 
 
 def _scalar(form: Form) -> Callable[..., Array]:

@@ -21,7 +21,9 @@ class Level(NamedTuple):
     own: Array  # (fronts, own): the unknowns eliminated here
     entries: Array  # the matrix entries that are added to these fronts...
     targets: Array  # ...and their flat positions in them
+    # A border's padding carries zeros, so it does no harm where it points to: position 0.
     border: Array  # (fronts, border): flat positions in the fronts of the level above
+    slot: Array  # the same, each within its front
 
 
 class Plan(NamedTuple):
@@ -48,7 +50,7 @@ class _Fronts(NamedTuple):
         """Where these borders lie in the parents' fronts."""
         child, slot = np.nonzero(self.border < n)
         parent = child // (len(self.own) // len(parents.own))
-        positions = np.full(self.border.shape, len(parents.own) * parents.size)
+        positions = np.zeros_like(self.border)
         positions[child, slot] = parents.locate(parent, self.border[child, slot], n)
         return positions
 
@@ -106,7 +108,9 @@ def plan_fronts(pattern: Pattern) -> Plan:
         padded, slot = np.nonzero(here.own == n)
         entries = np.append(entries, np.full(len(slot), pattern.nnz))
         targets = np.append(targets, (padded * here.size + slot) * here.size + slot)
-        border = here.border if here is fronts[-1] else here.link(fronts[number + 1], n)
-        levels.append(Level(*map(index_array, (here.own, entries, targets, border))))
+        above = fronts[min(number + 1, len(fronts) - 1)]  # the root has no border
+        border = here.link(above, n)
+        tables = here.own, entries, targets, border, border % above.size
+        levels.append(Level(*map(index_array, tables)))
     own = np.concatenate([here.own.ravel() for here in fronts])
     return Plan(tuple(levels), index_array(np.argsort(own, kind="stable")[:n]))

@@ -33,62 +33,59 @@ class SparseLU(SparseSolver, DirectSolver):
         return sum(v.own.size * (v.own.shape[1] + 2 * v.border.shape[1]) for v in levels)
 
     def _decompose(self, scaled: Array) -> PyTree:
+        """For each front [[A, B], [C, D]]: the inverse of A, C, and the inverse of A times B."""
         values = jnp.append(scaled, jnp.ones(1, scaled.dtype))  # the diagonal of the padding
         factors, children = [], None
         for level in self.plan.levels:
-            own = level.own.shape[1]
-            front = _sweep(_assemble(level, values, children), own)
-            children = level.border, front[:, own:, own:]
-            factors.append((front[:, :, :own], front[:, :own, own:]))
+            own, front = level.own.shape[1], _assemble(level, values, children)
+            inverse, lower = _invert(front[:, :own, :own]), front[:, own:, :own]
+            upper = _times(inverse, front[:, :own, own:])
+            children = level, front[:, own:, own:] - _times(lower, upper)
+            factors.append((inverse, lower, upper))
         return tuple(factors)
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
-        levels = self.plan.levels
-        partial, children = [], None
-        for level, (lower, upper) in zip(levels, factors, strict=True):
-            own = level.own.shape[1]
-            front = jnp.zeros((len(lower), lower.shape[1]), rhs.dtype)
+        stages, children = [], None
+        for level, (inverse, lower, upper) in zip(self.plan.levels, factors, strict=True):
+            fronts, own = level.own.shape
+            front = jnp.zeros((fronts, own + level.border.shape[1]), rhs.dtype)
             if children is not None:
-                border, passed = children
-                front = _add_at(front.ravel(), border % front.size, passed).reshape(front.shape)
+                front = _add_at(front.ravel(), *children).reshape(front.shape)
             mine = take_or_zero(rhs, level.own) + front[:, :own]
-            if transpose:
-                passed = front[:, own:] - _product(upper, mine, transpose)
-            else:
-                product = _product(lower, mine, transpose)
-                mine, passed = product[:, :own], front[:, own:] + product[:, own:]
-            partial.append(mine)
+            if not transpose:
+                mine = _product(inverse, mine, transpose)
+            passed = front[:, own:] - _product(upper if transpose else lower, mine, transpose)
+            stages.append((level, mine, inverse, lower if transpose else upper))
             children = level.border, passed
 
-        solved, front = [], jnp.zeros(0, rhs.dtype)
-        for level, (lower, upper), mine in zip(
-            levels[::-1], factors[::-1], partial[::-1], strict=True
-        ):
-            border = take_or_zero(front.ravel(), level.border)
+        solved, front = [], jnp.zeros(1, rhs.dtype)
+        for level, mine, inverse, coupling in reversed(stages):
+            border = take(front.ravel(), level.border)
+            mine = mine - _product(coupling, border, transpose)
             if transpose:
-                mine = _product(lower, jnp.concatenate([mine, border], axis=1), transpose)
-            else:
-                mine = mine - _product(upper, border, transpose)
+                mine = _product(inverse, mine, transpose)
             front = jnp.concatenate([mine, border], axis=1)
             solved.append(mine.ravel())
         return take(jnp.concatenate(solved[::-1]), self.plan.order)
+
+
+def _times(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
 
 
 def _product(blocks: Array, x: Array, transpose: bool) -> Array:
     return jnp.einsum("fji,fj->fi" if transpose else "fij,fj->fi", blocks, x, precision="highest")
 
 
-def _assemble(level: Level, values: Array, children: tuple[Array, Array] | None) -> Array:
+def _assemble(level: Level, values: Array, children: tuple[Level, Array] | None) -> Array:
     """The fronts: this level's entries of the matrix plus the children's Schur complements."""
     fronts, own = level.own.shape
     size = own + level.border.shape[1]
     flat = jnp.zeros(fronts * size * size, values.dtype)
     flat = _add_at(flat, level.targets, take(values, level.entries))
     if children is not None:
-        border, schur = children
-        # The padding of a Schur complement is zero, so it does no harm wherever it lands.
-        position = border % (fronts * size)
-        flat = _add_at(flat, position[:, :, None] * size + position[:, None, :] % size, schur)
+        below, schur = children
+        flat = _add_at(flat, below.border[:, :, None] * size + below.slot[:, None, :], schur)
     return flat.reshape(fronts, size, size)
 
 
@@ -97,40 +94,45 @@ def _add_at(flat: Array, positions: Array, values: Array) -> Array:
     return place.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _sweep(front: Array, own: int) -> Array:
-    """Block Gauss-Jordan: turn [[A, B], [C, D]] into [[1/A, B/A], [-C/A, D - CB/A]]."""
-    width = panel_width(own)
-
-    def panel(number: Array, front: Array) -> Array:
-        start = number * width
-        rows = jax.lax.dynamic_slice_in_dim(front, start, width, axis=1)
-        columns = jax.lax.dynamic_slice_in_dim(front, start, width, axis=2)
-        inverse = _invert(jax.lax.dynamic_slice_in_dim(rows, start, width, axis=2))
-        position = jnp.arange(front.shape[1]) - start
-        identity = (position[:, None] == jnp.arange(width)).astype(front.dtype)
-        inside = (position >= 0) & (position < width)
-        rows = jnp.matmul(inverse, jnp.where(inside, identity.T, rows), precision="highest")
-        update = jnp.matmul(
-            jnp.where(inside[:, None], -identity, columns), rows, precision="highest"
-        )
-        return jnp.where(inside[:, None] | inside, 0, front) - update
-
-    return jax.lax.fori_loop(0, own // width, panel, front)
-
-
 def _invert(blocks: Array) -> Array:
-    """Gauss-Jordan on many small blocks. LAPACK's threads would contend with XLA's here."""
-    position = jnp.arange(blocks.shape[1])
+    """Block Gauss-Jordan on many small matrices. LAPACK's threads would contend with XLA's."""
+    size = blocks.shape[1]
+    width = panel_width(size)
+    if width == size:
+        return _invert_panel(blocks)
+
+    def eliminate(number: Array, blocks: Array) -> Array:
+        start = number * width
+        rows = jax.lax.dynamic_slice_in_dim(blocks, start, width, axis=1)
+        columns = jax.lax.dynamic_slice_in_dim(blocks, start, width, axis=2)
+        inverse = _invert_panel(jax.lax.dynamic_slice_in_dim(rows, start, width, axis=2))
+        position = jnp.arange(size) - start
+        identity = (position[:, None] == jnp.arange(width)).astype(blocks.dtype)
+        inside = (position >= 0) & (position < width)
+        rows = _times(inverse, jnp.where(inside, identity.T, rows))
+        update = _times(jnp.where(inside[:, None], -identity, columns), rows)
+        return jnp.where(inside[:, None] | inside, 0, blocks) - update
+
+    return jax.lax.fori_loop(0, size // width, eliminate, blocks)
+
+
+def _invert_panel(blocks: Array) -> Array:
+    """Gauss-Jordan, one pivot at a time, with the longest axis last so that it vectorizes."""
+    count, size, _ = blocks.shape
+    first = 0 if count >= size else 1  # where the rows' axis goes
     # Stands in for a zero pivot. Refinement then removes the error, or reports that it cannot.
     substitute = jnp.finfo(blocks.dtype).eps ** 0.4
 
     def eliminate(k: Array, blocks: Array) -> Array:
-        here = position == k
-        row = jax.lax.dynamic_slice_in_dim(blocks, k, 1, axis=1)
-        column = jax.lax.dynamic_slice_in_dim(blocks, k, 1, axis=2)
-        pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, axis=2)
+        row = jax.lax.dynamic_slice_in_dim(blocks, k, 1, first)
+        column = jax.lax.dynamic_slice_in_dim(blocks, k, 1, first + 1)
+        pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, first + 1)
         pivot = jnp.where(pivot == 0, substitute, pivot)
-        update = jnp.where(here[:, None], -1, column) * (jnp.where(here, 1, row) / pivot)
-        return jnp.where(here[:, None] | here, 0, blocks) - update
+        in_row = jax.lax.broadcasted_iota(k.dtype, column.shape, first) == k
+        in_column = jax.lax.broadcasted_iota(k.dtype, row.shape, first + 1) == k
+        update = jnp.where(in_row, -1, column) * (jnp.where(in_column, 1, row) / pivot)
+        return jnp.where(in_row | in_column, 0, blocks) - update
 
-    return jax.lax.fori_loop(0, blocks.shape[1], eliminate, blocks)
+    batch = 0 if first else 2
+    inverses = jax.lax.fori_loop(0, size, eliminate, jnp.moveaxis(blocks, 0, batch))
+    return jnp.moveaxis(inverses, batch, 0)

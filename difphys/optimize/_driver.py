@@ -1,6 +1,7 @@
 """The one loop that runs every method: stopping, history, progress and callbacks."""
 
 import dataclasses
+import functools
 import math
 import time
 import warnings
@@ -75,12 +76,13 @@ def minimize(
     problem = problem.prepare(params)
     method.validate(problem, params)
 
+    init, step = _compile(method, problem)
     history: list[Record] = []
     began = time.perf_counter()
     with progress_line(type(method).__name__, progress) as show:
-        state, reason = _init(method, problem, params), reasons.RUNNING
+        state, reason = init(params), reasons.RUNNING
         while reason == reasons.RUNNING:
-            state = _step(method, problem, state)
+            state = step(state)
             reason, record = _read(state.iterate)
             history.append({"step": len(history), **record, "seconds": time.perf_counter() - began})
             show(history[-1])
@@ -94,14 +96,30 @@ def minimize(
     return result
 
 
-@eqx.filter_jit
-def _init(method: Method, problem: Problem, params: PyTree) -> Any:
-    return _with_definite_types(method.init(problem, params))
+def _compile(method: Method, problem: Problem) -> tuple[Callable, Callable]:
+    """`init` and `step`. The problem is taken apart once, which would cost more than a small
+    problem's step if it were done on every call."""
+    leaves, structure = jax.tree.flatten((method, problem))
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    init, step = _compiled_for(structure, fixed)
+    return functools.partial(init, arrays), functools.partial(step, arrays)
 
 
-@eqx.filter_jit
-def _step(method: Method, problem: Problem, state: Any) -> Any:
-    return _with_definite_types(method.step(problem, state))
+@functools.lru_cache(maxsize=64)
+def _compiled_for(structure: Any, fixed: tuple) -> tuple[Callable, Callable]:
+    def rebuild(arrays: list) -> tuple[Method, Problem]:
+        return structure.unflatten([b if a is None else a for a, b in zip(arrays, fixed, strict=True)])
+
+    def init(arrays: list, params: PyTree) -> Any:
+        method, problem = rebuild(arrays)
+        return _with_definite_types(method.init(problem, params))
+
+    def step(arrays: list, state: Any) -> Any:
+        method, problem = rebuild(arrays)
+        return _with_definite_types(method.step(problem, state))
+
+    return jax.jit(init), jax.jit(step)
 
 
 def _with_definite_types(state: PyTree) -> PyTree:

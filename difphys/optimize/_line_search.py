@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys.core import _status as status
-from difphys.core._model import Point, blank_point, forward
+from difphys.core._model import Point, forward
 from difphys.core._problem import Problem
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -21,8 +20,8 @@ class Trial(NamedTuple):
     objective: Array
     status: Array  # of the forward solve
     length: Array  # as a fraction of the step
-    solves: Array
     accepted: Array
+    next_length: Array
 
 
 def is_sufficient(objective: Array, before: Array, slope: Array) -> Array:
@@ -37,39 +36,23 @@ def shorter(length: Array, objective: Array, before: Array, slope: Array) -> Arr
     return length * jnp.clip(jnp.nan_to_num(fraction, nan=0.25), 0.1, 0.5).astype(length.dtype)
 
 
-def search(
-    problem: Problem,
-    at: Coordinates,
-    objective: Array,
-    gradient: PyTree,
-    step: PyTree,
-    max_trials: Any,
+def attempt(
+    problem: Problem, at: Coordinates, objective: Array, gradient: PyTree, step: PyTree, length: Array
 ) -> Trial:
-    """Shorten the step until it is good enough. A point where the model fails is too far."""
-
-    def attempt(carry: tuple[Trial, Array]) -> tuple[Trial, Array]:
-        last, length = carry
-        params = at.move(tree.scale(length, step))
-        point, outcome = forward(problem.model, params)
-        value = problem._value(point.state, params).astype(objective.dtype)
-        slope = tree.dot(gradient, at.step_to(params))
-        accepted = (outcome == status.OK) & is_sufficient(value, objective, slope)
-        trial = Trial(point, value, outcome, length, last.solves + 1, accepted)
-        return trial, shorter(length, value, objective, slope)
-
-    blank = blank_point(problem.model, at.params)
-    one, zero = jnp.ones_like(objective), jnp.int32(0)
-    start = Trial(blank, objective, zero, one, zero, jnp.array(False)), one
-    return jax.lax.while_loop(
-        lambda carry: ~carry[0].accepted & (carry[0].solves < max_trials), attempt, start
-    )[0]
+    """Try a fraction of the step. A point where the model fails is too far."""
+    params = at.move(tree.scale(length, step))
+    point, outcome = forward(problem.model, params)
+    value = problem._value(point.state, params).astype(objective.dtype)
+    slope = tree.dot(gradient, at.step_to(params))
+    accepted = (outcome == status.OK) & is_sufficient(value, objective, slope)
+    return Trial(point, value, outcome, length, accepted, shorter(length, value, objective, slope))
 
 
 def next_radius(radius: Array, size: Array, length: Array, gain: Any) -> Array:
     """Update a trust radius after a step of this `size`, of which the fraction `length` was taken
     and delivered the fraction `gain` of the promised decrease.
 
-    A rejected step is shortened by `search` rather than solved for again (Nocedal and Yuan, 1998).
+    A rejected step is shortened rather than solved for again (Nocedal and Yuan, 1998).
     """
     grown = jnp.where(gain > 0.75, jnp.maximum(radius, 2 * size), radius)
     new = jnp.where(length < 1, length * size, jnp.where(gain < 0.25, size / 2, grown))

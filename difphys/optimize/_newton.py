@@ -16,7 +16,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._line_search import Trial, next_radius, search
+from difphys.optimize._line_search import Trial, attempt, next_radius
 from difphys.optimize._method import Answer, Iterate, Method
 from difphys.optimize._steps import Step, dense_step, in_coordinates, krylov_step
 from difphys.optimize._stopping import gradient_is_small, judge_step
@@ -85,21 +85,22 @@ class _NewtonType(Method):
         iterate, first = state.iterate, jnp.isinf(state.iterate.objective)
         at = Coordinates(problem, iterate.params)
         trials = jnp.where(first, 1, jnp.where(state.slight, _TRIALS_AT_ROUNDING, _MAX_TRIALS))
-        trial = search(problem, at, iterate.objective, state.gradient, state.step.value, trials)
 
-        def give_up() -> _State:
-            reason = first_that_holds(
-                (first & (trial.status != OK), trial.status),
-                (first, reasons.BAD_OBJECTIVE),
-                (state.slight, reasons.ROUNDING_LEVEL),
-                (trial.status != OK, trial.status),
-                otherwise=reasons.STALLED,
+        def search(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
+            _, length, count, _ = carry
+            trial = attempt(problem, at, iterate.objective, state.gradient, state.step.value, length)
+            # Arriving inside the loop spares it from carrying the factors.
+            new = jax.lax.cond(
+                trial.accepted,
+                lambda: self._arrive(problem, state, trial),
+                lambda: _give_up(state, trial),
             )
-            zeros = tree.zeros_like(iterate.details)
-            details = {**zeros, "forward_solves": trial.solves}
-            return state._replace(iterate=iterate._replace(status=reason, details=details))
+            return new, trial.next_length, count + 1, trial.accepted
 
-        return jax.lax.cond(trial.accepted, lambda: self._arrive(problem, state, trial), give_up)
+        start = state, jnp.ones_like(iterate.objective), jnp.int32(0), jnp.array(False)
+        new, _, count, _ = jax.lax.while_loop(lambda c: ~c[3] & (c[2] < trials), search, start)
+        details = {**new.iterate.details, "forward_solves": count}
+        return new._replace(iterate=new.iterate._replace(details=details))
 
     def _arrive(self, problem: Problem, old: _State, trial: Trial) -> _State:
         params, first = trial.point.params, jnp.isinf(old.iterate.objective)
@@ -130,7 +131,7 @@ class _NewtonType(Method):
         )
         details = {
             "step_length": jnp.where(first, 0, trial.length),
-            "forward_solves": trial.solves,
+            "forward_solves": jnp.int32(0),
             "krylov_iterations": step.iterations,
         }
         iterate = Iterate(
@@ -176,6 +177,19 @@ class _NewtonType(Method):
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         return Answer(state.iterate.params, state.state, state.adjoint, state.iterate.objective)
+
+
+def _give_up(state: _State, trial: Trial) -> _State:
+    """The state to end with, should this rejected trial be the last."""
+    first = jnp.isinf(state.iterate.objective)
+    reason = first_that_holds(
+        (trial.status != OK, trial.status),
+        (first, reasons.BAD_OBJECTIVE),
+        (state.slight, reasons.ROUNDING_LEVEL),
+        otherwise=reasons.STALLED,
+    )
+    details = tree.zeros_like(state.iterate.details)
+    return state._replace(iterate=state.iterate._replace(status=reason, details=details))
 
 
 class GaussNewton(_NewtonType):

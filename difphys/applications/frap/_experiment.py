@@ -71,9 +71,9 @@ class Experiment:
         self._resolved = slowest, fastest
         self._bounds = slowest / _BEYOND_SCALES, fastest * _BEYOND_SCALES
 
-        space, scaled = fem.Space(mesh), (self.frames - self._offset) / self._range
-        self._mass = space.mass_matrix()
-        diffusion = Diffusion(space, self._schedule, self._unknowns)
+        scaled, tensor_parts = (self.frames - self._offset) / self._range, self._unknowns.basis
+        diffusion = Diffusion.on(mesh, tensor_parts.swapaxes(0, 1), self._unknowns, self._schedule)
+        self._mass = diffusion.mass
         self.problem = Problem(
             evolution(diffusion, scaled[0], solver),
             LeastSquares(

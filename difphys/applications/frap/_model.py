@@ -1,7 +1,7 @@
 """Diffusion with no flux through the boundary, as an `Evolution` over a `Schedule`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +12,38 @@ from difphys import fem
 from difphys._errors import InputError
 from difphys.applications.frap._schedule import Schedule, TimeStepping, frame_times, make_schedule
 from difphys.core._evolution import Evolution
-from difphys.linalg import LinearSolver
+from difphys.linalg import LinearSolver, SparseMatrix
+
+
+def _stiffness(u: fem.Field, v: fem.Field, tensor: Array) -> Array:
+    return ((tensor * u.grad).sum(axis=1) * v.grad).sum()
 
 
 class Diffusion(NamedTuple):
-    space: fem.Space
+    """The stiffness matrix is `K = sum_j weights(params)[j] K_j`, with each K_j assembled once."""
+
+    mass: SparseMatrix
+    parts: Array  # the values of each K_j, in the pattern of the mass matrix
+    weights: Callable[[Array], Array]
     schedule: Schedule
-    coefficients: Callable[[Array], Array]  # from the parameters to one entry per region
 
+    @classmethod
+    def on(cls, mesh: fem.Mesh, tensors: Any, weights: Callable, schedule: Schedule) -> Self:
+        """`tensors[j]` has K_j's diffusion tensor for each region."""
+        space = fem.Space(mesh)
+        parts = jax.vmap(lambda part: space.matrix(_stiffness, fem.per_region(part)).values)
+        return cls(space.mass_matrix(), parts(jnp.asarray(tensors)), weights, schedule)
 
-def _form(x: fem.Field, v: fem.Field, w: fem.Field, diffusivity: Array) -> Array:
-    flux = diffusivity * x.grad if diffusivity.ndim == 0 else (diffusivity * x.grad).sum(axis=1)
-    return (x.value - w.value) * v.value + (flux * v.grad).sum()
-
-
-def weak_step(x: Array, w: Array, params: Array, diffusion: Diffusion) -> Array:
-    """`(M + shift K) x - M w`."""
-    scaled = diffusion.schedule.shift * diffusion.coefficients(params)
-    return diffusion.space.residual(_form, x, fem.per_node(w), fem.per_region(scaled))
+    def step_matrix(self, params: Array) -> SparseMatrix:
+        """`M + shift K`."""
+        weights = self.schedule.shift * self.weights(params)
+        stiffness = jnp.matmul(weights, self.parts, precision="highest")
+        return SparseMatrix(self.mass.pattern, self.mass.values + stiffness)
 
 
 def _residual(following: Array, w: Array, params: Array, k: Array, diffusion: Diffusion) -> Array:
-    schedule = diffusion.schedule
-    return weak_step(following / schedule.scale + schedule.nodes[k] * w, w, params, diffusion)
+    x = following / diffusion.schedule.scale + diffusion.schedule.nodes[k] * w
+    return diffusion.step_matrix(params) @ x - diffusion.mass @ w
 
 
 def evolution(diffusion: Diffusion, initial: Any, solver: LinearSolver | None) -> Evolution:
@@ -66,10 +75,10 @@ def simulate(
     values = np.full(count, values) if values.ndim == 0 else values
     if values.shape not in ((count,), (count, mesh.dim, mesh.dim)):
         raise InputError(f"The {count} regions need a number or a tensor each, not {values.shape}.")
-    tensors = values.reshape(count, *(values.shape[1:] or (1, 1)))
+    tensors = values[:, None, None] * np.eye(mesh.dim) if values.ndim == 1 else values
     if not (np.allclose(tensors, tensors.mT) and (np.linalg.eigvalsh(tensors) > 0).all()):
         raise InputError("Diffusivities must be positive, and tensors symmetric too.")
     schedule = make_schedule(frame_times(None, None, times), time_stepping)
-    diffusion = Diffusion(fem.Space(mesh), schedule, jax.tree_util.Partial(jnp.asarray))
-    states = evolution(diffusion, initial, None)(values)
+    diffusion = Diffusion.on(mesh, [tensors], jax.tree_util.Partial(jnp.asarray), schedule)
+    states = evolution(diffusion, initial, None)(np.ones(1))
     return np.vstack([initial, schedule.combination @ np.asarray(states)])

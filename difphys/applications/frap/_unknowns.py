@@ -27,14 +27,14 @@ _GOLDEN = (1 + 5**0.5) / 2
 class Unknowns(eqx.Module):
     basis: Any  # (regions, unknowns, dim, dim)
     kinds: tuple[str, ...] = eqx.field(static=True)  # of each region: "scalar", "axis" or "full"
+    duals: Any  # like `basis`: recovers from the regions' tensors the weight of each B_j
 
     def __call__(self, params: Array) -> Array:
-        """A tensor for each region, or a number if all are isotropic."""
-        if set(self.kinds) == {"scalar"}:
-            return (self.basis[:, :, 0, 0] * params).sum(axis=1)
+        """The weights w_j for which each region's tensor is `sum_j w_j B_j`."""
         if "full" not in self.kinds:  # projectors are their own powers
-            return (self.basis * params[:, None, None]).sum(axis=1)
-        return _exponential((self.basis * jnp.log(params)[:, None, None]).sum(axis=1))
+            return params
+        tensors = _exponential((self.basis * jnp.log(params)[:, None, None]).sum(axis=1))
+        return (self.duals * tensors[:, None]).sum(axis=(0, 2, 3))
 
 
 def _exponential(matrices: Array) -> Array:
@@ -85,7 +85,9 @@ def lay_out(mesh: Mesh, tensors: Mapping[int, Axis], ties: Iterable[Sequence[int
         basis[region, columns[region]] = list(parts.values())
     sizes = np.bincount(np.searchsorted(labels, mesh.regions), mesh.volumes)
     volumes = sizes @ np.trace(basis, axis1=2, axis2=3) / mesh.dim
-    return Layout(Unknowns(basis, tuple(kind for kind, _ in bases)), tuple(names), volumes)
+    gram = np.einsum("riab,rjab->ij", basis, basis, optimize=True)
+    duals = np.einsum("ij,rjab->riab", np.linalg.inv(gram), basis, optimize=True)
+    return Layout(Unknowns(basis, tuple(kind for kind, _ in bases), duals), tuple(names), volumes)
 
 
 def _groups(labels: list[int], ties: Iterable[Sequence[int]], others: Iterable[int]) -> list:
