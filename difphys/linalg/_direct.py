@@ -34,7 +34,11 @@ class DirectSolver(LinearSolver):
 
     def factor(self, matrix: Operator) -> PyTree:
         scaled, sums = self._scale(matrix)
-        return self._decompose(scaled), sums
+        # A matrix that takes constants to zero, as one with Neumann conditions alone does, leaves
+        # no trace of that in the solution of a compatible system.
+        row_sums = scaled.sum(axis=1) if scaled.ndim == 2 else _row_sums(matrix) / sums
+        floats = tree.max_abs(row_sums) <= 2 * tree.epsilon(scaled)
+        return self._decompose(scaled), tree.nan_unless(~floats, sums)
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         return self.run(matrix, factors, rhs, transpose, None).value
@@ -63,6 +67,11 @@ class DirectSolver(LinearSolver):
         regular = tree.max_abs(x * right) <= size * eps**-0.85
         success = regular & (error <= eps**0.6) & tree.all_finite(x)
         return LinearSolution(unravel(x), count, ratio(tree.norm(r), tree.norm(flat)), success)
+
+
+def _row_sums(matrix: Operator) -> Array:
+    assert isinstance(matrix, SparseMatrix)
+    return matrix @ jnp.ones(matrix.shape[1], matrix.values.dtype)
 
 
 class DenseLU(DirectSolver):

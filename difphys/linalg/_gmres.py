@@ -43,10 +43,11 @@ def gmres(
             tree.add(s.value, step), s.iterations + used, residual, residual <= tolerance
         )
 
+    first = ratio(initial, initial)
     return jax.lax.while_loop(
         lambda s: (s.residual > tolerance) & (s.iterations < max_iterations),
         cycle,
-        LinearSolution(tree.zeros_like(rhs), jnp.int32(0), ratio(initial, initial), initial == 0),
+        LinearSolution(tree.zeros_like(rhs), jnp.int32(0), first, first <= tolerance),
     )
 
 

@@ -83,13 +83,16 @@ def _warm_start(
 
 
 class CG(_Krylov):
-    """Conjugate gradients, for symmetric positive definite matrices.
+    """Conjugate gradients, for symmetric matrices that are positive or negative definite.
 
     `tolerance` is relative to the right-hand side, and by default follows the dtype.
     """
 
     def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
-        return cg(matvec, rhs, **options)
+        # Residuals are as often written `laplace(u) + f` as with the opposite sign. The sign of
+        # the preconditioner cancels in the iteration.
+        sign = jnp.where(tree.dot(rhs, matvec(rhs)) < 0, -1, 1)
+        return cg(lambda x: tree.scale(sign, matvec(x)), tree.scale(sign, rhs), **options)
 
 
 class MINRES(_Krylov):

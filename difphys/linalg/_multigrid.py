@@ -56,7 +56,10 @@ class AMG(SparseSolver):
             half_product = _fill(level.half_product, matrix.values, prolongation.values)
             matrix = _fill(level.coarse, prolongation.values, half_product.values)
             levels.append((inverse, bound, prolongation.values, matrix.values))
-        return tuple(levels), jnp.linalg.pinv(matrix.to_dense())
+        # Unscaled, the pseudo-inverse would take regions of small coefficient for a null space.
+        scale = jnp.sqrt(jnp.abs(inverse_diagonal(matrix)))
+        scale = scale[:, None] * scale
+        return tuple(levels), scale * jnp.linalg.pinv(scale * matrix.to_dense())
 
     def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         levels, coarsest = factors

@@ -1,11 +1,14 @@
 """The one differentiable linear solve, and the default choice of solver."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
+from jax import Array
 
 from difphys.linalg import _tree as tree
 from difphys.linalg._direct import DenseLU
@@ -26,12 +29,17 @@ def choose_solver(pattern: Pattern | None, size: int) -> LinearSolver:
     """A solver that suits the pattern, analyzed. No symmetry is assumed."""
     if size <= SMALL:
         return DenseLU()
-    if pattern is None:
+    if pattern is None or is_dense(pattern):
         return DenseLU() if size <= _MAX_DENSE else GMRES()
     if lacks_diagonal(pattern):
         return SuperLU().analyze(pattern)
     direct = SparseLU().analyze(pattern)
     return direct if direct.factor_size <= _MAX_FACTOR_SIZE else GMRES(AMG()).analyze(pattern)
+
+
+def is_dense(pattern: Pattern) -> bool:
+    """Whether so many entries are present that sparse methods only add work."""
+    return 2 * pattern.nnz > pattern.shape[0] * pattern.shape[1]
 
 
 def lacks_diagonal(pattern: Pattern) -> bool:
@@ -43,25 +51,55 @@ def lacks_diagonal(pattern: Pattern) -> bool:
 def solve(matrix: Any, rhs: PyTree, solver: LinearSolver | None = None) -> PyTree:
     """Solve `matrix @ x = rhs`, differentiably to any order in both arguments.
 
-    `matrix` is a `SparseMatrix`, a dense array, or a linear function of `x`, in which case `rhs`
-    may be any PyTree. A solve that fails gives NaN, and so do its derivatives. For iteration
-    counts and the residual, use `solver.setup(matrix).solve(rhs)`.
+    `matrix` is a `SparseMatrix`, a SciPy sparse matrix or a dense array, with a vector or several
+    columns as `rhs`; or it is a linear function of `x`, and `rhs` is any PyTree. A solve that fails
+    gives NaN, and so do its derivatives. For iteration counts and the residual, use
+    `solver.setup(matrix).solve(rhs)`.
     """
-    rhs = jax.tree.map(jnp.asarray, rhs)
-    operator: Operator
+    if callable(matrix):
+        rhs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, 0.0)), rhs)
+        function = hoist(matrix, rhs)
+        frozen = MatrixFree(jax.lax.stop_gradient(function), tree.zeros_like(rhs))
+        factorization = _set_up(frozen, tree.size(rhs), solver)
+        return implicit_solve(function, rhs, lambda: factorization)
+
+    matrix, rhs = _as_system(matrix, rhs)
+    factorization = _set_up(_freeze(matrix), len(rhs), solver)
+
+    def one(column: Array) -> Array:
+        return implicit_solve(lambda x: matrix @ x, column, lambda: factorization)
+
+    return one(rhs) if rhs.ndim == 1 else jax.vmap(one, 1, 1)(rhs)
+
+
+def _as_system(matrix: Any, rhs: Any) -> tuple[SparseMatrix | Array, Array]:
+    """The matrix and the right-hand side in one float dtype."""
+    if sp.issparse(matrix):
+        matrix = SparseMatrix.from_scipy(matrix)
+    sparse = isinstance(matrix, SparseMatrix)
+    values, rhs = matrix.values if sparse else jnp.asarray(matrix), jnp.asarray(rhs)
+    dtype = jnp.result_type(values, rhs, 0.0)
+    matrix = SparseMatrix(matrix.pattern, values.astype(dtype)) if sparse else values.astype(dtype)
+    if rhs.ndim not in (1, 2) or matrix.shape != (len(rhs), len(rhs)):
+        raise ValueError(
+            "A linear solve needs a square matrix and a right-hand side with as many rows, "
+            f"but the shapes are {matrix.shape} and {rhs.shape}."
+        )
+    return matrix, rhs.astype(dtype)
+
+
+def _freeze(matrix: SparseMatrix | Array) -> Operator:
     if isinstance(matrix, SparseMatrix):
-        operator, rhs = matrix, rhs.astype(jnp.result_type(rhs, matrix.values))
-    elif callable(matrix):
-        rhs = jax.tree.map(lambda leaf: leaf.astype(jnp.result_type(leaf, 0.0)), rhs)
-        operator = MatrixFree(hoist(matrix, rhs), rhs)
-    else:
-        matrix = jnp.asarray(matrix)
-        rhs = rhs.astype(jnp.result_type(rhs, matrix, 0.0))
-        operator = MatrixFree(jax.tree_util.Partial(jnp.matmul, matrix), rhs)
-    frozen = jax.lax.stop_gradient(operator)
-    solver = solver or choose_solver(pattern_of(operator), tree.size(rhs))
-    factorization = solver.setup(frozen)
-    return implicit_solve(operator.matvec, rhs, lambda: factorization)
+        # Under `jit`, stopping the whole PyTree would turn the pattern into tracers too.
+        return SparseMatrix(matrix.pattern, jax.lax.stop_gradient(matrix.values))
+    product = functools.partial(jnp.matmul, jax.lax.stop_gradient(matrix), precision="highest")
+    return MatrixFree(product, jnp.zeros(len(matrix), matrix.dtype))
+
+
+def _set_up(operator: Operator, size: int, solver: LinearSolver | None) -> Factorization:
+    if solver is None:
+        solver = choose_solver(pattern_of(operator) if size > SMALL else None, size)
+    return solver.setup(operator)
 
 
 def implicit_solve(

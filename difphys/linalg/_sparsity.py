@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from difphys.linalg._sparse import Pattern
-from difphys.linalg._trace import Operation, Trace, evaluate
+from difphys.linalg._trace import Operation, Trace, evaluate, is_discrete
 
 _MAX_ENTRIES = 400_000_000  # in any intermediate result
 _MAX_ROW = 1000
@@ -77,7 +77,8 @@ def _unite(table: sp.csr_array, rows: np.ndarray, targets: np.ndarray, shape: tu
     rows, targets = (a.ravel() for a in np.broadcast_arrays(rows, targets))
     used = (rows > 0) & (targets >= 0)
     rows, targets, size = rows[used], targets[used], math.prod(shape)
-    if np.diff(table.indptr)[rows].sum(dtype=np.int64) > _MAX_ENTRIES:
+    lengths = np.diff(table.indptr)[rows]
+    if lengths.max(initial=0) > _MAX_ROW or lengths.sum(dtype=np.int64) > _MAX_ENTRIES:
         raise _TooDenseError
     choice = sp.csr_array(
         (np.ones(len(rows), bool), (targets + 1, rows)), (size + 1, table.shape[0])
@@ -140,15 +141,17 @@ def _along_axis(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Se
 def _move(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
     """Operations that only move elements are run on the row numbers."""
     table, rows = _share_table(inputs)
-    arguments = []
+    arguments: list[np.ndarray | None] = []
     for variable, given in zip(operation.inputs, rows, strict=True):
         kind = trace.types[variable]
-        if given is None:
-            is_index = kind.dtype.kind in "iu"
-            given = trace.known_value(variable) if is_index else np.zeros(kind.shape, np.int32)
-        if given is None:
-            return _connect_all(trace, operation, inputs)
-        arguments.append(given if kind.dtype.kind in "iu" else given.astype(np.int32))
+        if is_discrete(kind.dtype):
+            arguments.append(trace.known_value(variable))
+        else:
+            arguments.append(
+                np.broadcast_to(0 if given is None else given, kind.shape).astype("i4")
+            )
+    if any(argument is None for argument in arguments):
+        return _connect_all(trace, operation, inputs)
     changes = {"fill_value": 0} if "fill_value" in operation.params else {}
     return [_Sets(table, moved) for moved in evaluate(operation, arguments, **changes)]
 
@@ -156,6 +159,8 @@ def _move(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
 def _scatter(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
     operand, _, updates = inputs
     indices, shape = trace.known_value(operation.inputs[1]), _shape(trace, operation)
+    if indices is None and operand is not None and updates is None:
+        return [operand]  # a source term, wherever it lands, couples nothing
     if indices is None:
         return _connect_all(trace, operation, inputs)
     # The gather that undoes this scatter tells where each update lands.

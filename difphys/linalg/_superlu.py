@@ -1,7 +1,7 @@
 """SciPy's pivoting sparse LU, called on the host."""
 
 import functools
-import threading
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -15,9 +15,12 @@ from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern
 from difphys.linalg._tree import PyTree
 
-# A compiled program cannot hold a host object, so each solve sends the matrix, and each thread
+# SciPy ties the memory of its factors to the Python thread that made them, and XLA's threads are
+# Python threads only for the length of one callback. So one thread of ours does all the work.
+_worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="difphys-superlu")
+# A compiled program cannot hold a host object, so each solve sends the matrix, and the worker
 # remembers the factors of the last one that it saw.
-_last = threading.local()
+_last: dict[str, Any] = {}
 
 
 class SuperLU(SparseSolver, DirectSolver):
@@ -40,13 +43,17 @@ class SuperLU(SparseSolver, DirectSolver):
 
 
 def _solve_on_host(transpose: bool, rhs: Any, *entries: Any) -> np.ndarray:
-    rhs, matrix = np.asarray(rhs), [np.asarray(part) for part in entries]
-    if not (hasattr(_last, "matrix") and all(map(np.array_equal, matrix, _last.matrix))):
-        _last.factors = _factor(*matrix, size=len(rhs))
-        _last.matrix = [part.copy() for part in matrix]
-    if _last.factors is None:
+    matrix = [np.asarray(part) for part in entries]
+    return _worker.submit(_solve, transpose, np.asarray(rhs), matrix).result()
+
+
+def _solve(transpose: bool, rhs: np.ndarray, matrix: list[np.ndarray]) -> np.ndarray:
+    if not (_last and all(map(np.array_equal, matrix, _last["matrix"]))):
+        _last.clear()
+        _last.update(factors=_factor(*matrix, size=len(rhs)), matrix=[a.copy() for a in matrix])
+    if _last["factors"] is None:
         return np.full_like(rhs, np.nan)
-    return _last.factors.solve(rhs.astype(float), "T" if transpose else "N").astype(rhs.dtype)
+    return _last["factors"].solve(rhs.astype(float), "T" if transpose else "N").astype(rhs.dtype)
 
 
 def _factor(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, *, size: int) -> Any:

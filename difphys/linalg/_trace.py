@@ -12,8 +12,16 @@ from jax.extend.core import Literal
 from difphys.linalg._tree import PyTree
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
-# A function can have a constant derivative and yet not be affine: think of `x + floor(x)`.
-_JUMPS = {"floor", "ceil", "round", "sign", "rem", "while", "scan", "cond"}
+# Operations that are affine in all their float inputs together.
+_AFFINE = {
+    *("add", "add_any", "sub", "neg", "real", "imag", "complex", "conj", "convert_element_type"),
+    *("copy", "copy_p", "device_put", "sharding_constraint", "name", "select_n"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "slice", "pad"),
+    *("concatenate", "stack", "unstack", "split", "dynamic_slice", "dynamic_update_slice"),
+    *("gather", "scatter", "scatter-add", "scatter-sub"),
+    *("reduce_sum", "reduce_window_sum", "cumsum", "fft"),
+}
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 
 
 class Operation(NamedTuple):
@@ -95,15 +103,25 @@ class Trace:
 
     def is_affine(self) -> bool:
         """Whether the function is certain to be affine in `x`."""
+        # A constant derivative is not enough: think of `x + floor(x)` or of `stop_gradient`.
         reached = self.reached_from([self.point])
-        return self.derivative not in reached and not any(
-            self._may_jump(operation) and not reached.isdisjoint(operation.inputs)
+        return self.derivative not in reached and all(
+            self._keeps_affine(operation, [v in reached for v in operation.inputs])
             for operation in self.needed_for(self.value)
+            if not reached.isdisjoint(operation.inputs)
         )
 
-    def _may_jump(self, operation: Operation) -> bool:
-        discrete = any(self.types[out].dtype.kind in "iub" for out in operation.outputs)
-        return discrete or operation.primitive.name in _JUMPS
+    def _keeps_affine(self, operation: Operation, varies: list[bool]) -> bool:
+        name = operation.primitive.name
+        if any(is_discrete(self.types[out].dtype) for out in operation.outputs):
+            return False
+        if name in _BILINEAR:
+            return not all(varies)
+        if name == "div":
+            return not varies[1]
+        if name in ("triangular_solve", "custom_linear_solve"):  # the right-hand sides come last
+            return not any(varies[: -len(operation.outputs)])
+        return name in _AFFINE
 
     @functools.cached_property
     def _unknown(self) -> set[int]:
@@ -119,6 +137,11 @@ class Trace:
                 results = evaluate(operation, [self._values[v] for v in operation.inputs])
                 self._values.update(zip(operation.outputs, results, strict=True))
         return np.asarray(self._values[variable])
+
+
+def is_discrete(dtype: Any) -> bool:
+    """Whether values of this dtype can be indices or masks."""
+    return jax.dtypes.issubdtype(dtype, np.integer) or jax.dtypes.issubdtype(dtype, np.bool_)
 
 
 def evaluate(operation: Operation, arguments: Sequence[Any], **changes: Any) -> list[np.ndarray]:
