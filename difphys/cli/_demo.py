@@ -4,6 +4,7 @@ import shlex
 from pathlib import Path
 
 from difphys.cli import _console
+from difphys.cli._jax import skip_optimization
 from difphys.cli._options import Out, Overwrite, Seed
 from difphys.cli._run import Run
 
@@ -22,6 +23,7 @@ def demo(out: Out = Path("demo"), seed: Seed = 0, overwrite: Overwrite = False) 
       difphys demo --seed 1 --out demo
     """
     run = Run("demo", out, overwrite, ["fit.vtu", _SERIES])
+    skip_optimization(True)
     with _console.working("Simulating a bleached cell"):
         from difphys.applications.frap import fit
         from difphys.applications.frap._phantom import DT, NOISE, make_phantom

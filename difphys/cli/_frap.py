@@ -9,6 +9,7 @@ import typer
 from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._frap_flags import parse_tensors, parse_ties, parse_times
+from difphys.cli._jax import skip_optimization
 from difphys.cli._options import MaxSteps, Out, Overwrite, positive
 from difphys.cli._run import Run
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from difphys.optimize._method import Method
 
 _PROXIMAL = 1e-5  # as in the paper that BlockKKT comes from
+_SMALL = 50_000  # nodes times frames times regions, up to which compiling outweighs computing
 
 
 class TimeStepping(enum.StrEnum):
@@ -94,6 +96,7 @@ def frap(
         mesh, frames = read_frames(path)
 
     options |= {"tensors": parse_tensors(tensor or (), mesh), "ties": parse_ties(tie or (), mesh)}
+    skip_optimization(frames.size * len(mesh.labels) <= _SMALL)
     optimizer = _build(method, max_steps)
     with blaming(path, "read"):
         outcome = fit(mesh, frames, method=optimizer, progress=True, **options)

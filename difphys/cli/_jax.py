@@ -11,7 +11,7 @@ def configure_jax(*, x64: bool = True) -> None:
     import jax
 
     jax.config.update("jax_enable_x64", x64)
-    jax.config.update("jax_compilation_cache_dir", cache_folder())
+    jax.config.update("jax_compilation_cache_dir", _cache_folder())
     # A run compiles many programs that are each below JAX's thresholds, and that add up.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
@@ -19,6 +19,13 @@ def configure_jax(*, x64: bool = True) -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
-def cache_folder() -> str:
+def skip_optimization(skip: bool) -> None:
+    """Halves the time to compile and slows the compiled code, which pays for a small problem."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", skip)
+
+
+def _cache_folder() -> str:
     chosen = os.environ.get("DIFPHYS_CACHE_DIR") or os.environ.get("JAX_COMPILATION_CACHE_DIR")
     return os.path.expanduser(chosen or platformdirs.user_cache_dir("difphys", appauthor=False))

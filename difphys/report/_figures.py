@@ -43,14 +43,17 @@ def show_image(
 def add_colorbar(figure: Figure, image: AxesImage, beside: Sequence[Axes], label: str) -> None:
     """Below the axes, where it takes none of a narrow page's width."""
     bar = figure.colorbar(image, ax=beside, location="bottom", aspect=25, shrink=0.85, pad=0.02)
-    low, high = image.get_clim()
     if isinstance(image.norm, LogNorm):
-        bar.locator = LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
+        bar.locator = _log_ticks(*image.get_clim())
     else:
-        bar.locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+        bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
     bar.ax.xaxis.set_major_formatter("{x:g}")
     bar.minorticks_off()
     set_labels(bar.ax, x=label)
+
+
+def _log_ticks(low: float, high: float) -> LogLocator:
+    return LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
 
 
 def convergence_section(history: Sequence[Mapping[str, float]]) -> Section:
@@ -70,6 +73,7 @@ def _curve(steps: np.ndarray, values: np.ndarray, name: str) -> Figure:
     axes.plot(steps, values, color=LINE_COLOR, marker="o" if len(steps) <= 50 else "", markersize=4)
     if values.min() > 0 and values.max() > 10 * values.min():
         axes.set_yscale("log")
+        axes.yaxis.set_major_locator(_log_ticks(values.min(), values.max()))
         # Matplotlib's own labels are formulas, whose parser is slow to start.
         axes.yaxis.set_major_formatter("{x:g}")
         axes.minorticks_off()

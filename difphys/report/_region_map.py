@@ -45,7 +45,7 @@ def region_map(
     regions = view.of_cells(np.searchsorted(mesh.labels, mesh.regions))
     regions = np.nan_to_num(regions, nan=-1).astype(int)
     colors = np.append(values, np.nan)[regions]
-    figure = new_figure(4.8, 1.4 + min(4.2 * view.aspect, 4.6))
+    figure = new_figure(4.8, 1.2 + min(4.1 * view.aspect, 4.6))
     axes = figure.subplots()
     image = show_image(axes, colors, view.raster.extent, "viridis", _scale(values))
     if np.isfinite(values).any():

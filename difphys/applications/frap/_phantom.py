@@ -3,10 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay, KDTree
 
-from difphys.applications.frap._model import simulate
-from difphys.fem import Mesh
+from difphys.applications.frap._schedule import make_schedule
+from difphys.fem import Mesh, Space, per_region
 
 DT = 0.5  # s
 NOISE = 0.01  # of the intensity before the bleach, which is 1
@@ -68,9 +69,21 @@ def make_phantom(seed: int) -> Phantom:
         for center, radius, depth in _SPOTS
     )
     truth = {label: part.diffusivity for label, part in enumerate(_COMPARTMENTS, 1)}
-    exact = simulate(fine, np.exp(-dose), DT * np.arange(_NUM_FRAMES), list(truth.values()))
+    exact = _diffuse(fine, np.exp(-dose), np.array(list(truth.values())))
     noise = np.random.default_rng(seed).normal(0, NOISE, (_NUM_FRAMES, mesh.num_nodes))
     return Phantom(mesh, exact[:, : mesh.num_nodes] + noise, truth)
+
+
+def _diffuse(mesh: Mesh, initial: np.ndarray, diffusivities: np.ndarray) -> np.ndarray:
+    """As `simulate`, but by SciPy: compiling a solver for one run takes longer than the run."""
+    space, schedule = Space(mesh), make_schedule(DT * np.arange(_NUM_FRAMES), "exact")
+    mass = space.mass_matrix().to_scipy()
+    stiffness = space.matrix(lambda u, v, d: d * u.grad @ v.grad, per_region(diffusivities))
+    factors = splu((mass + schedule.shift * stiffness.to_scipy()).tocsc())
+    basis = [initial]
+    for node in schedule.nodes:
+        basis.append(schedule.scale * (factors.solve(mass @ basis[-1]) - node * basis[-1]))
+    return np.vstack([initial, schedule.combination @ np.array(basis)])
 
 
 def _mesh() -> Mesh:
