@@ -102,14 +102,17 @@ def _taylor(reduced: Reduced, v: PyTree) -> Iterator[Finding]:
     # Steps too small to matter show how much rounding there is in the objective.
     noise = 30 * max(np.abs(change(eps * np.arange(4, 36, 8))).max(), eps * abs(reduced.value))
     floor = noise + eps**0.5 * (steps * abs(slope) + steps**2 * abs(bend))
+    # At a perfect fit the objective has no rounding, but gains it as the misfit grows.
+    floor += eps**0.75 * steps * abs(bend)
     remainder = change(steps)
     for name, order, left in (
         ("gradient", 2, remainder),
         ("Hessian", 3, remainder - steps**2 * bend),
     ):
         rate = _rate(np.abs(left), floor) if np.isfinite([slope, bend][order - 2]) else np.nan
-        wanted = f"{order}, or inf if no remainder is left"
-        yield Finding(f"Taylor order with the {name}", rate, wanted, bool(rate >= order - 0.3))
+        passed = rate >= order - 0.3 or (np.isfinite(rate) and _cancels(left, floor, order))
+        wanted = f"{order}; inf if no remainder is left, less if higher terms cancel"
+        yield Finding(f"Taylor order with the {name}", rate, wanted, bool(passed))
 
 
 def _rate(remainder: np.ndarray, floor: np.ndarray) -> float:
@@ -122,6 +125,18 @@ def _rate(remainder: np.ndarray, floor: np.ndarray) -> float:
         return np.inf
     rates = -np.diff(np.log2(remainder[visible])) / np.diff(visible)
     return float(np.median(rates[-3:]))
+
+
+def _cancels(remainder: np.ndarray, floor: np.ndarray, order: int) -> bool:
+    """Whether terms of this order and the next explain the smallest visible remainders.
+
+    Of opposite signs, they mimic a lower order, and in single precision rounding hides the smaller
+    steps that would tell. Richardson's extrapolation removes both and leaves the lower term.
+    """
+    last = max(np.flatnonzero(np.abs(remainder) > floor)[-1], 2)
+    q = 2.0**order
+    lower = remainder[last - 2 : last + 1] @ [1, -3 * q, 2 * q**2] / (0.75 * q**2)
+    return bool(abs(lower) < max(abs(remainder[last]), floor[last]) / 2)
 
 
 def _transposes(

@@ -143,7 +143,10 @@ class Equation(eqx.Module):
             step, outcome = newton_step(frozen, solve, jnp.zeros_like(start), factors)
             root = Root(step, factors, outcome)
         else:
-            root = damped_newton(frozen, factor, solve, start, self.tolerance, self.max_steps)
+            fields = [leaf.size for leaf in jax.tree.leaves(guess)]
+            root = damped_newton(
+                frozen, factor, solve, start, fields, self.tolerance, self.max_steps
+            )
         operands = function, plan, root.factors if keep else None
         value = graft(root.value, operands, _implicit_derivative)
         value = tree.nan_unless(root.status == status.OK, value)

@@ -177,6 +177,13 @@ class Evolution(Model):
             return state
         return tree.index(state, -1 if self.save == "last" else np.array(self.save))
 
+    def _check_whole(self, state: PyTree) -> None:
+        if any(leaf.shape[:1] != (self.num_steps + 1,) for leaf in jax.tree.leaves(state)):
+            raise InputError(
+                f"The state must hold steps 0 to {self.num_steps} on its leading axis, whatever "
+                f"the model saves, but has shape {jax.tree.map(jnp.shape, state)}."
+            )
+
     def _residual(self, state: PyTree, m: PyTree) -> PyTree:
         def one(step: tuple) -> PyTree:
             following, u, k = step
@@ -201,6 +208,7 @@ class Evolution(Model):
         return self._stepper.constant and point.shift is None
 
     def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
+        self._check_whole(state)
         point = Point(state, m, None, shift)
 
         def factor(k: Any) -> PyTree:
@@ -236,7 +244,7 @@ class Evolution(Model):
                 tree.zeros_like(tree.index(point.state, 0)) if rhs is None else tree.index(rhs, k)
             )
 
-        def advance(du: PyTree, k: Array) -> tuple[PyTree, tuple[PyTree, Array]]:
+        def advance(du: PyTree, k: Array) -> tuple[PyTree, PyTree]:
             residual, u = self._step_residual(point, k)
             if dm is None:
                 _, change = jax.jvp(lambda v: residual(v, m), (u,), (du,))
@@ -250,7 +258,7 @@ class Evolution(Model):
         first = source(0)
         if dm is not None:
             first = tree.add(first, jax.jvp(self._start, (m,), (dm,))[1])
-        _, (later, iterations) = jax.lax.scan(advance, first, jnp.arange(self.num_steps))
+        later, iterations = jax.lax.scan(advance, first, jnp.arange(self.num_steps))[1]
         return _prepend(first, later), iterations.sum(dtype=jnp.int32)
 
     def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
@@ -281,11 +289,11 @@ def _prepend(first: PyTree, later: PyTree) -> PyTree:
 
 
 def _check_save(save: Save | None, num_steps: int) -> str | tuple[int, ...]:
-    if save is None or isinstance(save, str):
+    if save is None or np.ndim(save) == 0:
         if save not in (None, "all", "last"):
             raise InputError(f'save must be "all", "last" or a list of steps, not {save!r}.')
-        return save or "all"
-    steps = [operator.index(step) for step in save]
+        return str(save or "all")
+    steps = [operator.index(step) for step in np.asarray(save)]
     if not steps or not all(-num_steps - 1 <= step <= num_steps for step in steps):
         raise InputError(f"save must list steps from 0 to {num_steps}, but is {steps}.")
     return tuple(step % (num_steps + 1) for step in steps)

@@ -9,8 +9,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 from difphys._errors import InputError
+from difphys.linalg import SparseMatrix
 from difphys.linalg._tree import PyTree
 
 
@@ -38,9 +40,11 @@ def as_floats(values: PyTree, name: str) -> PyTree:
 
 def as_leaves(values: PyTree) -> PyTree:
     """Floats and NumPy arrays become JAX arrays, so that new values do not recompile. Python
-    integers stay as they are, since they may be shapes."""
+    integers stay as they are, since they may be shapes. SciPy matrices become `SparseMatrix`."""
 
     def convert(leaf: Any) -> Any:
+        if sp.issparse(leaf):
+            return SparseMatrix.from_scipy(leaf)
         if type(leaf) is float:
             return jnp.asarray(leaf)
         numeric = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"

@@ -11,7 +11,7 @@ from jax import Array
 from difphys._errors import InputError
 from difphys.core._equation import Shift
 from difphys.core._evolution import Evolution
-from difphys.core._inputs import as_floats, broadcast
+from difphys.core._inputs import Transformable, as_floats, broadcast, require
 from difphys.core._model import Point
 from difphys.core._problem import Problem
 from difphys.linalg import SparseMatrix
@@ -19,7 +19,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
 
-class Linearization(eqx.Module):
+class Linearization(Transformable):
     """The residual R and the Lagrangian `L = objective + adjoint . R` to second order at `(u, m)`.
 
     For an `Evolution`, `u` is the whole trajectory whatever the model saves. Row 0 of R is
@@ -52,12 +52,13 @@ class Linearization(eqx.Module):
     @eqx.filter_jit
     def jvp(self, du: PyTree, dm: PyTree) -> PyTree:
         """`R_u du + R_m dm`."""
-        return jax.jvp(self.problem.model._residual, (self.state, self.params), (du, dm))[1]
+        point = self.state, self.params
+        return jax.jvp(self.problem.model._residual, point, self._direction(du, dm))[1]
 
     @eqx.filter_jit
     def vjp(self, w: PyTree) -> tuple[PyTree, PyTree]:
         """`R_u' w` and `R_m' w`."""
-        return jax.vjp(self.problem.model._residual, self.state, self.params)[1](w)
+        return jax.vjp(self.problem.model._residual, self.state, self.params)[1](self._like(w))
 
     @eqx.filter_jit
     def gradient(self, adjoint: PyTree = None) -> tuple[PyTree, PyTree]:
@@ -68,7 +69,9 @@ class Linearization(eqx.Module):
     def hessian(self, adjoint: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
         """The product of the Lagrangian's Hessian with `(du, dm)`."""
         return _hessian_product(
-            lambda u, m: self._lagrangian(u, m, adjoint), (self.state, self.params), (du, dm)
+            lambda u, m: self._lagrangian(u, m, adjoint),
+            (self.state, self.params),
+            self._direction(du, dm),
         )
 
     @eqx.filter_jit
@@ -76,6 +79,7 @@ class Linearization(eqx.Module):
         """The Gauss-Newton part of that product: no second derivative of the residual, and the
         `curvature` of a loss or prior that has one."""
         problem, u, m = self.problem, self.state, self.params
+        du, dm = self._direction(du, dm)
         if hasattr(problem.loss, "curvature"):
             seen, pull_back = jax.vjp(problem.model._visible, u)
             wu, wm = problem.loss.curvature(seen, m, problem.model._visible(du), dm)
@@ -83,6 +87,12 @@ class Linearization(eqx.Module):
         else:
             wu, wm = _hessian_product(problem._loss, (u, m), (du, dm))
         return wu, tree.add(wm, penalty_product(problem, m, dm, exact=False))
+
+    def _like(self, u: PyTree) -> PyTree:
+        return broadcast(u, self.state, "A vector in the state's space", 0)
+
+    def _direction(self, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
+        return self._like(du), broadcast(dm, self.params, "The direction", 0)
 
     def _lagrangian(self, u: PyTree, m: PyTree, adjoint: PyTree) -> Array:
         value = self.problem._value(u, m)
@@ -93,6 +103,7 @@ class Linearization(eqx.Module):
     @eqx.filter_jit
     def solve(self, rhs: PyTree, *, transpose: bool = False) -> PyTree:
         """Solve with `R_u`, or with its transpose."""
+        rhs = self._like(rhs)
         if transpose:
             return self.problem.model._adjoint(self._point, rhs)[0]
         return self.problem.model._tangent(self._point, rhs, None, None)[0]
@@ -100,6 +111,7 @@ class Linearization(eqx.Module):
     @eqx.filter_jit
     def sensitivity(self, dm: PyTree, guess: PyTree = None) -> tuple[PyTree, Array]:
         """`-R_u^-1 R_m dm`, and the iterations that the linear solver took from `guess`."""
+        dm = broadcast(dm, self.params, "The direction", 0)
         return self.problem.model._tangent(self._point, None, dm, guess)
 
     def state_jacobian(self, step: Any = None) -> SparseMatrix:
@@ -115,8 +127,13 @@ class Linearization(eqx.Module):
         ).value_or_nan()
 
     def _check(self, step: Any) -> Any:
-        if step is None and isinstance(self.problem.model, Evolution):
-            raise InputError("An Evolution has one state Jacobian per step; say which.")
+        model = self.problem.model
+        if isinstance(model, Evolution):
+            last = model.num_steps - 1
+            message = f"An Evolution has one state Jacobian per step; say which, from 0 to {last}."
+            if step is None:
+                raise InputError(message)
+            require(lambda k: 0 <= k <= last, step, message)
         return step
 
     def shifted(self, diagonal: PyTree = 0.0, mass: Any = 0.0) -> Self:

@@ -18,7 +18,7 @@ from difphys.linalg._tree import PyTree
 
 
 class Solution(eqx.Module):
-    """A model's state, and whether it was found. The state is NaN where it was not."""
+    """A model's state, and whether it was found. The state is not finite where it was not."""
 
     state: PyTree
     _status: Array
@@ -45,7 +45,7 @@ class Model(Transformable):
     """Equations `R(u, m) = 0` for a whole state `u`, of which callers may see only a part."""
 
     def __call__(self, m: PyTree) -> PyTree:
-        """The state for parameters `m`, or NaN if it cannot be found."""
+        """The state for parameters `m`, or NaN (infinity, on overflow) if it cannot be found."""
         solution = self.solve(m)
         warn_on_failure(solution._status)
         return solution.state

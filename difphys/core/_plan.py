@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sp
+from jax.flatten_util import ravel_pytree
 
 from difphys.core._inputs import is_concrete
 from difphys.linalg import DenseLU, LinearSolver, Pattern, SuperLU
 from difphys.linalg._jacobian import Coloring
-from difphys.linalg._solve import SMALL, choose_solver, lacks_diagonal
+from difphys.linalg._solve import SMALL, choose_solver, is_dense, lacks_diagonal
 from difphys.linalg._sparsity import find_pattern
-from difphys.linalg._trace import Trace
+from difphys.linalg._trace import Trace, is_discrete
 from difphys.linalg._tree import PyTree
 
 _MAX_COLORS = 500
@@ -58,7 +59,7 @@ class Skeleton:
 def _reduce(leaf: Any) -> Any:
     if not eqx.is_array(leaf):
         return leaf
-    if leaf.dtype.kind in "biu" and is_concrete(leaf):
+    if is_discrete(leaf.dtype) and is_concrete(leaf):
         return np.asarray(leaf)
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
 
@@ -79,7 +80,7 @@ def make_plan(skeleton: Skeleton, shapes: Any) -> Plan:
     equation = jax.tree.unflatten(skeleton.structure, skeleton.leaves)
     arrays, rest = eqx.partition(equation, _is_array)
     like, inputs = shapes[0].unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in shapes[1]])
-    x = jax.eval_shape(lambda y: jax.flatten_util.ravel_pytree(y)[0], like)
+    x = jax.eval_shape(lambda y: ravel_pytree(y)[0], like)
 
     def trace(flat: Callable[..., Callable]) -> Trace:
         return Trace(lambda y, a, *i: flat(eqx.combine(a, rest), like, i)(y), x, arrays, *inputs)
@@ -90,7 +91,7 @@ def make_plan(skeleton: Skeleton, shapes: Any) -> Plan:
         solver = DenseLU()
     if not isinstance(solver, DenseLU):
         found = equation.sparsity or find_pattern(residual)
-        if found is not None:
+        if found is not None and not (solver is None and x.size > SMALL and is_dense(found)):
             if solver is None and lacks_diagonal(found):
                 solver = SuperLU()
             coloring = _color(found, find_pattern(trace(type(equation).flat_mass)))

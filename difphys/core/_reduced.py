@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.core._inputs import as_floats, broadcast
+from difphys.core._inputs import Transformable, as_floats, broadcast
 from difphys.core._linearization import Linearization, penalty_product
 from difphys.core._model import Point, forward, warn_on_failure
 from difphys.core._problem import Problem
@@ -17,7 +17,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
 
-class Reduced(eqx.Module):
+class Reduced(Transformable):
     """The objective at `m` with the state solved for: its value, gradient and Hessian products.
 
     Construction costs a forward and an adjoint solve, and each product two linear solves that

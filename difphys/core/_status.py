@@ -16,7 +16,7 @@ MESSAGES = {
     NOT_FINITE: "the model diverged: its state or residual is not finite (NaN or infinity)",
     SINGULAR: (
         "a linear solve failed: the model's Jacobian is singular, or does not suit the solver "
-        "(check the boundary conditions, or try `solver=difphys.linalg.SuperLU()`)"
+        "(check the boundary conditions and the guess, or try `solver=difphys.linalg.SuperLU()`)"
     ),
     NEWTON_FAILED: (
         "Newton's method diverged on the model's equations: they may have no solution for these "

@@ -18,7 +18,7 @@ from difphys.core._equation import Equation, Shift, promote
 from difphys.core._inputs import UserFunction, shape_of_call
 from difphys.core._root import Factors
 from difphys.core._weight import Weight
-from difphys.linalg import CG, SparseMatrix, sparse_jacobian
+from difphys.linalg import MINRES, SparseMatrix, sparse_jacobian
 from difphys.linalg import _tree as tree
 from difphys.linalg._solver import LinearSolution, MatrixFree
 from difphys.linalg._tree import PyTree
@@ -49,7 +49,7 @@ class Explicit(eqx.Module):
         return following, status.first_that_holds((~tree.all_finite(following), status.NOT_FINITE))
 
     def _step(self, inputs: tuple) -> PyTree:
-        return jax.tree.map(lambda u, new: new.astype(u.dtype), inputs[0], self.step(*inputs))
+        return jax.tree.map(lambda u, new: jnp.asarray(new, u.dtype), inputs[0], self.step(*inputs))
 
     def residual(self, following: PyTree, inputs: tuple) -> PyTree:
         return tree.subtract(following, self._step(inputs))
@@ -76,7 +76,15 @@ class Explicit(eqx.Module):
     ) -> LinearSolution:
         if shift is None:
             return LinearSolution(rhs, jnp.int32(0), jnp.zeros(()), jnp.array(True))
-        return CG().setup(MatrixFree(lambda x: self._shifted(x, shift), rhs)).solve(rhs)
+        # A shift may be negative, and its entries may span many orders of magnitude.
+        lumped = tree.scale(shift.mass, self.mass(jax.tree.map(jnp.ones_like, rhs)))
+        scale = jax.tree.map(lambda d, w: (1 + abs(d) + abs(w)) ** -0.5, shift.diagonal, lumped)
+
+        def scaled(x: PyTree) -> PyTree:
+            return tree.multiply(scale, self._shifted(tree.multiply(scale, x), shift))
+
+        solution = MINRES().setup(MatrixFree(scaled, rhs)).solve(tree.multiply(scale, rhs))
+        return solution._replace(value=tree.multiply(scale, solution.value))
 
 
 class Implicit(eqx.Module):

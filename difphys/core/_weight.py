@@ -6,7 +6,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import scipy.sparse as sp
 from jax import Array
 
 from difphys.core._inputs import as_leaves, as_pytree_function, broadcast, match
@@ -18,9 +17,10 @@ from difphys.linalg._tree import PyTree
 class Weight(eqx.Module):
     """The operator W, from any of the forms in which users give one.
 
-    None is the identity. A number or an array multiplies elementwise. A matrix acts on the last
-    axis, or on the first if only that fits. A PyTree of these gives one per leaf. A function is
-    either `x -> W x` or the inner product `(x, y) -> x . W y`.
+    None is the identity. A number or an array multiplies elementwise. A sparse matrix acts on
+    the last axis, or on the first if only that fits; a dense one is taken for a matrix only where
+    it meets a vector. A PyTree of these gives one per leaf. A function is either `x -> W x` or the
+    inner product `(x, y) -> x . W y`.
     """
 
     operator: Any
@@ -33,11 +33,7 @@ class Weight(eqx.Module):
             bilinear = required_arguments(operator) == 2
             self.operator = jax.tree_util.Partial(_apply_form, function) if bilinear else function
         else:
-            self.operator = as_leaves(
-                jax.tree.map(
-                    lambda x: SparseMatrix.from_scipy(x) if sp.issparse(x) else x, operator
-                )
-            )
+            self.operator = as_leaves(operator)
 
     def __call__(self, x: PyTree) -> PyTree:
         if callable(self.operator):
