@@ -49,7 +49,9 @@ def ours(case):
 def stiffness_per_unknown(case, mesh):
     """One matrix for each unknown, so that the peer never assembles inside its loop."""
     tied = case.options.get("ties", [])
-    groups = [(label,) for label in case.mesh.labels if not any(label in tie for tie in tied)] + tied
+    groups = [
+        (label,) for label in case.mesh.labels if not any(label in tie for tie in tied)
+    ] + tied
 
     def stiffness(label, part):
         cells = np.flatnonzero(case.mesh.regions == label)
@@ -57,23 +59,31 @@ def stiffness_per_unknown(case, mesh):
         angle = np.radians(case.options.get("tensors", {}).get(label, 0))
         along = np.outer(*[[np.cos(angle), np.sin(angle)]] * 2)
         tensor = {"all": np.eye(2), "along": along, "across": np.eye(2) - along}[part]
-        form = skfem.BilinearForm(lambda u, v, _: dot(mul(tensor[..., None, None], grad(u)), grad(v)))
+        form = skfem.BilinearForm(
+            lambda u, v, _: dot(mul(tensor[..., None, None], grad(u)), grad(v))
+        )
         return form.assemble(basis)
 
     return [
         sum(stiffness(label, part) for label in group)
         for group in groups
-        for part in (("along", "across") if group[0] in case.options.get("tensors", {}) else ("all",))
+        for part in (
+            ("along", "across") if group[0] in case.options.get("tensors", {}) else ("all",)
+        )
     ]
 
 
 def peer(case):
     """scikit-fem, a hand adjoint that shares the factorization, and SciPy's L-BFGS-B."""
     mesh = skfem.MeshTri(case.mesh.points.T.copy(), case.mesh.cells["triangle"].T.copy())
-    mass = skfem.BilinearForm(lambda u, v, _: u * v).assemble(skfem.Basis(mesh, skfem.ElementTriP1()))
+    mass = skfem.BilinearForm(lambda u, v, _: u * v).assemble(
+        skfem.Basis(mesh, skfem.ElementTriP1())
+    )
     # The fill-reducing order is found once, as ours is.
     order = np.argsort(splu(mass.tocsc(), permc_spec="MMD_AT_PLUS_A", **SYMMETRIC).perm_c)
-    mass, *parts = (csc_array(m[order][:, order]) for m in [mass, *stiffness_per_unknown(case, mesh)])
+    mass, *parts = (
+        csc_array(m[order][:, order]) for m in [mass, *stiffness_per_unknown(case, mesh)]
+    )
     rows, columns = mass.indices, np.repeat(np.arange(len(order)), np.diff(mass.indptr))
     entries = np.array([part[rows, columns] for part in parts])
     first, second = (case.frames[:2, order] - case.frames[:2].min()) / np.ptp(case.frames[:2])
@@ -144,7 +154,9 @@ def scaling(sizes, repeats):
     for run in runs:
         run()
     nodes, times = [case.mesh.num_nodes for case in cases], median_seconds(runs, repeats)
-    print(f"{nodes[1] / nodes[0]:.1f} times the nodes {nodes} take {times[1] / times[0]:.1f} times as long")
+    print(
+        f"{nodes[1] / nodes[0]:.1f} times the nodes {nodes} take {times[1] / times[0]:.1f} times as long"
+    )
     return {"nodes": nodes, "seconds": times}
 
 

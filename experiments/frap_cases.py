@@ -61,7 +61,10 @@ def draw(name, case, experiment, result, rounds):
     for axes in (newton, proximal):
         axes.legend()
         axes.xaxis.get_major_locator().set_params(integer=True)
-    shown = {"multiplier": result.adjoint[1], "scaled change u - u1": result.state[1] - result.state[0]}
+    shown = {
+        "multiplier": result.adjoint[1],
+        "scaled change u - u1": result.state[1] - result.state[0],
+    }
     for axes, (title, values) in zip(fields, shown.items(), strict=True):
         limit = np.abs(values).max()
         style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "shading": "gouraud"}
@@ -80,7 +83,9 @@ def run(name, case, out):
     with np.printoptions(precision=4, suppress=True):
         print(f"{name}: truth {case.truth}")
         print(f"  round 1 {rounds[1]}")
-        print(f"  round {len(rounds) - 1} (paper: {PAPER_ROUNDS.get(name, 'not given')}) {rounds[-1]}")
+        print(
+            f"  round {len(rounds) - 1} (paper: {PAPER_ROUNDS.get(name, 'not given')}) {rounds[-1]}"
+        )
         print(f"  default method {np.asarray(fit.result.params)}; not determined: {undetermined}")
     return {
         "truth": case.truth.tolist(),

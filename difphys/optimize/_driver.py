@@ -109,7 +109,9 @@ def _compile(method: Method, problem: Problem) -> tuple[Callable, Callable]:
 @functools.lru_cache(maxsize=64)
 def _compiled_for(structure: Any, fixed: tuple) -> tuple[Callable, Callable]:
     def rebuild(arrays: list) -> tuple[Method, Problem]:
-        return structure.unflatten([b if a is None else a for a, b in zip(arrays, fixed, strict=True)])
+        return structure.unflatten(
+            [b if a is None else a for a, b in zip(arrays, fixed, strict=True)]
+        )
 
     def init(arrays: list, params: PyTree) -> Any:
         method, problem = rebuild(arrays)

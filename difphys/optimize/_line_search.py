@@ -37,7 +37,12 @@ def shorter(length: Array, objective: Array, before: Array, slope: Array) -> Arr
 
 
 def attempt(
-    problem: Problem, at: Coordinates, objective: Array, gradient: PyTree, step: PyTree, length: Array
+    problem: Problem,
+    at: Coordinates,
+    objective: Array,
+    gradient: PyTree,
+    step: PyTree,
+    length: Array,
 ) -> Trial:
     """Try a fraction of the step. A point where the model fails is too far."""
     params = at.move(tree.scale(length, step))

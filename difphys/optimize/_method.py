@@ -27,7 +27,7 @@ MESSAGES = {
         "no step lowers the objective; the model may fail or be rough nearby, "
         "or a derivative may be wrong (run `difphys.check`)"
     ),
-    BAD_OBJECTIVE: "the objective diverged: it is not finite (NaN or infinity)",
+    BAD_OBJECTIVE: "the objective diverged: it or its gradient is NaN or infinite",
     BAD_DERIVATIVE: (
         "a derivative is not finite: the model's Jacobian is singular, a linear solve failed, "
         "or the model is not differentiable here"

@@ -88,7 +88,9 @@ class _NewtonType(Method):
 
         def search(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
             _, length, count, _ = carry
-            trial = attempt(problem, at, iterate.objective, state.gradient, state.step.value, length)
+            trial = attempt(
+                problem, at, iterate.objective, state.gradient, state.step.value, length
+            )
             # Arriving inside the loop spares it from carrying the factors.
             new = jax.lax.cond(
                 trial.accepted,

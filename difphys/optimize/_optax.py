@@ -92,6 +92,7 @@ class Optax(Method):
         reason = first_that_holds(
             (outcome != OK, outcome),
             (~jnp.isfinite(value), reasons.BAD_OBJECTIVE),
+            (~jnp.isfinite(norm) & (value > state.best[1]), reasons.BAD_OBJECTIVE),
             (~jnp.isfinite(norm), reasons.BAD_DERIVATIVE),
             (gradient_is_small(norm, initial_norm, tolerance), reasons.SMALL_GRADIENT),
         )
