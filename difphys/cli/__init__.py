@@ -1,7 +1,7 @@
 """The `difphys` command: one module per subcommand, each of which parses, calls and writes.
 
-Help has to answer at once, so a module here imports NumPy, JAX, Matplotlib and the rest of difphys
-only inside the function that needs them.
+Help has to answer at once, so a command imports NumPy, JAX, Matplotlib and whatever needs them
+only inside its functions.
 """
 
 from difphys.cli._app import main

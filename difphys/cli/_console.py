@@ -40,7 +40,8 @@ def show_table(table: "Table") -> None:
 
 def working(activity: str) -> contextlib.AbstractContextManager[object]:
     """A spinner on a terminal, and nothing elsewhere. Not for use around `progress=True`."""
-    return Console(stderr=True).status(Text(_printable(activity, sys.stderr)))
+    # Bound to the stream now, since readers redirect it to collect other libraries' complaints.
+    return Console(file=sys.stderr).status(Text(_printable(activity, sys.stderr)))
 
 
 def _print(stream: TextIO, text: str, style: str) -> None:

@@ -113,8 +113,8 @@ def _frames_section(fit: Fit, view: MeshView | None) -> Section:
         text += "The model failed, so there is no fit to show."
     else:
         residual = data - fit.predicted[shown]
-        # A few outliers must not wash out the rest.
-        reach = np.quantile(np.abs(residual[1:]), 0.998) or fit.noise
+        # A few outliers must not wash out the rest, nor rounding errors pass for structure.
+        reach = np.fmax(np.quantile(np.abs(residual[1:]), 0.998), fit.noise)
         series["Fit"] = fit.predicted[shown], "magma", intensity
         series["Residual"] = residual, "RdBu_r", Normalize(-reach, reach)
         text += (

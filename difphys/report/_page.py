@@ -75,7 +75,7 @@ def _image(figure: "Figure") -> dict[str, Any]:
         figure.savefig(content, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
     source = "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
-    return {"src": source, "width": width, "height": height}
+    return {"src": source, "width": width, "height": height, "style": f"max-width: {width}px"}
 
 
 def _setting(value: Any, nested: bool = False) -> str:
