@@ -22,12 +22,12 @@ QUICK = {
     ("explicit", "jit grad vmap jvp"),
     ("implicit", "jit vmap jvp grad"),
     ("implicit sparse", "jit grad jvp vmap"),
-    ("linear", "jit jvp grad vmap"),
 }
 ORDERS = [" ".join(order) for order in itertools.permutations(TRANSFORMATIONS)]
 # Every kind of model meets every order, and every order meets the dense and the sparse path.
 KINDS = [("steady", "explicit", "implicit sparse"), ("steady sparse", "explicit", "implicit")]
 EVERY = [(name, order) for number, order in enumerate(ORDERS) for name in KINDS[number % 2]]
+EVERY.append(("linear sparse", "jit jvp grad vmap"))
 
 
 def transformed(function, order):
@@ -51,7 +51,7 @@ def test_hessian_product_matches_unrolled_dense_newton(name, order, case, assert
     [
         ("steady iterative", "jit grad vmap"),
         ("explicit", "vmap jit grad"),
-        ("implicit sparse", "jit vmap grad"),
+        pytest.param("implicit sparse", "jit vmap grad", marks=pytest.mark.slow),
         pytest.param("steady", "vmap grad jit", marks=pytest.mark.slow),
         pytest.param("implicit", "grad jit vmap", marks=pytest.mark.slow),
         pytest.param("steady sparse", "grad vmap jit", marks=pytest.mark.slow),
@@ -63,7 +63,8 @@ def test_gradient_matches_unrolled_dense_newton(name, order, case, assert_matche
     assert_matches(transformed(case.problem.objective, order)(jnp.asarray(case.m)), expected)
 
 
-@pytest.mark.parametrize("name", ["steady", pytest.param("implicit", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["steady", "implicit"])
 def test_reverse_over_reverse_gives_the_hessian(name, case, assert_matches):
     case = case(name)
     hessian = jax.jit(jax.jacrev(jax.grad(case.problem.objective)))(case.m)
