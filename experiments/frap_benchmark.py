@@ -122,12 +122,11 @@ def against_peer(name, repeats):
     compiling = seconds(runs[1])
     counts = [run() for run in runs]
     forward, estimate, converged, other = median_seconds(runs, repeats)
-    print(
-        f"{name:10} {1e3 * estimate:6.1f} ms in {counts[1]} evaluations = {estimate / forward:4.1f} "
-        f"forward solves (paper {PAPER[name]}; to full convergence {converged / forward:.1f}); "
-        f"peer {1e3 * other:6.1f} ms in {counts[3]} = {other / estimate:.1f} times ours; "
-        f"compiling {compiling - estimate:.1f} s"
-    )
+    print(f"{name} (compiled in {compiling - estimate:.1f} s)")
+    print(f"  ours: {1e3 * estimate:.1f} ms in {counts[1]} evaluations")
+    print(f"  in forward solves: {estimate / forward:.1f} (the paper: {PAPER[name]})")
+    print(f"  to the method's own stopping rule: {converged / forward:.1f}")
+    print(f"  peer: {1e3 * other:.1f} ms in {counts[3]}, {other / estimate:.2f} times as long")
     return {
         "forward_seconds": forward,
         "estimate_seconds": estimate,
@@ -154,9 +153,7 @@ def scaling(sizes, repeats):
     for run in runs:
         run()
     nodes, times = [case.mesh.num_nodes for case in cases], median_seconds(runs, repeats)
-    print(
-        f"{nodes[1] / nodes[0]:.1f} times the nodes {nodes} take {times[1] / times[0]:.1f} times as long"
-    )
+    print(f"{nodes[1]} nodes take {times[1] / times[0]:.1f} times as long as {nodes[0]}")
     return {"nodes": nodes, "seconds": times}
 
 

@@ -11,6 +11,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _quick_compilation(request):
+    """Most test programs are small, so optimizing them would take longer than running them."""
+    path = request.path
+    small = path.parent.name in ("core", "fem", "linalg", "optimize") or path.stem == "test_frap"
+    jax.config.update("jax_disable_most_optimizations", small)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data sets, which are not part of the repository."""

@@ -89,8 +89,8 @@ class Evolution(Model):
         equation = Equation(given.step, given.mass, solver, sparsity, tolerance, max_steps)
         return eqx.tree_at(lambda e: e._stepper, model, Implicit(equation.remembering()))
 
-    def prepare(self, m: PyTree) -> Self:
-        m, initial = as_floats(m, "The parameters"), self._initial
+    def _prepare(self, m: PyTree) -> Self:
+        initial = self._initial
         if isinstance(initial.function, Model):
             initial = UserFunction(initial.function.prepare(m), None, "initial")
         inputs = shape_of_call(Evolution._first_inputs, self, m)

@@ -2,7 +2,7 @@
 
 import abc
 import warnings
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 from jax import Array
@@ -10,9 +10,9 @@ from jax import Array
 from difphys._errors import ConvergenceWarning
 from difphys.core import _status as status
 from difphys.core._equation import Shift
-from difphys.core._inputs import Transformable, as_floats, is_concrete, shape_of_call
+from difphys.core._inputs import Transformable, as_floats, is_concrete
+from difphys.core._plan import shapes_of
 from difphys.linalg import SparseMatrix
-from difphys.linalg import _tree as tree
 from difphys.linalg._solver import LinearSolution
 from difphys.linalg._tree import PyTree
 
@@ -44,6 +44,8 @@ class Point(NamedTuple):
 class Model(Transformable):
     """Equations `R(u, m) = 0` for a whole state `u`, of which callers may see only a part."""
 
+    _prepared_for: Any = eqx.field(default=None, static=True, kw_only=True, repr=False)
+
     def __call__(self, m: PyTree) -> PyTree:
         """The state for parameters `m`, or NaN (infinity, on overflow) if it cannot be found."""
         solution = self.solve(m)
@@ -55,13 +57,23 @@ class Model(Transformable):
         m = as_floats(m, "The parameters")
         return _compiled_solve(self.prepare(m), m)
 
-    @abc.abstractmethod
     def prepare(self, m: PyTree) -> Self:
         """A copy that holds its sparsity and solver analysis for parameters shaped like `m`.
 
         Calls do this by themselves. Doing it first and passing the copy through `jit` keeps the
         index tables of a large model out of the compiled program.
         """
+        m = as_floats(m, "The parameters")
+        shapes = shapes_of(m)
+        if self._prepared_for == shapes:
+            return self
+        copy = self._prepare(m)
+        object.__setattr__(copy, "_prepared_for", shapes)  # `tree_at` cannot reach a static field
+        return copy
+
+    @abc.abstractmethod
+    def _prepare(self, m: PyTree) -> Self:
+        """A new object with the analysis done."""
 
     @abc.abstractmethod
     def _solve(self, m: PyTree) -> Solution:
@@ -109,11 +121,6 @@ def _compiled_solve(model: Model, m: PyTree) -> Solution:
 def forward(model: Model, m: PyTree) -> tuple[Point, Array]:
     """The solved point and its status, traced once however many callers there are."""
     return model._forward(m)
-
-
-def blank_point(model: Model, m: PyTree) -> Point:
-    """Zeros in the shape of a solved point."""
-    return tree.zeros_like(shape_of_call(forward, model, m)[0])
 
 
 def warn_on_failure(outcome: Array) -> None:

@@ -124,7 +124,8 @@ class Problem(Transformable):
 
     def prepare(self, m: PyTree) -> Self:
         """A copy with its model prepared for parameters shaped like `m`."""
-        return eqx.tree_at(lambda problem: problem.model, self, self.model.prepare(m))
+        model = self.model.prepare(m)
+        return self if model is self.model else eqx.tree_at(lambda p: p.model, self, model)
 
     def _loss(self, state: PyTree, m: PyTree) -> Array:
         """The loss as a function of the whole state."""

@@ -53,8 +53,7 @@ class Steady(Model):
         equation = Equation(function, weight, solver, sparsity, tolerance, max_steps)
         self._equation = equation.remembering()
 
-    def prepare(self, m: PyTree) -> Self:
-        m = as_floats(m, "The parameters")
+    def _prepare(self, m: PyTree) -> Self:
         guess = promote(self.guess, shape_of_call(self._equation.function, self.guess, m))
         parts = guess, self._equation.prepare(guess, (m,))
         return eqx.tree_at(lambda model: (model.guess, model._equation), self, parts)

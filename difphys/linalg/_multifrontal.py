@@ -12,7 +12,7 @@ from jax import Array
 from difphys.linalg._direct import DirectSolver
 from difphys.linalg._fronts import Level, Plan, panel_width, plan_fronts
 from difphys.linalg._solver import SparseSolver
-from difphys.linalg._sparse import Pattern, take, take_or_zero
+from difphys.linalg._sparse import Pattern, add_at, take, take_or_zero
 from difphys.linalg._tree import PyTree
 
 
@@ -50,13 +50,13 @@ class SparseLU(SparseSolver, DirectSolver):
             fronts, own = level.own.shape
             front = jnp.zeros((fronts, own + level.border.shape[1]), rhs.dtype)
             if children is not None:
-                front = _add_at(front.ravel(), *children).reshape(front.shape)
+                front = add_at(front.ravel(), *children).reshape(front.shape)
             mine = take_or_zero(rhs, level.own) + front[:, :own]
             if not transpose:
                 mine = _product(inverse, mine, transpose)
             passed = front[:, own:] - _product(upper if transpose else lower, mine, transpose)
             stages.append((level, mine, inverse, lower if transpose else upper))
-            children = level.border, passed
+            children = level.border.ravel(), passed.ravel()
 
         solved, front = [], jnp.zeros(1, rhs.dtype)
         for level, mine, inverse, coupling in reversed(stages):
@@ -74,7 +74,9 @@ def _times(a: Array, b: Array) -> Array:
 
 
 def _product(blocks: Array, x: Array, transpose: bool) -> Array:
-    return jnp.einsum("fji,fj->fi" if transpose else "fij,fj->fi", blocks, x, precision="highest")
+    if transpose:  # written so that the blocks are read as they lie
+        return _times(x[:, None], blocks)[:, 0]
+    return _times(blocks, x[..., None])[..., 0]
 
 
 def _assemble(level: Level, values: Array, children: tuple[Level, Array] | None) -> Array:
@@ -82,16 +84,12 @@ def _assemble(level: Level, values: Array, children: tuple[Level, Array] | None)
     fronts, own = level.own.shape
     size = own + level.border.shape[1]
     flat = jnp.zeros(fronts * size * size, values.dtype)
-    flat = _add_at(flat, level.targets, take(values, level.entries))
+    flat = add_at(flat, level.targets, take(values, level.entries))
     if children is not None:
         below, schur = children
-        flat = _add_at(flat, below.border[:, :, None] * size + below.slot[:, None, :], schur)
+        positions = below.border[:, :, None] * size + below.slot[:, None, :]
+        flat = add_at(flat, positions.ravel(), schur.ravel())
     return flat.reshape(fronts, size, size)
-
-
-def _add_at(flat: Array, positions: Array, values: Array) -> Array:
-    place = flat.at[positions.ravel()]
-    return place.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _invert(blocks: Array) -> Array:

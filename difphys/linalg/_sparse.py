@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 
 # Up to this row length an unrolled product is the faster one; beyond, it only compiles slowly.
 _MAX_UNROLLED = 32
+# Up to this many entries a scatter is as fast as padded rows, and its derivatives are faster.
+_MAX_SCATTERED = 100_000
 
 
 def index_array(indices: np.ndarray) -> Array:
@@ -23,6 +25,11 @@ def index_array(indices: np.ndarray) -> Array:
 def take(array: Array, indices: Array) -> Array:
     """Gather along the first axis with indices that are known to be valid."""
     return array.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(array: Array, indices: Array, values: Array) -> Array:
+    """Scatter and add along the first axis, with indices that are known to be valid."""
+    return array.at[indices].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def take_or_zero(array: Array, indices: Array) -> Array:
@@ -133,8 +140,12 @@ class SparseMatrix(eqx.Module):
         x = jnp.asarray(x)
         if x.shape[:1] != (self.shape[0 if transpose else 1],):
             raise ValueError(f"A matrix of shape {self.shape} cannot act on shape {x.shape}.")
-        layout = self.pattern._by_column if transpose else self.pattern._by_row
-        return layout.product(self.values, x)
+        pattern = self.pattern
+        if pattern.nnz > _MAX_SCATTERED:
+            return (pattern._by_column if transpose else pattern._by_row).product(self.values, x)
+        rows, columns = (pattern.rows, pattern.columns)[:: -1 if transpose else 1]
+        terms = self.values.reshape(-1, *(1,) * (x.ndim - 1)) * take(x, columns)
+        return add_at(jnp.zeros((self.shape[transpose], *x.shape[1:]), terms.dtype), rows, terms)
 
     def absolute_sums(self, transpose: bool = False) -> Array:
         """The sum of magnitudes in each row, or in each column."""

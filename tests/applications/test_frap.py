@@ -186,6 +186,8 @@ FRAMES = np.random.default_rng(0).uniform(size=(3, 117))
         (FRAMES, {"dt": 1, "times": [0, 1, 2]}, "either"),
         (FRAMES, {"dt": -1}, "positive"),
         (FRAMES, {"dt": np.nan}, "positive"),
+        (FRAMES, {"dt": 1e308}, "between 1e-15 and 1e15"),
+        (FRAMES, {"times": [0, 1e-300, 2e-300]}, "between 1e-15 and 1e15"),
         (FRAMES, {"times": [0, 1]}, "2 times for 3 frames"),
         (FRAMES, {"times": [0, 1, 1]}, "rise"),
         (FRAMES, {"times": [0, 1e-9, 1e3]}, "too many time scales"),

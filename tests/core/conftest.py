@@ -12,14 +12,6 @@ import difphys as dp
 STEPS = 3
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _quick_compilation():
-    """These programs are small, so optimizing them takes longer than running them."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 def transport(u, m):
     padded = jnp.pad(u, 1)
     return m[0] * jnp.diff(padded, 2) - m[1] * jnp.diff(padded)[:-1] - u

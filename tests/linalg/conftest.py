@@ -1,17 +1,8 @@
 import functools
 
-import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _quick_compilation():
-    """These programs are small, so optimizing them takes longer than running them."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -95,3 +95,12 @@ def test_pattern_sorts_positions_and_counts_repeats_once():
     pattern = la.Pattern([2, 0, 2, 1], [1, 2, 1, 0], (3, 3))
     assert (pattern.rows.tolist(), pattern.columns.tolist()) == ([0, 1, 2], [2, 0, 1])
     assert pattern.locate([2, 2], [1, 2]).tolist() == [2, 3]
+
+
+def test_a_matrix_large_enough_for_padded_rows_multiplies_like_scipys():
+    random = np.random.default_rng(0)
+    matrix = sp.random_array((20_000, 15_000), density=4e-4, rng=random)
+    ours = la.SparseMatrix.from_scipy(matrix)
+    x, y = random.normal(size=(15_000, 2)), random.normal(size=20_000)
+    assert_allclose(ours @ x, matrix @ x, atol=1e-12)
+    assert_allclose(ours.matvec(y, transpose=True), matrix.T @ y, atol=1e-12)

@@ -98,7 +98,9 @@ def fit(
     ]
     if predicted is not None:
         notes += _residual_notes((experiment.frames - predicted)[1:] / experiment._range, mass)
-    return Fit(regions, predicted, float(level * experiment._range), tuple(notes), experiment, result)
+    return Fit(
+        regions, predicted, float(level * experiment._range), tuple(notes), experiment, result
+    )
 
 
 def _residual_notes(residual: np.ndarray, mass: Any) -> list[str]:

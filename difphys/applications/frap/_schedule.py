@@ -38,13 +38,20 @@ def frame_times(count: int | None, dt: float | None, times: Any) -> np.ndarray:
     if dt is not None:
         if not (np.isfinite(dt) and dt > 0):
             raise InputError(f"The time between frames must be a positive number, not {dt:g}.")
+        _check_scale(dt, dt)
         return dt * np.arange(count or 0, dtype=float)
     times = np.asarray(times, float)
     if times.ndim != 1 or len(times) != (count or max(len(times), 2)):
         raise InputError(f"There are {times.size} times for {count or 'at least 2'} frames.")
     if not (np.isfinite(times).all() and (np.diff(times) > 0).all()):
         raise InputError("The times must be finite, and rise from each frame to the next.")
+    _check_scale(np.diff(times).min(), times[-1] - times[0])
     return times - times[0]
+
+
+def _check_scale(shortest: float, longest: float) -> None:
+    if shortest < 1e-15 or longest > 1e15:
+        raise InputError("Times between frames must lie between 1e-15 and 1e15 seconds.")
 
 
 def make_schedule(times: np.ndarray, time_stepping: TimeStepping) -> Schedule:
