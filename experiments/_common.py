@@ -4,7 +4,6 @@ import argparse
 import json
 import os
 import platform
-import statistics
 import sys
 import time
 from pathlib import Path
@@ -44,10 +43,15 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def median_seconds(functions, repeats):
-    """The median time of each function. They take turns, so that drift affects all alike."""
-    rounds = [[seconds(function) for function in functions] for _ in range(repeats)]
-    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+def best_seconds(functions, repeats):
+    """The least time of each function. They take turns, so that drift affects all alike."""
+
+    def turn(function):
+        time.sleep(0.1)  # BLAS threads go on spinning after a call, at the next function's cost
+        return min(seconds(function), seconds(function))
+
+    rounds = [[turn(function) for function in functions] for _ in range(repeats)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def record(options, results):

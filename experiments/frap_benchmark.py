@@ -1,7 +1,9 @@
 """The cost of a FRAP estimate: in forward solves, against scikit-fem with L-BFGS-B, and by size.
 
 Both sides start from 10, work in logarithms within the same bounds, and are timed to their first
-point within 0.1 % of the truth. Neither is charged for work that depends on the mesh alone.
+point within 0.1 % of the truth. Neither is charged for work that depends on the mesh alone, so the
+peer's matrices are assembled beforehand. It runs twice: with SciPy's default sparse LU, and with
+that tuned for the problem (symmetric mode, no pivoting, an ordering that is found once).
 """
 
 import warnings
@@ -9,7 +11,7 @@ import warnings
 import equinox as eqx
 import numpy as np
 import skfem
-from _common import arguments, median_seconds, record, seconds
+from _common import arguments, best_seconds, record, seconds
 from _frap_data import NAMES, Case, published
 from scipy.optimize import minimize
 from scipy.sparse import csc_array
@@ -73,14 +75,16 @@ def stiffness_per_unknown(case, mesh):
     ]
 
 
-def peer(case):
+def peer(case, tuned):
     """scikit-fem, a hand adjoint that shares the factorization, and SciPy's L-BFGS-B."""
     mesh = skfem.MeshTri(case.mesh.points.T.copy(), case.mesh.cells["triangle"].T.copy())
     mass = skfem.BilinearForm(lambda u, v, _: u * v).assemble(
         skfem.Basis(mesh, skfem.ElementTriP1())
     )
-    # The fill-reducing order is found once, as ours is.
-    order = np.argsort(splu(mass.tocsc(), permc_spec="MMD_AT_PLUS_A", **SYMMETRIC).perm_c)
+    order, settings = np.arange(mass.shape[0]), {}
+    if tuned:
+        order = np.argsort(splu(mass.tocsc(), permc_spec="MMD_AT_PLUS_A", **SYMMETRIC).perm_c)
+        settings = {"permc_spec": "NATURAL", **SYMMETRIC}
     mass, *parts = (
         csc_array(m[order][:, order]) for m in [mass, *stiffness_per_unknown(case, mesh)]
     )
@@ -97,7 +101,7 @@ def peer(case):
             nonlocal count
             count, d = count + 1, np.exp(logs)
             matrix = csc_array((mass.data / dt + d @ entries, mass.indices, mass.indptr))
-            factors = splu(matrix, permc_spec="NATURAL", **SYMMETRIC)
+            factors = splu(matrix, **settings)
             u = factors.solve(load)
             weighted = mass @ (u - second)
             adjoint = factors.solve(-weighted)
@@ -118,20 +122,22 @@ def peer(case):
 
 def against_peer(name, repeats):
     case = published(name)
-    runs = *ours(case), peer(case)
+    runs = *ours(case), peer(case, tuned=False), peer(case, tuned=True)
     compiling = seconds(runs[1])
     counts = [run() for run in runs]
-    forward, estimate, converged, other = median_seconds(runs, repeats)
+    forward, estimate, converged, other, tuned = best_seconds(runs, repeats)
     print(f"{name} (compiled in {compiling - estimate:.1f} s)")
     print(f"  ours: {1e3 * estimate:.1f} ms in {counts[1]} evaluations")
     print(f"  in forward solves: {estimate / forward:.1f} (the paper: {PAPER[name]})")
     print(f"  to the method's own stopping rule: {converged / forward:.1f}")
     print(f"  peer: {1e3 * other:.1f} ms in {counts[3]}, {other / estimate:.2f} times as long")
+    print(f"  tuned peer: {1e3 * tuned:.1f} ms, {tuned / estimate:.2f} times as long")
     return {
         "forward_seconds": forward,
         "estimate_seconds": estimate,
         "converged_seconds": converged,
         "peer_seconds": other,
+        "tuned_peer_seconds": tuned,
         "compile_seconds": compiling - estimate,
         "evaluations": counts[1],
         "peer_evaluations": counts[3],
@@ -152,14 +158,14 @@ def scaling(sizes, repeats):
     runs = [ours(case)[1] for case in cases]
     for run in runs:
         run()
-    nodes, times = [case.mesh.num_nodes for case in cases], median_seconds(runs, repeats)
+    nodes, times = [case.mesh.num_nodes for case in cases], best_seconds(runs, repeats)
     print(f"{nodes[1]} nodes take {times[1] / times[0]:.1f} times as long as {nodes[0]}")
     return {"nodes": nodes, "seconds": times}
 
 
 if __name__ == "__main__":
     options = arguments(__doc__)
-    repeats = 1 if options.quick else 15
+    repeats = 1 if options.quick else 8
     results = {name: against_peer(name, repeats) for name in NAMES[: 1 if options.quick else None]}
     results["scaling"] = scaling((6, 8) if options.quick else (49, 157), repeats)
     record(options, results)

@@ -185,7 +185,7 @@ class BlockKKT(Method):
         dm = tree.multiply(at.scale, step.value)
         followers = combine(rows, dm), adjoint_step(point, schur, dm)
 
-        feasible = tree.norm(correction) <= _rounding(point)
+        feasible = tree.norm(correction) == 0
         reason = first_that_holds(
             (~tree.all_finite((norm, followers)), reasons.BAD_DERIVATIVE),
             (
@@ -208,7 +208,7 @@ class BlockKKT(Method):
             length=jnp.ones_like(old.length),
             radius=old.radius,
             gradient=slope,
-            infeasibility=jnp.where(feasible, 0, tree.norm(correction)),
+            infeasibility=tree.norm(correction),
             slight=slight & feasible,
             sensitivities=rows,
             round=round_,
@@ -258,12 +258,14 @@ def _rounding(point: Linearization) -> Array:
 
 def _correct(point: Linearization) -> tuple[Linearization, PyTree]:
     """The Newton correction of the state. Where it solves the model outright, as it does a linear
-    one, the same factors hold at the corrected state, which is the better place to expand about."""
+    one, the same factors hold at the corrected state, which is the better place to expand about.
+    Even a correction near rounding matters there, where the state is nearly flat."""
     residual = point.residual()
     correction = point.solve(tree.scale(-1, residual))
     corrected = tree.add(point.state, correction)
     left = point.problem.model._residual(corrected, point.params)
     solved = tree.norm(left) <= tree.epsilon(left) ** 0.5 * tree.norm(residual)
+    solved |= tree.norm(correction) <= _rounding(point)
     state, correction = tree.select(
         solved, (corrected, tree.zeros_like(correction)), (point.state, correction)
     )
