@@ -1,0 +1,232 @@
+"""Text tables as people and spreadsheets save them: encoding, delimiter, header and numbers."""
+
+import codecs
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from difphys._errors import InputError
+
+# In order of preference. The space stands for any run of blanks.
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_DIGIT_SPACES = "'\u2019 \u00a0\u202f"
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}{_DIGIT_SPACES}]\d{{3}})+)"
+    return re.compile(rf"[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?")
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text, all as wide as the header. `header` is None if the file has none."""
+
+    header: Row | None
+    rows: tuple[Row, ...]
+    delimiter: str
+
+    def numbers(self, columns: Sequence[int]) -> np.ndarray:
+        """These columns as finite floats, `(rows, columns)`, under one decimal mark."""
+        cells = [(row.line, _clean(row.cells[k])) for row in self.rows for k in columns]
+        mark = _decimal_mark(cells, self.delimiter)
+        values = [_parse(line, text, mark) for line, text in cells]
+        return np.reshape(values, (len(self.rows), len(columns)))
+
+
+def read_table(file: Path, is_header: Callable[[Sequence[str]], bool], min_columns: int) -> Table:
+    """Read the table below the first row that `is_header` accepts, or else a table of numbers.
+
+    Titles above the table, empty rows and comments that start with `#` are skipped. Call this
+    inside `reading`, which adds the file's name to the errors.
+    """
+    text = _decode(file.read_bytes())
+    readings, failures = {}, []
+    for delimiter in _DELIMITERS:
+        rows, failure = _split(text, delimiter)
+        for position, row in enumerate(rows):
+            names = _without_comment_mark(row.cells, delimiter)
+            if is_header(names):
+                if failure:
+                    raise failure
+                return _table(Row(row.line, names), rows[position + 1 :], delimiter)
+        readings[delimiter] = [row for row in rows if not _is_comment(row.cells, len(rows[-1][1]))]
+        failures.append(failure)
+    delimiter = _numeric_delimiter(readings, min_columns)
+    if failure := failures[_DELIMITERS.index(delimiter)]:
+        raise failure
+    return _table(None, _below_title(readings[delimiter]), delimiter)
+
+
+def format_table(rows: Iterable[Sequence[str]], delimiter: str) -> bytes:
+    """UTF-8 text in which no cell is a formula to a spreadsheet."""
+    buffer = io.StringIO()
+    csv.writer(buffer, delimiter=delimiter).writerows(map(_as_text, row) for row in rows)
+    text = buffer.getvalue()
+    # Excel needs the byte-order mark to recognize UTF-8, but it trips simple scripts.
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _as_text(cell: str) -> str:
+    runs = cell.lstrip().startswith(("=", "+", "-", "@")) or cell.startswith(("\t", "\r"))
+    return f"'{cell}" if runs and not _is_number(cell) else cell
+
+
+def _decode(content: bytes) -> str:
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encodings = ["utf-32"]
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encodings = ["utf-16"]
+    elif b"\0" in content:
+        encodings = ["utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"]
+    else:
+        encodings = ["utf-8-sig", "cp1252"]
+    for encoding in encodings:
+        try:
+            text = content.decode(encoding).removesuffix("\x1a")
+        except UnicodeDecodeError:
+            continue
+        if not re.search(r"[\x00-\x08]", text):
+            return text
+    raise InputError("is not a text table, or is damaged; save it as CSV")
+
+
+def _split(text: str, delimiter: str) -> tuple[list[Row], InputError | None]:
+    """The rows that are not empty, and the error that ended them early, if any."""
+    lines: Iterable[str] = io.StringIO(text, newline=None)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    # Blanks after a closing quote are harmless, but the strict reader would refuse them.
+    closing = re.compile(rf'(?<=[^"{delimiter}\s]") +(?=[{delimiter}]|$)')
+    lines = (closing.sub("", line) for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    rows, line = [], 1
+    try:
+        for cells in reader:
+            if any(cell.strip() for cell in cells):
+                rows.append(Row(line, tuple(cell.strip() for cell in cells)))
+            line = reader.line_num + 1
+    except csv.Error as error:
+        return rows, InputError(f"line {line}: a quote is out of place or not closed ({error})")
+    return rows, None
+
+
+def _without_comment_mark(cells: tuple[str, ...], delimiter: str) -> tuple[str, ...]:
+    """NumPy writes its header as a comment, while a lone `#` in a spreadsheet names a column."""
+    if cells[0] == "#":
+        return cells[1:] if delimiter == " " else cells
+    return (cells[0].removeprefix("#").strip(), *cells[1:])
+
+
+def _is_comment(cells: tuple[str, ...], width: int) -> bool:
+    """A row that starts with `#`, unless that is a name like `#3` in a full row with numbers."""
+    is_data = len(cells) == width and cells[0] != "#" and any(map(_is_number, cells))
+    return cells[0].startswith("#") and not is_data
+
+
+def _trimmed(cells: tuple[str, ...]) -> tuple[str, ...]:
+    return cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
+
+
+def _numeric_delimiter(readings: dict[str, list[Row]], min_columns: int) -> str:
+    """The delimiter that gives the most rows of numbers."""
+
+    def numeric(delimiter: str) -> list[Row]:
+        rows = (Row(line, _trimmed(cells)) for line, cells in readings[delimiter])
+        return [r for r in rows if len(r.cells) >= min_columns and all(map(_is_number, r.cells))]
+
+    candidates = {delimiter: numeric(delimiter) for delimiter in readings}
+    best = max(candidates, key=lambda delimiter: len(candidates[delimiter]))
+    if not candidates[best]:
+        raise InputError("has neither a header with the expected names nor rows of numbers alone")
+    for rows in candidates.values():
+        if len(rows) == len(candidates[best]) and rows != candidates[best]:
+            raise InputError(f"line {rows[0].line}: the columns are ambiguous; add a header")
+    return best
+
+
+def _below_title(rows: list[Row]) -> list[Row]:
+    first = next(k for k, row in enumerate(rows) if _is_number(row.cells[0]))
+    for line, cells in rows[:first]:
+        if len(_trimmed(cells)) >= len(_trimmed(rows[first].cells)):
+            raise InputError(f"line {line}: {', '.join(cells)} are not the expected column names")
+    return rows[first:]
+
+
+def _table(header: Row | None, rows: list[Row], delimiter: str) -> Table:
+    if header:
+        header = Row(header.line, _trimmed(header.cells))
+        rows = [row for row in rows if not _is_comment(row.cells, len(header.cells))]
+        if not rows:
+            raise InputError(f"line {header.line}: no rows follow the header")
+    model = header or rows[0]
+    width = len(_trimmed(model.cells))
+    for line, cells in rows:
+        count = len(_trimmed(cells))
+        # Between blanks, nothing shows which cell was left out.
+        if count > width or (count < width and delimiter == " "):
+            raise InputError(
+                f"line {line}: {count} values, where line {model.line} has {width}; "
+                "with decimal commas, separate the columns by semicolons"
+            )
+    filled = (Row(line, (cells + ("",) * width)[:width]) for line, cells in rows)
+    return Table(header, tuple(filled), delimiter)
+
+
+def _clean(text: str) -> str:
+    return text.replace("\u2212", "-")
+
+
+def _is_number(text: str) -> bool:
+    return any(pattern.fullmatch(_clean(text)) for pattern in _NUMBER.values())
+
+
+def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
+    """The mark that the numbers prove. `1,234` alone proves none: it may group thousands."""
+    proof: dict[str, tuple[int, str]] = {}
+    undecided: dict[str, tuple[int, str]] = {}
+    for line, text in cells:
+        marks = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
+        if len(marks) == 1:
+            proof.setdefault(marks[0], (line, text))
+        elif marks and (found := re.search("[.,]", text)):
+            undecided.setdefault(found[0], (line, text))
+    # Thousands are believed only where some number shows both marks.
+    if len(proof) == 1 and any("." in text and "," in text for _, text in cells):
+        return next(iter(proof))
+    seen = undecided | proof
+    if len(seen) == 2:
+        (first, one), (line, other) = sorted(seen.values())
+        raise InputError(
+            f"line {line}: {other} and {one} (line {first}) mix points and commas; "
+            "use one decimal mark and no thousands separator"
+        )
+    if "," in seen and not proof and delimiter != ";":
+        line, text = seen[","]
+        raise InputError(
+            f"line {line}: the comma in {text} may mark decimals or thousands; "
+            "use a decimal point and no thousands separator"
+        )
+    return next(iter(seen), ".")
+
+
+def _parse(line: int, text: str, mark: str) -> float:
+    if _NUMBER[mark].fullmatch(text):
+        value = float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
+        if math.isfinite(value):
+            return value
+    raise InputError(f"line {line}: expected a number, found {repr(text) if text else 'nothing'}")
