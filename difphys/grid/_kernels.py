@@ -73,9 +73,9 @@ def _horner(coefficients: list[float], t: Array) -> Array:
 
 
 def _gather(table: Array, index: Array, *fractions: Array, window: Window) -> Array:
-    # Left to itself, XLA shares the loads between a value and its derivatives, and hoists the
-    # weights out of a time loop. Either turns registers into arrays, and `optimization_barrier`
-    # does not stop both. A branch does, on a condition that always holds but is not known to.
+    # Left to itself, XLA stores every load as an array as soon as the sum has several readers or
+    # derivatives, and hoists the weights out of time loops. On a CPU `optimization_barrier` does
+    # not prevent that. A branch does, on a condition that always holds but is not known to.
     if index.size == 0:
         return jnp.zeros(index.shape, table.dtype)
     return lax.cond(

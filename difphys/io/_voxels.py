@@ -15,7 +15,6 @@ from typing import Any, BinaryIO
 
 import numpy as np
 from isal import igzip, isal_zlib
-from isal.igzip_lib import IsalError
 
 from difphys._errors import InputError
 from difphys.io._files import MAX_DEFLATE_RATIO, damaged, format_shape
@@ -24,6 +23,7 @@ MAX_VOXELS = 1024**3
 
 # Deflate, no name and no time stamp, so that equal content gives equal bytes.
 _GZIP_HEADER = b"\x1f\x8b\x08\x00\x00\x00\x00\x00\x04\xff"
+_GZIP_ERRORS: tuple[Any, ...] = (EOFError, gzip.BadGzipFile, isal_zlib.error)
 _FINAL_BLOCK = b"\x03\x00"
 _STORED_BLOCK = 65535
 _PIECE_BYTES = 4 << 20
@@ -112,7 +112,7 @@ def _open(path: Path) -> Iterator[Any]:
     try:
         with igzip.open(path) if _is_gzip(path) else path.open("rb") as stream:
             yield stream
-    except (EOFError, gzip.BadGzipFile, IsalError) as error:
+    except _GZIP_ERRORS as error:
         raise damaged(f"gzip: {error}") from error
 
 

@@ -106,7 +106,7 @@ def test_derivatives_to_second_order_match_differences(shape, order, boundary):
     first = jax.jit(jax.value_and_grad(loss))
     above, below = first(start + 1e-6 * direction), first(start - 1e-6 * direction)
     slope, product = ((a - b) / 2e-6 for a, b in zip(above, below, strict=True))
-    assert np.vdot(first(start)[1], direction) == pytest.approx(slope, rel=1e-6)
+    assert np.vdot(first(start)[1], direction) == pytest.approx(float(slope), rel=1e-6)
     forward = jax.jit(lambda x: jax.jvp(jax.grad(loss), (x,), (direction,))[1])
     reverse = jax.jit(jax.grad(lambda x: jnp.vdot(jax.grad(loss)(x), direction)))
     assert_allclose(forward(start), product, atol=1e-6)
@@ -141,3 +141,9 @@ def test_a_cubic_gradient_through_time_never_stores_the_windows():
     field, points = jnp.zeros((48,) * 3, jnp.float32), jnp.zeros((3, 48, 48, 48), jnp.float32)
     compiled = jax.jit(jax.grad(loss, (0, 1))).lower(field, points).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 32 * field.nbytes
+
+
+def test_a_result_with_several_readers_never_stores_the_windows():
+    field, points = jnp.zeros((48,) * 3, jnp.float32), jnp.zeros((3, 48, 48, 48), jnp.float32)
+    compiled = jax.jit(lambda f, p: dg.interpolate(f, p, 3) * p).lower(field, points).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 12 * field.nbytes

@@ -112,7 +112,9 @@ def test_gradient_and_hessian_product_through_transport_match_differences():
     evaluate = jax.jit(lambda v: jax.jvp(jax.value_and_grad(loss), (v,), (direction,)))
     (_, gradient), (_, product) = evaluate(velocity)
     (above, _), (below, _) = (evaluate(velocity + h * direction) for h in (1e-6, -1e-6))
-    assert np.vdot(gradient, direction) == pytest.approx((above[0] - below[0]) / 2e-6, rel=1e-6)
+    assert np.vdot(gradient, direction) == pytest.approx(
+        float(above[0] - below[0]) / 2e-6, rel=1e-6
+    )
     assert_allclose(product, (above[1] - below[1]) / 2e-6, atol=1e-6)
 
 
