@@ -1,75 +1,60 @@
-"""What all readers and writers share: errors that name the file, and atomic writing."""
+"""What all readers and writers share: failures that name the file, and silence."""
 
+import contextlib
+import io
 import os
-import uuid
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
 
 from difphys._errors import InputError
 
 PathLike = str | os.PathLike[str]
 
-# No deflate stream expands by more than this factor.
-MAX_DEFLATE_RATIO = 1032
 
+@contextlib.contextmanager
+def blaming(path: PathLike, action: str) -> Iterator[None]:
+    """Start each `InputError` with the path, and turn the system's errors into one.
 
-@contextmanager
-def reading(path: PathLike) -> Iterator[Path]:
-    """Check that `path` is a file with content, and start every error inside with its name."""
-    with _naming(path, "read") as file:
-        if file.is_dir():
-            raise InputError("is a folder, not a file")
-        if not file.exists():
-            raise InputError("does not exist")
-        if file.stat().st_size == 0:
-            raise InputError("is empty")
-        yield file
-
-
-@contextmanager
-def writing(path: PathLike) -> Iterator[Path]:
-    """Start every error inside with the file's name."""
-    with _naming(path, "written") as file:
-        yield file
-
-
-@contextmanager
-def atomic(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
-    """A stream whose content appears at `path` only once it is complete."""
-    if path.is_dir():
-        raise InputError("is a folder, not a file")
-    if path.exists() and not overwrite:
-        raise InputError(f"will not overwrite {path.name}; remove it, or ask to overwrite")
-    if not path.parent.is_dir():
-        raise InputError("its folder does not exist")
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    The `action` completes "cannot be ...".
+    """
     try:
-        with partial.open("xb") as stream:
-            yield stream
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def damaged(detail: object) -> InputError:
-    return InputError(f"is truncated or damaged ({detail})")
-
-
-def format_shape(shape: tuple[int, ...]) -> str:
-    return " x ".join(map(str, shape))
-
-
-@contextmanager
-def _naming(path: PathLike, verb: str) -> Iterator[Path]:
-    file = Path(path)
-    name = f"{file.name}{'' if file.parent == Path() else f' (in {file.parent})'}" or str(file)
-    try:
-        yield file
+        yield
     except InputError as error:
-        raise InputError(f"{name}: {error}") from error.__cause__
+        raise InputError(f"{os.fspath(path)}: {error}") from error.__cause__
     except OSError as error:
-        raise InputError(f"{name}: cannot be {verb} ({error.strerror or error})") from error
-    except MemoryError as error:
-        raise InputError(f"{name}: does not fit in this computer's memory") from error
+        raise InputError(f"{os.fspath(path)}: {system_failure(error, action)}") from error
+
+
+def system_failure(error: OSError, action: str) -> str:
+    return f"It cannot be {action}: {str(error.strerror or error).lower()}."
+
+
+def check_input_file(path: Path, max_bytes: int) -> None:
+    """Refuse anything but a regular file with content of a bearable size."""
+    if not path.exists():
+        raise InputError("The file does not exist.")
+    if path.is_dir():
+        raise InputError("This is a folder, not a file.")
+    if not path.is_file():
+        raise InputError("This is not a regular file.")
+    size = path.stat().st_size
+    if size == 0:
+        raise InputError("The file is empty.")
+    if size > max_bytes:
+        raise InputError(
+            f"The file is too large: {size / 1e6:,.0f} MB, "
+            f"with a limit of {max_bytes / 1e6:,.0f} MB."
+        )
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[io.StringIO]:
+    """Collect what another library prints, and drop its warnings."""
+    printed = io.StringIO()
+    with (
+        contextlib.redirect_stdout(printed),
+        contextlib.redirect_stderr(printed),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        yield printed

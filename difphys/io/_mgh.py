@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from difphys._errors import InputError
-from difphys.io._files import damaged
+from difphys.io._streams import damaged
 from difphys.io._voxels import Header
 
 HEADER_BYTES = 284

@@ -8,7 +8,7 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
 from difphys._errors import InputError
-from difphys.io._files import damaged
+from difphys.io._streams import damaged
 from difphys.io._voxels import Header
 
 HEADER_BYTES = 540

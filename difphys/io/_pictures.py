@@ -18,7 +18,7 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.grid._image import Image
-from difphys.io._files import MAX_DEFLATE_RATIO, damaged
+from difphys.io._streams import MAX_DEFLATE_RATIO, damaged
 
 EXTENSIONS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 MAX_PIXELS = 8192**2

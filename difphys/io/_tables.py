@@ -8,7 +8,7 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.io._delimited import Row, format_table, read_table
-from difphys.io._files import PathLike, atomic, reading, writing
+from difphys.io._streams import PathLike, atomic, reading, writing
 
 _AXIS = re.compile(r"([xyz])[\s_]*(mm|\(mm\)|\[mm\]|/\s*mm)?", re.IGNORECASE)
 _AXIS_IN_OTHER_UNIT = re.compile(r"[xyz]\s*[(\[].*|[xyz][\s_]+([cuµμn]?m|px)", re.IGNORECASE)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from difphys._errors import InputError
 from difphys.grid._image import Image, checked_affine
 from difphys.io import _mgh, _nifti, _pictures
-from difphys.io._files import PathLike, atomic, format_shape, reading, writing
+from difphys.io._streams import PathLike, atomic, format_shape, reading, writing
 from difphys.io._voxels import Header, read_start, read_voxels, write_voxels
 
 _PAIR = (".hdr", ".img")

@@ -17,7 +17,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 
 from difphys._errors import InputError
-from difphys.io._files import MAX_DEFLATE_RATIO, damaged, format_shape
+from difphys.io._streams import MAX_DEFLATE_RATIO, damaged, format_shape
 
 MAX_VOXELS = 1024**3
 

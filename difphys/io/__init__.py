@@ -1,0 +1,16 @@
+"""Meshes, images and tables on disk. Every failure is an `InputError` that names the file."""
+
+from difphys.io._frames import read_frames
+from difphys.io._mesh_reader import read_mesh
+from difphys.io._mesh_writer import write_mesh
+from difphys.io._volumes import read_field, read_image, write_field, write_image
+
+__all__ = [
+    "read_field",
+    "read_frames",
+    "read_image",
+    "read_mesh",
+    "write_field",
+    "write_image",
+    "write_mesh",
+]
