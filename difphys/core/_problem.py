@@ -35,7 +35,8 @@ class Adjoint(eqx.Module):
 
     Args:
         gradient: `gradient(point)` returns the derivative in `m` and the adjoint state. The latter
-            is shaped like the state, and may be None.
+            is shaped like the state, and may be None. Further values that it returns are passed
+            to the next two functions after `adjoint`, so that they need not be computed again.
         gauss_newton: `gauss_newton(point, adjoint)` returns the function `dm -> product`.
         hessian: the same, for the full Hessian.
         exact: whether these are the derivatives of the discrete problem. If not, they are only
@@ -52,7 +53,7 @@ class Adjoint(eqx.Module):
 
     def __init__(
         self,
-        gradient: Callable[..., tuple[PyTree, PyTree]],
+        gradient: Callable[..., tuple[PyTree, ...]],
         gauss_newton: Callable[..., Callable] | None = None,
         hessian: Callable[..., Callable] | None = None,
         *,

@@ -34,6 +34,7 @@ class Reduced(eqx.Module):
     gradient: PyTree
     adjoint: PyTree
     linearization: Linearization
+    _shared: list[PyTree]
 
     def __init__(self, problem: Problem, m: PyTree, *, _point: Point | None = None):
         if _point is None:
@@ -42,7 +43,7 @@ class Reduced(eqx.Module):
             _point, outcome = forward(problem.model, m)
             warn_on_failure(outcome)
         self.linearization = Linearization(problem, None, None, _point=_point)
-        self.value, self.gradient, self.adjoint = _first_order(self.linearization)
+        self.value, self.gradient, self.adjoint, self._shared = _first_order(self.linearization)
 
     @property
     def problem(self) -> Problem:
@@ -74,7 +75,7 @@ class Reduced(eqx.Module):
         """`gauss_newton`, or `hessian` if `full`, with all that products share done first."""
         point, problem, by_hand = self.linearization, self.problem, self._by_hand(full)
         if by_hand is not None:
-            product = by_hand(point, self.adjoint)
+            product = by_hand(point, self.adjoint, *self._shared)
             return lambda dm: tree.add(product(dm), penalty_product(problem, self.params, dm, full))
         second_order = self._second_order(full)
 
@@ -107,14 +108,15 @@ class Reduced(eqx.Module):
 
 
 @eqx.filter_jit
-def _first_order(point: Linearization) -> tuple[Array, PyTree, PyTree]:
+def _first_order(point: Linearization) -> tuple[Array, PyTree, PyTree, list[PyTree]]:
     problem = point.problem
+    shared: list[PyTree] = []
     if problem.adjoint is None:
         gradient, adjoint = _by_autodiff(point)
     else:
-        gradient, adjoint = problem.adjoint.gradient(point)
+        gradient, adjoint, *shared = problem.adjoint.gradient(point)
         gradient = tree.add(gradient, jax.grad(problem._penalty)(point.params))
-    return problem._value(point.state, point.params), gradient, adjoint
+    return problem._value(point.state, point.params), gradient, adjoint, shared
 
 
 def _by_autodiff(point: Linearization) -> tuple[PyTree, PyTree]:
