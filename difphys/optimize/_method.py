@@ -14,15 +14,16 @@ from difphys.linalg._tree import PyTree
 
 # Numbered after the model's failures, which also end a fit when they happen at its start.
 RUNNING = model_status.OK
-SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL = range(10, 13)
+SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE = range(10, 14)
 STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED = range(20, 25)
 
-CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL)
+CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE)
 MESSAGES = {
     **model_status.MESSAGES,
     SMALL_GRADIENT: "the gradient met its tolerance",
     SMALL_STEP: "a further step would change neither the objective nor the parameters",
     ROUNDING_LEVEL: "the objective cannot be lowered beyond its rounding error",
+    SMALL_DECREASE: "the decrease of the objective per step met its tolerance",
     STALLED: (
         "no step lowers the objective; the model may fail or be rough nearby, "
         "or a derivative may be wrong (run `difphys.check`)"

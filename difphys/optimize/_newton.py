@@ -43,6 +43,7 @@ class _NewtonType(Method):
     that each factorization serves the trial, the gradient and the Hessian."""
 
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    min_decrease: float = eqx.field(default=0.0, static=True, kw_only=True)
     max_steps: int = eqx.field(default=200, static=True, kw_only=True)
     globalization: Literal["line-search", "trust-region"] | None = eqx.field(
         default=None, static=True, kw_only=True
@@ -108,6 +109,8 @@ class _NewtonType(Method):
         norm = at.gradient_norm(gradient)
         initial_norm = jnp.where(first, norm, old.initial_norm)
         flat = gradient_is_small(norm, initial_norm, self.tolerance)
+        least = self.min_decrease * jnp.abs(trial.objective)
+        slow = old.iterate.objective - trial.objective < least
 
         dense, radius = self._is_dense(params, trial.point.state), old.radius
         if self.globalization == "trust-region" or (dense and self.globalization is None):
@@ -121,11 +124,13 @@ class _NewtonType(Method):
             forcing = jnp.minimum(0.5, jnp.sqrt(norm / initial_norm))
             return self._krylov(at, reduced, gradient, old.step.value, forcing, radius)
 
-        step = jax.lax.cond(flat | ~jnp.isfinite(norm), lambda: Step.zero(params), direction)
+        done = flat | slow | ~jnp.isfinite(norm)
+        step = jax.lax.cond(done, lambda: Step.zero(params), direction)
         negligible, slight = judge_step(at, old.start, trial.objective, gradient, step.undamped)
         reason = first_that_holds(
             (~tree.all_finite((norm, step.value)), reasons.BAD_DERIVATIVE),
             (flat, reasons.SMALL_GRADIENT),
+            (slow | (jnp.abs(step.promise) < least / 10), reasons.SMALL_DECREASE),
             (negligible, reasons.SMALL_STEP),
         )
         details = {
@@ -184,6 +189,8 @@ class GaussNewton(_NewtonType):
     Args:
         tolerance: stop once the gradient's norm has fallen by this factor. By default the method
             goes on until a step would change nothing, to near working precision.
+        min_decrease: also stop once a step has lowered the objective by less than this fraction
+            of it, or the next one promises less than a tenth of that.
         max_steps: the limit on steps.
         globalization: "line-search" (Armijo) or "trust-region". By default dense steps use a
             trust region and Krylov steps a line search.
