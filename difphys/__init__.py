@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from difphys import fem, io, linalg
-    from difphys.applications import frap
+    from difphys import fem, grid, io, linalg
+    from difphys.applications import frap, registration
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._linearization import Linearization
@@ -17,12 +17,20 @@ if TYPE_CHECKING:
     from difphys.core._reduced import Reduced
     from difphys.core._steady import Steady
     from difphys.optimize._block_kkt import BlockKKT
+    from difphys.optimize._continuation import continuation
     from difphys.optimize._driver import Result, minimize
     from difphys.optimize._newton import GaussNewton, Newton
     from difphys.optimize._optax import Optax
 
 # Names load on first use, so that the command line can answer without importing JAX.
-_PACKAGES = {"fem": "fem", "io": "io", "linalg": "linalg", "frap": "applications.frap"}
+_PACKAGES = {
+    "fem": "fem",
+    "io": "io",
+    "linalg": "linalg",
+    "frap": "applications.frap",
+    "grid": "grid",
+    "registration": "applications.registration",
+}
 _HOMES = {
     "check": "core._check",
     "Evolution": "core._evolution",
@@ -35,6 +43,7 @@ _HOMES = {
     "Reduced": "core._reduced",
     "Steady": "core._steady",
     "BlockKKT": "optimize._block_kkt",
+    "continuation": "optimize._continuation",
     "Result": "optimize._driver",
     "minimize": "optimize._driver",
     "GaussNewton": "optimize._newton",
@@ -60,11 +69,14 @@ __all__ = [
     "Steady",
     "Tikhonov",
     "check",
+    "continuation",
     "fem",
     "frap",
+    "grid",
     "io",
     "linalg",
     "minimize",
+    "registration",
 ]
 
 

@@ -1,0 +1,262 @@
+"""The deformable stages: where the grids lie, and the way from coarse to fine."""
+
+import dataclasses
+import itertools
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys.applications.registration._affine import checked_weights
+from difphys.applications.registration._distances import T, make_distance
+from difphys.applications.registration._lattice import (
+    Lattice,
+    along_axes,
+    interpolation,
+    transform,
+    windows,
+)
+from difphys.applications.registration._map_problem import (
+    Flow,
+    MapLoss,
+    map_problem,
+    shifted_regularization,
+)
+from difphys.applications.registration._settings import Settings
+from difphys.applications.registration._sobolev import named_prior
+from difphys.applications.registration._volume import FOREGROUND, Volume
+from difphys.applications.registration._warp import is_inside, mapped_nodes
+from difphys.core._problem import Problem
+from difphys.grid import Grid, fft_size, interpolate, jacobian_determinant
+from difphys.optimize._continuation import Stage, continuation
+from difphys.optimize._driver import Result
+from difphys.optimize._newton import GaussNewton
+
+# Around the object, as fractions of its size: the samples, and then the room to taper the velocity.
+_BORDER, _MARGIN = 0.025, 0.07
+# Up to this many samples, compiling a level takes longer than solving it on a finer one's grids.
+_FEW_SAMPLES = 300_000
+_MIN_ACROSS = 12  # details across the object on the coarsest level
+
+
+class Level(NamedTuple):
+    """The finest detail of the images and the spacing of the samples, both in millimetres."""
+
+    resolution: float
+    spacing: float
+    beta: float
+
+
+class Deformation(NamedTuple):
+    velocity: Array
+    flow: Flow
+    lattice: Lattice
+
+
+def fit_velocity(
+    fixed: Volume, moving: Volume, affine: np.ndarray, settings: Settings, progress: bool
+) -> tuple[Deformation, list[Stage], Stage]:
+    """The velocity that takes `fixed` to `moving` seen through `affine`, all stages, and the one
+    that gave it."""
+    pyramid = _Pyramid(fixed, moving, affine, settings)
+    method = GaussNewton(
+        min_decrease=settings.min_decrease,
+        max_steps=settings.max_steps,
+        preconditioner=shifted_regularization,
+        max_krylov_iterations=20,
+    )
+    levels = pyramid.levels()
+    if settings.jacobian_bound is None:
+        path = continuation(pyramid.build, levels, None, method, progress=progress)
+        return pyramid.deformation(path.value, path.result.params), path.stages, path.stages[-1]
+
+    # The search starts from a map that is stiff enough to be admissible.
+    betas = [settings.beta * 10.0**power for power in range(3, -3, -1)]
+    stiff = [level._replace(beta=betas[0]) for level in levels]
+    coarse = continuation(pyramid.build, stiff, None, method, progress=progress)
+    path = continuation(
+        lambda beta, velocity: pyramid.build(levels[-1]._replace(beta=beta), velocity),
+        betas,
+        coarse.result.params,
+        method,
+        accept=partial(_is_within, settings.jacobian_bound),
+        bisections=2,
+        progress=progress,
+    )
+    stages = [dataclasses.replace(s, value=levels[-1]._replace(beta=s.value)) for s in path.stages]
+    last = next(stage for stage in stages if stage.value.beta == path.value)
+    last = dataclasses.replace(last, converged=path.result.converged, message=path.result.message)
+    return pyramid.deformation(last.value, path.result.params), coarse.stages + stages, last
+
+
+def _is_within(bound: float, beta: float, result: Result) -> bool:
+    determinant = np.asarray(_determinant(result.state))
+    return bool(bound <= determinant.min() and determinant.max() <= 1 / bound)
+
+
+@jax.jit
+def _determinant(displacement: Array) -> Array:
+    return jacobian_determinant(Grid(displacement.shape[1:]), displacement)
+
+
+class _Pyramid:
+    """The two images in the fixed one's frame, from which the problem of any level is built."""
+
+    def __init__(self, fixed: Volume, moving: Volume, affine: np.ndarray, settings: Settings):
+        self.settings, self.voxels = settings, fixed.lattice
+        self.low, self.high = _extent(fixed, moving, affine)
+        self.size = float(np.mean(self.high - self.low))
+        self.margin = _MARGIN * self.size + 2 * self.voxels.spacing
+        self.finest = self._spacing_for(settings.max_samples)
+        samples = self._samples(self.finest)
+        self.fixed = fixed.reduced(samples, self.finest)
+        self.moving = _seen_from(self.fixed, moving, affine, self._table(samples), self.finest)
+
+    def levels(self) -> list[Level]:
+        resolutions = [self.finest * 2**k for k in range(self.settings.levels)]
+        shared = next(
+            (r for r in resolutions if self._samples(r).size <= _FEW_SAMPLES), resolutions[-1]
+        )
+        return [
+            Level(
+                resolution,
+                min(resolution, shared),
+                self.settings.beta * (resolution / self.finest) ** T("BPOW", 0),
+            )
+            for resolution in reversed(resolutions)
+            if resolution == self.finest or resolution * _MIN_ACROSS <= self.size
+        ]
+
+    def build(self, level: Level, velocity: Array | None) -> tuple[Problem, Array]:
+        samples = self._samples(level.spacing)
+        table = self._table(samples)
+        fixed = self.fixed.reduced(samples, level.resolution)
+        moving = self.moving.reduced(table, level.resolution)
+        velocity, flow, nodes = self.deformation(level, velocity)
+        width = self.settings.window * np.maximum(level.resolution, self.voxels.spacing)
+        stride = self.settings.window * samples.spacing
+        centers = Lattice.within(samples.origin - stride / 2, samples.end + stride / 2, stride)
+        weighted = partial(
+            make_distance,
+            self.settings.distance,
+            fixed.values,
+            windows=windows(samples, centers, width),
+        )
+        arrays = (
+            moving.values,
+            ((samples.origin - table.origin) / table.spacing).round().astype("f"),
+            (nodes.spacing / samples.spacing).astype("f"),
+            interpolation(nodes, samples, cubic=True),
+            interpolation(nodes, samples),
+        )
+        loss = MapLoss(weighted(fixed.weights), *jax.device_put(arrays))
+        if moving.weights is not None:
+            # Held for the level, or hiding samples would be rewarded.
+            seen = np.asarray(_seen(flow, loss, velocity, moving.weights))
+            weights = checked_weights(seen if fixed.weights is None else seen * fixed.weights)
+            loss = dataclasses.replace(loss, distance=weighted(weights))
+        return map_problem(flow, loss, self.settings.derivatives), velocity
+
+    def deformation(self, level: Level, velocity: Array | None) -> Deformation:
+        """The velocity on the level's grid. All such grids span the same periodic box."""
+        settings, samples = self.settings, self._samples(level.spacing)
+        low, lengths = self.low - self.margin, self.high - self.low + 2 * self.margin
+        spacing = np.maximum(settings.velocity_spacing * level.spacing, self.voxels.spacing)
+        shape = tuple(fft_size(max(round(0.97 * n), 4), 2) for n in lengths / spacing)
+        nodes = Lattice.spanning(low, low + lengths, shape)
+        if velocity is None:
+            velocity = jax.device_put(np.zeros((nodes.dim, *shape), "f"))
+        elif velocity.shape[1:] != shape:
+            coarse = Lattice.spanning(low, low + lengths, velocity.shape[1:])
+            matrices = interpolation(coarse, nodes, cubic=True)
+            velocity = jax.device_put(
+                np.stack([along_axes(matrices, v) for v in np.asarray(velocity)])
+            )
+        # The distance is a mean over the samples, so the prior is one too.
+        beta = level.beta / (samples.size * samples.spacing.prod())
+        grid = Grid(shape, nodes.spacing.tolist())
+        prior = named_prior(
+            settings.regularization,
+            grid,
+            beta,
+            beta * settings.divergence,
+            self.finest * T("LEN", 1),
+        )
+        return Deformation(velocity, Flow(prior, jax.device_put(self._taper(nodes))), nodes)
+
+    def _taper(self, nodes: Lattice) -> list[np.ndarray]:
+        rises = []
+        for axis, margin in enumerate(self.margin):
+            x = nodes.positions(axis)
+            rises.append(
+                np.sin(np.pi / 2 * np.minimum(np.minimum(x - x[0], x[-1] - x) / margin, 1))
+            )
+        return [rise.astype("f") for rise in np.meshgrid(*rises, indexing="ij", sparse=True)]
+
+    def _samples(self, spacing: float) -> Lattice:
+        low, high = np.maximum(self.low, self.voxels.origin), np.minimum(self.high, self.voxels.end)
+        return Lattice.within(low, high, np.maximum(spacing, self.voxels.spacing))
+
+    def _table(self, samples: Lattice) -> Lattice:
+        return samples.padded(self.low - self.margin / 2, self.high + self.margin / 2)
+
+    def _spacing_for(self, count: int) -> float:
+        candidates = (self.voxels.spacing.min() * 1.03**k for k in itertools.count())
+        return float(next(h for h in candidates if self._samples(h).size <= count))
+
+
+def _extent(fixed: Volume, moving: Volume, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The box around both objects, on the fixed image's voxels.
+
+    The moving object widens it only in large steps and only by much, so that the grids, and with
+    them the compiled programs, rarely change from one subject to the next.
+    """
+    voxels = fixed.lattice
+    low, high = fixed.foreground()
+    size = np.mean(high - low + voxels.spacing)
+    stride = max(max(moving.lattice.shape) // 64, 1)
+    bright = np.argwhere(moving.values[(slice(None, None, stride),) * voxels.dim] > FOREGROUND)
+    if len(bright):
+        seen = transform(np.linalg.inv(affine @ fixed.frame) @ moving.affine, stride * bright)
+        first, last = np.percentile(seen, [0.5, 99.5], axis=0)
+        step = 0.1 * size
+        low = low - step * np.ceil(np.maximum(low - first, 0) / step)
+        high = high + step * np.ceil(np.maximum(last - high, 0) / step)
+    border = _BORDER * size + 2 * voxels.spacing
+    low, high = np.maximum(low - border, voxels.origin), np.minimum(high + border, voxels.end)
+    first, last = (np.round((x - voxels.origin) / voxels.spacing) for x in (low, high))
+    return transform(voxels.matrix, first), transform(voxels.matrix, last)
+
+
+def _seen_from(
+    fixed: Volume, moving: Volume, affine: np.ndarray, table: Lattice, resolution: float
+) -> Volume:
+    """The moving image through the affine map, on a lattice in the fixed image's frame."""
+    own, cut_off = moving.lattice, moving.is_cut_off()
+    detail = resolution * abs(np.linalg.det(affine)) ** (1 / own.dim)
+    if detail > 1.01 * own.spacing.min():
+        spacing = np.maximum(0.7 * detail, own.spacing)
+        moving = moving.reduced(Lattice.within(own.origin, own.end, spacing), detail)
+    matrix = (np.linalg.inv(moving.affine) @ affine @ fixed.frame @ table.matrix).astype("f")
+    values, inside = jax.device_get(_resample(moving.values, matrix, table.shape))
+    weights = inside.astype("f") if cut_off else None
+    if moving.weights is not None:
+        masked = np.clip(_resample(moving.weights, matrix, table.shape)[0].__array__(), 0, 1)
+        weights = masked if weights is None else masked * weights
+    return Volume(values, weights, table, fixed.frame, fixed.resolution)
+
+
+@partial(jax.jit, static_argnums=2)
+def _resample(values: Array, matrix: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    points = mapped_nodes(matrix, shape)
+    inside = jnp.broadcast_to(is_inside(points, values.shape), shape)
+    return interpolate(values, points, 3, "clamp"), inside
+
+
+@eqx.filter_jit
+def _seen(flow: Flow, loss: MapLoss, velocity: Array, weights: Array) -> Array:
+    return interpolate(weights, loss.points(flow(velocity)), 1, "clamp")

@@ -1,0 +1,150 @@
+"""How unlike the fixed image a warped one is.
+
+Each distance is a weighted mean over the samples, of order one for unrelated images. Each has a
+`stiffness`: a diagonal, positive stand-in for its Hessian, which Gauss-Newton uses.
+"""
+
+import abc
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys.applications.registration._lattice import along_axes, transposed
+from difphys.grid import Stencil, interpolate
+
+import os
+
+T = lambda k, d: float(os.environ.get(k, d))
+
+# Keeps a rule on the relative decrease meaningful when the images match exactly.
+_FLOOR = 0.003
+_RESIDUAL = 0.15  # the difference of intensities that costs one half
+_NOISE = T("NOISE", 0.02)  # contrast below this counts as flat
+_BINS = 64
+_PARZEN = 1.5  # bins
+
+
+class Distance(eqx.Module):
+    """`weights` sum to one. They are an array like `fixed`, or one number."""
+
+    fixed: Array
+    weights: Array
+
+    def __call__(self, warped: Array, params: object = None) -> Array:
+        return self._value(warped) + _FLOOR
+
+    def curvature(self, warped: Array, params: Array, change: Array, step: Array) -> tuple:
+        return self.stiffness(warped) * change, jnp.zeros_like(step)
+
+    @abc.abstractmethod
+    def _value(self, warped: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def stiffness(self, warped: Array) -> Array: ...
+
+
+class SquaredDifference(Distance):
+    def _value(self, warped: Array) -> Array:
+        return _total(self.weights * (warped - self.fixed) ** 2) / (2 * _RESIDUAL**2)
+
+    def stiffness(self, warped: Array) -> Array:
+        return jnp.broadcast_to(self.weights / _RESIDUAL**2, warped.shape)
+
+
+class LocalCorrelation(Distance):
+    """One minus the size of the correlation, averaged over overlapping Gaussian windows.
+
+    The noise is added to the covariance as well as the variances, so equal images have distance
+    zero, flat or not.
+    """
+
+    windows: Sequence[Array]
+    mass: Array
+    mean: Array
+    variance: Array
+
+    def __init__(self, fixed: np.ndarray, weights: np.ndarray, windows: Sequence[np.ndarray]):
+        self.fixed, self.weights, self.windows = jax.device_put((fixed, weights, windows))
+        mass = along_axes(windows, weights * np.ones_like(fixed))
+        mass += 1e-6 * mass.max()
+        mean = along_axes(windows, weights * fixed) / mass
+        variance = along_axes(windows, weights * fixed**2) / mass - mean**2 + _NOISE**2
+        self.mass, self.mean, self.variance = jax.device_put((mass, mean, variance))
+
+    def _statistics(self, warped: Array) -> tuple[Array, Array]:
+        """In each window, the correlation and the variance of the warped image."""
+        weighted = self.weights * warped
+        mean, square, product = (
+            along_axes(self.windows, x) / self.mass
+            for x in (weighted, weighted * warped, weighted * self.fixed)
+        )
+        variance = square - mean**2 + _NOISE**2
+        covariance = product - mean * self.mean
+        covariance = (covariance if T("SIGNED", 0) else jnp.abs(covariance)) + _NOISE**2
+        return covariance * jax.lax.rsqrt(variance * self.variance), variance
+
+    def _value(self, warped: Array) -> Array:
+        c = self._statistics(warped)[0]
+        return _total(self.mass * ((1 - c * c) / 2 if T("SQ", 0) else 1 - c))
+
+    def stiffness(self, warped: Array) -> Array:
+        correlation, variance = self._statistics(warped)
+        return (
+            T("BOLD", 0.5)
+            * self.weights
+            * along_axes(transposed(self.windows), jnp.abs(correlation) / variance)
+        )
+
+
+class MutualInformation(Distance):
+    """The entropy of the fixed image given the warped one, from a smoothed joint histogram."""
+
+    def _bins(self, image: Array) -> Array:
+        # The margin holds the overshoot of cubic resampling and the tails of the Parzen window.
+        return (image + 0.1) * ((_BINS - 1) / 1.45)
+
+    def _joint(self, warped: Array) -> Array:
+        def count(fixed: Array, warped: Array, weights: Array) -> Array:
+            points = self._bins(fixed), self._bins(warped)
+            return Stencil((_BINS, _BINS), points, 1, "clamp").transpose(weights)
+
+        # Slice by slice, because one long sum in single precision would lose its small terms.
+        weights = jnp.broadcast_to(self.weights, warped.shape)
+        counts = jax.lax.map(lambda row: count(*row), (self.fixed, warped, weights)).sum(0)
+        offsets = np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / _PARZEN
+        window = np.exp(-0.5 * np.minimum(offsets**2, 50))
+        window = jnp.asarray(window / window.sum(0), warped.dtype)
+        return window @ counts @ window.T + 1e-4 / _BINS**2
+
+    def _value(self, warped: Array) -> Array:
+        joint = self._joint(warped)
+        return -0.5 * jnp.sum(joint * jnp.log(joint / joint.sum(0)))
+
+    def stiffness(self, warped: Array) -> Array:
+        """The Fisher information of the warped intensity, given the fixed one."""
+        joint = self._joint(warped)
+        slope = jnp.diff(joint, axis=1) * ((_BINS - 1) / 1.45)
+        information = (slope**2 / (joint[:, 1:] + joint[:, :-1])).sum(1) / joint.sum(1)
+        at = self._bins(self.fixed), jnp.zeros_like(warped)
+        return self.weights * interpolate(information[:, None], at, 0, "clamp")
+
+
+DISTANCES = ("correlation", "squared", "mutual-information")
+
+
+def make_distance(
+    name: str, fixed: np.ndarray, weights: np.ndarray | None, windows: Sequence[np.ndarray]
+) -> Distance:
+    share = np.array(1 / fixed.size, np.float32) if weights is None else weights / weights.sum()
+    if name == "correlation":
+        return LocalCorrelation(fixed, share, windows)
+    kind = SquaredDifference if name == "squared" else MutualInformation
+    return kind(*jax.device_put((fixed, share)))
+
+
+def _total(values: Array) -> Array:
+    return values.sum()

@@ -1,0 +1,167 @@
+"""From a velocity to the fields on the images' own grids, none of them folded."""
+
+from functools import partial
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys.applications.registration._deformable import Deformation
+from difphys.applications.registration._lattice import Lattice, along_axes, blur, interpolation
+from difphys.applications.registration._map_problem import Flow, displaced
+from difphys.applications.registration._warp import combine, mapped_nodes
+from difphys.grid import Image, interpolate
+
+# The least determinant of the deformable part. The gap to zero is for rounding.
+_FOLD = 0.01
+_NUM_SMOOTHINGS = 12
+_NUM_HALVINGS = 8
+_NUM_CORRECTIONS = 3
+
+
+class Fields(NamedTuple):
+    """Vectors in world millimetres, on the grids of the images that were passed."""
+
+    displacement: np.ndarray
+    inverse: np.ndarray
+    velocity: np.ndarray
+    jacobian: np.ndarray
+    notes: tuple[str, ...]
+
+
+def make_fields(
+    deformation: Deformation, affine: np.ndarray, fixed: Image, moving: Image, frame: np.ndarray
+) -> Fields:
+    """`frame` takes positions on the velocity's lattice, and on the fixed voxels, to the world."""
+    _, flow, nodes = deformation
+    voxels = Lattice(np.zeros(fixed.dim), np.array(fixed.spacing), fixed.shape)
+    prolong = interpolation(nodes, voxels, cubic=True)
+    to_world = frame @ nodes.matrix
+    through = affine @ to_world
+    velocity, coarse, displacement, jacobian, notes = _unfolded(
+        deformation, voxels, prolong, affine, fixed.affine, through[:-1, :-1]
+    )
+    back = np.linalg.inv(affine) @ moving.affine
+    matrices = np.linalg.inv(to_world) @ back, back - moving.affine, to_world[:-1, :-1]
+    inverse = _inverse(flow, velocity, coarse, *(m.astype("f") for m in matrices), moving.shape)
+    in_world = _velocity(flow, velocity, frame[:-1, :-1].astype("f"), prolong)
+    return Fields(*jax.device_get((displacement, inverse, in_world, jacobian)), notes)
+
+
+def _unfolded(
+    deformation: Deformation,
+    voxels: Lattice,
+    prolong: list[np.ndarray],
+    affine: np.ndarray,
+    grid: np.ndarray,
+    linear: np.ndarray,
+) -> tuple:
+    """Back off until the field that will be written has no fold.
+
+    The flow of a velocity cannot fold, but its discretization can where it is strongly sheared.
+    So the velocity is smoothed around such places, and only if that fails weakened as a whole.
+    """
+    velocity, flow, nodes = deformation
+    matrices = [
+        m.astype("f") for m in (linear, affine @ grid - grid, np.linalg.inv(grid[:-1, :-1]))
+    ]
+    least, notes = _FOLD * np.linalg.det(affine), ()
+    factors = [1.0] * _NUM_SMOOTHINGS + [0.7] * _NUM_HALVINGS + [0.0]
+    for attempt, factor in enumerate([*factors, 0.0]):
+        coarse, displacement, jacobian = _displacement(flow, velocity, prolong, *matrices)
+        folded = ~(np.asarray(jacobian) > least)
+        if not folded.any():
+            break
+        if not attempt:
+            count = np.count_nonzero(folded)
+            notes = (
+                f"The velocity was smoothed around {count} voxels where the map nearly folded.",
+            )
+        if factor == 1:
+            velocity = _smoothed(
+                np.asarray(velocity), nodes, voxels, folded, np.asarray(coarse), attempt
+            )
+        else:
+            velocity = np.float32(factor) * np.asarray(velocity)
+            strength = np.prod(factors[: attempt + 1])
+            notes = (f"The velocity was cut to {strength:.0%} to keep the map from folding.",)
+    return velocity, coarse, displacement, jacobian, notes
+
+
+def _smoothed(
+    velocity: np.ndarray,
+    nodes: Lattice,
+    voxels: Lattice,
+    folded: np.ndarray,
+    displacement: np.ndarray,
+    attempt: int,
+) -> np.ndarray:
+    """The velocity, blurred along the paths that start in the folded voxels."""
+    where = np.unravel_index(np.flatnonzero(folded), folded.shape)
+    starts = np.array([index[w] for index, w in zip(voxels.indices_in(nodes), where, strict=True)])
+    limits = np.array(nodes.shape)[:, None] - 1
+    starts = np.clip(starts.round().astype(int), 0, limits)
+    moves = displacement[(slice(None), *starts)]
+    marks = np.zeros(nodes.shape, "f")
+    for time in np.linspace(0, 1, 9):
+        marks[tuple(np.clip((starts + time * moves).round().astype(int), 0, limits))] = 1
+    width = 1 + attempt / 3
+    matrices = blur(nodes, nodes, width * nodes.spacing)
+    share = np.minimum(along_axes(matrices, marks) * np.float32((2.5 * width) ** nodes.dim), 1)
+    return np.stack([v + share * (along_axes(matrices, v) - v) for v in velocity])
+
+
+@eqx.filter_jit
+def _displacement(
+    flow: Flow, velocity: Array, prolong: list[Array], linear: Array, ramp: Array, to_index: Array
+) -> tuple[Array, Array, Array]:
+    """The map on the velocity's grid, the field to be written, and that field's determinant."""
+    coarse = flow(velocity)
+    parts = [along_axes(prolong, part) for part in combine(linear, coarse)]
+    ramps = mapped_nodes(ramp, parts[0].shape)
+    field = [part + rise for part, rise in zip(parts, ramps, strict=True)]
+    return coarse, jnp.stack(field), _determinant(field, to_index)
+
+
+def _determinant(field: list[Array], to_index: Array) -> Array:
+    """By central differences, one-sided on the faces."""
+    m = [combine(to_index.T, jnp.gradient(part)) for part in field]
+    for axis, row in enumerate(m):
+        row[axis] += 1
+    if len(m) == 2:
+        return m[0][0] * m[1][1] - m[0][1] * m[1][0]
+    return sum(m[0][j] * (m[1][j - 2] * m[2][j - 1] - m[1][j - 1] * m[2][j - 2]) for j in range(3))
+
+
+@partial(jax.jit, static_argnums=6)
+def _inverse(
+    flow: Flow,
+    velocity: Array,
+    forward: Array,
+    to_nodes: Array,
+    ramp: Array,
+    linear: Array,
+    shape: tuple[int, ...],
+) -> Array:
+    """The flow of the negated velocity, corrected to invert the discrete forward map."""
+
+    def correct(_: Array, backward: Array) -> Array:
+        error = backward + displaced(forward, backward)
+        candidate = displaced(backward, -error) - error
+        remaining = candidate + displaced(forward, candidate)
+        return jnp.where((remaining**2).sum(0) < (error**2).sum(0), candidate, backward)
+
+    backward = jax.lax.fori_loop(0, _NUM_CORRECTIONS, correct, flow(-velocity))
+    moves = interpolate(
+        jnp.stack(combine(linear, backward)), mapped_nodes(to_nodes, shape), 1, "clamp"
+    )
+    return jnp.stack([m + rise for m, rise in zip(moves, mapped_nodes(ramp, shape), strict=True)])
+
+
+@jax.jit
+def _velocity(flow: Flow, velocity: Array, axes: Array, prolong: list[Array]) -> Array:
+    moving = flow.tapered(flow.prior.project(velocity))
+    return jnp.stack([along_axes(prolong, part) for part in combine(axes, moving)])

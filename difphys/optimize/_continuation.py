@@ -1,0 +1,103 @@
+"""Continuation: a sequence of problems, each started from the answer to the one before."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from difphys._errors import ConvergenceWarning, InputError
+from difphys.core._problem import Problem
+from difphys.linalg._tree import PyTree
+from difphys.optimize._driver import Callback, Record, Result, minimize
+from difphys.optimize._method import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """How the fit for one value of a continuation ended. The other fields are `Result`'s."""
+
+    value: Any
+    accepted: bool
+    converged: bool
+    message: str
+    history: list[Record] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Continued:
+    """The `result` for the last `value` that was accepted, and all `stages` that were tried."""
+
+    value: Any
+    result: Result
+    stages: list[Stage]
+
+
+def continuation(
+    build: Callable[[Any, PyTree], tuple[Problem, PyTree]],
+    values: Iterable[Any],
+    m0: PyTree,
+    method: Method | Callable[[Any], Method] | None = None,
+    *,
+    accept: Callable[[Any, Result], bool] | None = None,
+    bisections: int = 0,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Continued:
+    """Solve a problem for each of `values` in turn. Warns if the answer has not converged.
+
+    Earlier stages only supply a start, so they need not converge.
+
+    Args:
+        build: `build(value, params)` returns the problem and its start, given the last accepted
+            parameters. It carries them to another grid, if the value asks for one.
+        values: anything, such as grids, widths of a blur or weights of the regularizer.
+        m0: the parameters that the first stage is given.
+        method: one for all stages, or `method(value)`.
+        accept: `accept(value, result)` says whether an answer is admissible. The first that is not
+            ends the sequence. If that is the very first, it is returned as not converged.
+        bisections: how often the gap between the last accepted value and the rejected one is then
+            halved, on a logarithmic scale. The values must be positive numbers for this.
+        callback: as for `minimize`.
+        progress: as for `minimize`.
+    """
+    stages: list[Stage] = []
+    best: Continued | None = None
+
+    def attempt(value: Any) -> bool:
+        nonlocal best
+        problem, start = build(value, m0 if best is None else best.result.params)
+        chosen = method(value) if callable(method) else method
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            result = minimize(problem, start, chosen, callback=callback, progress=progress)
+        accepted = math.isfinite(result.objective) and (accept is None or accept(value, result))
+        stages.append(
+            Stage(value, bool(accepted), result.converged, result.message, result.history)
+        )
+        if accepted:
+            best = Continued(value, result, stages)
+        elif best is None or not (bisections or math.isfinite(result.objective)):
+            best = Continued(value, _rejected(result), stages)
+        return accepted
+
+    for value in values:
+        if not attempt(value):
+            break
+    if best is None:
+        raise InputError("A continuation needs at least one value.")
+    if stages[0].accepted and not stages[-1].accepted:
+        rejected = stages[-1].value
+        for _ in range(bisections):
+            middle = math.sqrt(best.value * rejected)
+            rejected = rejected if attempt(middle) else middle
+    if not best.result.converged:
+        warnings.warn(best.result.message, ConvergenceWarning, stacklevel=2)
+    return best
+
+
+def _rejected(result: Result) -> Result:
+    if not math.isfinite(result.objective):
+        return result
+    message = "Not converged: even the answer for the first value is not admissible."
+    return dataclasses.replace(result, converged=False, message=message)
