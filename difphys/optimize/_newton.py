@@ -89,7 +89,9 @@ class _NewtonType(Method):
 
         def search(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
             _, length, count, _ = carry
-            trial = attempt(problem, at, iterate.objective, state.gradient, state.step.value, length)
+            trial = attempt(
+                problem, at, iterate.objective, state.gradient, state.step.value, length
+            )
             # Arriving inside the loop spares it from carrying the factors.
             new = jax.lax.cond(
                 trial.accepted,
@@ -111,7 +113,10 @@ class _NewtonType(Method):
         initial_norm = jnp.where(first, norm, old.initial_norm)
         flat = gradient_is_small(norm, initial_norm, self.tolerance)
         least = self.min_decrease * jnp.abs(trial.objective)
-        slow = old.iterate.objective - trial.objective < least
+        slow = (
+            jnp.maximum(old.iterate.objective - trial.objective, trial.length * old.step.promise)
+            < least
+        )
 
         dense, radius = self._is_dense(params, trial.point.state), old.radius
         if self.globalization == "trust-region" or (dense and self.globalization is None):
@@ -203,8 +208,8 @@ class GaussNewton(_NewtonType):
     Args:
         tolerance: stop once the gradient's norm has fallen by this factor. By default the method
             goes on until a step would change nothing, to near working precision.
-        min_decrease: also stop once a step has lowered the objective by less than this fraction
-            of it, or the next one promises less than a tenth of that.
+        min_decrease: also stop once a step has promised and achieved less than this fraction
+            of the objective, or the next one promises less than a tenth of that.
         max_steps: the limit on steps.
         globalization: "line-search" (Armijo) or "trust-region". By default dense steps use a
             trust region and Krylov steps a line search.
