@@ -41,6 +41,7 @@ def continuation(
     *,
     accept: Callable[[Any, Result], bool] | None = None,
     bisections: int = 0,
+    midpoint: Callable[[Any, Any], Any] = lambda a, b: math.sqrt(a * b),
     callback: Callback | None = None,
     progress: bool = False,
 ) -> Continued:
@@ -57,7 +58,9 @@ def continuation(
         accept: `accept(value, result)` says whether an answer is admissible. The first that is not
             ends the sequence. If that is the very first, it is returned as not converged.
         bisections: how often the gap between the last accepted value and the rejected one is then
-            halved, on a logarithmic scale. The values must be positive numbers for this.
+            halved.
+        midpoint: `midpoint(accepted, rejected)` is the value to try between two. By default it is
+            their geometric mean.
         callback: as for `minimize`.
         progress: as for `minimize`.
     """
@@ -89,7 +92,7 @@ def continuation(
     if stages[0].accepted and not stages[-1].accepted:
         rejected = stages[-1].value
         for _ in range(bisections):
-            middle = math.sqrt(best.value * rejected)
+            middle = midpoint(best.value, rejected)
             rejected = rejected if attempt(middle) else middle
     if not best.result.converged:
         warnings.warn(best.result.message, ConvergenceWarning, stacklevel=2)

@@ -10,7 +10,7 @@ from jax import Array
 from scipy import ndimage
 
 from difphys._errors import InputError
-from difphys.applications.registration._distances import make_distance
+from difphys.applications.registration._distances import decrease_factor, make_distance
 from difphys.applications.registration._lattice import Lattice, homogeneous, transform, windows
 from difphys.applications.registration._volume import Volume
 from difphys.applications.registration._warp import mapped_nodes
@@ -71,7 +71,7 @@ def fit_affine(
         model = Evolution(_sample, np.zeros(samples.shape, "f"), 1, save="last", args=pair)
         return Problem(model, loss, bounds=_bounds(dim, kind == "rigid")), params
 
-    method = GaussNewton(min_decrease=1e-3, max_steps=100)
+    method = GaussNewton(min_decrease=1e-3 * decrease_factor(distance), max_steps=100)
     path = continuation(build, _STAGES, np.zeros((dim, dim + 1), "f"), method, progress=progress)
     found = units @ _matrix(np, np.asarray(path.result.params, float)) @ np.linalg.inv(units)
     return start @ found, path.stages

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from difphys.applications.registration._affine import checked_weights
-from difphys.applications.registration._distances import T, make_distance
+from difphys.applications.registration._distances import decrease_factor, make_distance
 from difphys.applications.registration._lattice import (
     Lattice,
     along_axes,
@@ -32,7 +33,7 @@ from difphys.applications.registration._volume import FOREGROUND, Volume
 from difphys.applications.registration._warp import is_inside, mapped_nodes
 from difphys.core._problem import Problem
 from difphys.grid import Grid, fft_size, interpolate, jacobian_determinant
-from difphys.optimize._continuation import Stage, continuation
+from difphys.optimize._continuation import Continued, continuation
 from difphys.optimize._driver import Result
 from difphys.optimize._newton import GaussNewton
 
@@ -59,41 +60,39 @@ class Deformation(NamedTuple):
 
 def fit_velocity(
     fixed: Volume, moving: Volume, affine: np.ndarray, settings: Settings, progress: bool
-) -> tuple[Deformation, list[Stage], Stage]:
-    """The velocity that takes `fixed` to `moving` seen through `affine`, all stages, and the one
-    that gave it."""
+) -> tuple[Deformation, Continued]:
+    """The velocity that takes `fixed` to `moving` seen through `affine`, and how it was found."""
     pyramid = _Pyramid(fixed, moving, affine, settings)
     method = GaussNewton(
-        min_decrease=settings.min_decrease,
+        min_decrease=settings.min_decrease * decrease_factor(settings.distance),
         max_steps=settings.max_steps,
         preconditioner=shifted_regularization,
         max_krylov_iterations=20,
     )
-    levels = pyramid.levels()
-    if settings.jacobian_bound is None:
-        path = continuation(pyramid.build, levels, None, method, progress=progress)
-        return pyramid.deformation(path.value, path.result.params), path.stages, path.stages[-1]
+    levels, bound = pyramid.levels(), settings.jacobian_bound
+    if bound is not None:
+        # The search starts from a map that is stiff enough to be admissible.
+        first, *rest = (settings.beta * 10.0**power for power in range(3, -3, -1))
+        levels = [level._replace(beta=first) for level in levels]
+        levels += [levels[-1]._replace(beta=beta) for beta in rest]
 
-    # The search starts from a map that is stiff enough to be admissible.
-    betas = [settings.beta * 10.0**power for power in range(3, -3, -1)]
-    stiff = [level._replace(beta=betas[0]) for level in levels]
-    coarse = continuation(pyramid.build, stiff, None, method, progress=progress)
+    def is_admissible(level: Level, result: Result) -> bool:
+        return bound is None or level.resolution > pyramid.finest or _is_within(bound, result)
+
     path = continuation(
-        lambda beta, velocity: pyramid.build(levels[-1]._replace(beta=beta), velocity),
-        betas,
-        coarse.result.params,
+        pyramid.build,
+        levels,
+        None,
         method,
-        accept=partial(_is_within, settings.jacobian_bound),
-        bisections=2,
+        accept=is_admissible,
+        bisections=0 if bound is None else 3,
+        midpoint=lambda a, b: b._replace(beta=math.sqrt(a.beta * b.beta)),
         progress=progress,
     )
-    stages = [dataclasses.replace(s, value=levels[-1]._replace(beta=s.value)) for s in path.stages]
-    last = next(stage for stage in stages if stage.value.beta == path.value)
-    last = dataclasses.replace(last, converged=path.result.converged, message=path.result.message)
-    return pyramid.deformation(last.value, path.result.params), coarse.stages + stages, last
+    return pyramid.deformation(path.value, path.result.params), path
 
 
-def _is_within(bound: float, beta: float, result: Result) -> bool:
+def _is_within(bound: float, result: Result) -> bool:
     determinant = np.asarray(_determinant(result.state))
     return bool(bound <= determinant.min() and determinant.max() <= 1 / bound)
 
@@ -125,7 +124,7 @@ class _Pyramid:
             Level(
                 resolution,
                 min(resolution, shared),
-                self.settings.beta * (resolution / self.finest) ** T("BPOW", 0),
+                self.settings.beta * (resolution / self.finest) ** 0.5,
             )
             for resolution in reversed(resolutions)
             if resolution == self.finest or resolution * _MIN_ACROSS <= self.size
@@ -138,7 +137,7 @@ class _Pyramid:
         moving = self.moving.reduced(table, level.resolution)
         velocity, flow, nodes = self.deformation(level, velocity)
         width = self.settings.window * np.maximum(level.resolution, self.voxels.spacing)
-        stride = self.settings.window * samples.spacing
+        stride = max(self.settings.window, 2) * samples.spacing
         centers = Lattice.within(samples.origin - stride / 2, samples.end + stride / 2, stride)
         weighted = partial(
             make_distance,
@@ -184,7 +183,7 @@ class _Pyramid:
             grid,
             beta,
             beta * settings.divergence,
-            self.finest * T("LEN", 1),
+            self.finest,
         )
         return Deformation(velocity, Flow(prior, jax.device_put(self._taper(nodes))), nodes)
 

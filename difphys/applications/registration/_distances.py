@@ -16,14 +16,10 @@ from jax import Array
 from difphys.applications.registration._lattice import along_axes, transposed
 from difphys.grid import Stencil, interpolate
 
-import os
-
-T = lambda k, d: float(os.environ.get(k, d))
-
 # Keeps a rule on the relative decrease meaningful when the images match exactly.
 _FLOOR = 0.003
 _RESIDUAL = 0.15  # the difference of intensities that costs one half
-_NOISE = T("NOISE", 0.02)  # contrast below this counts as flat
+_NOISE = 0.02  # contrast below this counts as flat
 _BINS = 64
 _PARZEN = 1.5  # bins
 
@@ -49,7 +45,7 @@ class Distance(eqx.Module):
 
 class SquaredDifference(Distance):
     def _value(self, warped: Array) -> Array:
-        return _total(self.weights * (warped - self.fixed) ** 2) / (2 * _RESIDUAL**2)
+        return jnp.sum(self.weights * (warped - self.fixed) ** 2) / (2 * _RESIDUAL**2)
 
     def stiffness(self, warped: Array) -> Array:
         return jnp.broadcast_to(self.weights / _RESIDUAL**2, warped.shape)
@@ -83,21 +79,16 @@ class LocalCorrelation(Distance):
             for x in (weighted, weighted * warped, weighted * self.fixed)
         )
         variance = square - mean**2 + _NOISE**2
-        covariance = product - mean * self.mean
-        covariance = (covariance if T("SIGNED", 0) else jnp.abs(covariance)) + _NOISE**2
+        covariance = jnp.abs(product - mean * self.mean) + _NOISE**2
         return covariance * jax.lax.rsqrt(variance * self.variance), variance
 
     def _value(self, warped: Array) -> Array:
-        c = self._statistics(warped)[0]
-        return _total(self.mass * ((1 - c * c) / 2 if T("SQ", 0) else 1 - c))
+        return jnp.sum(self.mass * (1 - self._statistics(warped)[0]))
 
     def stiffness(self, warped: Array) -> Array:
+        """That of a squared difference after each window is fitted with a gain and an offset."""
         correlation, variance = self._statistics(warped)
-        return (
-            T("BOLD", 0.5)
-            * self.weights
-            * along_axes(transposed(self.windows), jnp.abs(correlation) / variance)
-        )
+        return self.weights * along_axes(transposed(self.windows), correlation / variance)
 
 
 class MutualInformation(Distance):
@@ -136,6 +127,11 @@ class MutualInformation(Distance):
 DISTANCES = ("correlation", "squared", "mutual-information")
 
 
+def decrease_factor(name: str) -> float:
+    """Most of an entropy remains when the images match, so it falls by smaller fractions."""
+    return 0.05 if name == "mutual-information" else 1.0
+
+
 def make_distance(
     name: str, fixed: np.ndarray, weights: np.ndarray | None, windows: Sequence[np.ndarray]
 ) -> Distance:
@@ -144,7 +140,3 @@ def make_distance(
         return LocalCorrelation(fixed, share, windows)
     kind = SquaredDifference if name == "squared" else MutualInformation
     return kind(*jax.device_put((fixed, share)))
-
-
-def _total(values: Array) -> Array:
-    return values.sum()

@@ -11,15 +11,15 @@ from jax import Array
 
 from difphys.applications.registration._deformable import Deformation
 from difphys.applications.registration._lattice import Lattice, along_axes, blur, interpolation
-from difphys.applications.registration._map_problem import Flow, displaced
-from difphys.applications.registration._warp import combine, mapped_nodes
+from difphys.applications.registration._map_problem import Flow
+from difphys.applications.registration._warp import combine, is_inside, mapped_nodes
 from difphys.grid import Image, interpolate
 
 # The least determinant of the deformable part. The gap to zero is for rounding.
 _FOLD = 0.01
 _NUM_SMOOTHINGS = 12
 _NUM_HALVINGS = 8
-_NUM_CORRECTIONS = 3
+_NUM_CORRECTIONS = 2
 
 
 class Fields(NamedTuple):
@@ -41,12 +41,15 @@ def make_fields(
     prolong = interpolation(nodes, voxels, cubic=True)
     to_world = frame @ nodes.matrix
     through = affine @ to_world
-    velocity, coarse, displacement, jacobian, notes = _unfolded(
+    velocity, displacement, jacobian, notes = _unfolded(
         deformation, voxels, prolong, affine, fixed.affine, through[:-1, :-1]
     )
     back = np.linalg.inv(affine) @ moving.affine
-    matrices = np.linalg.inv(to_world) @ back, back - moving.affine, to_world[:-1, :-1]
-    inverse = _inverse(flow, velocity, coarse, *(m.astype("f") for m in matrices), moving.shape)
+    to_fixed, to_moving = np.linalg.inv(fixed.affine), np.linalg.inv(moving.affine)
+    maps = np.linalg.inv(to_world) @ back, to_fixed @ moving.affine, back - moving.affine
+    linear = (matrix[:-1, :-1] for matrix in (to_world, to_fixed, to_moving))
+    frames = _Frames(*(matrix.astype("f") for matrix in (*maps, *linear)))
+    inverse = _inverse(flow, velocity, displacement, frames, moving.shape)
     in_world = _velocity(flow, velocity, frame[:-1, :-1].astype("f"), prolong)
     return Fields(*jax.device_get((displacement, inverse, in_world, jacobian)), notes)
 
@@ -88,7 +91,7 @@ def _unfolded(
             velocity = np.float32(factor) * np.asarray(velocity)
             strength = np.prod(factors[: attempt + 1])
             notes = (f"The velocity was cut to {strength:.0%} to keep the map from folding.",)
-    return velocity, coarse, displacement, jacobian, notes
+    return velocity, displacement, jacobian, notes
 
 
 def _smoothed(
@@ -136,29 +139,49 @@ def _determinant(field: list[Array], to_index: Array) -> Array:
     return sum(m[0][j] * (m[1][j - 2] * m[2][j - 1] - m[1][j - 1] * m[2][j - 2]) for j in range(3))
 
 
-@partial(jax.jit, static_argnums=6)
+class _Frames(NamedTuple):
+    """Affine maps of a moving voxel's index, each with its linear part for world vectors."""
+
+    to_nodes: Array
+    to_fixed: Array
+    ramp: Array  # the affine part of the inverse displacement
+    nodes_to_world: Array
+    world_to_fixed: Array
+    world_to_moving: Array
+
+
+@partial(jax.jit, static_argnums=4)
 def _inverse(
-    flow: Flow,
-    velocity: Array,
-    forward: Array,
-    to_nodes: Array,
-    ramp: Array,
-    linear: Array,
-    shape: tuple[int, ...],
+    flow: Flow, velocity: Array, forward: Array, frames: _Frames, shape: tuple[int, ...]
 ) -> Array:
-    """The flow of the negated velocity, corrected to invert the discrete forward map."""
+    """The flow of the negated velocity, corrected so that it inverts the field `forward`.
 
-    def correct(_: Array, backward: Array) -> Array:
-        error = backward + displaced(forward, backward)
-        candidate = displaced(backward, -error) - error
-        remaining = candidate + displaced(forward, candidate)
-        return jnp.where((remaining**2).sum(0) < (error**2).sum(0), candidate, backward)
+    If going back from `y` and forth again ends at `y + e`, then going back from `y - e` is better.
+    """
+    backward = jnp.stack(combine(frames.nodes_to_world, flow(-velocity)))
 
-    backward = jax.lax.fori_loop(0, _NUM_CORRECTIONS, correct, flow(-velocity))
-    moves = interpolate(
-        jnp.stack(combine(linear, backward)), mapped_nodes(to_nodes, shape), 1, "clamp"
-    )
-    return jnp.stack([m + rise for m, rise in zip(moves, mapped_nodes(ramp, shape), strict=True)])
+    def back(error: Array) -> Array:
+        shift = combine(frames.world_to_moving, error)
+
+        def mapped(matrix: Array) -> list[Array]:
+            pairs = zip(
+                mapped_nodes(matrix, shape), combine(matrix[: len(shape)], shift), strict=True
+            )
+            return [node - move for node, move in pairs]
+
+        moves = interpolate(backward, mapped(frames.to_nodes), 1, "clamp")
+        return moves + jnp.stack(mapped(frames.ramp)) - error
+
+    def correct(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        inverse, error = carry
+        moves = combine(frames.world_to_fixed, inverse)
+        points = [x + u for x, u in zip(mapped_nodes(frames.to_fixed, shape), moves, strict=True)]
+        miss = inverse + interpolate(forward, points, 1, "clamp")
+        error += jnp.where(is_inside(points, forward.shape[1:]), miss, 0)
+        return back(error), error
+
+    zero = jnp.zeros((len(shape), *shape), forward.dtype)
+    return jax.lax.fori_loop(0, _NUM_CORRECTIONS, correct, (back(zero), zero))[0]
 
 
 @jax.jit

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.applications.registration._distances import Distance, T
+from difphys.applications.registration._distances import Distance
 from difphys.applications.registration._lattice import along_axes, transposed
 from difphys.applications.registration._sobolev import Sobolev
 from difphys.core._evolution import Evolution
@@ -22,7 +22,7 @@ from difphys.core._problem import Adjoint, Problem
 from difphys.core._reduced import Reduced
 from difphys.grid import Grid, central_gradient, interpolate
 
-NUM_SQUARINGS = int(T("NSQ", 5))
+NUM_SQUARINGS = 5
 
 # The entries (i, j), i <= j, of a symmetric matrix at each node, stacked on a first axis.
 Tensor = Array
@@ -113,7 +113,7 @@ def map_problem(flow: Flow, loss: MapLoss, derivatives: str) -> Problem:
 def shifted_regularization(reduced: Reduced) -> Callable[[Array], Array]:
     """The preconditioner: the inverse of the prior plus the data's mean curvature."""
     constant = jnp.ones_like(reduced.params)
-    shift = T("SHIFT", 1) * jnp.mean(reduced.gauss_newton(constant))
+    shift = jnp.mean(reduced.gauss_newton(constant))
     return lambda residual: reduced.problem.regularizer.solve(residual, shift)
 
 

@@ -85,7 +85,7 @@ def register(
         preset: "fast", "default" or "accurate".
         distance: "correlation" (local), "squared" (difference) or "mutual-information".
         affine: whether a rigid and an affine stage come first.
-        align_centers: whether to start from the centers of mass, for headers that cannot be trusted.
+        align_centers: whether to start from the centers of mass, if a header cannot be trusted.
         fixed_mask: where it is not positive, the fixed image is ignored. It may have any grid.
         moving_mask: the same for the moving image.
         derivatives: "adjoint", or the slower "autodiff".
@@ -94,13 +94,13 @@ def register(
     """
     settings = choose(preset, {"distance": distance, "derivatives": derivatives, **options})
     check_pair(fixed, moving)
-    if not align_centers:
-        check_overlap(fixed, moving)
     reference = reversed_axes(fixed)
     target, fixed_scale, fixed_missing = prepare(reference, fixed_mask, "fixed")
     source, moving_scale, moving_missing = prepare(
         aligned_with(moving, reference), moving_mask, "moving"
     )
+    if not align_centers:
+        check_overlap(fixed, moving)
     notes = _warn_of_missing(fixed=fixed_missing, moving=moving_missing)
 
     matrix = centered(target, source) if align_centers else np.eye(fixed.dim + 1)
@@ -108,9 +108,10 @@ def register(
     if affine:
         matrix, stages = fit_affine(target, source, settings.distance, matrix, progress)
         history += [_entry(stage.value[0], stage) for stage in stages]
-    deformation, stages, last = fit_velocity(target, source, matrix, settings, progress)
+    deformation, path = fit_velocity(target, source, matrix, settings, progress)
     history += [
-        _entry(f"deformable, {s.value.resolution:.3g} mm", s, beta=s.value.beta) for s in stages
+        _entry(f"deformable, {s.value.resolution:.3g} mm", s, beta=s.value.beta)
+        for s in path.stages
     ]
 
     fields = make_fields(deformation, matrix, reference, reversed_axes(moving), target.frame)
@@ -133,10 +134,10 @@ def register(
         mismatch=after / before if before > 1e-9 * fixed.data.size else 1.0,
         jacobian_min=float(fields.jacobian.min()),
         jacobian_max=float(fields.jacobian.max()),
-        converged=last.converged,
-        message=last.message,
+        converged=path.result.converged,
+        message=path.result.message,
         history=history,
-        settings=used | dataclasses.asdict(settings) | {"beta": last.value.beta},
+        settings=used | dataclasses.asdict(settings) | {"beta": path.value.beta},
         notes=notes + fields.notes,
     )
 

@@ -23,10 +23,10 @@ class Settings:
     min_decrease: float
     max_steps: int = 100
     regularization: str = "h1-div"
-    divergence: float = 1.0
+    divergence: float = 0.5
     levels: int = 4
     velocity_spacing: float = 2.0
-    window: float = 2.0
+    window: float = 1.5
     distance: str = "correlation"
     derivatives: str = "adjoint"
     jacobian_bound: float | None = None
@@ -47,9 +47,9 @@ class Settings:
 
 
 PRESETS = {
-    "fast": Settings(max_samples=1_600_000, beta=0.1, min_decrease=1e-2),
-    "default": Settings(max_samples=6_000_000, beta=0.1, min_decrease=1e-2),
-    "accurate": Settings(max_samples=16_000_000, beta=0.05, min_decrease=3e-3),
+    "fast": Settings(max_samples=1_000_000, beta=0.06, min_decrease=1e-2),
+    "default": Settings(max_samples=4_000_000, beta=0.04, min_decrease=1e-2),
+    "accurate": Settings(max_samples=14_000_000, beta=0.03, min_decrease=5e-3),
 }
 
 

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from difphys._errors import InputError
+from difphys.core._inputs import as_floats, require
 from difphys.core._reduced import Reduced
 from difphys.grid import Grid, leray, wavenumbers
 
@@ -41,22 +43,31 @@ class Sobolev(eqx.Module):
     def __init__(
         self,
         grid: Grid,
-        beta: float,
+        beta: ArrayLike,
         order: int = 2,
         *,
-        divergence: float = 0.0,
+        divergence: ArrayLike = 0.0,
         incompressible: bool = False,
-        length: float = 1.0,
+        length: ArrayLike = 1.0,
     ):
         if order not in (1, 2, 3):
             raise InputError(f"The order of the regularization is 1, 2 or 3, not {order}.")
-        if not (0 < beta < np.inf and 0 <= divergence < np.inf):
-            raise InputError(
-                f"beta must be positive and divergence at least 0, not {beta} and {divergence}."
-            )
+        numbers = as_floats((beta, divergence, length), "The weights")
+        require(lambda x: 0 < x < np.inf, numbers[::2], "beta and length must be positive.")
+        require(lambda x: 0 <= x < np.inf, numbers[1], "divergence must not be negative.")
         self.grid, self.order, self.incompressible = grid, order, incompressible
-        numbers = [np.asarray(x, float) for x in (beta, divergence, length)]
-        self.beta, self.divergence, self.length = jax.device_put(numbers)
+        self.beta, self.divergence, self.length = numbers
+
+    def on(self, grid: Grid, beta: ArrayLike | None = None) -> "Sobolev":
+        """The same model on another grid, and with another `beta` if one is given."""
+        return Sobolev(
+            grid,
+            self.beta if beta is None else beta,
+            self.order,
+            divergence=self.divergence,
+            incompressible=self.incompressible,
+            length=self.length,
+        )
 
     def __call__(self, velocity: Array) -> Array:
         return _energy(self, velocity)
