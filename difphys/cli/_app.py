@@ -11,6 +11,7 @@ from difphys._errors import ConvergenceWarning, InputError
 from difphys.cli import _console, _interrupt
 from difphys.cli._demo import demo
 from difphys.cli._frap import frap
+from difphys.cli._register import register
 
 BAD_INPUT = 2
 
@@ -24,6 +25,7 @@ app = typer.Typer(
 )
 app.command()(demo)
 app.command()(frap)
+app.command()(register)
 
 
 def _print_version(wanted: bool) -> None:

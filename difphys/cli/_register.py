@@ -1,0 +1,154 @@
+"""`difphys register`."""
+
+import enum
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from difphys._errors import InputError
+from difphys.cli import _console
+from difphys.cli._options import Out, Overwrite, positive
+from difphys.cli._run import Run
+
+FILES = [f"{name}.nii.gz" for name in ("warped", "displacement", "inverse", "jacobian", "velocity")]
+
+
+class Preset(enum.StrEnum):
+    FAST = "fast"
+    DEFAULT = "default"
+    ACCURATE = "accurate"
+
+
+class Distance(enum.StrEnum):
+    CORRELATION = "correlation"
+    SQUARED = "squared"
+    MUTUAL_INFORMATION = "mutual-information"
+
+
+class Regularization(enum.StrEnum):
+    H1 = "h1"
+    H2 = "h2"
+    H3 = "h3"
+    H1_DIV = "h1-div"
+    INCOMPRESSIBLE = "incompressible"
+
+
+class Derivatives(enum.StrEnum):
+    ADJOINT = "adjoint"
+    AUTODIFF = "autodiff"
+
+
+def _file(description: str) -> Any:
+    return typer.Option(metavar="FILE", help=description)
+
+
+def _number(metavar: str, description: str, low: float = 0, high: float = math.inf) -> Any:
+    def check(value: float | None) -> float | None:
+        if value is not None and not low <= value < high:
+            limits = f"at least {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+            raise typer.BadParameter(f"it must be {limits}, not {value:g}.")
+        return value
+
+    return typer.Option(metavar=metavar, callback=check, help=description)
+
+
+def _positive(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, callback=positive, help=description)
+
+
+_FIXED = typer.Argument(metavar="FIXED", help="The image whose grid the results are on.")
+_MOVING = typer.Argument(metavar="MOVING", help="The image that is deformed to match it.")
+_PRESET = typer.Option(help="Trades time for detail.")
+_DISTANCE = typer.Option(
+    metavar="NAME",
+    help="correlation (local) for one kind of scan, squared (difference) for equal intensities, "
+    "mutual-information for different kinds of scan.",
+)
+_AFFINE = typer.Option("--affine/--no-affine", help="Whether rigid and affine stages come first.")
+_RIGID = typer.Option("--rigid", help="Before deforming, only turn and shift: no scale or shear.")
+_CENTERS = typer.Option(
+    "--align-centers", help="Start from the centers of mass, not from the headers' positions."
+)
+_FIXED_MASK = _file("FIXED is ignored where this image is not positive.")
+_MOVING_MASK = _file("MOVING is ignored where this image is not positive.")
+_FIXED_LABELS = _file("A label map of FIXED, to report Dice. It never influences the fit.")
+_MOVING_LABELS = _file("The matching label map of MOVING.")
+_MODEL = typer.Option(metavar="NAME", help="h1-div (the default), h1, h2, h3 or incompressible.")
+_BETA = _positive("W", "The weight of the regularization; more gives a smoother map.")
+_DIVERGENCE = _number("W", "For h1-div, the weight on change of volume, relative to --beta.")
+_BOUND = _positive("J", "Search for the least beta that keeps the determinant within J and 1/J.")
+_WINDOW = _positive("W", "The width of the correlation's Gaussian window, in samples.")
+_LEVELS = _number("N", "The number of resolutions, each twice as fine as the last.", 1, 20)
+_SAMPLES = _number("N", "The most points at which the images are compared.", 1000)
+_SPACING = _number("S", "The distance between the velocity's nodes, in samples.", 1)
+_DECREASE = _positive("F", "A level ends when a step lowers the objective by less than this share.")
+_STEPS = _positive("N", "Give up on a level after this many steps.")
+_DERIVATIVES = typer.Option(help="By the adjoint transport equation, or by the slower autodiff.")
+
+
+def register(
+    fixed: Annotated[Path, _FIXED],
+    moving: Annotated[Path, _MOVING],
+    out: Out = Path("results"),
+    overwrite: Overwrite = False,
+    preset: Annotated[Preset, _PRESET] = Preset.DEFAULT,
+    distance: Annotated[Distance, _DISTANCE] = Distance.CORRELATION,
+    affine: Annotated[bool, _AFFINE] = True,
+    rigid: Annotated[bool, _RIGID] = False,
+    align_centers: Annotated[bool, _CENTERS] = False,
+    fixed_mask: Annotated[Path | None, _FIXED_MASK] = None,
+    moving_mask: Annotated[Path | None, _MOVING_MASK] = None,
+    fixed_labels: Annotated[Path | None, _FIXED_LABELS] = None,
+    moving_labels: Annotated[Path | None, _MOVING_LABELS] = None,
+    regularization: Annotated[Regularization | None, _MODEL] = None,
+    beta: Annotated[float | None, _BETA] = None,
+    divergence: Annotated[float | None, _DIVERGENCE] = None,
+    jacobian_bound: Annotated[float | None, _BOUND] = None,
+    window: Annotated[float | None, _WINDOW] = None,
+    levels: Annotated[int | None, _LEVELS] = None,
+    max_samples: Annotated[int | None, _SAMPLES] = None,
+    velocity_spacing: Annotated[float | None, _SPACING] = None,
+    min_decrease: Annotated[float | None, _DECREASE] = None,
+    max_steps: Annotated[int | None, _STEPS] = None,
+    derivatives: Annotated[Derivatives, _DERIVATIVES] = Derivatives.ADJOINT,
+) -> None:
+    """Align two images by a smooth, invertible map.
+
+    Reads NIfTI and MGZ volumes, and PNG, JPEG and TIFF pictures. The two may differ in grid,
+    orientation and scale of intensity. Writes the warped image, the displacement and its inverse
+    as ITK and ANTs apply them, the Jacobian determinant and the velocity. An option without a
+    default takes the preset's value.
+
+    \b
+    Examples:
+      difphys register atlas.nii.gz subject.nii.gz --out fit
+      difphys register ct.nii pet.nii --distance mutual-information --preset fast --out fit
+    """
+    if (fixed_labels is None) != (moving_labels is None):
+        raise InputError("Dice needs both --fixed-labels and --moving-labels; give both or none.")
+    if rigid and not affine:
+        raise InputError("Give either --rigid or --no-affine, not both.")
+    if jacobian_bound is not None and jacobian_bound >= 1:
+        raise InputError(f"--jacobian-bound must lie between 0 and 1, not {jacobian_bound:g}.")
+    paths = {"fixed": fixed, "moving": moving, "fixed_mask": fixed_mask, "moving_mask": moving_mask}
+    paths |= {"fixed_labels": fixed_labels, "moving_labels": moving_labels}
+    options: dict[str, Any] = {"preset": preset.value, "distance": distance.value}
+    options |= {"affine": "rigid" if rigid else affine, "align_centers": align_centers}
+    options |= {"regularization": regularization and regularization.value, "beta": beta}
+    options |= {"divergence": divergence, "jacobian_bound": jacobian_bound, "window": window}
+    options |= {"levels": levels, "max_samples": max_samples, "velocity_spacing": velocity_spacing}
+    options |= {"min_decrease": min_decrease, "max_steps": max_steps}
+    options |= {"derivatives": derivatives.value}
+    _register({role: path for role, path in paths.items() if path}, options, out, overwrite)
+
+
+def _register(paths: dict[str, Path], options: dict[str, Any], out: Path, overwrite: bool) -> None:
+    run = Run("register", out, overwrite, FILES, x64=False)
+    with _console.working("Reading the images"):
+        from difphys.cli._register_inputs import read_inputs
+        from difphys.cli._register_result import finish
+
+        inputs = read_inputs(paths)
+    finish(run, inputs, inputs.register(options))

@@ -1,0 +1,62 @@
+"""A registration as `result.json` and five volumes. Imports JAX, so a command imports it late."""
+
+import statistics
+from pathlib import Path
+from typing import Any, NoReturn
+
+from difphys.applications.registration import Registration, dice, resample, warp_image
+from difphys.cli._register_inputs import Inputs
+from difphys.cli._run import Run
+from difphys.io import write_field, write_image
+from difphys.report import _registration as report
+
+
+def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
+    fixed, moving = inputs.images["fixed"], inputs.images["moving"]
+    overlaps, label_notes = _overlaps(inputs, result)
+
+    def write_files(folder: Path) -> None:
+        write_image(folder / "warped.nii.gz", result.warped)
+        write_image(folder / "jacobian.nii.gz", result.jacobian)
+        for name in ("displacement", "inverse", "velocity"):
+            write_field(folder / f"{name}.nii.gz", *getattr(result, name))
+
+    values = {
+        "mismatch": result.mismatch,
+        "jacobian_min": result.jacobian_min,
+        "jacobian_max": result.jacobian_max,
+        **({"dice": _dice_entry(overlaps)} if overlaps else {}),
+        "affine": result.affine,
+        "history": result.history,
+    }
+    run.finish(
+        title=f"Registration of {inputs.paths['moving'].name} to {inputs.paths['fixed'].name}",
+        converged=result.converged,
+        message=result.message,
+        settings={**inputs.paths, **result.settings},
+        values=values,
+        summary=report.summary(result, overlaps),
+        sections=lambda: report.sections(fixed, moving, result, overlaps),
+        write_files=write_files,
+        notes=[*inputs.notes, *map(inputs.with_names, result.notes), *label_notes],
+    )
+
+
+def _overlaps(inputs: Inputs, result: Registration) -> tuple[report.Overlaps, list[str]]:
+    """Dice before and after, counted on the fixed image's grid, and a note on lone labels."""
+    if "fixed_labels" not in inputs.images:
+        return {}, []
+    fixed = resample(inputs.images["fixed_labels"], result.warped, labels=True)
+    moving = inputs.images["moving_labels"]
+    before = dice(fixed, moving)
+    after = dice(fixed, warp_image(moving, result.displacement, labels=True))
+    overlaps = {n: (before.get(n, 0.0), after.get(n, 0.0)) for n in sorted(before | after)}
+    if any(after.values()):
+        return overlaps, []
+    return overlaps, ["No label overlaps its counterpart. Do the label maps belong to the images?"]
+
+
+def _dice_entry(overlaps: report.Overlaps) -> dict[str, Any]:
+    before, after = map(statistics.fmean, zip(*overlaps.values(), strict=True))
+    labels = [{"label": n, "before": b, "after": a} for n, (b, a) in overlaps.items()]
+    return {"before": before, "after": after, "labels": labels}
