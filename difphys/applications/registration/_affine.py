@@ -39,7 +39,7 @@ class _Pair(eqx.Module):
 
 
 def fit_affine(
-    fixed: Volume, moving: Volume, distance: str, start: np.ndarray, progress: bool
+    fixed: Volume, moving: Volume, distance: str, start: np.ndarray, rigid: bool, progress: bool
 ) -> tuple[np.ndarray, list[Stage]]:
     """The affine map from the fixed to the moving world, and how each stage went."""
     dim = fixed.lattice.dim
@@ -72,7 +72,8 @@ def fit_affine(
         return Problem(model, loss, bounds=_bounds(dim, kind == "rigid")), params
 
     method = GaussNewton(min_decrease=1e-3 * decrease_factor(distance), max_steps=100)
-    path = continuation(build, _STAGES, np.zeros((dim, dim + 1), "f"), method, progress=progress)
+    stages = [("rigid", *stage[1:]) if rigid else stage for stage in _STAGES]
+    path = continuation(build, stages, np.zeros((dim, dim + 1), "f"), method, progress=progress)
     found = units @ _matrix(np, np.asarray(path.result.params, float)) @ np.linalg.inv(units)
     return start @ found, path.stages
 

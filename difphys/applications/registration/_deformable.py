@@ -37,8 +37,7 @@ from difphys.optimize._continuation import Continued, continuation
 from difphys.optimize._driver import Result
 from difphys.optimize._newton import GaussNewton
 
-# Around the object, as fractions of its size: the samples, and then the room to taper the velocity.
-_BORDER, _MARGIN = 0.025, 0.07
+_BORDER = 0.025  # sampled around the objects, as a fraction of their size
 # Up to this many samples, compiling a level takes longer than solving it on a finer one's grids.
 _FEW_SAMPLES = 300_000
 _MIN_ACROSS = 12  # details across the object on the coarsest level
@@ -106,10 +105,10 @@ class _Pyramid:
     """The two images in the fixed one's frame, from which the problem of any level is built."""
 
     def __init__(self, fixed: Volume, moving: Volume, affine: np.ndarray, settings: Settings):
-        self.settings, self.voxels = settings, fixed.lattice
+        self.settings, self.voxels = settings, fixed.voxels
         self.low, self.high = _extent(fixed, moving, affine)
         self.size = float(np.mean(self.high - self.low))
-        self.margin = _MARGIN * self.size + 2 * self.voxels.spacing
+        self.margin = settings.margin * self.size + 2 * self.voxels.spacing
         self.finest = self._spacing_for(settings.max_samples)
         samples = self._samples(self.finest)
         self.fixed = fixed.reduced(samples, self.finest)
@@ -214,7 +213,7 @@ def _extent(fixed: Volume, moving: Volume, affine: np.ndarray) -> tuple[np.ndarr
     The moving object widens it only in large steps and only by much, so that the grids, and with
     them the compiled programs, rarely change from one subject to the next.
     """
-    voxels = fixed.lattice
+    voxels = fixed.voxels
     low, high = fixed.foreground()
     size = np.mean(high - low + voxels.spacing)
     stride = max(max(moving.lattice.shape) // 64, 1)
@@ -244,9 +243,9 @@ def _seen_from(
     values, inside = jax.device_get(_resample(moving.values, matrix, table.shape))
     weights = inside.astype("f") if cut_off else None
     if moving.weights is not None:
-        masked = np.clip(_resample(moving.weights, matrix, table.shape)[0].__array__(), 0, 1)
+        masked = np.asarray(_resample(moving.weights, matrix, table.shape)[0]).clip(0, 1)
         weights = masked if weights is None else masked * weights
-    return Volume(values, weights, table, fixed.frame, fixed.resolution)
+    return dataclasses.replace(fixed, values=values, weights=weights, lattice=table)
 
 
 @partial(jax.jit, static_argnums=2)

@@ -20,6 +20,7 @@ from difphys.grid import Stencil, interpolate
 _FLOOR = 0.003
 _RESIDUAL = 0.15  # the difference of intensities that costs one half
 _NOISE = 0.02  # contrast below this counts as flat
+_PER_NAT = 0.15  # so that one beta suits all three distances
 _BINS = 64
 _PARZEN = 1.5  # bins
 
@@ -113,13 +114,15 @@ class MutualInformation(Distance):
 
     def _value(self, warped: Array) -> Array:
         joint = self._joint(warped)
-        return -0.5 * jnp.sum(joint * jnp.log(joint / joint.sum(0)))
+        return -_PER_NAT * jnp.sum(joint * jnp.log(joint / joint.sum(0)))
 
     def stiffness(self, warped: Array) -> Array:
         """The Fisher information of the warped intensity, given the fixed one."""
         joint = self._joint(warped)
         slope = jnp.diff(joint, axis=1) * ((_BINS - 1) / 1.45)
-        information = (slope**2 / (joint[:, 1:] + joint[:, :-1])).sum(1) / joint.sum(1)
+        information = (
+            2 * _PER_NAT * (slope**2 / (joint[:, 1:] + joint[:, :-1])).sum(1) / joint.sum(1)
+        )
         at = self._bins(self.fixed), jnp.zeros_like(warped)
         return self.weights * interpolate(information[:, None], at, 0, "clamp")
 

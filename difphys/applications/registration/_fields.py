@@ -1,9 +1,9 @@
 """From a velocity to the fields on the images' own grids, none of them folded."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,9 +16,11 @@ from difphys.applications.registration._warp import combine, is_inside, mapped_n
 from difphys.grid import Image, interpolate
 
 # The least determinant of the deformable part. The gap to zero is for rounding.
-_FOLD = 0.01
-_NUM_SMOOTHINGS = 12
-_NUM_HALVINGS = 8
+_FOLD = 0.002
+# Places this close to the limit are smoothed too, or they would be the next to fail.
+_NEARLY_FOLDED = 0.03
+# The factor on the velocity in each attempt. Where it is one, the velocity is smoothed instead.
+_BACK_OFF = (1.0,) * 12 + (0.8,) * 8 + (0.0,)
 _NUM_CORRECTIONS = 2
 
 
@@ -29,7 +31,8 @@ class Fields(NamedTuple):
     inverse: np.ndarray
     velocity: np.ndarray
     jacobian: np.ndarray
-    notes: tuple[str, ...]
+    num_smoothed: int  # voxels around which the velocity was smoothed to avoid folds
+    strength: float  # the share of the velocity that could be kept
 
 
 def make_fields(
@@ -40,58 +43,65 @@ def make_fields(
     voxels = Lattice(np.zeros(fixed.dim), np.array(fixed.spacing), fixed.shape)
     prolong = interpolation(nodes, voxels, cubic=True)
     to_world = frame @ nodes.matrix
-    through = affine @ to_world
-    velocity, displacement, jacobian, notes = _unfolded(
-        deformation, voxels, prolong, affine, fixed.affine, through[:-1, :-1]
+    linear, ramp = (affine @ to_world)[:-1, :-1], affine @ fixed.affine - fixed.affine
+    matrices = [m.astype("f") for m in (linear, ramp, np.linalg.inv(fixed.affine[:-1, :-1]))]
+    velocity, displacement, jacobian, num_smoothed, strength = _unfolded(
+        deformation,
+        voxels,
+        lambda velocity: _displacement(flow, velocity, prolong, *matrices),
+        np.linalg.det(affine),
     )
     back = np.linalg.inv(affine) @ moving.affine
     to_fixed, to_moving = np.linalg.inv(fixed.affine), np.linalg.inv(moving.affine)
     maps = np.linalg.inv(to_world) @ back, to_fixed @ moving.affine, back - moving.affine
-    linear = (matrix[:-1, :-1] for matrix in (to_world, to_fixed, to_moving))
-    frames = _Frames(*(matrix.astype("f") for matrix in (*maps, *linear)))
+    parts = (matrix[:-1, :-1] for matrix in (to_world, to_fixed, to_moving))
+    frames = _Frames(*(matrix.astype("f") for matrix in (*maps, *parts)))
     inverse = _inverse(flow, velocity, displacement, frames, moving.shape)
     in_world = _velocity(flow, velocity, frame[:-1, :-1].astype("f"), prolong)
-    return Fields(*jax.device_get((displacement, inverse, in_world, jacobian)), notes)
+    return Fields(
+        *jax.device_get((displacement, inverse, in_world, jacobian)), num_smoothed, strength
+    )
+
+
+class _Unfolded(NamedTuple):
+    velocity: Array | np.ndarray
+    displacement: Array
+    jacobian: Array
+    num_smoothed: int
+    strength: float
 
 
 def _unfolded(
     deformation: Deformation,
     voxels: Lattice,
-    prolong: list[np.ndarray],
-    affine: np.ndarray,
-    grid: np.ndarray,
-    linear: np.ndarray,
-) -> tuple:
-    """Back off until the field that will be written has no fold.
+    evaluate: Callable[[Array | np.ndarray], tuple[Array, Array, Array]],
+    volume: float,
+) -> _Unfolded:
+    """Back off until the field that will be written has no fold. `volume` is the affine part's.
 
     The flow of a velocity cannot fold, but its discretization can where it is strongly sheared.
     So the velocity is smoothed around such places, and only if that fails weakened as a whole.
     """
-    velocity, flow, nodes = deformation
-    matrices = [
-        m.astype("f") for m in (linear, affine @ grid - grid, np.linalg.inv(grid[:-1, :-1]))
-    ]
-    least, notes = _FOLD * np.linalg.det(affine), ()
-    factors = [1.0] * _NUM_SMOOTHINGS + [0.7] * _NUM_HALVINGS + [0.0]
-    for attempt, factor in enumerate([*factors, 0.0]):
-        coarse, displacement, jacobian = _displacement(flow, velocity, prolong, *matrices)
-        folded = ~(np.asarray(jacobian) > least)
-        if not folded.any():
+    velocity: Array | np.ndarray = deformation.velocity
+    coarse, displacement, jacobian = evaluate(velocity)
+    num_smoothed, strength = 0, 1.0
+    for attempt, factor in enumerate(_BACK_OFF):
+        if np.asarray(jacobian).min() > _FOLD * volume:
             break
-        if not attempt:
-            count = np.count_nonzero(folded)
-            notes = (
-                f"The velocity was smoothed around {count} voxels where the map nearly folded.",
-            )
         if factor == 1:
+            tight = ~(np.asarray(jacobian) > _NEARLY_FOLDED * volume)
+            num_smoothed = num_smoothed or int(np.count_nonzero(tight))
             velocity = _smoothed(
-                np.asarray(velocity), nodes, voxels, folded, np.asarray(coarse), attempt
+                np.asarray(velocity),
+                deformation.lattice,
+                voxels,
+                tight,
+                np.asarray(coarse),
+                attempt,
             )
-        else:
-            velocity = np.float32(factor) * np.asarray(velocity)
-            strength = np.prod(factors[: attempt + 1])
-            notes = (f"The velocity was cut to {strength:.0%} to keep the map from folding.",)
-    return velocity, displacement, jacobian, notes
+        velocity, strength = np.float32(factor) * np.asarray(velocity), factor * strength
+        coarse, displacement, jacobian = evaluate(velocity)
+    return _Unfolded(velocity, displacement, jacobian, num_smoothed, strength)
 
 
 def _smoothed(
@@ -117,7 +127,7 @@ def _smoothed(
     return np.stack([v + share * (along_axes(matrices, v) - v) for v in velocity])
 
 
-@eqx.filter_jit
+@jax.jit
 def _displacement(
     flow: Flow, velocity: Array, prolong: list[Array], linear: Array, ramp: Array, to_index: Array
 ) -> tuple[Array, Array, Array]:

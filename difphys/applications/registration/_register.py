@@ -2,13 +2,14 @@
 
 import dataclasses
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from difphys._errors import ConvergenceWarning, InputError
 from difphys.applications.registration._affine import centered, fit_affine
 from difphys.applications.registration._deformable import fit_velocity
-from difphys.applications.registration._fields import make_fields
+from difphys.applications.registration._fields import Fields, make_fields
 from difphys.applications.registration._settings import choose
 from difphys.applications.registration._volume import (
     Intensities,
@@ -21,6 +22,7 @@ from difphys.applications.registration._volume import (
 from difphys.applications.registration._warp import Field, resample, reverse_grid, warp_image
 from difphys.grid import Image
 from difphys.optimize._continuation import Stage
+from difphys.optimize._driver import Result
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -39,7 +41,8 @@ class Registration:
             It says little if their contrasts differ.
         jacobian_min: the least value of `jacobian`, always positive.
         jacobian_max: the greatest.
-        converged: whether the last stage met its rule on the decrease of the objective.
+        converged: whether the last stage met its rule on the decrease of the objective, and the
+            map could be kept from folding without weakening it as a whole.
         message: how that stage ended.
         history: one entry per stage: its `name`, `converged`, `message` and `steps`, which is the
             `history` of `minimize`.
@@ -69,7 +72,7 @@ def register(
     *,
     preset: str = "default",
     distance: str = "correlation",
-    affine: bool = True,
+    affine: bool | Literal["rigid"] = True,
     align_centers: bool = False,
     fixed_mask: Image | None = None,
     moving_mask: Image | None = None,
@@ -84,7 +87,7 @@ def register(
         moving: it may differ in grid, orientation and scale of intensity.
         preset: "fast", "default" or "accurate".
         distance: "correlation" (local), "squared" (difference) or "mutual-information".
-        affine: whether a rigid and an affine stage come first.
+        affine: whether a rigid and an affine stage come first; "rigid" for the former alone.
         align_centers: whether to start from the centers of mass, if a header cannot be trusted.
         fixed_mask: where it is not positive, the fixed image is ignored. It may have any grid.
         moving_mask: the same for the moving image.
@@ -93,6 +96,8 @@ def register(
         **options: fields of `Settings`, in place of the preset's. None leaves one as it is.
     """
     settings = choose(preset, {"distance": distance, "derivatives": derivatives, **options})
+    if affine not in (True, False, "rigid"):
+        raise InputError(f'affine must be True, False or "rigid", not {affine!r}.')
     check_pair(fixed, moving)
     reference = reversed_axes(fixed)
     target, fixed_scale, fixed_missing = prepare(reference, fixed_mask, "fixed")
@@ -106,7 +111,9 @@ def register(
     matrix = centered(target, source) if align_centers else np.eye(fixed.dim + 1)
     history = []
     if affine:
-        matrix, stages = fit_affine(target, source, settings.distance, matrix, progress)
+        matrix, stages = fit_affine(
+            target, source, settings.distance, matrix, affine == "rigid", progress
+        )
         history += [_entry(stage.value[0], stage) for stage in stages]
     deformation, path = fit_velocity(target, source, matrix, settings, progress)
     history += [
@@ -116,13 +123,13 @@ def register(
 
     fields = make_fields(deformation, matrix, reference, reversed_axes(moving), target.frame)
     displacement = Field(reverse_grid(fields.displacement), fixed.affine)
-    if moving_missing:
-        moving = Image(np.nan_to_num(moving.data, posinf=0, neginf=0), moving.affine)
-    warped = warp_image(moving, displacement)
-    before, after = (
-        _squared_difference(fixed, fixed_scale, image, moving_scale)
-        for image in (resample(moving, fixed), warped)
+    moving = (
+        Image(np.nan_to_num(moving.data, posinf=0, neginf=0), moving.affine)
+        if moving_missing
+        else moving
     )
+    warped = warp_image(moving, displacement)
+    converged, message, remarks = _verdict(path.result, fields)
     used = {"preset": preset, "affine": affine, "align_centers": align_centers}
     return Registration(
         warped=warped,
@@ -131,14 +138,14 @@ def register(
         jacobian=Image(fields.jacobian.T, fixed.affine),
         velocity=Field(reverse_grid(fields.velocity), fixed.affine),
         affine=matrix,
-        mismatch=after / before if before > 1e-9 * fixed.data.size else 1.0,
+        mismatch=_mismatch(fixed, fixed_scale, resample(moving, fixed), warped, moving_scale),
         jacobian_min=float(fields.jacobian.min()),
         jacobian_max=float(fields.jacobian.max()),
-        converged=path.result.converged,
-        message=path.result.message,
+        converged=converged,
+        message=message,
         history=history,
         settings=used | dataclasses.asdict(settings) | {"beta": path.value.beta},
-        notes=notes + fields.notes,
+        notes=notes + remarks,
     )
 
 
@@ -158,9 +165,27 @@ def _entry(name: str, stage: Stage, **details: float) -> dict[str, Any]:
     return {"name": name, **details, **outcome}
 
 
-def _squared_difference(a: Image, scale_a: Intensities, b: Image, scale_b: Intensities) -> float:
-    """Summed slice by slice, which stays in the cache."""
-    total = 0.0
-    for one, other in zip(a.data.T, b.data.T, strict=True):
-        total += float(np.nansum((scale_a.scaled(one) - scale_b.scaled(other)) ** 2))
-    return total
+def _verdict(result: Result, fields: Fields) -> tuple[bool, str, tuple[str, ...]]:
+    """Whether the fit converged, how it ended, and what was done against folds."""
+    if fields.strength < 1:
+        message = (
+            f"Not converged: the velocity had to be cut to {fields.strength:.0%} to keep the map "
+            "from folding. Raise beta, or the margin if the deformation is very large."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return False, message, ()
+    note = (
+        f"The velocity was smoothed around {fields.num_smoothed} voxels to keep them from folding."
+    )
+    return result.converged, result.message, (note,) if fields.num_smoothed else ()
+
+
+def _mismatch(
+    fixed: Image, fixed_scale: Intensities, before: Image, after: Image, moving_scale: Intensities
+) -> float:
+    """Summed slice by slice, which stays in the cache. It is one if the images were equal."""
+    totals = np.zeros(2)
+    for target, *sources in zip(fixed.data.T, before.data.T, after.data.T, strict=True):
+        scaled = fixed_scale.scaled(target)
+        totals += [np.nansum((moving_scale.scaled(source) - scaled) ** 2) for source in sources]
+    return float(totals[1] / totals[0]) if totals[0] > 1e-9 * fixed.data.size else 1.0

@@ -16,7 +16,27 @@ def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """What a preset sets. `register` takes each field as a keyword, and documents it."""
+    """What a preset sets. `register` takes each field as a keyword.
+
+    Attributes:
+        max_samples: the images are compared at no more points than this, and at no more than the
+            fixed one has voxels. That sets the finest level.
+        beta: the weight of the regularization, without units. More gives a smoother map.
+        min_decrease: a level has converged once a step promises and achieves less than this
+            fraction of the objective; with mutual information, a twentieth of it.
+        max_steps: the limit on steps in each level.
+        regularization: "h1", "h2", "h3", "h1-div" or "incompressible".
+        divergence: for "h1-div", the weight of the divergence relative to beta.
+        levels: the most levels. Each has half the resolution of the next.
+        velocity_spacing: that of the velocity's grid, in samples.
+        window: for "correlation", the standard deviation of the windows, in samples.
+        margin: the room around the objects in which the velocity fades to zero, as a fraction of
+            their size. Very large deformations need more.
+        distance: see `register`.
+        derivatives: see `register`.
+        jacobian_bound: if given, beta is the least, within a factor of 1000 above and 100 below
+            `beta`, that keeps the deformable part's determinant between this and its reciprocal.
+    """
 
     max_samples: int
     beta: float
@@ -27,6 +47,7 @@ class Settings:
     levels: int = 4
     velocity_spacing: float = 2.0
     window: float = 1.5
+    margin: float = 0.07
     distance: str = "correlation"
     derivatives: str = "adjoint"
     jacobian_bound: float | None = None
@@ -42,6 +63,8 @@ class Settings:
         for name, limit in (least | {"divergence": 0}).items():
             if not limit <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be at least {limit}, not {getattr(self, name)}.")
+        if not 0 <= self.margin <= 1:
+            raise InputError(f"margin must lie between 0 and 1, not {self.margin}.")
         if self.jacobian_bound is not None and not 0 < self.jacobian_bound < 1:
             raise InputError(f"jacobian_bound must lie between 0 and 1, not {self.jacobian_bound}.")
 

@@ -28,6 +28,7 @@ class Volume:
 
     `weights` says how far each value counts, and is None if all do. `frame` maps the lattice's
     positions to the world. `resolution` is the size in millimetres of the finest detail left.
+    `voxels` are those of the whole image: beyond `lattice` they hold only background.
     """
 
     values: np.ndarray
@@ -35,6 +36,7 @@ class Volume:
     lattice: Lattice
     frame: np.ndarray
     resolution: np.ndarray
+    voxels: Lattice
 
     @property
     def affine(self) -> np.ndarray:
@@ -47,7 +49,8 @@ class Volume:
         weights = self.weights
         if weights is not None:
             weights = np.clip(along_axes(matrices, weights), 0, 1)
-        return Volume(along_axes(matrices, self.values), weights, lattice, self.frame, coarser)
+        values = along_axes(matrices, self.values)
+        return Volume(values, weights, lattice, self.frame, coarser, self.voxels)
 
     def foreground(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the box around all that counts and is brighter than the background."""
@@ -146,7 +149,11 @@ def prepare(image: Image, mask: Image | None, name: str) -> tuple[Volume, Intens
     spacing = np.array(image.spacing)
     frame = image.affine @ homogeneous(np.diag(1 / spacing), 0)
     values = np.ascontiguousarray(intensities.scaled(image.data[box]))
-    volume = Volume(values, None, Lattice(start * spacing, spacing, values.shape), frame, spacing)
+    lattice, voxels = (
+        Lattice(start * spacing, spacing, values.shape),
+        Lattice(0 * spacing, spacing, image.shape),
+    )
+    volume = Volume(values, None, lattice, frame, spacing, voxels)
     return volume if valid is None else _filled(volume, valid[box]), intensities, num_missing
 
 
