@@ -9,10 +9,13 @@ import typer
 
 from difphys._errors import InputError
 from difphys.cli import _console
+from difphys.cli._jax import skip_optimization
+from difphys.cli._memory import keep_freed_memory
 from difphys.cli._options import Out, Overwrite, positive
 from difphys.cli._run import Run
 
 FILES = [f"{name}.nii.gz" for name in ("warped", "displacement", "inverse", "jacobian", "velocity")]
+_SMALL = 100_000  # voxels, up to which compiling outweighs computing
 
 
 class Preset(enum.StrEnum):
@@ -145,10 +148,12 @@ def register(
 
 
 def _register(paths: dict[str, Path], options: dict[str, Any], out: Path, overwrite: bool) -> None:
+    keep_freed_memory()
     run = Run("register", out, overwrite, FILES, x64=False)
     with _console.working("Reading the images"):
         from difphys.cli._register_inputs import read_inputs
         from difphys.cli._register_result import finish
 
         inputs = read_inputs(paths)
+    skip_optimization(inputs.images["fixed"].data.size <= _SMALL)
     finish(run, inputs, inputs.register(options))

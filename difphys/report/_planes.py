@@ -1,0 +1,95 @@
+"""Upright cuts through images, whatever the order and the direction in which they are stored."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+from scipy import ndimage
+
+from difphys.grid import Image
+
+_PIXELS = 420  # across a cut
+_COARSE = 48  # samples along each axis, enough to find the object and its range of intensity
+_BORDER = 0.08
+
+# The world's axes that run leftward and upward, and the letters on the left and at the top. This is
+# the radiologists' way, and it leaves a picture, whose world is minus its index, as it was.
+_VIEWS = {"Axial": (0, 1, "RA"), "Coronal": (0, 2, "RS"), "Sagittal": (1, 2, "AS")}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Plane:
+    """Square pixels in the world. `points` has shape `(dim, rows, columns)`, the bottom row first.
+
+    `axes` are the world's two axes within the plane. A 2D image's plane has no name or letters.
+    """
+
+    name: str
+    letters: str
+    axes: tuple[int, int]
+    points: np.ndarray
+
+    def cut(self, data: np.ndarray, affine: np.ndarray) -> np.ndarray:
+        """An array's values at the pixels, and NaN outside its grid."""
+        to_index = np.linalg.inv(affine)
+        index = np.tensordot(to_index[:-1, :-1], self.points, 1) + to_index[:-1, -1, None, None]
+        ends = np.array(data.shape)[:, None, None] - 0.5
+        inside = ((index >= -0.5) & (index <= ends)).all(0)
+        values = np.full(inside.shape, np.nan)
+        values[inside] = ndimage.map_coordinates(data, index[:, inside], float, 1, "nearest")
+        return values
+
+
+def planes_of(image: Image) -> list[Plane]:
+    """Cuts through the object in an image, all of one size and scale."""
+    low, high = _extent(image)
+    center, lengths = (low + high) / 2, high - low
+    views = {"": (0, 1, "")} if image.dim == 2 else _VIEWS
+    width, height = np.max([lengths[[across, up]] for across, up, _ in views.values()], axis=0)
+    pixel = max(width, height) / _PIXELS
+    counts = (max(round(length / pixel), 2) for length in (width, height))
+    right, above = np.meshgrid(*(pixel * (np.arange(n) - (n - 1) / 2) for n in counts))
+    planes = []
+    for name, (across, up, letters) in views.items():
+        points = center[:, None, None] + np.zeros_like(right)
+        points[across] -= right
+        points[up] += above
+        if name == "Sagittal":
+            # The very middle of a brain is the gap between its halves.
+            points[0] += 0.1 * lengths[0]
+        if name:
+            normal = 3 - across - up
+            name = f"{name}, {'xyz'[normal]} = {points[normal, 0, 0]:z.3g} mm"
+        planes.append(Plane(name, letters, (across, up), points))
+    return planes
+
+
+def intensity_range(image: Image) -> tuple[float, float]:
+    """The values to show as black and white, which a few outliers do not decide."""
+    sample = _coarse(image)[0]
+    for values in (sample, image.data):
+        finite = values[np.isfinite(values)].astype(float)
+        low = np.percentile(finite, 0.5) if finite.size else 0.0
+        if (finite > low).any():
+            return float(low), float(np.percentile(finite[finite > low], 99.5))
+    return float(low), float(low) + 1
+
+
+def _coarse(image: Image) -> tuple[np.ndarray, np.ndarray]:
+    """Some of the voxels, and the strides between them."""
+    strides = np.maximum(np.array(image.shape) // _COARSE, 1)
+    return image.data[tuple(slice(None, None, stride) for stride in strides)], strides
+
+
+def _extent(image: Image) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of a box in the world: around a volume's object, or all of a 2D image."""
+    linear, origin = image.affine[:-1, :-1], image.affine[:-1, -1]
+    corners = np.array(list(itertools.product(*[(-0.5, n - 0.5) for n in image.shape])))
+    corners = corners @ linear.T + origin
+    low, high = corners.min(0), corners.max(0)
+    (sample, strides), (black, white) = _coarse(image), intensity_range(image)
+    bright = (strides * np.argwhere(sample > black + 0.1 * (white - black))) @ linear.T + origin
+    if image.dim == 2 or not len(bright):
+        return low, high
+    border = _BORDER * np.ptp(bright, axis=0).max() + max(image.spacing)
+    return np.maximum(bright.min(0) - border, low), np.minimum(bright.max(0) + border, high)
