@@ -1,0 +1,66 @@
+"""The test cases of Mang et al., and the NIREP brains."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from _common import data_file
+
+import difphys as dp
+from difphys import grid as dg
+
+
+def smooth_case(size):
+    """The grid, the fixed image and the moving one of the paper's section 6.1.3."""
+    grid = dg.Grid.box((size,) * 3)
+    x, y, z = grid.coordinates()
+    moving = (jnp.sin(x) ** 2 + jnp.sin(y) ** 2 + jnp.sin(z) ** 2) / 3
+    cycles = ((z, y), (x, z), (y, x))
+    velocity = 0.5 * jnp.stack([jnp.sin(a) * jnp.cos(b) * jnp.sin(b) for a, b in cycles])
+    advect = jax.jit(lambda v: dg.solve_advection(dg.Characteristics(grid, v, 0.25), moving, 4))
+    return grid, advect(velocity), moving
+
+
+def sphere_and_bowl(size):
+    """The grid, a bowl and a sphere, blurred by one voxel. The paper gives no measurements."""
+    grid = dg.Grid.box((size,) * 3)
+    x, y, z = np.asarray(grid.coordinates()) - np.pi
+    radius = np.sqrt(x**2 + y**2 + z**2)
+    hollow = (radius < 1.0) | ((z > 0) & (np.hypot(x, y) < 0.8))
+    pair = np.stack([(radius < 1.8) & ~hollow, radius < 1.6]).astype(np.float32)
+    return grid, *dg.smooth(grid, pair, grid.spacing)
+
+
+def nirep_file(name):
+    return data_file(f"registration/nirep/{name}.nii.gz", "github.com/andreasmang/nirep")
+
+
+def nirep_pair(subject, shrink):
+    """The grid, na01 and a subject as the paper prepares them: in [0, 1], blurred by a voxel."""
+    volumes = [dp.io.read_image(nirep_file(name)).data for name in ("na01", subject)]
+    grid = dg.Grid.box([round(n / shrink) for n in volumes[0].shape])
+    pair = np.stack([volume / np.float32(volume.max()) for volume in volumes])
+    return grid, *dg.smooth(grid, dg.resample(pair, grid.shape), grid.spacing)
+
+
+def summary(result, fixed, moving):
+    """The counts and reductions that the paper reports."""
+    history = result.history
+    return {
+        "converged": result.converged,
+        "steps": len(history) - 1,
+        "products": sum(step.get("krylov_iterations", 0) for step in history),
+        "forward solves": sum(step.get("forward_solves", 1) for step in history),
+        "relative mismatch": float(
+            jnp.sum((result.state - fixed) ** 2) / jnp.sum((moving - fixed) ** 2)
+        ),
+        "relative gradient": history[-1]["gradient_norm"] / history[0]["gradient_norm"],
+        "seconds": history[-1]["seconds"],
+    }
+
+
+def show(name, row):
+    cells = (
+        f"{key} {value:.3g}" if isinstance(value, float) else f"{key} {value}"
+        for key, value in row.items()
+    )
+    print(f"{name}: {', '.join(cells)}", flush=True)

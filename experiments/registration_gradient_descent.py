@@ -1,0 +1,39 @@
+"""Gauss-Newton and Newton beside Sobolev gradient descent, on the smooth case.
+
+Descent follows `A^-1 gradient`. One step of CG, preconditioned by `A^-1`, takes that direction with
+the length that is best for the quadratic model, which no line search on it would better by much.
+"""
+
+import warnings
+
+from _common import arguments, record
+from _registration_data import show, smooth_case, summary
+
+import difphys as dp
+from difphys.applications import registration
+
+SHARED = {"tolerance": 1e-3, "preconditioner": registration.inverse_regularization}
+
+if __name__ == "__main__":
+    options, results = arguments(__doc__), {}
+    grid, fixed, moving = smooth_case(16 if options.quick else 32)
+    problem = registration.transport_problem(fixed, moving, registration.Sobolev(grid, 1e-4))
+    methods = {
+        "Gauss-Newton": dp.GaussNewton(**SHARED),
+        "Newton": dp.Newton(**SHARED),
+        "Sobolev descent": dp.GaussNewton(
+            **SHARED, max_krylov_iterations=1, max_steps=20 if options.quick else 1000
+        ),
+    }
+    warnings.simplefilter("ignore", dp.ConvergenceWarning)
+    for name, method in methods.items():
+        result = dp.minimize(problem, 0 * grid.coordinates(), method)
+        row = summary(result, fixed, moving)
+        # Descent is not charged for its products, which stand in for a line search.
+        products = 0 if name == "Sobolev descent" else row["products"]
+        row["PDE solves"] = row["forward solves"] + len(result.history) + 2 * products
+        row["objective"] = result.objective
+        del row["seconds"]
+        show(name, row)
+        results[name] = row | {"gradient": [step["gradient_norm"] for step in result.history]}
+    record(options, results)

@@ -1,0 +1,310 @@
+"""`register`, on pairs whose true map is known."""
+
+import time
+
+import jax
+import numpy as np
+import pytest
+import SimpleITK as sitk
+from scipy.spatial.transform import Rotation
+
+import difphys as dp
+from difphys.applications import registration as reg
+from difphys.grid import Image
+
+
+@pytest.fixture(autouse=True, scope="module")
+def compile_quickly():
+    """These grids are tiny, so optimizing their machine code takes longer than running it."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+def anatomy(points):
+    """A textured ellipsoid of about 50 mm, as a function of world position."""
+    dim, random = points.shape[-1], np.random.default_rng(1)
+    waves = np.sin(points @ random.normal(0, 0.3, (dim, 12)) + random.uniform(0, 6, 12)).sum(-1)
+    radius = np.linalg.norm(points / [26, 21, 18][:dim], axis=-1)
+    return (0.65 + 0.3 * np.tanh(waves / 2)) * (1 - np.tanh(15 * (radius - 1))) / 2
+
+
+def true_map(points):
+    """From the fixed to the moving world: a bend, a turn, a stretch and a shift."""
+    dim = points.shape[-1]
+    linear = Rotation.from_euler("z", 12, degrees=True).as_matrix() * [1.08, 0.95, 1]
+    bent = points + 1.8 * np.sin(np.roll(points, 1, -1) / 8)
+    return bent @ linear[:dim, :dim].T + [3, -2, 1][:dim]
+
+
+def lattice(shape, spacing, degrees):
+    """The affine of a turned grid that is centered on the origin."""
+    dim, affine = len(shape), np.eye(len(shape) + 1)
+    turn = Rotation.from_euler("xyz", degrees, degrees=True).as_matrix()[:dim, :dim]
+    affine[:dim, :dim] = turn * spacing
+    affine[:dim, dim] = -affine[:dim, :dim] @ (np.array(shape) - 1) / 2
+    return affine
+
+
+def positions(shape, affine):
+    return np.moveaxis(np.indices(shape), 0, -1) @ affine[:-1, :-1].T + affine[:-1, -1]
+
+
+def pair(shapes, spacings, turns):
+    grids = [(s, lattice(s, h, turn)) for s, h, turn in zip(shapes, spacings, turns, strict=True)]
+    fixed = Image(anatomy(true_map(positions(*grids[0]))), grids[0][1])
+    return fixed, Image(900 * anatomy(positions(*grids[1])), grids[1][1])
+
+
+FIXED, MOVING = pair([(72, 60), (64, 80)], [(1, 1.2), (-1.2, 0.9)], [(0, 0, 10), (0, 0, -25)])
+
+
+def inside(image):
+    return positions(image.shape, image.affine)[image.data > 0.3 * image.data.max()]
+
+
+def distance(a, b):
+    return np.linalg.norm(a - b, axis=-1).mean()
+
+
+def error(result, points=None):
+    points = inside(FIXED) if points is None else points
+    return distance(reg.warp_points(points, result.displacement), true_map(points))
+
+
+def determinant(field):
+    by_index = np.stack([np.stack(np.gradient(part), -1) for part in field.vectors], -2)
+    return np.linalg.det(
+        np.eye(len(field.vectors)) + by_index @ np.linalg.inv(field.affine[:-1, :-1])
+    )
+
+
+@pytest.fixture(scope="module")
+def result():
+    return reg.register(FIXED, MOVING)
+
+
+def test_a_known_map_is_recovered(result):
+    assert result.converged
+    assert error(result) < 0.4
+    assert result.mismatch < 0.01
+    points = inside(FIXED)
+    by_affine = points @ result.affine[:2, :2].T + result.affine[:2, 2]
+    assert 2 * error(result) < distance(by_affine, true_map(points)) < 1.2
+
+
+def check_files(folder, result, fixed, moving):
+    """SimpleITK reproduces the warped image, the inverse inverts, and the determinant is right."""
+    dp.io.write_field(folder / "field.nii", *result.displacement)
+    dp.io.write_image(folder / "moving.nii", moving)
+    field = sitk.ReadImage(folder / "field.nii", sitk.sitkVectorFloat64)
+    transform = sitk.DisplacementFieldTransform(sitk.Image(field))
+    expected = sitk.Resample(sitk.ReadImage(folder / "moving.nii"), field, transform)
+    np.testing.assert_allclose(result.warped.data, sitk.GetArrayFromImage(expected).T, atol=0.05)
+    for image, there, back in (
+        (fixed, result.displacement, result.inverse),
+        (moving, result.inverse, result.displacement),
+    ):
+        points = inside(image)
+        returned = reg.warp_points(reg.warp_points(points, there), back)
+        assert distance(returned, points) < 0.05 * min(image.spacing)
+    np.testing.assert_allclose(result.jacobian.data, determinant(result.displacement), atol=1e-4)
+    assert result.jacobian_min == result.jacobian.data.min() > 0
+
+
+def test_the_fields_mean_what_simpleitk_takes_them_to(tmp_path, result):
+    check_files(tmp_path, result, FIXED, MOVING)
+
+
+def test_the_map_is_the_flow_of_the_velocity_and_then_the_affine_map(result):
+    points = moved = inside(FIXED)
+    for _ in range(100):
+        moved = moved + (reg.warp_points(moved, result.velocity) - moved) / 100
+    moved = moved @ result.affine[:2, :2].T + result.affine[:2, 2]
+    assert distance(moved, reg.warp_points(points, result.displacement)) < 0.03
+
+
+def test_storage_order_and_intensity_scale_do_not_matter(result):
+    reorder = np.array([[0, -1, MOVING.shape[0] - 1], [1, 0, 0], [0, 0, 1]])
+    other = reg.register(FIXED, Image(MOVING.data[::-1].T / 1024 - 3, MOVING.affine @ reorder))
+    np.testing.assert_allclose(other.displacement.vectors, result.displacement.vectors, atol=0.01)
+
+
+def test_the_same_input_gives_the_same_result(result):
+    again = reg.register(FIXED, MOVING)
+    np.testing.assert_array_equal(again.displacement.vectors, result.displacement.vectors)
+
+
+def test_an_image_registers_to_itself_by_the_identity():
+    result = reg.register(FIXED, FIXED)
+    assert result.converged
+    assert np.abs(result.displacement.vectors).mean() < 0.03
+
+
+@pytest.mark.parametrize(
+    ("distance", "changed"),
+    [
+        pytest.param("mutual-information", np.sin(MOVING.data / 350), marks=pytest.mark.slow),
+        ("correlation", MOVING.data * np.linspace(0.4, 1.6, MOVING.shape[0])[:, None]),
+    ],
+    ids=["other contrast", "uneven lighting"],
+)
+def test_a_distance_survives_what_defeats_the_squared_difference(distance, changed):
+    moving = Image(changed, MOVING.affine)
+    robust, naive = (
+        error(reg.register(FIXED, moving, distance=name, beta=0.3)) for name in (distance, "squared")
+    )
+    assert robust < min(0.6, naive / 2)
+
+
+def test_the_rigid_stage_alone_keeps_lengths():
+    linear = reg.register(FIXED, MOVING, affine="rigid").affine[:2, :2]
+    np.testing.assert_allclose(linear @ linear.T, np.eye(2), atol=1e-6)
+    assert np.degrees(np.arcsin(linear[1, 0])) == pytest.approx(12, abs=4)
+
+
+def test_squared_difference_without_an_affine_stage():
+    result = reg.register(FIXED, MOVING, distance="squared", affine=False)
+    np.testing.assert_array_equal(result.affine, np.eye(3))
+    assert all(stage["name"].startswith("deformable") for stage in result.history)
+    assert result.mismatch < 0.02
+
+
+@pytest.mark.parametrize("side", ["fixed", "moving"])
+def test_masked_and_missing_voxels_have_no_influence(side):
+    images = {"fixed": FIXED, "moving": MOVING}
+    image = images[side]
+    hole = np.linalg.norm(positions(image.shape, image.affine) - [8, 4], axis=-1) < 7
+    lesion, missing = (Image(np.where(hole, v, image.data), image.affine) for v in (5e3, np.nan))
+    mask = {f"{side}_mask": Image(~hole, image.affine)}
+    masked = reg.register(**images | {side: lesion}, **mask)
+    with pytest.warns(UserWarning, match=f"{side} image has {hole.sum()} NaN"):
+        result = reg.register(**images | {side: missing})
+    np.testing.assert_array_equal(result.displacement.vectors, masked.displacement.vectors)
+    assert error(result) < 0.45
+    assert np.isfinite(result.warped.data).all()
+    assert np.isfinite(result.mismatch)
+
+
+def test_a_moving_image_that_shows_only_a_part_does_not_stretch():
+    part = Image(MOVING.data[:, :52], MOVING.affine)
+    points = inside(FIXED)
+    index = (true_map(points) - part.affine[:2, 2]) @ np.linalg.inv(part.affine[:2, :2]).T
+    assert error(reg.register(FIXED, part), points[index[:, 1] < 50]) < 0.4
+
+
+def test_a_map_that_would_fold_backs_off():
+    noise = np.random.default_rng(0).normal(1, 0.4, MOVING.shape)
+    noisy = Image(noise * MOVING.data, MOVING.affine)
+    result = reg.register(FIXED, noisy, beta=1e-4, divergence=0)
+    assert "fold" in result.notes[0]
+    assert determinant(result.displacement).min() > 0
+
+
+def test_a_bound_on_the_determinant_chooses_beta():
+    result = reg.register(FIXED, MOVING, jacobian_bound=0.97)
+    volumes = result.jacobian.data[FIXED.data > 0.3] / np.linalg.det(result.affine)
+    assert 0.96 < min(volumes.min(), 1 / volumes.max()) < 0.99
+    assert result.settings["beta"] > reg.PRESETS["default"].beta
+
+
+def test_headers_that_are_far_off_need_the_centers_of_mass():
+    shift = np.array([[1, 0, 500], [0, 1, 0], [0, 0, 1]])
+    far = Image(MOVING.data, shift @ MOVING.affine)
+    with pytest.raises(dp.InputError, match=r"do not overlap.*500 mm"):
+        reg.register(FIXED, far)
+    result, points = reg.register(FIXED, far, align_centers=True), inside(FIXED)
+    assert distance(reg.warp_points(points, result.displacement) - [500, 0], true_map(points)) < 0.4
+
+
+def like(data):
+    return Image(data, MOVING.affine)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"moving": like(np.full((9, 9), 7))}, "moving image is constant"),
+        ({"fixed": like(np.full((9, 9), np.nan))}, "nothing but NaN"),
+        ({"moving": like(np.eye(3))}, "at least 4 voxels"),
+        ({"moving": Image(np.ones((5, 5, 5)), np.eye(4))}, "2D but the moving image is 3D"),
+        ({"fixed_mask": like(np.zeros((9, 9)))}, "mask covers no voxel"),
+        ({"preset": "best"}, "fast, default, accurate"),
+        ({"distance": "l1"}, "mutual-information"),
+        ({"beta": np.nan}, "beta must be a positive"),
+    ],
+)
+def test_unusable_input_is_refused_at_once(arguments, words):
+    began = time.process_time()
+    with pytest.raises(dp.InputError, match=words):
+        reg.register(**{"fixed": FIXED, "moving": MOVING} | arguments)
+    assert time.process_time() - began < 2
+
+
+def disc_and_c():
+    x, y = np.indices((64, 64)) - 31.5
+    radius = np.hypot(x, y)
+    c = (radius < 28) & (radius > 19) & (y < 0.5 * radius)
+    return Image(c, np.eye(3)), Image(radius < 28, np.eye(3))
+
+
+@pytest.mark.slow
+def test_a_disc_becomes_a_c_if_it_has_room():
+    options = {"distance": "squared", "affine": False, "beta": 0.1, "divergence": 3}
+    result = reg.register(*disc_and_c(), margin=0.5, min_decrease=0.002, **options)
+    assert result.mismatch < 0.05
+    assert determinant(result.displacement).min() > 0
+    with pytest.warns(dp.ConvergenceWarning, match="had to be cut"):
+        cramped = reg.register(*disc_and_c(), margin=0, min_decrease=0.002, **options)
+    assert not cramped.converged
+    assert determinant(cramped.displacement).min() > 0
+
+
+@pytest.mark.slow
+def test_a_used_up_budget_is_not_convergence():
+    with pytest.warns(dp.ConvergenceWarning, match="limit on steps"):
+        assert not reg.register(FIXED, MOVING, max_steps=1, levels=1).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"derivatives": "autodiff"}, {"regularization": "h2"}, {"regularization": "h3"}]
+)
+def test_other_models_and_derivatives_recover_the_map(options):
+    assert error(reg.register(FIXED, MOVING, **options)) < 0.4
+
+
+@pytest.mark.slow
+def test_the_incompressible_model_keeps_volumes():
+    result = reg.register(FIXED, MOVING, regularization="incompressible")
+    volumes = result.jacobian.data[FIXED.data > 0.3] / np.linalg.det(result.affine)
+    assert np.abs(volumes - 1).max() < 0.02
+    assert error(result) < 0.4
+
+
+@pytest.mark.slow
+def test_an_oblique_anisotropic_pair_of_volumes(tmp_path):
+    jax.config.update("jax_disable_most_optimizations", False)
+    spacings, turns = [(1.5, 1.2, 2.2), (-1.3, 2, 1.4)], [(10, -8, 15), (-20, 12, 5)]
+    fixed, moving = pair([(46, 54, 26), (56, 34, 42)], spacings, turns)
+    result = reg.register(fixed, moving)
+    assert error(result, inside(fixed)) < 0.4
+    check_files(tmp_path, result, fixed, moving)
+    reorder = np.array([[0, 1, 0, 0], [0, 0, -1, 33], [1, 0, 0, 0], [0, 0, 0, 1]])
+    stored = Image(moving.data[:, ::-1].transpose(2, 0, 1), moving.affine @ reorder)
+    other = reg.register(fixed, stored)
+    np.testing.assert_allclose(other.displacement.vectors, result.displacement.vectors, atol=0.01)
+
+
+@pytest.mark.slow
+def test_the_fast_preset_beats_the_overlap_of_ants_on_nirep(data):
+    jax.config.update("jax_disable_most_optimizations", False)
+    fixed, moving, fixed_labels, moving_labels = (
+        dp.io.read_image(data / f"registration/nirep/{name}.nii.gz")
+        for name in ("na01", "na03", "na01_seg", "na03_seg")
+    )
+    result = reg.register(fixed, moving, preset="fast")
+    warped = reg.warp_image(moving_labels, result.displacement, labels=True)
+    assert np.mean(list(reg.dice(fixed_labels, warped).values())) > 0.66
+    assert result.jacobian_min > 0
