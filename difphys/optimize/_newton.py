@@ -36,6 +36,7 @@ class _State(NamedTuple):
     radius: Array
     start: PyTree
     initial_norm: Array
+    slow: Array  # whether the last step fell short of `min_decrease`
 
 
 class _NewtonType(Method):
@@ -80,7 +81,7 @@ class _NewtonType(Method):
         )
         infinity = jnp.full_like(step.size, jnp.inf)
         no = jnp.array(False)
-        return _State(iterate, state, adjoint, step.value, step, no, infinity, params, infinity)
+        return _State(iterate, state, adjoint, step.value, step, no, infinity, params, infinity, no)
 
     def step(self, problem: Problem, state: _State) -> _State:
         iterate, first = state.iterate, jnp.isinf(state.iterate.objective)
@@ -113,10 +114,9 @@ class _NewtonType(Method):
         initial_norm = jnp.where(first, norm, old.initial_norm)
         flat = gradient_is_small(norm, initial_norm, self.tolerance)
         least = self.min_decrease * jnp.abs(trial.objective)
-        slow = (
-            jnp.maximum(old.iterate.objective - trial.objective, trial.length * old.step.promise)
-            < least
-        )
+        slow = old.iterate.objective - trial.objective < least
+        # One step may gain little because it overshot, and then it had promised more.
+        settled = slow & (old.slow | (old.step.promise < least))
 
         dense, radius = self._is_dense(params, trial.point.state), old.radius
         if self.globalization == "trust-region" or (dense and self.globalization is None):
@@ -130,13 +130,13 @@ class _NewtonType(Method):
             forcing = jnp.minimum(0.5, jnp.sqrt(norm / initial_norm))
             return self._krylov(at, reduced, gradient, old.step.value, forcing, radius)
 
-        done = flat | slow | ~jnp.isfinite(norm)
+        done = flat | settled | ~jnp.isfinite(norm)
         step = jax.lax.cond(done, lambda: Step.zero(params), direction)
         negligible, slight = judge_step(at, old.start, trial.objective, gradient, step.undamped)
         reason = first_that_holds(
             (~tree.all_finite((norm, step.value)), reasons.BAD_DERIVATIVE),
             (flat, reasons.SMALL_GRADIENT),
-            (slow | (jnp.abs(step.promise) < least / 10), reasons.SMALL_DECREASE),
+            (settled | (jnp.abs(step.promise) < least / 10), reasons.SMALL_DECREASE),
             (negligible, reasons.SMALL_STEP),
         )
         details = {
@@ -149,7 +149,7 @@ class _NewtonType(Method):
         )
         state, adjoint = trial.point.state, reduced.adjoint
         return _State(
-            iterate, state, adjoint, gradient, step, slight, radius, old.start, initial_norm
+            iterate, state, adjoint, gradient, step, slight, radius, old.start, initial_norm, slow
         )
 
     def _krylov(
@@ -208,8 +208,9 @@ class GaussNewton(_NewtonType):
     Args:
         tolerance: stop once the gradient's norm has fallen by this factor. By default the method
             goes on until a step would change nothing, to near working precision.
-        min_decrease: also stop once a step has promised and achieved less than this fraction
-            of the objective, or the next one promises less than a tenth of that.
+        min_decrease: also stop once two steps in a row have each lowered the objective by less
+            than this fraction of it, or one that had promised no more; or once the next step
+            promises less than a tenth of that.
         max_steps: the limit on steps.
         globalization: "line-search" (Armijo) or "trust-region". By default dense steps use a
             trust region and Krylov steps a line search.
