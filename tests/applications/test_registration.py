@@ -153,15 +153,19 @@ def test_an_image_registers_to_itself_by_the_identity():
 def test_a_distance_survives_what_defeats_the_squared_difference(distance, changed):
     moving = Image(changed, MOVING.affine)
     robust, naive = (
-        error(reg.register(FIXED, moving, distance=name, beta=0.3)) for name in (distance, "squared")
+        error(reg.register(FIXED, moving, distance=name, beta=0.3))
+        for name in (distance, "squared")
     )
     assert robust < min(0.6, naive / 2)
 
 
-def test_the_rigid_stage_alone_keeps_lengths():
-    linear = reg.register(FIXED, MOVING, affine="rigid").affine[:2, :2]
-    np.testing.assert_allclose(linear @ linear.T, np.eye(2), atol=1e-6)
-    assert np.degrees(np.arcsin(linear[1, 0])) == pytest.approx(12, abs=4)
+def test_the_rigid_stage_finds_a_large_turn_and_never_scales():
+    motion = lattice((9, 5), (1, 1), (0, 0, 50))
+    moving = Image(FIXED.data, motion @ np.diag([1.01, 1.01, 1]) @ FIXED.affine)
+    found = reg.register(FIXED, moving, affine="rigid").affine
+    np.testing.assert_allclose(found[:2, :2] @ found[:2, :2].T, np.eye(2), atol=1e-6)
+    np.testing.assert_allclose(found[:2, :2], motion[:2, :2], atol=0.005)
+    np.testing.assert_allclose(found[:2, 2], motion[:2, 2], atol=0.1)
 
 
 def test_squared_difference_without_an_affine_stage():

@@ -45,4 +45,4 @@ def test_the_gradient_by_hand_is_the_slope_of_the_objective(distance):
     velocity, step = np.random.default_rng(0).normal(size=(2, *zero.shape))
     at, h = dp.Reduced(problem, velocity), 1e-7
     above, below = (dp.Reduced(problem, velocity + t * step).value for t in (h, -h))
-    assert np.vdot(at.gradient, step) == pytest.approx((above - below) / (2 * h), rel=1e-4)
+    assert np.vdot(at.gradient, step) == pytest.approx(float(above - below) / (2 * h), rel=1e-4)

@@ -103,10 +103,12 @@ def test_the_products_are_derivatives_of_the_gradient_for_a_velocity_that_varies
     problem = reg.transport_problem(fixed, moving, reg.Sobolev(grid, 1e-9), num_steps=8)
     step, h = np.cos(3 * velocity), 1e-4
     at, above, below = (dp.Reduced(problem, velocity + t * step) for t in (0, h, -h))
-    assert np.vdot(at.gradient, step) == pytest.approx((above.value - below.value) / (2 * h), 0.01)
+    assert np.vdot(at.gradient, step) == pytest.approx(
+        float(above.value - below.value) / (2 * h), 0.01
+    )
     assert relative(at.hessian(step), (above.gradient - below.gradient) / (2 * h)) < 0.02
     change = (above.state - below.state) / (2 * h)
-    expected = grid.cell_volume * np.sum(change**2)
+    expected = grid.cell_volume * float(np.sum(change**2))
     assert np.vdot(step, at.gauss_newton(step)) == pytest.approx(expected, 0.02)
 
 

@@ -1,6 +1,7 @@
 """The rigid and affine stages."""
 
 import itertools
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -83,7 +84,7 @@ def centered(fixed: Volume, moving: Volume) -> np.ndarray:
     return homogeneous(np.eye(fixed.lattice.dim), moving.center() - fixed.center())
 
 
-def _matrix(xp, params):  # type: ignore[no-untyped-def]
+def _matrix(xp: Any, params: Any) -> Any:
     """A rotation times a stretch, and a shift, in NumPy or JAX. It can never be a reflection.
 
     The last column of `params` is the shift. Of the square before it, the part below the diagonal

@@ -256,5 +256,5 @@ def _resample(values: Array, matrix: Array, shape: tuple[int, ...]) -> tuple[Arr
 
 
 @eqx.filter_jit
-def _seen(flow: Flow, loss: MapLoss, velocity: Array, weights: Array) -> Array:
+def _seen(flow: Flow, loss: MapLoss, velocity: Array, weights: np.ndarray) -> Array:
     return interpolate(weights, loss.points(flow(velocity)), 1, "clamp")

@@ -109,8 +109,8 @@ class MutualInformation(Distance):
         counts = jax.lax.map(lambda row: count(*row), (self.fixed, warped, weights)).sum(0)
         offsets = np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / _PARZEN
         window = np.exp(-0.5 * np.minimum(offsets**2, 50))
-        window = jnp.asarray(window / window.sum(0), warped.dtype)
-        return window @ counts @ window.T + 1e-4 / _BINS**2
+        parzen = jnp.asarray(window / window.sum(0), warped.dtype)
+        return parzen @ counts @ parzen.T + 1e-4 / _BINS**2
 
     def _value(self, warped: Array) -> Array:
         joint = self._joint(warped)

@@ -55,11 +55,16 @@ def make_fields(
     to_fixed, to_moving = np.linalg.inv(fixed.affine), np.linalg.inv(moving.affine)
     maps = np.linalg.inv(to_world) @ back, to_fixed @ moving.affine, back - moving.affine
     parts = (matrix[:-1, :-1] for matrix in (to_world, to_fixed, to_moving))
-    frames = _Frames(*(matrix.astype("f") for matrix in (*maps, *parts)))
+    frames = _Frames(*jax.device_put([matrix.astype("f") for matrix in (*maps, *parts)]))
     inverse = _inverse(flow, velocity, displacement, frames, moving.shape)
     in_world = _velocity(flow, velocity, frame[:-1, :-1].astype("f"), prolong)
     return Fields(
-        *jax.device_get((displacement, inverse, in_world, jacobian)), num_smoothed, strength
+        np.asarray(displacement),
+        np.asarray(inverse),
+        np.asarray(in_world),
+        np.asarray(jacobian),
+        num_smoothed,
+        strength,
     )
 
 
@@ -146,11 +151,12 @@ def _determinant(field: list[Array], to_index: Array) -> Array:
         row[axis] += 1
     if len(m) == 2:
         return m[0][0] * m[1][1] - m[0][1] * m[1][0]
-    return sum(m[0][j] * (m[1][j - 2] * m[2][j - 1] - m[1][j - 1] * m[2][j - 2]) for j in range(3))
+    a, b, c = (m[1][j - 2] * m[2][j - 1] - m[1][j - 1] * m[2][j - 2] for j in range(3))
+    return m[0][0] * a + m[0][1] * b + m[0][2] * c
 
 
 class _Frames(NamedTuple):
-    """Affine maps of a moving voxel's index, each with its linear part for world vectors."""
+    """Three affine maps of a moving voxel's index, and three linear maps of vectors."""
 
     to_nodes: Array
     to_fixed: Array

@@ -90,7 +90,7 @@ def interpolation(source: Lattice, target: Lattice, cubic: bool = False) -> list
     """Matrices that interpolate linearly or by Catmull-Rom splines, and clamp at the ends."""
     kernel = _catmull_rom if cubic else _hat
     return [
-        _rows(kernel, indices, size, 2)
+        _rows(kernel, indices, size)
         for indices, size in zip(target.indices_in(source), source.shape, strict=True)
     ]
 
@@ -117,11 +117,9 @@ def windows(source: Lattice, centers: Lattice, sigma: ArrayLike) -> list[np.ndar
     return matrices
 
 
-def _rows(
-    kernel: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, size: int, reach: int
-) -> np.ndarray:
+def _rows(kernel: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, size: int) -> np.ndarray:
     indices = np.clip(indices, 0, size - 1)
-    nodes = np.floor(indices).astype(int)[:, None] + np.arange(1 - reach, reach + 1)
+    nodes = np.floor(indices).astype(int)[:, None] + np.arange(-1, 3)
     matrix = np.zeros((len(indices), size))
     place = np.arange(len(indices))[:, None], np.clip(nodes, 0, size - 1)
     np.add.at(matrix, place, kernel(np.abs(indices[:, None] - nodes)))

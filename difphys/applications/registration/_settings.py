@@ -22,8 +22,8 @@ class Settings:
         max_samples: the images are compared at no more points than this, and at no more than the
             fixed one has voxels. That sets the finest level.
         beta: the weight of the regularization, without units. More gives a smoother map.
-        min_decrease: a level has converged once a step promises and achieves less than this
-            fraction of the objective; with mutual information, a twentieth of it.
+        min_decrease: a level has converged once its steps lower the objective by less than
+            this fraction; with mutual information, a twentieth of it.
         max_steps: the limit on steps in each level.
         regularization: "h1", "h2", "h3", "h1-div" or "incompressible".
         divergence: for "h1-div", the weight of the divergence relative to beta.

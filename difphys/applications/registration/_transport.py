@@ -31,6 +31,7 @@ from difphys.grid import (
     divergence,
     gradient,
 )
+from difphys.linalg._tree import PyTree
 
 
 class Transport(eqx.Module):
@@ -58,7 +59,7 @@ class Transport(eqx.Module):
             raise InputError(f"{self.num_steps} steps do not divide into {len(pieces)} intervals.")
         return pieces
 
-    def during(self, pieces: Array, k: Array) -> Array:
+    def during(self, pieces: PyTree, k: Array) -> PyTree:
         """Of values for each interval, those for step `k`."""
         count = len(jax.tree.leaves(pieces)[0])
         index = 0 if count == 1 else k // (self.num_steps // count)
@@ -111,7 +112,8 @@ class Transport(eqx.Module):
             pieces = self.pieces(step)
 
             def push(k: Array, j: Array) -> Array:
-                return -sum(a * b for a, b in zip(self.during(pieces, k), slopes[j], strict=True))
+                first, *rest = self.during(pieces, k) * slopes[j]
+                return -sum(rest, first)
 
             def leak(k: Array, j: Array) -> Array:
                 assert adjoints is not None
@@ -173,11 +175,10 @@ def transport_problem(
 
 def transport_of(problem: Problem) -> Transport:
     """The equations behind a problem that `transport_problem` made."""
-    loss = getattr(problem.model, "_stepper", None)
-    found = getattr(getattr(loss, "step", None), "args", None)
-    if not isinstance(found, Transport):
-        raise InputError("This needs a problem made by `transport_problem`.")
-    return found
+    for part in jax.tree.leaves(problem.model, is_leaf=lambda x: isinstance(x, Transport)):
+        if isinstance(part, Transport):
+            return part
+    raise InputError("This needs a problem made by `transport_problem`.")
 
 
 @eqx.filter_jit

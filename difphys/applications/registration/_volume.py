@@ -129,7 +129,7 @@ def aligned_with(image: Image, reference: Image) -> Image:
     cosines = (wanted + 1e-4 * np.tri(image.dim)).T @ own
     order = linear_sum_assignment(-np.abs(cosines))[1]
     data, affine = image.data.transpose(order), image.affine[:, [*order, image.dim]]
-    for axis in np.flatnonzero(cosines[np.arange(image.dim), order] < 0):
+    for axis in np.flatnonzero(cosines[np.arange(image.dim), order] < 0).tolist():
         data = np.flip(data, axis)
         affine[:, -1] += affine[:, axis] * (data.shape[axis] - 1)
         affine[:, axis] *= -1
