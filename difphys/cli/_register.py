@@ -82,10 +82,11 @@ _MODEL = typer.Option(metavar="NAME", help="h1-div (the default), h1, h2, h3 or 
 _BETA = _positive("W", "The weight of the regularization; more gives a smoother map.")
 _DIVERGENCE = _number("W", "For h1-div, the weight on change of volume, relative to --beta.")
 _BOUND = _positive("J", "Search for the least beta that keeps the determinant within J and 1/J.")
-_WINDOW = _positive("W", "The width of the correlation's Gaussian window, in samples.")
+_WINDOW = _positive("W", "The standard deviation of the correlation's window, in samples.")
 _LEVELS = _number("N", "The number of resolutions, each twice as fine as the last.", 1, 20)
 _SAMPLES = _number("N", "The most points at which the images are compared.", 1000)
 _SPACING = _number("S", "The distance between the velocity's nodes, in samples.", 1)
+_MARGIN = _positive("F", "The room around the objects, as a share of their size.")
 _DECREASE = _positive("F", "A level ends when a step lowers the objective by less than this share.")
 _STEPS = _positive("N", "Give up on a level after this many steps.")
 _DERIVATIVES = typer.Option(help="By the adjoint transport equation, or by the slower autodiff.")
@@ -113,6 +114,7 @@ def register(
     levels: Annotated[int | None, _LEVELS] = None,
     max_samples: Annotated[int | None, _SAMPLES] = None,
     velocity_spacing: Annotated[float | None, _SPACING] = None,
+    margin: Annotated[float | None, _MARGIN] = None,
     min_decrease: Annotated[float | None, _DECREASE] = None,
     max_steps: Annotated[int | None, _STEPS] = None,
     derivatives: Annotated[Derivatives, _DERIVATIVES] = Derivatives.ADJOINT,
@@ -142,7 +144,7 @@ def register(
     options |= {"regularization": regularization and regularization.value, "beta": beta}
     options |= {"divergence": divergence, "jacobian_bound": jacobian_bound, "window": window}
     options |= {"levels": levels, "max_samples": max_samples, "velocity_spacing": velocity_spacing}
-    options |= {"min_decrease": min_decrease, "max_steps": max_steps}
+    options |= {"min_decrease": min_decrease, "max_steps": max_steps, "margin": margin}
     options |= {"derivatives": derivatives.value}
     _register({role: path for role, path in paths.items() if path}, options, out, overwrite)
 

@@ -8,7 +8,9 @@ from difphys.applications.registration import Registration, dice, resample, warp
 from difphys.cli._register_inputs import Inputs
 from difphys.cli._run import Run
 from difphys.io import write_field, write_image
-from difphys.report import _registration as report
+from difphys.report import Section, Table
+
+Overlaps = dict[int, tuple[float, float]]  # each label's Dice coefficient, before and after
 
 
 def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
@@ -20,6 +22,12 @@ def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
         write_image(folder / "jacobian.nii.gz", result.jacobian)
         for name in ("displacement", "inverse", "velocity"):
             write_field(folder / f"{name}.nii.gz", *getattr(result, name))
+
+    def sections() -> list[Section]:
+        # Matplotlib loads while the files are being written.
+        from difphys.report import _registration as report
+
+        return report.sections(fixed, moving, result, overlaps)
 
     values = {
         "mismatch": result.mismatch,
@@ -35,14 +43,15 @@ def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
         message=result.message,
         settings={**inputs.paths, **result.settings},
         values=values,
-        summary=report.summary(result, overlaps),
-        sections=lambda: report.sections(fixed, moving, result, overlaps),
+        summary=_summary(result, overlaps),
+        sections=sections,
         write_files=write_files,
+        write_meanwhile=True,
         notes=[*inputs.notes, *map(inputs.with_names, result.notes), *label_notes],
     )
 
 
-def _overlaps(inputs: Inputs, result: Registration) -> tuple[report.Overlaps, list[str]]:
+def _overlaps(inputs: Inputs, result: Registration) -> tuple[Overlaps, list[str]]:
     """Dice before and after, counted on the fixed image's grid, and a note on lone labels."""
     if "fixed_labels" not in inputs.images:
         return {}, []
@@ -56,7 +65,25 @@ def _overlaps(inputs: Inputs, result: Registration) -> tuple[report.Overlaps, li
     return overlaps, ["No label overlaps its counterpart. Do the label maps belong to the images?"]
 
 
-def _dice_entry(overlaps: report.Overlaps) -> dict[str, Any]:
-    before, after = map(statistics.fmean, zip(*overlaps.values(), strict=True))
+def _summary(result: Registration, overlaps: Overlaps) -> Table:
+    rows = [
+        ("Mismatch", f"{result.mismatch:.3g}"),
+        ("Jacobian determinant", f"{result.jacobian_min:.3g} to {result.jacobian_max:.3g}"),
+    ]
+    if overlaps:
+        before, after = _means(overlaps)
+        rows += [("Mean Dice before", f"{before:.3f}"), ("Mean Dice after", f"{after:.3f}")]
+    caption = "The mismatch is the images' squared difference, after over before"
+    if result.settings["distance"] == "mutual-information":
+        caption += "; it says little if their contrasts differ"
+    return Table(("Measure", "Value"), rows, f"{caption}. A positive determinant means no fold.")
+
+
+def _means(overlaps: Overlaps) -> list[float]:
+    return [statistics.fmean(scores) for scores in zip(*overlaps.values(), strict=True)]
+
+
+def _dice_entry(overlaps: Overlaps) -> dict[str, Any]:
+    before, after = _means(overlaps)
     labels = [{"label": n, "before": b, "after": a} for n, (b, a) in overlaps.items()]
     return {"before": before, "after": after, "labels": labels}

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -52,6 +53,7 @@ class Run:
         summary: "Table",
         sections: Callable[[], Sequence["Section"]],
         write_files: Callable[[Path], None],
+        write_meanwhile: bool = False,
         notes: Sequence[str] = (),
         remarks: Sequence[str] = (),
     ) -> NoReturn:
@@ -64,6 +66,7 @@ class Run:
             summary: the main numbers, for the terminal and the top of the report.
             sections: draws the rest of the report.
             write_files: writes the further files into the folder that it is given.
+            write_meanwhile: whether it may do so on a thread, while the report is drawn.
             notes: reasons to be careful with the result.
             remarks: last lines for the terminal.
         """
@@ -72,10 +75,18 @@ class Run:
             from difphys.io._results import RESULT, versions, write_result
             from difphys.report import Page
 
-            page = Page(title, converged, message, summary, notes, sections(), settings, versions())
-            html = page.render()
+            def render() -> str:
+                parts = summary, notes, sections(), settings, versions()
+                return Page(title, converged, message, *parts).render()
+
+            html = "" if write_meanwhile else render()
             with _interrupt.unwinds(), self._folder.staging() as stage:
-                write_files(stage)
+                if write_meanwhile:
+                    with ThreadPoolExecutor(1) as pool:
+                        writing, html = pool.submit(write_files, stage), render()
+                    writing.result()
+                else:
+                    write_files(stage)
                 (stage / REPORT).write_text(html, "utf-8", errors="replace")
                 written = sorted([RESULT, *(path.name for path in stage.iterdir())])
                 seconds = time.perf_counter() - self._began

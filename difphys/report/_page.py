@@ -13,8 +13,9 @@ import jinja2
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DOTS_PER_INCH = 150
+DOTS_PER_INCH = 150
 _CSS_PIXELS_PER_INCH = 110
+_QUICKLY = {"compress_level": 2}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +73,8 @@ def _image(figure: "Figure") -> dict[str, Any]:
     with warnings.catch_warnings():
         # A name in a script that the font lacks is still legible in the page's text.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure.savefig(content, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
+        options: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": _QUICKLY}
+        figure.savefig(content, format="png", dpi=DOTS_PER_INCH, **options)
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
     source = "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
     return {"src": source, "width": width, "height": height, "style": f"max-width: {width}px"}

@@ -4,63 +4,80 @@ import dataclasses
 import itertools
 
 import numpy as np
+import PIL.Image
 from scipy import ndimage
 
 from difphys.grid import Image
 
-_PIXELS = 420  # across a cut
+_MAX_ASPECT = 1.5
 _COARSE = 48  # samples along each axis, enough to find the object and its range of intensity
 _BORDER = 0.08
 
 # The world's axes that run leftward and upward, and the letters on the left and at the top. This is
 # the radiologists' way, and it leaves a picture, whose world is minus its index, as it was.
-_VIEWS = {"Axial": (0, 1, "RA"), "Coronal": (0, 2, "RS"), "Sagittal": (1, 2, "AS")}
+_VIEWS = {"axial": (0, 1, "RA"), "coronal": (0, 2, "RS"), "sagittal": (1, 2, "AS")}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Plane:
-    """Square pixels in the world. `points` has shape `(dim, rows, columns)`, the bottom row first.
+    """A rectangle in the world, as square pixels with the bottom row first.
 
-    `axes` are the world's two axes within the plane. A 2D image's plane has no name or letters.
+    Attributes:
+        name, letters: where it lies, and the sides at its left and top. A 2D image's has neither.
+        axes: the world's two axes within it.
+        size: its width and height in pixels.
+        points: where it is sampled, `(dim, rows, columns)`. They may be fewer than the pixels.
     """
 
     name: str
     letters: str
     axes: tuple[int, int]
+    size: tuple[int, int]
     points: np.ndarray
 
     def cut(self, data: np.ndarray, affine: np.ndarray) -> np.ndarray:
         """An array's values at the pixels, and NaN outside its grid."""
-        to_index = np.linalg.inv(affine)
-        index = np.tensordot(to_index[:-1, :-1], self.points, 1) + to_index[:-1, -1, None, None]
-        ends = np.array(data.shape)[:, None, None] - 0.5
-        inside = ((index >= -0.5) & (index <= ends)).all(0)
+        to_index = np.linalg.inv(affine)[:-1]
+        index = np.einsum("ab,b...", to_index[:, :-1], self.points) + to_index[:, -1]
+        inside = ((index >= -0.5) & (index <= np.array(data.shape) - 0.5)).all(-1)
         values = np.full(inside.shape, np.nan)
-        values[inside] = ndimage.map_coordinates(data, index[:, inside], float, 1, "nearest")
-        return values
+        values[inside] = ndimage.map_coordinates(data, index[inside].T, float, 1, "nearest")
+        return self._enlarged(values)
+
+    def coordinate(self, axis: int) -> np.ndarray:
+        """The pixels' positions along one of the world's axes."""
+        return self._enlarged(self.points[axis])
+
+    def _enlarged(self, values: np.ndarray) -> np.ndarray:
+        picture = PIL.Image.fromarray(values.astype(np.float32))
+        return np.asarray(picture.resize(self.size, PIL.Image.Resampling.BILINEAR))
 
 
-def planes_of(image: Image) -> list[Plane]:
-    """Cuts through the object in an image, all of one size and scale."""
+def planes_of(image: Image, pixels: int) -> list[Plane]:
+    """Cuts through the object in an image, all of one size and scale, and at most `pixels` wide."""
     low, high = _extent(image)
     center, lengths = (low + high) / 2, high - low
     views = {"": (0, 1, "")} if image.dim == 2 else _VIEWS
-    width, height = np.max([lengths[[across, up]] for across, up, _ in views.values()], axis=0)
-    pixel = max(width, height) / _PIXELS
-    counts = (max(round(length / pixel), 2) for length in (width, height))
-    right, above = np.meshgrid(*(pixel * (np.arange(n) - (n - 1) / 2) for n in counts))
+    sides = np.max([lengths[[across, up]] for across, up, _ in views.values()], axis=0)
+    pixel = max(sides[0], sides[1] / _MAX_ASPECT) / pixels
+    width, height = (max(round(side / pixel), 2) for side in sides)
+    spacing = np.clip(min(image.spacing), pixel, 2 * pixel)
+    counts = [max(round(side / spacing), 2) for side in sides]
+    right, above = np.meshgrid(
+        *(side * ((np.arange(n) + 0.5) / n - 0.5) for side, n in zip(sides, counts, strict=True))
+    )
     planes = []
     for name, (across, up, letters) in views.items():
         points = center[:, None, None] + np.zeros_like(right)
         points[across] -= right
         points[up] += above
-        if name == "Sagittal":
+        if name == "sagittal":
             # The very middle of a brain is the gap between its halves.
             points[0] += 0.1 * lengths[0]
         if name:
             normal = 3 - across - up
-            name = f"{name}, {'xyz'[normal]} = {points[normal, 0, 0]:z.3g} mm"
-        planes.append(Plane(name, letters, (across, up), points))
+            name = f"{name}, {'xyz'[normal]} = {points[normal, 0, 0]:z.4g} mm"
+        planes.append(Plane(name, letters, (across, up), (width, height), points))
     return planes
 
 

@@ -1,37 +1,25 @@
-"""The tables and the charts of a registration."""
+"""The sections of a registration's report."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from difphys.applications.registration import Registration
 from difphys.grid import Image
-from difphys.report._figures import FONT_SIZE, LINE_COLOR, new_figure, set_labels
+from difphys.report._figures import FONT_SIZE, LINE_COLOR, set_labels
 from difphys.report._page import Section, Table
 from difphys.report._registration_cuts import cut_sections
 
 Overlaps = Mapping[int, tuple[float, float]]  # each label's Dice coefficient, before and after
 Stage = Mapping[str, Any]
 
+_WIDTH = 4.2
 _MAX_NAMED = 40
 _GRAY = "#8a949e"
-
-
-def summary(result: Registration, overlaps: Overlaps) -> Table:
-    rows = [
-        ("Mismatch", f"{result.mismatch:.3g}"),
-        ("Jacobian determinant", f"{result.jacobian_min:.3g} to {result.jacobian_max:.3g}"),
-    ]
-    if overlaps:
-        before, after = np.mean(list(overlaps.values()), axis=0)
-        rows += [("Mean Dice before", f"{before:.3f}"), ("Mean Dice after", f"{after:.3f}")]
-    caption = "The mismatch is the images' squared difference, after over before"
-    if result.settings["distance"] == "mutual-information":
-        caption += "; it says little if their contrasts differ"
-    return Table(("Measure", "Value"), rows, f"{caption}. A positive determinant means no fold.")
 
 
 def sections(
@@ -55,8 +43,8 @@ def _dice_section(overlaps: Overlaps) -> Section:
 def _dice_chart(overlaps: Overlaps) -> Figure:
     before, after = np.array(list(overlaps.values())).T
     places, is_named = np.arange(len(overlaps)), len(overlaps) <= _MAX_NAMED
-    figure = new_figure(4.2, 1.1 + 0.13 * min(len(overlaps), _MAX_NAMED))
-    axes = figure.subplots()
+    left = 0.4 + 0.075 * max(len(str(label)) for label in overlaps)
+    figure, axes = _chart(1.1 + 0.13 * min(len(overlaps), _MAX_NAMED), left)
     axes.hlines(places, before, after, color="0.8", linewidth=1)
     for values, color, name in ((before, _GRAY, "Before"), (after, LINE_COLOR, "After")):
         axes.plot(values, places, "o", color=color, label=name, markersize=4 if is_named else 2)
@@ -64,8 +52,7 @@ def _dice_chart(overlaps: Overlaps) -> Figure:
     named = slice(None, None, -(-len(overlaps) // _MAX_NAMED))
     axes.set_yticks(places[named], [str(label) for label in overlaps][named])
     axes.grid(axis="x", color="0.92")
-    axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(loc="outside upper center", ncols=2, fontsize=FONT_SIZE, frameon=False)
+    figure.legend(loc="upper center", ncols=2, fontsize=FONT_SIZE, frameon=False, borderpad=0)
     set_labels(axes, x="Dice coefficient", y="Label")
     return figure
 
@@ -91,8 +78,7 @@ def _convergence_section(history: Sequence[Stage]) -> Section:
 
 
 def _curves(history: Sequence[Stage], key: str, name: str) -> Figure:
-    figure, first = new_figure(4.2, 2.6), 0
-    axes = figure.subplots()
+    (figure, axes), first = _chart(2.6, 0.5), 0
     for number, stage in enumerate(history, 1):
         values = np.array([record[key] for record in stage["steps"]], float)
         if np.isfinite(values[0]) and values[0] != 0:
@@ -105,6 +91,15 @@ def _curves(history: Sequence[Stage], key: str, name: str) -> Figure:
     axes.margins(y=0.12)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(color="0.92")
-    axes.spines[["top", "right"]].set_visible(False)
     set_labels(axes, f"{name}, relative", "Step")
     return figure
+
+
+def _chart(height: float, left: float) -> tuple[Figure, Axes]:
+    """Sizes are in inches. The margins are fixed, since fitting them costs more than drawing."""
+    figure = Figure(figsize=(_WIDTH, height))
+    axes = figure.add_axes(
+        (left / _WIDTH, 0.5 / height, 1 - (left + 0.15) / _WIDTH, 1 - 0.8 / height)
+    )
+    axes.spines[["top", "right"]].set_visible(False)
+    return figure, axes
