@@ -12,6 +12,7 @@ from difphys.cli import _console, _interrupt
 from difphys.cli._demo import demo
 from difphys.cli._frap import frap
 from difphys.cli._register import register
+from difphys.cli._warp import warp
 
 BAD_INPUT = 2
 
@@ -26,6 +27,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(frap)
 app.command()(register)
+app.command()(warp)
 
 
 def _print_version(wanted: bool) -> None:
@@ -43,7 +45,7 @@ def _difphys(
         typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Fit physical models to data. Each command writes result.json and report.html to a folder.
+    """Fit physical models to data. Each fit writes result.json and report.html to a folder.
 
     Exit status: 0 converged, 1 not converged (results are still written), 2 bad input or usage.
 

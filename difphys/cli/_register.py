@@ -49,8 +49,8 @@ def _file(description: str) -> Any:
 
 def _number(metavar: str, description: str, low: float = 0, high: float = math.inf) -> Any:
     def check(value: float | None) -> float | None:
-        if value is not None and not low <= value < high:
-            limits = f"at least {low:g}" + (f" and below {high:g}" if high < math.inf else "")
+        if value is not None and not (math.isfinite(value) and low <= value <= high):
+            limits = f"at least {low:g}" + (f" and at most {high:g}" if high < math.inf else "")
             raise typer.BadParameter(f"it must be {limits}, not {value:g}.")
         return value
 
@@ -86,7 +86,7 @@ _WINDOW = _positive("W", "The standard deviation of the correlation's window, in
 _LEVELS = _number("N", "The number of resolutions, each twice as fine as the last.", 1, 20)
 _SAMPLES = _number("N", "The most points at which the images are compared.", 1000)
 _SPACING = _number("S", "The distance between the velocity's nodes, in samples.", 1)
-_MARGIN = _positive("F", "The room around the objects, as a share of their size.")
+_MARGIN = _number("F", "The room to deform around the objects, as a share of their size.", 0, 1)
 _DECREASE = _positive("F", "A level ends when a step lowers the objective by less than this share.")
 _STEPS = _positive("N", "Give up on a level after this many steps.")
 _DERIVATIVES = typer.Option(help="By the adjoint transport equation, or by the slower autodiff.")

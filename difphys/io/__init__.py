@@ -3,14 +3,18 @@
 from difphys.io._frames import read_frames
 from difphys.io._mesh_reader import read_mesh
 from difphys.io._mesh_writer import write_mesh
+from difphys.io._tables import Points, read_points, write_points
 from difphys.io._volumes import read_field, read_image, write_field, write_image
 
 __all__ = [
+    "Points",
     "read_field",
     "read_frames",
     "read_image",
     "read_mesh",
+    "read_points",
     "write_field",
     "write_image",
     "write_mesh",
+    "write_points",
 ]

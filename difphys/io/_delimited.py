@@ -102,7 +102,7 @@ def _decode(content: bytes) -> str:
             continue
         if not re.search(r"[\x00-\x08]", text):
             return text
-    raise InputError("is not a text table, or is damaged; save it as CSV")
+    raise InputError("It is not a text table, or is damaged; save it as CSV.")
 
 
 def _split(text: str, delimiter: str) -> tuple[list[Row], InputError | None]:
@@ -121,7 +121,7 @@ def _split(text: str, delimiter: str) -> tuple[list[Row], InputError | None]:
                 rows.append(Row(line, tuple(cell.strip() for cell in cells)))
             line = reader.line_num + 1
     except csv.Error as error:
-        return rows, InputError(f"line {line}: a quote is out of place or not closed ({error})")
+        return rows, InputError(f"Line {line}: a quote is out of place or not closed ({error}).")
     return rows, None
 
 
@@ -152,10 +152,12 @@ def _numeric_delimiter(readings: dict[str, list[Row]], min_columns: int) -> str:
     candidates = {delimiter: numeric(delimiter) for delimiter in readings}
     best = max(candidates, key=lambda delimiter: len(candidates[delimiter]))
     if not candidates[best]:
-        raise InputError("has neither a header with the expected names nor rows of numbers alone")
+        raise InputError(
+            "It has neither a header with the expected names nor rows of numbers alone."
+        )
     for rows in candidates.values():
         if len(rows) == len(candidates[best]) and rows != candidates[best]:
-            raise InputError(f"line {rows[0].line}: the columns are ambiguous; add a header")
+            raise InputError(f"Line {rows[0].line}: the columns are ambiguous; add a header.")
     return best
 
 
@@ -163,7 +165,7 @@ def _below_title(rows: list[Row]) -> list[Row]:
     first = next(k for k, row in enumerate(rows) if _is_number(row.cells[0]))
     for line, cells in rows[:first]:
         if len(_trimmed(cells)) >= len(_trimmed(rows[first].cells)):
-            raise InputError(f"line {line}: {', '.join(cells)} are not the expected column names")
+            raise InputError(f"Line {line}: {', '.join(cells)} are not the expected column names.")
     return rows[first:]
 
 
@@ -172,7 +174,7 @@ def _table(header: Row | None, rows: list[Row], delimiter: str) -> Table:
         header = Row(header.line, _trimmed(header.cells))
         rows = [row for row in rows if not _is_comment(row.cells, len(header.cells))]
         if not rows:
-            raise InputError(f"line {header.line}: no rows follow the header")
+            raise InputError(f"Line {header.line}: no rows follow the header.")
     model = header or rows[0]
     width = len(_trimmed(model.cells))
     for line, cells in rows:
@@ -180,8 +182,8 @@ def _table(header: Row | None, rows: list[Row], delimiter: str) -> Table:
         # Between blanks, nothing shows which cell was left out.
         if count > width or (count < width and delimiter == " "):
             raise InputError(
-                f"line {line}: {count} values, where line {model.line} has {width}; "
-                "with decimal commas, separate the columns by semicolons"
+                f"Line {line}: {count} values, where line {model.line} has {width}; "
+                "with decimal commas, separate the columns by semicolons."
             )
     filled = (Row(line, (cells + ("",) * width)[:width]) for line, cells in rows)
     return Table(header, tuple(filled), delimiter)
@@ -212,14 +214,14 @@ def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:
     if len(seen) == 2:
         (first, one), (line, other) = sorted(seen.values())
         raise InputError(
-            f"line {line}: {other} and {one} (line {first}) mix points and commas; "
-            "use one decimal mark and no thousands separator"
+            f"Line {line}: {other} and {one} (line {first}) mix points and commas; "
+            "use one decimal mark and no thousands separator."
         )
     if "," in seen and not proof and delimiter != ";":
         line, text = seen[","]
         raise InputError(
-            f"line {line}: the comma in {text} may mark decimals or thousands; "
-            "use a decimal point and no thousands separator"
+            f"Line {line}: the comma in {text} may mark decimals or thousands; "
+            "use a decimal point and no thousands separator."
         )
     return next(iter(seen), ".")
 
@@ -229,4 +231,4 @@ def _parse(line: int, text: str, mark: str) -> float:
         value = float(re.sub(rf"[^\deE+\-{mark}]", "", text).replace(",", "."))
         if math.isfinite(value):
             return value
-    raise InputError(f"line {line}: expected a number, found {repr(text) if text else 'nothing'}")
+    raise InputError(f"Line {line}: expected a number, found {repr(text) if text else 'nothing'}.")

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from difphys._errors import InputError
 from difphys.fem import Mesh
-from difphys.io._files import PathLike, blaming, silenced
+from difphys.io._files import PathLike, blaming, check_output_file, silenced
 
 # For each format the characters that meshio would write into a name unescaped.
 _FORBIDDEN = {"vtu": r'["<&\n]', "vtk": r"\s"}
@@ -42,10 +42,7 @@ def write_mesh(
         file_format = target.suffix.lower().lstrip(".")
         if file_format not in _FORBIDDEN:
             raise InputError(f"Meshes are written as .vtu or .vtk, not as '{target.suffix}'.")
-        if target.is_dir():
-            raise InputError("This is a folder, not a file.")
-        if not overwrite and (target.exists() or target.is_symlink()):
-            raise InputError("The file exists; pass overwrite=True to replace it.")
+        check_output_file(target, overwrite)
         with_regions = {"region": mesh.regions, **(cell_data or {})}
         on_cells = _arrays(with_regions, mesh.num_cells, "cell", file_format)
         starts = np.cumsum([len(block) for block in mesh.cells.values()])[:-1]

@@ -5,7 +5,7 @@ import struct
 import numpy as np
 
 from difphys._errors import InputError
-from difphys.io._streams import damaged
+from difphys.io._files import damaged
 from difphys.io._voxels import Header
 
 HEADER_BYTES = 284
@@ -25,7 +25,9 @@ def parse_header(start: bytes) -> Header:
     if version & 0xFF != 1 or min(shape) < 1:
         raise damaged("it does not start with an MGH header")
     if code not in _TYPES:
-        raise InputError(f"has MGH data type {code}; save one integer or float per voxel instead")
+        raise InputError(
+            f"It has MGH data type {code}; save one integer or float per voxel instead."
+        )
     spacing, *axes, centre = np.reshape(values[8:] if has_geometry else _CORONAL, (5, 3))
     affine = np.eye(4)
     with np.errstate(all="ignore"):
@@ -48,11 +50,11 @@ def storage_type(data: np.ndarray) -> np.dtype:
     """The MGH type for these values. Doubles are rounded; integers must fit exactly."""
     if data.dtype.kind == "f":
         if data.itemsize > 4 and (np.abs(data[np.isfinite(data)]) > np.finfo("f4").max).any():
-            raise InputError("MGH cannot hold values beyond 32-bit floats; write NIfTI instead")
+            raise InputError("MGH cannot hold values beyond 32-bit floats; write NIfTI instead.")
         return np.dtype(">f4")
     for name in (">u1", ">i2"):
         if np.can_cast(data.dtype, name):
             return np.dtype(name)
     if not -(2**31) <= int(data.min()) <= int(data.max()) < 2**31:
-        raise InputError("MGH cannot hold integers beyond 32 bits; write NIfTI instead")
+        raise InputError("MGH cannot hold integers beyond 32 bits; write NIfTI instead.")
     return np.dtype(">i4")

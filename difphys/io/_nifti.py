@@ -8,7 +8,7 @@ from nibabel.nifti1 import Nifti1Header
 from nibabel.nifti2 import Nifti2Header
 
 from difphys._errors import InputError
-from difphys.io._streams import damaged
+from difphys.io._files import damaged
 from difphys.io._voxels import Header
 
 HEADER_BYTES = 540
@@ -29,9 +29,11 @@ def parse_header(start: bytes, paired: bool) -> Header:
         raise damaged(f"its header gives {rank} axes of sizes {sizes}")
     code = int(fields["datatype"])
     if code in _COMPLEX_TYPES:
-        raise InputError("holds complex numbers; save their magnitude instead")
+        raise InputError("It holds complex numbers; save their magnitude instead.")
     if code not in _REAL_TYPES:
-        raise InputError(f"has NIfTI data type {code}; save one integer or float per voxel instead")
+        raise InputError(
+            f"It has NIfTI data type {code}; save one integer or float per voxel instead."
+        )
     offset = float(fields["vox_offset"])
     if not 0 <= offset < math.inf:
         raise damaged(f"its header puts the voxels at byte {offset}")
@@ -82,8 +84,8 @@ def _fields(start: bytes) -> Any:
             fields = kind(start[:size], order, check=False)
             if fields["magic"].item() not in (kind.single_magic, kind.pair_magic):
                 raise InputError(
-                    "lacks NIfTI's signature: it is damaged, or in the Analyze format, which does "
-                    "not tell left from right and must be converted first"
+                    "It lacks NIfTI's signature: it is damaged, or in the Analyze format, which "
+                    "does not tell left from right and must be converted first."
                 )
             return fields
     raise damaged("it does not start with a NIfTI header")

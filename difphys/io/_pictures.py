@@ -18,7 +18,7 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.grid._image import Image
-from difphys.io._streams import MAX_DEFLATE_RATIO, damaged
+from difphys.io._files import MAX_DEFLATE_RATIO, damaged
 
 EXTENSIONS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 MAX_PIXELS = 8192**2
@@ -65,7 +65,7 @@ def read_picture(path: Path, labels: bool) -> Image:
 def encode_picture(data: np.ndarray, extension: str) -> bytes:
     """The content of a gray picture file. Values are never rescaled, rounded or clipped."""
     if data.ndim != 2:
-        raise InputError(f"a {extension} file cannot hold a 3D image; write .nii.gz instead")
+        raise InputError(f"A {extension} file cannot hold a 3D image; write .nii.gz instead.")
     rows = np.ascontiguousarray(data.T, np.uint8 if data.dtype == bool else None)
     buffer = io.BytesIO()
     if extension in (".tif", ".tiff"):
@@ -80,10 +80,10 @@ def encode_picture(data: np.ndarray, extension: str) -> bytes:
     if not (low >= 0 and high <= limit and np.array_equal(rows, np.rint(rows))):
         raise InputError(
             f"{name} holds only whole numbers from 0 to {limit}, and this image runs from {low:g} "
-            f"to {high:g} as {data.dtype}; round and scale it, or write .tif or .nii.gz instead"
+            f"to {high:g} as {data.dtype}; round and scale it, or write .tif or .nii.gz instead."
         )
     if name == "JPEG" and max(rows.shape) > 65500:
-        raise InputError("JPEG holds at most 65,500 pixels along a side; write .png instead")
+        raise InputError("JPEG holds at most 65,500 pixels along a side; write .png instead.")
     wide = high > 255 or (name == "PNG" and rows.dtype == np.uint16)
     PIL.Image.fromarray(rows.astype(np.uint16 if wide else np.uint8)).save(buffer, name, quality=95)
     return buffer.getvalue()
@@ -118,11 +118,11 @@ def _decoding() -> Iterator[None]:
 
 
 def _check_size(width: int, height: int, capacity: float) -> None:
-    promise = f"its header promises {width} x {height} pixels"
+    promise = f"header promises {width} x {height} pixels"
     if width * height > MAX_PIXELS:
-        raise InputError(f"{promise}, more than the limit of {MAX_PIXELS:,}")
+        raise InputError(f"Its {promise}, more than the limit of {MAX_PIXELS:,}.")
     if width * height > capacity:
-        raise damaged(f"{promise}, more than the file can hold")
+        raise damaged(f"its {promise}, more than the file can hold")
 
 
 def _decode_png(path: Path, start: bytes, labels: bool) -> _Decoded:
@@ -134,7 +134,7 @@ def _decode_png(path: Path, start: bytes, labels: bool) -> _Decoded:
         picture.verify()
     with PngImageFile(path) as picture:
         if picture.n_frames > 1:
-            raise InputError(f"is an animation of {picture.n_frames} frames; save one of them")
+            raise InputError(f"It is an animation of {picture.n_frames} frames; save one of them.")
         samples = np.atleast_3d(np.asarray(picture))
         orientation = picture.getexif().get(_ORIENTATION_TAG, 1)
         if picture.mode == "P":
@@ -173,7 +173,7 @@ def _decode_tiff(path: Path, labels: bool) -> _Decoded:
         # ImageJ writes large stacks as one page, and says so only in its description.
         count = max(len(pages), page.imagedepth, (file.imagej_metadata or {}).get("images", 1))
         if count > 1:
-            raise InputError(f"is a stack of {count} pages; save one, or a volume as NIfTI")
+            raise InputError(f"It is a stack of {count} pages; save one, or a volume as NIfTI.")
         _check_page(page, path.stat().st_size)
         samples = page.asarray()
         samples = np.moveaxis(samples, 0, -1) if page.axes[0] == "S" else np.atleast_3d(samples)
@@ -182,9 +182,9 @@ def _decode_tiff(path: Path, labels: bool) -> _Decoded:
 
 def _check_page(page: Any, file_size: int) -> None:
     if page.dtype is not None and page.dtype.kind == "c":
-        raise InputError("holds complex numbers; save their magnitude instead")
+        raise InputError("It holds complex numbers; save their magnitude instead.")
     if page.samplesperpixel > 4:
-        raise InputError(f"has {page.samplesperpixel} channels; save one of them")
+        raise InputError(f"It has {page.samplesperpixel} channels; save one of them.")
     # By compression code: none, deflate twice, LZW, PackBits. The others have no useful bound.
     ratios = {1: 1, 8: MAX_DEFLATE_RATIO, 32946: MAX_DEFLATE_RATIO, 5: 4096, 32773: 64}
     bits = 8 * file_size * ratios.get(page.compression, math.inf)
@@ -204,11 +204,11 @@ def _interpret_page(page: Any, samples: np.ndarray, labels: bool) -> _Decoded:
     # JPEG's decoder has already turned YCbCr into RGB.
     is_colour = model == "RGB" or (model == "YCBCR" and "JPEG" in page.compression.name)
     if not is_colour and model not in ("MINISBLACK", "MINISWHITE"):
-        raise InputError(f"uses the colour model {model}; save it as gray or RGB")
+        raise InputError(f"It uses the colour model {model}; save it as gray or RGB.")
     colours, extra = np.split(samples, [3 if is_colour else 1], axis=-1)
     alpha = [kind.name for kind in page.extrasamples]
     if not is_colour and extra.size and alpha not in (["ASSOCALPHA"], ["UNASSALPHA"]):
-        raise InputError(f"has {samples.shape[-1]} channels; save one of them")
+        raise InputError(f"It has {samples.shape[-1]} channels; save one of them.")
     if model == "MINISWHITE" and not labels:
         is_integer = colours.dtype.kind == "u"
         white = 2**page.bitspersample - 1 if is_integer else colours.max().item()
@@ -228,7 +228,9 @@ def _to_gray(decoded: _Decoded, labels: bool) -> tuple[np.ndarray, list[str]]:
     gray = samples[..., 0].astype(np.uint8 if samples.dtype == bool else samples.dtype)
     if samples.shape[-1] == 3 and (samples != samples[..., :1]).any():
         if labels:
-            raise InputError("is in colour, not a label map; save labels as gray or with a palette")
+            raise InputError(
+                "It is in colour, not a label map; save labels as gray or with a palette."
+            )
         gray = samples @ _LUMINANCE
         notes.append("Colours were converted to luminance.")
     if decoded.opacity is not None and not labels and (decoded.opacity < 1).any():

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from difphys._errors import InputError
-from difphys.io._files import PathLike, blaming, system_failure
+from difphys.io._files import PathLike, blaming, damaged, reading, system_failure
 
 RESULT = "result.json"
 FORMAT_VERSION = 1
@@ -123,6 +123,33 @@ def write_result(folder: Path, values: Mapping[str, Any]) -> None:
     """
     content = _plain({"format_version": FORMAT_VERSION, **values, "versions": versions()})
     (folder / RESULT).write_text(json.dumps(content, indent=2, allow_nan=False) + "\n", "utf-8")
+
+
+def read_result(folder: Path, command: str) -> dict[str, Any]:
+    """The content of the `result.json` that `command` wrote to a folder."""
+    wanted = f"give the folder that `difphys {command}` wrote its result to."
+    with blaming(folder, "read"):
+        if not folder.is_dir():
+            state = "This is a file" if folder.exists() else "The folder does not exist"
+            raise InputError(f"{state}; {wanted}")
+        if not (folder / RESULT).exists():
+            raise InputError(f"It holds no {RESULT}; {wanted}")
+    with reading(folder / RESULT) as file:
+        try:
+            content = json.loads(file.read_bytes())
+        except (ValueError, RecursionError) as error:
+            raise damaged(error) from error
+        version = content.get("format_version") if isinstance(content, dict) else None
+        if not isinstance(version, int):
+            raise InputError(f"It was not written by difphys; {wanted}")
+        if version > FORMAT_VERSION:
+            raise InputError(
+                f"It has format version {version}, and this difphys reads up to {FORMAT_VERSION}; "
+                "upgrade difphys."
+            )
+        if content.get("command") != command:
+            raise InputError(f"It is a result of `difphys {content.get('command')}`; {wanted}")
+        return content
 
 
 def versions() -> dict[str, str]:

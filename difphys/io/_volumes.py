@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from difphys._errors import InputError
 from difphys.grid._image import Image, checked_affine
 from difphys.io import _mgh, _nifti, _pictures
-from difphys.io._streams import PathLike, atomic, format_shape, reading, writing
+from difphys.io._files import PathLike, atomic, blaming, format_shape, reading
 from difphys.io._voxels import Header, read_start, read_voxels, write_voxels
 
 _PAIR = (".hdr", ".img")
 _NIFTI = (".nii", ".nii.gz", *_PAIR)
 _MGH = (".mgz", ".mgh", ".mgh.gz")
-_IMAGES = (*_NIFTI, *_MGH, *_pictures.EXTENSIONS)
+IMAGE_EXTENSIONS = (*_NIFTI, *_MGH, *_pictures.EXTENSIONS)
 
 _RAS_TO_LPS = (-1, -1, 1)
 
@@ -26,7 +26,7 @@ def read_image(path: PathLike, *, labels: bool = False) -> Image:
     `labels=True` they are integers exactly as stored, and anything else is refused.
     """
     with reading(path) as file:
-        if _extension(file, _IMAGES) in _pictures.EXTENSIONS:
+        if _extension(file, IMAGE_EXTENSIONS) in _pictures.EXTENSIONS:
             image = _pictures.read_picture(file, labels)
         else:
             image = _read_volume(file)
@@ -35,8 +35,8 @@ def read_image(path: PathLike, *, labels: bool = False) -> Image:
 
 def write_image(path: PathLike, image: Image, overwrite: bool = False) -> None:
     """Write an image, atomically, in the format that the extension names."""
-    with writing(path) as file:
-        extension = _extension(file, _IMAGES)
+    with blaming(path, "written") as file:
+        extension = _extension(file, IMAGE_EXTENSIONS)
         if extension in _pictures.EXTENSIONS:
             content = _pictures.encode_picture(image.data, extension)
             with atomic(file, overwrite) as stream:
@@ -55,25 +55,20 @@ def write_image(path: PathLike, image: Image, overwrite: bool = False) -> None:
 def read_field(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
     """Read a vector field as ITK writes it: `(dim, *shape)` in RAS millimetres, and its affine."""
     with reading(path) as file:
-        _extension(file, _NIFTI)
-        header, voxel_file = read_header(file)
+        header, voxel_file, affine = _field_header(file)
         shape, dim = header.shape, header.shape[-1]
-        if shape[3:] not in ((1, 2), (1, 3)) or (dim == 2 and shape[2] > 1):
-            raise InputError(
-                f"has shape {format_shape(shape)}, but a vector field has X x Y x Z x 1 x 3, "
-                "or X x Y x 1 x 1 x 2"
-            )
-        if header.intent not in (_nifti.INTENT_VECTOR, _nifti.INTENT_RAS_DISPLACEMENT):
-            raise InputError(
-                f"has intent code {header.intent}, which leaves its components' directions "
-                "unknown; 1007 (LPS) or 1006 (RAS) is needed"
-            )
-        affine = checked_affine(header.affine if dim == 3 else _flatten(header.affine, 2)[0], dim)
         stored = read_voxels(voxel_file, header).reshape((*shape[:dim], dim), order="F")
         field = np.moveaxis(stored, -1, 0).astype(np.result_type(stored, np.float32), copy=False)
         if header.intent == _nifti.INTENT_VECTOR:
             field[:2] *= -1
         return field, affine
+
+
+def read_field_grid(path: PathLike) -> tuple[tuple[int, ...], np.ndarray]:
+    """The shape and the affine of a vector field's grid, from its header alone."""
+    with reading(path) as file:
+        header, _, affine = _field_header(file)
+        return header.shape[: header.shape[-1]], affine
 
 
 def write_field(
@@ -83,16 +78,16 @@ def write_field(
 
     The file is a NIfTI of shape `(X, Y, Z, 1, dim)` with intent 1007 and components in LPS.
     """
-    with writing(path) as file:
+    with blaming(path, "written") as file:
         _extension(file, _NIFTI)
         vectors = np.asarray(field)
         dim = vectors.ndim - 1
         if dim not in (2, 3) or len(vectors) != dim or vectors.size == 0:
             raise InputError(
-                f"a vector field has shape (2, X, Y) or (3, X, Y, Z), not {vectors.shape}"
+                f"A vector field has shape (2, X, Y) or (3, X, Y, Z), not {vectors.shape}."
             )
         if vectors.dtype.kind not in "iuf":
-            raise InputError(f"a vector field holds real numbers, not {vectors.dtype}")
+            raise InputError(f"A vector field holds real numbers, not {vectors.dtype}.")
         vectors = vectors.astype(np.result_type(vectors, np.float32), copy=False)
         volumes = [(np.atleast_3d(vectors[axis]), _RAS_TO_LPS[axis]) for axis in range(dim)]
         shape = (*volumes[0][0].shape, 1, dim)
@@ -109,8 +104,26 @@ def read_header(file: Path) -> tuple[Header, Path]:
     header_file, voxel_file = _pair(file) if paired else (file, file)
     for part in (header_file, voxel_file):
         if not part.is_file():
-            raise InputError(f"is half of a pair whose other half, {part.name}, is missing")
+            raise InputError(f"It is half of a pair whose other half, {part.name}, is missing.")
     return _nifti.parse_header(read_start(header_file, _nifti.HEADER_BYTES), paired), voxel_file
+
+
+def _field_header(file: Path) -> tuple[Header, Path, np.ndarray]:
+    _extension(file, _NIFTI)
+    header, voxel_file = read_header(file)
+    shape, dim = header.shape, header.shape[-1]
+    if shape[3:] not in ((1, 2), (1, 3)) or (dim == 2 and shape[2] > 1):
+        raise InputError(
+            f"It has shape {format_shape(shape)}, but a vector field has X x Y x Z x 1 x 3, "
+            "or X x Y x 1 x 1 x 2."
+        )
+    if header.intent not in (_nifti.INTENT_VECTOR, _nifti.INTENT_RAS_DISPLACEMENT):
+        raise InputError(
+            f"It has intent code {header.intent}, which leaves its components' directions "
+            "unknown; 1007 (LPS) or 1006 (RAS) is needed."
+        )
+    affine = checked_affine(header.affine if dim == 3 else _flatten(header.affine, 2)[0], dim)
+    return header, voxel_file, affine
 
 
 def _read_volume(file: Path) -> Image:
@@ -118,7 +131,7 @@ def _read_volume(file: Path) -> Image:
     if max(header.shape[3:], default=1) > 1:
         kind = "4D series" if header.shape[3] > 1 else "vector field"
         raise InputError(
-            f"is a {kind} of shape {format_shape(header.shape)}; save one 2D or 3D image from it"
+            f"It is a {kind} of shape {format_shape(header.shape)}; save one image from it."
         )
     shape, affine, notes = header.shape[:3], header.affine, header.notes
     if 1 in shape:
@@ -157,7 +170,7 @@ def _extension(file: Path, known: tuple[str, ...]) -> str:
     for extension in known:
         if file.name.lower().endswith(extension):
             return extension
-    raise InputError(f"has an unknown type; the name must end in one of {', '.join(known)}")
+    raise InputError(f"It has an unknown type; the name must end in one of {', '.join(known)}.")
 
 
 def _pair(file: Path) -> tuple[Path, Path]:
@@ -178,7 +191,7 @@ def _flatten(affine: np.ndarray, axis: int) -> tuple[np.ndarray, tuple[str, ...]
     """The 2D affine of a single slice across `axis`, in the nearest coordinate plane."""
     slab = np.delete(affine[:3], axis, 1)
     if not np.isfinite(slab).all():
-        raise InputError("the affine from voxels to the world is not finite")
+        raise InputError("The affine from voxels to the world is not finite.")
     normal = np.abs(np.cross(slab[:, 0], slab[:, 1]))
     dropped = 2 - int(normal[::-1].argmax())
     flat = np.vstack([np.delete(slab, dropped, 0), [0, 0, 1]])
@@ -208,5 +221,5 @@ def _as_labels(data: np.ndarray) -> np.ndarray:
     whole = (np.rint(data) == data) & (np.abs(data) < np.float32(2**63))
     if not whole.all():
         example = data[np.unravel_index(whole.argmin(), data.shape)]
-        raise InputError(f"is not a label map: it holds {example!s}, and labels are integers")
+        raise InputError(f"It is not a label map: it holds {example!s}, and labels are integers.")
     return data.astype(np.int32 if np.abs(data).max() < np.float32(2**31) else np.int64)

@@ -17,7 +17,7 @@ import numpy as np
 from isal import igzip, isal_zlib
 
 from difphys._errors import InputError
-from difphys.io._streams import MAX_DEFLATE_RATIO, damaged, format_shape
+from difphys.io._files import MAX_DEFLATE_RATIO, damaged, format_shape
 
 MAX_VOXELS = 1024**3
 
@@ -118,13 +118,13 @@ def _open(path: Path) -> Iterator[Any]:
 
 def _check_size(path: Path, header: Header) -> None:
     count = math.prod(header.shape)
-    promise = f"its header promises {format_shape(header.shape)} voxels"
+    promise = f"header promises {format_shape(header.shape)} voxels"
     if count > MAX_VOXELS:
-        raise InputError(f"{promise}, more than the limit of {MAX_VOXELS:,}")
+        raise InputError(f"Its {promise}, more than the limit of {MAX_VOXELS:,}.")
     size = path.stat().st_size
     capacity = size * MAX_DEFLATE_RATIO if _is_gzip(path) else size
     if header.offset + count * header.dtype.itemsize > capacity:
-        raise damaged(f"{promise}, more than {size:,} bytes can hold")
+        raise damaged(f"its {promise}, more than {size:,} bytes can hold")
 
 
 def _file_order(slab: np.ndarray, sign: int, dtype: np.dtype) -> np.ndarray:

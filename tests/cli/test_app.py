@@ -12,7 +12,7 @@ from difphys.report import Table
 _HELP = """
 import sys
 from difphys.cli import main
-for args in (["--help"], ["frap", "--help"], ["demo", "-h"], ["--version"]):
+for args in (["--help"], ["frap", "--help"], ["demo", "-h"], ["warp", "-h"], ["--version"]):
     try:
         main(args)
     except SystemExit as ending:

@@ -120,7 +120,7 @@ def test_orientation_tags_are_applied_as_pillow_does(tmp_path, orientation):
 )
 def test_a_tiff_that_is_not_one_picture_is_refused(tmp_path, rows, options, message):
     tifffile.imwrite(tmp_path / "a.tif", rows, **options)
-    with pytest.raises(InputError, match=rf"^a\.tif.*{message}"):
+    with pytest.raises(InputError, match=rf"a\.tif: .*{message}"):
         read_image(tmp_path / "a.tif")
 
 
@@ -148,7 +148,7 @@ def test_truncation_is_refused(tmp_path_factory, name, fraction):
     write_image(path, picture(GRAY))
     content = path.read_bytes()
     path.write_bytes(content[: int(fraction * len(content))])
-    with pytest.raises(InputError, match=rf"^{name}.*(truncated|empty)"):
+    with pytest.raises(InputError, match=rf"{name}: .*(truncated|empty)"):
         read_image(path)
 
 

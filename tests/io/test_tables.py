@@ -48,26 +48,26 @@ def test_other_columns_pass_through_as_text(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("x,y\n1,2\n1,5,2,5\n", "line 3: 4 values"),
-        ("x\ty\n1\t2\n1,234\t5\n", "line 3: the comma in 1,234"),
-        ("x;y\n1,5;2\n1.234;5\n", "line 3: .* mix points and commas"),
-        ("x,y,z\n1,2,3\n\n4,5\n", "line 4: .* found nothing"),
-        ("x,y\n1,nan\n", "line 2: .* 'nan'"),
-        ("x,y\n1,1e999\n", "line 2: expected a number"),
-        ("x y name\n1 2\n", "line 2: 2 values"),
-        ("x,y,X\n1,2,3\n", "line 1: more than one"),
-        ("x,y,z (cm)\n1,2,3\n", "line 1: .* millimetres"),
-        ("row,column\n1,2\n", "line 1: .* column names"),
-        ("1,2,3,4\n", "line 1: 4 columns and no header"),
-        ("A,2,3\n1,2,3\n", "line 1"),
-        ('x,y,name\n1,2,"open\n3,4,b\n', "line 2: a quote"),
+        ("x,y\n1,2\n1,5,2,5\n", "Line 3: 4 values"),
+        ("x\ty\n1\t2\n1,234\t5\n", "Line 3: the comma in 1,234"),
+        ("x;y\n1,5;2\n1.234;5\n", "Line 3: .* mix points and commas"),
+        ("x,y,z\n1,2,3\n\n4,5\n", "Line 4: .* found nothing"),
+        ("x,y\n1,nan\n", "Line 2: .* 'nan'"),
+        ("x,y\n1,1e999\n", "Line 2: expected a number"),
+        ("x y name\n1 2\n", "Line 2: 2 values"),
+        ("x,y,X\n1,2,3\n", "Line 1: more than one"),
+        ("x,y,z (cm)\n1,2,3\n", "Line 1: .* millimetres"),
+        ("row,column\n1,2\n", "Line 1: .* column names"),
+        ("1,2,3,4\n", "Line 1: 4 columns and no header"),
+        ("A,2,3\n1,2,3\n", "Line 1"),
+        ('x,y,name\n1,2,"open\n3,4,b\n', "Line 2: a quote"),
         ("x,y\n", "no rows"),
         ("just words\n", "neither a header"),
         ("PK\x03\x04", "not a text table"),
     ],
 )
 def test_ambiguity_names_the_line(tmp_path, text, message):
-    with pytest.raises(InputError, match=rf"^p\.csv.*{message}"):
+    with pytest.raises(InputError, match=rf"p\.csv: .*{message}"):
         read(tmp_path, text)
 
 
@@ -79,7 +79,7 @@ def test_writing_loses_nothing(tmp_path, name):
     back = read_points(tmp_path / name)
     assert_array_equal(back.coordinates, points.coordinates)
     assert back.columns == columns
-    with pytest.raises(InputError, match="will not overwrite"):
+    with pytest.raises(InputError, match="exists; pass overwrite"):
         write_points(tmp_path / name, points)
 
 

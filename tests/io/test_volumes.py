@@ -59,7 +59,7 @@ def save(path, values=VALUES, affine=None, **fields):
 def assert_refused(path, message, read=read_image):
     with pytest.raises(InputError, match=message) as caught:
         read(path)
-    assert str(caught.value).startswith(path.name)
+    assert str(caught.value).startswith(f"{path}: ")
 
 
 @pytest.mark.parametrize("extension", EXTENSIONS)
@@ -190,15 +190,15 @@ def test_a_long_axis_is_written_as_nifti_2(tmp_path):
 def test_writing_never_loses_an_earlier_file(tmp_path, monkeypatch):
     path, image = tmp_path / "a.nii", Image(VALUES, oblique())
     path.write_text("earlier")
-    assert_refused(path, "will not overwrite", lambda path: write_image(path, image))
+    assert_refused(path, "exists; pass overwrite", lambda path: write_image(path, image))
 
     def fill_the_disk(stream, *_, **__):
         stream.write(b"half")
-        raise OSError(28, "No space left on device")
+        raise OSError(28, "no space left on device")
 
     with monkeypatch.context() as patch:
         patch.setattr(_volumes, "write_voxels", fill_the_disk)
-        assert_refused(path, "No space left", lambda path: write_image(path, image, True))
+        assert_refused(path, "no space left", lambda path: write_image(path, image, True))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
     write_image(path, image, overwrite=True)
     assert_array_equal(read_image(path).data, VALUES)

@@ -1,0 +1,122 @@
+"""A saved registration applied to files. Imports JAX, so the command imports it late."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from difphys._errors import InputError
+from difphys.applications.registration import warp_image, warp_points
+from difphys.cli import _interrupt
+from difphys.grid import Image
+from difphys.io import read_field, read_image, read_points, write_image, write_points
+from difphys.io._files import blaming
+from difphys.io._results import read_result
+from difphys.io._volumes import read_field_grid
+
+_FIELD_ON = {"fixed": "displacement.nii.gz", "moving": "inverse.nii.gz"}
+_WHOLE_NUMBERS_ONLY = (".png", ".jpg", ".jpeg")
+_MAX_LISTED = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Map:
+    """A registration's folder, and the way to go: `source` and `target` are "fixed" or "moving".
+
+    The field on either image's grid points to the other image. So points move by the field on the
+    source's grid, while an image is fetched by the field on the target's.
+    """
+
+    folder: Path
+    source: str
+    target: str
+    notes: tuple[str, ...]
+
+    @classmethod
+    def read(cls, folder: Path, inverse: bool) -> "Map":
+        converged = read_result(folder, "register").get("converged")
+        notes = () if converged else (f"The registration in {folder} did not converge.",)
+        source, target = ("fixed", "moving") if inverse else ("moving", "fixed")
+        return cls(folder, source, target, notes)
+
+    def field(self, side: str) -> tuple[np.ndarray, np.ndarray]:
+        return read_field(self.folder / _FIELD_ON[side])
+
+    def grid(self, side: str) -> tuple[tuple[int, ...], np.ndarray]:
+        return read_field_grid(self.folder / _FIELD_ON[side])
+
+    def check_dimension(self, path: Path, dim: int) -> None:
+        if dim != (own := len(self.grid(self.source)[0])):
+            raise InputError(f"{path}: It is {dim}D, but the registration is {own}D.")
+
+    @property
+    def other_way(self) -> str:
+        flag = "add" if self.source == "moving" else "leave out"
+        return f"if it belongs to the {self.target} image, {flag} --inverse"
+
+
+def warp_image_file(
+    path: Path, mapping: Map, labels: bool, out: Path, overwrite: bool
+) -> tuple[str, list[str]]:
+    """Returns what was warped, in words, and notes."""
+    image = read_image(path, labels=labels)
+    mapping.check_dimension(path, image.dim)
+    notes = [f"{path}: {note}" for note in image.notes]
+    if _is_on(image, *mapping.grid(mapping.target)) and not _is_on(
+        image, *mapping.grid(mapping.source)
+    ):
+        notes.append(f"{path} has the {mapping.target} image's grid; {mapping.other_way}.")
+    warped = warp_image(image, mapping.field(mapping.target), labels=labels)
+    if image.data.any() and not warped.data.any():
+        notes.append(
+            f"The result is all 0: nothing in {path} maps into the {mapping.target} image."
+        )
+    was_whole = image.data.dtype.kind != "f" or path.suffix.lower() in _WHOLE_NUMBERS_ONLY
+    if not labels and was_whole and out.suffix.lower() in _WHOLE_NUMBERS_ONLY:
+        stored = np.uint16 if image.data.dtype == np.uint16 else warped.data.dtype
+        warped = Image(np.rint(warped.data).astype(stored), warped.affine)
+    with _interrupt.unwinds():
+        write_image(out, warped, overwrite)
+    return "the labels" if labels else "the intensities", notes
+
+
+def warp_table(
+    path: Path, mapping: Map, coordinates: str, out: Path, overwrite: bool
+) -> tuple[str, list[str]]:
+    """Returns what was warped, in words, and notes."""
+    points = read_points(path, pixels=coordinates == "pixels")
+    count, dim = points.coordinates.shape
+    mapping.check_dimension(path, dim)
+    if coordinates == "pixels":
+        given, wanted = mapping.grid(mapping.source)[1], mapping.grid(mapping.target)[1]
+    else:
+        sign = 1.0 if coordinates == "ras" else -1.0
+        given = wanted = np.diag([sign, sign, *[1] * (dim - 1)])
+    moved = warp_points(_apply(given, points.coordinates), mapping.field(mapping.source))
+    outside = np.flatnonzero(np.isnan(moved).any(axis=1)) + 1
+    unit = "pixels" if coordinates == "pixels" else f"{coordinates.upper()} millimeters"
+    with blaming(path, "read"):
+        if len(outside) == count:
+            raise InputError(
+                f"Read as {unit}, no point lies in the {mapping.source} image. "
+                f"Check --coordinates; {mapping.other_way}."
+            )
+    moved = _apply(np.linalg.inv(wanted), moved)
+    with _interrupt.unwinds():
+        write_points(out, dataclasses.replace(points, coordinates=moved), overwrite)
+    what = f"{count:,} point{'s' * (count > 1)}, in {unit},"
+    if not len(outside):
+        return what, []
+    listed = ", ".join(map(str, outside[:_MAX_LISTED])) + ", ..." * (len(outside) > _MAX_LISTED)
+    return what, [
+        f"Points outside the {mapping.source} image got empty coordinates: "
+        f"{len(outside):,} of {count:,} (number {listed})."
+    ]
+
+
+def _is_on(image: Image, shape: tuple[int, ...], affine: np.ndarray) -> bool:
+    return image.shape == shape and np.allclose(image.affine, affine, atol=1e-4)
+
+
+def _apply(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return points @ affine[:-1, :-1].T + affine[:-1, -1]
