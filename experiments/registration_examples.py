@@ -16,7 +16,7 @@ CASES = {
     "PET to CT": (
         "slices/PET-CT-CT.jpg",
         "slices/PET-CT-PET.jpg",
-        {"distance": "mutual-information", "affine": "rigid", "beta": 0.3},
+        {"distance": "mutual-information"},
     ),
     "ch2 to mni": ("mni.nii.gz", "ch2.nii.gz", {}),
 }

@@ -143,17 +143,17 @@ def test_an_image_registers_to_itself_by_the_identity():
 
 
 @pytest.mark.parametrize(
-    ("distance", "changed"),
+    ("distance", "beta", "changed"),
     [
-        pytest.param("mutual-information", np.sin(MOVING.data / 350), marks=pytest.mark.slow),
-        ("correlation", MOVING.data * np.linspace(0.4, 1.6, MOVING.shape[0])[:, None]),
+        pytest.param("mutual-information", 0.1, np.sin(MOVING.data / 350), marks=pytest.mark.slow),
+        ("correlation", 0.3, MOVING.data * np.linspace(0.4, 1.6, MOVING.shape[0])[:, None]),
     ],
     ids=["other contrast", "uneven lighting"],
 )
-def test_a_distance_survives_what_defeats_the_squared_difference(distance, changed):
+def test_a_distance_survives_what_defeats_the_squared_difference(distance, beta, changed):
     moving = Image(changed, MOVING.affine)
     robust, naive = (
-        error(reg.register(FIXED, moving, distance=name, beta=0.3))
+        error(reg.register(FIXED, moving, distance=name, beta=beta))
         for name in (distance, "squared")
     )
     assert robust < min(0.6, naive / 2)

@@ -1,6 +1,6 @@
 """How unlike the fixed image a warped one is.
 
-Each distance is a weighted mean over the samples, of order one for unrelated images. Each has a
+Each distance is a weighted mean over the samples, scaled so that one beta suits all. Each has a
 `stiffness`: a diagonal, positive stand-in for its Hessian, which Gauss-Newton uses.
 """
 
@@ -20,7 +20,8 @@ from difphys.grid import Stencil, interpolate
 _FLOOR = 0.003
 _RESIDUAL = 0.15  # the difference of intensities that costs one half
 _NOISE = 0.02  # contrast below this counts as flat
-_PER_NAT = 0.15  # so that one beta suits all three distances
+# Low, for a stiffer map: a histogram that is free to fit any contrast also fits noise.
+_PER_NAT = 0.04
 _BINS = 64
 _PARZEN = 1.5  # bins
 
