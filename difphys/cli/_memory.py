@@ -1,12 +1,23 @@
-"""Memory that is used again, instead of being fetched from the system for each large array."""
+"""How a command's process manages memory. The library leaves these settings alone."""
 
+import atexit
 import ctypes
+import gc
 import mmap
 import platform
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _NEVER = -1
 _RESERVED = 4 << 30
+
+
+def collect_rarely() -> None:
+    """Importing and tracing make many lasting objects, which the collector would search in vain.
+
+    That takes a fifth of a small run, and the last search, on exit, half a second.
+    """
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def keep_freed_memory() -> None:

@@ -10,7 +10,7 @@ import typer
 from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._jax import skip_optimization
-from difphys.cli._memory import keep_freed_memory
+from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import Out, Overwrite, positive
 from difphys.cli._run import Run
 
@@ -150,6 +150,7 @@ def register(
 
 
 def _register(paths: dict[str, Path], options: dict[str, Any], out: Path, overwrite: bool) -> None:
+    collect_rarely()
     keep_freed_memory()
     run = Run("register", out, overwrite, FILES, x64=False)
     with _console.working("Reading the images"):

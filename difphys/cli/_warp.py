@@ -9,6 +9,7 @@ import typer
 from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._jax import configure_jax
+from difphys.cli._memory import collect_rarely
 
 
 class Coordinates(enum.StrEnum):
@@ -23,7 +24,7 @@ _OUT = typer.Option(metavar="FILE", help="The file to write; its extension sets 
 _LABELS = typer.Option("--labels", help="IMAGE is a label map: take the nearest voxel's label.")
 _INVERSE = typer.Option("--inverse", help="Go from the fixed image's space to the moving image's.")
 _COORDINATES = typer.Option(
-    help="What a table holds, and will hold: millimeters in RAS (NIfTI, Slicer) or in LPS (ITK, "
+    help="What a table holds, and will hold: millimeters in RAS (as NIfTI) or in LPS (as ITK and "
     "ANTs), or indices of pixels or voxels, counted from 0. Required for a table."
 )
 _OVERWRITE = typer.Option("--overwrite", help="Replace FILE if it exists.")
@@ -48,6 +49,7 @@ def warp(
       difphys warp subject_labels.nii.gz --using fit --labels --out labels_on_atlas.nii.gz
       difphys warp on_atlas.csv --using fit --inverse --coordinates ras --out on_subject.csv
     """
+    collect_rarely()
     with _console.working(f"Warping {path}"):
         configure_jax(x64=False)
         from difphys.cli._warp_files import Map, warp_image_file, warp_table
