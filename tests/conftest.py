@@ -17,6 +17,9 @@ def _quick_compilation(request):
     path = request.path
     small = path.parent.name in ("core", "fem", "linalg", "optimize") or path.stem == "test_frap"
     jax.config.update("jax_disable_most_optimizations", small)
+    yield
+    # Compiled programs hold memory maps, of which Linux allows a process only so many.
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")
