@@ -10,7 +10,7 @@ from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._frap_flags import parse_tensors, parse_ties, parse_times
 from difphys.cli._jax import skip_optimization
-from difphys.cli._options import MaxSteps, Out, Overwrite, positive
+from difphys.cli._options import Derivatives, MaxSteps, Out, Overwrite, positive
 from difphys.cli._run import Run
 
 if TYPE_CHECKING:
@@ -29,11 +29,6 @@ class MethodName(enum.StrEnum):
     GAUSS_NEWTON = "gauss-newton"
     NEWTON = "newton"
     BLOCK_KKT = "block-kkt"
-
-
-class Derivatives(enum.StrEnum):
-    AUTODIFF = "autodiff"
-    ADJOINT = "adjoint"
 
 
 def _number(metavar: str, description: str) -> Any:

@@ -1,10 +1,16 @@
 """Options that mean the same in every command."""
 
+import enum
 import math
 from pathlib import Path
 from typing import Annotated
 
 import typer
+
+
+class Derivatives(enum.StrEnum):
+    AUTODIFF = "autodiff"
+    ADJOINT = "adjoint"
 
 
 def positive(value: float | None) -> float | None:

@@ -11,7 +11,7 @@ from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._jax import skip_optimization
 from difphys.cli._memory import collect_rarely, keep_freed_memory
-from difphys.cli._options import Out, Overwrite, positive
+from difphys.cli._options import Derivatives, Out, Overwrite, positive
 from difphys.cli._run import Run
 
 FILES = [f"{name}.nii.gz" for name in ("warped", "displacement", "inverse", "jacobian", "velocity")]
@@ -36,11 +36,6 @@ class Regularization(enum.StrEnum):
     H3 = "h3"
     H1_DIV = "h1-div"
     INCOMPRESSIBLE = "incompressible"
-
-
-class Derivatives(enum.StrEnum):
-    ADJOINT = "adjoint"
-    AUTODIFF = "autodiff"
 
 
 def _file(description: str) -> Any:
