@@ -40,7 +40,7 @@ from difphys.optimize._newton import GaussNewton
 _BORDER = 0.025  # sampled around the objects, as a fraction of their size
 # Up to this many samples, compiling a level takes longer than solving it on a finer one's grids.
 _FEW_SAMPLES = 300_000
-_MIN_ACROSS = 12  # details across the object on the coarsest level
+_MIN_ACROSS, _MAX_ACROSS = 12, 40  # details across the object on the coarsest level
 
 
 class Level(NamedTuple):
@@ -115,18 +115,15 @@ class _Pyramid:
         self.moving = _seen_from(self.fixed, moving, affine, self._table(samples), self.finest)
 
     def levels(self) -> list[Level]:
-        resolutions = [self.finest * 2**k for k in range(self.settings.levels)]
+        enough = 1 + math.ceil(math.log2(self.size / self.finest / _MAX_ACROSS))
+        resolutions = [self.finest * 2**k for k in range(self.settings.levels or max(enough, 4))]
         shared = next(
             (r for r in resolutions if self._samples(r).size <= _FEW_SAMPLES), resolutions[-1]
         )
         return [
-            Level(
-                resolution,
-                min(resolution, shared),
-                self.settings.beta * (resolution / self.finest) ** 0.5,
-            )
-            for resolution in reversed(resolutions)
-            if resolution == self.finest or resolution * _MIN_ACROSS <= self.size
+            Level(r, min(r, shared), self.settings.beta * math.sqrt(r / self.finest))
+            for r in reversed(resolutions)
+            if r == self.finest or r * _MIN_ACROSS <= self.size
         ]
 
     def build(self, level: Level, velocity: Array | None) -> tuple[Problem, Array]:
@@ -178,11 +175,7 @@ class _Pyramid:
         beta = level.beta / (samples.size * samples.spacing.prod())
         grid = Grid(shape, nodes.spacing.tolist())
         prior = named_prior(
-            settings.regularization,
-            grid,
-            beta,
-            beta * settings.divergence,
-            self.finest,
+            settings.regularization, grid, beta, beta * settings.divergence, self.finest
         )
         return Deformation(velocity, Flow(prior, jax.device_put(self._taper(nodes))), nodes)
 

@@ -30,7 +30,7 @@ class Registration:
     """The outcome of `register`. Vectors are in RAS millimetres.
 
     Attributes:
-        warped: the moving image on the fixed grid, with its own intensities.
+        warped: the moving image on the fixed grid, with its own intensities, and zero for NaN.
         displacement: on the fixed grid; `x + displacement(x)` is the matching moving point. It
             includes the affine part.
         inverse: on the moving grid; `y + inverse(y)` is the matching fixed point.
@@ -123,11 +123,8 @@ def register(
 
     fields = make_fields(deformation, matrix, reference, reversed_axes(moving), target.frame)
     displacement = Field(reverse_grid(fields.displacement), fixed.affine)
-    moving = (
-        Image(np.nan_to_num(moving.data, posinf=0, neginf=0), moving.affine)
-        if moving_missing
-        else moving
-    )
+    if moving_missing:
+        moving = Image(np.nan_to_num(moving.data, posinf=0, neginf=0), moving.affine)
     warped = warp_image(moving, displacement)
     converged, message, remarks = _verdict(path.result, fields)
     used = {"preset": preset, "affine": affine, "align_centers": align_centers}

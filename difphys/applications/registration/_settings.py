@@ -27,7 +27,8 @@ class Settings:
         max_steps: the limit on steps in each level.
         regularization: "h1", "h2", "h3", "h1-div" or "incompressible".
         divergence: for "h1-div", the weight of the divergence relative to beta.
-        levels: the most levels. Each has half the resolution of the next.
+        levels: the most levels. Each has half the resolution of the next. By default there are
+            four, or more if the images are very large.
         velocity_spacing: that of the velocity's grid, in samples.
         window: for "correlation", the standard deviation of the windows, in samples.
         margin: the room around the objects in which the velocity fades to zero, as a fraction of
@@ -44,7 +45,7 @@ class Settings:
     max_steps: int = 100
     regularization: str = "h1-div"
     divergence: float = 0.5
-    levels: int = 4
+    levels: int | None = None
     velocity_spacing: float = 2.0
     window: float = 1.5
     margin: float = 0.07
@@ -61,7 +62,7 @@ class Settings:
                 raise InputError(f"{name} must be a positive number, not {getattr(self, name)}.")
         least = {"max_samples": 1000, "max_steps": 1, "levels": 1, "velocity_spacing": 1}
         for name, limit in (least | {"divergence": 0}).items():
-            if not limit <= getattr(self, name) < math.inf:
+            if getattr(self, name) is not None and not limit <= getattr(self, name) < math.inf:
                 raise InputError(f"{name} must be at least {limit}, not {getattr(self, name)}.")
         if not 0 <= self.margin <= 1:
             raise InputError(f"margin must lie between 0 and 1, not {self.margin}.")
