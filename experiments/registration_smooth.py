@@ -13,7 +13,8 @@ def solve(size, incompressible):
     problem = registration.transport_problem(fixed, moving, prior)
     method = dp.GaussNewton(tolerance=1e-5, preconditioner=registration.inverse_regularization)
     result = dp.minimize(problem, 0 * grid.coordinates(), method)
-    determinant = registration.transported_determinant(problem, result.params)
+    # Taken from the map: by transport it would be exactly one for any divergence-free velocity.
+    determinant = dp.grid.jacobian_determinant(grid, dp.grid.flow_by_steps(grid, result.params))
     return summary(result, fixed, moving) | {
         "CG": [step["krylov_iterations"] for step in result.history[:-1]],
         "mismatch before": float(problem.loss(moving, None)),

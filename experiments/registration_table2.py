@@ -10,11 +10,12 @@ from difphys.applications import registration
 
 def flags(parser):
     parser.add_argument("--shrink", type=float, default=1, help="2 halves the grid along each axis")
+    parser.add_argument("--subjects", nargs="+", default=["na02", "na03"])
 
 
 if __name__ == "__main__":
     options, results = arguments(__doc__, flags), {}
-    for subject in ["na02"] if options.quick else ["na02", "na03"]:
+    for subject in options.subjects[: 1 if options.quick else None]:
         grid, fixed, moving = nirep_pair(subject, 12 if options.quick else options.shrink)
         prior = registration.Sobolev(grid, 1e-2, order=1, divergence=1e-4)
         problem = registration.transport_problem(fixed, moving, prior)
