@@ -89,14 +89,13 @@ def test_a_used_up_budget_is_status_one_with_results(difphys, pair, result):
 
 
 @pytest.mark.slow
-def test_itk_reproduces_an_oblique_anisotropic_volume(difphys, result, record_property):
+def test_itk_reproduces_an_oblique_anisotropic_volume(difphys, result):
     turn = Rotation.from_euler("xyz", [15, -20, 30], degrees=True).as_matrix()
     save_blobs("fixed", (30, 22, 14), turn * [1.2, 1.5, 2.4], 0)
     save_blobs("moving", (16, 32, 24), turn.T[:, [2, 0, 1]] * [2.2, -1.2, 1.5], 1.2)
     status, *_ = difphys("register", "fixed.nii", "moving.nii", "--preset", "fast", *LABELS)
     assert status == 0
     assert result()["mismatch"] < 0.1
-    record_property("itk_error", itk_error())
     assert itk_error() < 1e-4
 
 
