@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from difphys.core._problem import Adjoint, Problem
     from difphys.core._reduced import Reduced
     from difphys.core._steady import Steady
+    from difphys.inference._laplace import laplace
+    from difphys.inference._matern import Matern
+    from difphys.inference._strength import discrepancy, l_curve
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
     from difphys.optimize._driver import Result, minimize
@@ -42,6 +45,10 @@ _HOMES = {
     "Problem": "core._problem",
     "Reduced": "core._reduced",
     "Steady": "core._steady",
+    "laplace": "inference._laplace",
+    "Matern": "inference._matern",
+    "discrepancy": "inference._strength",
+    "l_curve": "inference._strength",
     "BlockKKT": "optimize._block_kkt",
     "continuation": "optimize._continuation",
     "Result": "optimize._driver",
@@ -60,6 +67,7 @@ __all__ = [
     "InputError",
     "LeastSquares",
     "Linearization",
+    "Matern",
     "Newton",
     "Optax",
     "Problem",
@@ -70,10 +78,13 @@ __all__ = [
     "Tikhonov",
     "check",
     "continuation",
+    "discrepancy",
     "fem",
     "frap",
     "grid",
     "io",
+    "l_curve",
+    "laplace",
     "linalg",
     "minimize",
     "registration",
