@@ -85,6 +85,15 @@ class Reduced(Transformable):
 
         return apply
 
+    def loss_operator(self, full: bool = False) -> Callable[[PyTree], PyTree]:
+        """`operator` without the regularizer's part."""
+        by_hand = self._by_hand(full)
+        if by_hand is not None:
+            return by_hand(self.linearization, self.adjoint, *self._shared)
+        if self.problem.regularizer is None:
+            return self.operator(full)
+        return eqx.tree_at(lambda r: r.linearization.problem.regularizer, self, None).operator(full)
+
     @eqx.filter_jit
     def matrix(self, full: bool = False) -> Array:
         """The same as a dense matrix, for the raveled parameters, at one solve per column."""

@@ -5,7 +5,8 @@ With J the misfit's Jacobian in the parameters, S that in the initial state and 
 
     covariance = sigma^2 H^-1 (J' W W J + J' W S S' W J) H^-1,    H = J' W J.
 
-The second term costs one adjoint sweep per parameter.
+`H^-1` is the dense Laplace posterior, which the bracket corrects for the weights and for the noise
+in the initial state. The second term costs one adjoint sweep per parameter.
 """
 
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from jax import Array
 from difphys.core._linearization import Linearization
 from difphys.core._problem import Problem
 from difphys.core._reduced import as_rows, unit_vectors
+from difphys.inference._gaussians import Dense
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
@@ -53,20 +55,18 @@ def sandwich(
     )
     parts = _parts(problem.prepare(params), state, params, probes)
     hessian, spread, carried, misfit = (np.asarray(part, float) for part in parts)
-    values, vectors = np.linalg.eigh(hessian)
     typical = total_weight / tree.size(problem.loss.data)
 
-    def inverse(sigma: float) -> tuple[np.ndarray, float]:
-        ridge = typical * (sigma / _MAX_RELATIVE_STD) ** 2
-        return vectors / (np.maximum(values, 0) + ridge) @ vectors.T, ridge
+    def inverse(sigma: float) -> tuple[Dense, np.ndarray]:
+        ridge = typical * (sigma / _MAX_RELATIVE_STD) ** 2 * np.eye(len(hessian))
+        return Dense.from_precision(hessian + ridge, tree.epsilon(params)), ridge
 
     if noise is None:
-        absorbed = np.sum(inverse(least_noise)[0] * spread)
+        absorbed = np.sum(inverse(least_noise)[0].covariance * spread)
         freedom = max(total_weight + carried - absorbed, typical)
         noise = max(float(np.sqrt(misfit / freedom)), least_noise)
     bread, ridge = inverse(noise)
-    filling = spread + typical * ridge * np.eye(len(values))
-    return Sandwich(noise**2 * bread @ filling @ bread, noise)
+    return Sandwich(bread.sandwiched(noise**2 * (spread + typical * ridge)).covariance, noise)
 
 
 @eqx.filter_jit

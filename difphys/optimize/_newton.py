@@ -167,9 +167,12 @@ class _NewtonType(Method):
             scaled = tree.multiply(scale, operator(tree.multiply(scale, v)))
             return tree.add(scaled, tree.multiply(at.bend(gradient), v)) if self._full else scaled
 
+        prior = reduced.problem.regularizer
+        by_prior = self.preconditioner is None and hasattr(prior, "precondition")
         preconditioner: Any = None
-        if self.preconditioner is not None:
-            inverse, unscale = self.preconditioner(reduced), jax.tree.map(jnp.reciprocal, scale)
+        if by_prior or self.preconditioner is not None:
+            inverse = (self.preconditioner or _prior_inverse)(reduced)
+            unscale = jax.tree.map(jnp.reciprocal, scale)
 
             def preconditioner(r: PyTree) -> PyTree:
                 return tree.multiply(unscale, inverse(tree.multiply(unscale, r)))
@@ -180,6 +183,7 @@ class _NewtonType(Method):
             preconditioner,
             gradient,
             last,
+            natural_norm=self.preconditioner is None,
             tolerance=forcing,
             radius=radius,
             max_iterations=self.max_krylov_iterations,
@@ -187,6 +191,10 @@ class _NewtonType(Method):
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         return Answer(state.iterate.params, state.state, state.adjoint, state.iterate.objective)
+
+
+def _prior_inverse(reduced: Reduced) -> Callable[[PyTree], PyTree]:
+    return lambda r: reduced.problem.regularizer.precondition(reduced.params, r)
 
 
 def _give_up(state: _State, trial: Trial) -> _State:
@@ -217,7 +225,8 @@ class GaussNewton(_NewtonType):
         dense: whether to form the matrix rather than run CG on its products. By default it is
             formed for up to 100 parameters, unless there is a preconditioner.
         preconditioner: `preconditioner(reduced)` returns a function that applies an approximate
-            inverse of the matrix. By default that of the problem's inner product.
+            inverse of the matrix. By default the regularizer's `precondition`, if it has one,
+            or else the inverse of the problem's inner product.
         max_krylov_iterations: the limit on CG iterations in one step.
     """
 

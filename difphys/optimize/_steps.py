@@ -92,16 +92,21 @@ def krylov_step(
     preconditioner: Callable[[PyTree], PyTree] | None,
     gradient: PyTree,
     last: PyTree,
+    *,
+    natural_norm: bool,
     **options: Any,
 ) -> Step:
-    """An inexact step by CG on the parameters that no bound pins. `options` go to `cg`."""
+    """An inexact step by CG on the parameters that no bound pins. `options` go to `cg`.
+
+    The residual is measured by the preconditioner if `natural_norm`, else by the inner product.
+    """
     free, to_bounds = at.pinned(gradient, last)
     inverse = preconditioner or at.weight.solve
     result = cg(
         lambda v: tree.multiply(free, product(v)),
         tree.scale(-1, tree.multiply(free, gradient)),
         preconditioner=lambda r: tree.multiply(free, inverse(r)),
-        norm=lambda r, z: at.weight.dual_norm(r) if preconditioner else jnp.sqrt(tree.dot(r, z)),
+        norm=lambda r, z: jnp.sqrt(tree.dot(r, z)) if natural_norm else at.weight.dual_norm(r),
         **options,
     )
     shrink = jnp.minimum(1, MAX_LOG_STEP / at.largest_log(result.value))

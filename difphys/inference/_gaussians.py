@@ -1,0 +1,135 @@
+"""Centered Gaussians on the host, each given by a square root of its covariance.
+
+Vectors are the rows of a matrix. `root` turns white noise into samples, `transposed` is its
+transpose, and `variance` is the diagonal of the covariance, or None where that is not known.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+BLOCK = 16
+_SAMPLES = 1024
+
+
+class Gaussian(Protocol):
+    def root(self, noise: Any) -> Any: ...
+
+    def transposed(self, vectors: np.ndarray) -> np.ndarray: ...
+
+    def variance(self) -> np.ndarray | None: ...
+
+
+@dataclasses.dataclass(frozen=True)
+class Dense:
+    """The covariance `factor factor'`, which stands in for infinity where `undetermined`."""
+
+    factor: np.ndarray
+    undetermined: np.ndarray
+
+    @classmethod
+    def from_precision(cls, precision: np.ndarray, epsilon: float) -> Self:
+        """Invert a matrix whose entries have the relative error `epsilon`, whatever their units."""
+        diagonal = np.abs(np.diag(precision))
+        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
+        values, vectors = np.linalg.eigh(scale[:, None] * (precision + precision.T) / 2 * scale)
+        floor = 8 * epsilon * max(values[-1], 1)
+        undetermined = np.sum(vectors[:, values < floor] ** 2, axis=1) > 100 * epsilon
+        return cls(scale[:, None] * vectors / np.sqrt(np.maximum(values, floor)), undetermined)
+
+    def sandwiched(self, spread: np.ndarray) -> Self:
+        """The Gaussian of `covariance @ g`, where g has the covariance `spread`."""
+        values, vectors = np.linalg.eigh(self.factor.T @ spread @ self.factor)
+        return dataclasses.replace(self, factor=self.factor @ vectors * np.sqrt(np.abs(values)))
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.factor @ self.factor.T
+
+    def root(self, noise: Any) -> Any:
+        return noise @ self.factor.T
+
+    def transposed(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors @ self.factor
+
+    def variance(self) -> np.ndarray:
+        return np.where(self.undetermined, np.inf, np.sum(self.factor**2, axis=1))
+
+
+@dataclasses.dataclass(frozen=True)
+class LowRank:
+    """The covariance `L (I + U' diag(eigenvalues) U)^-1 L'`, for the prior's root L."""
+
+    prior: Gaussian
+    eigenvalues: np.ndarray
+    vectors: np.ndarray  # U, with orthonormal rows
+
+    def _shrink(self, x: np.ndarray, factors: Any) -> np.ndarray:
+        return x + (x @ self.vectors.T * (factors - 1)) @ self.vectors
+
+    def root(self, noise: Any) -> np.ndarray:
+        return self.prior.root(self._shrink(np.asarray(noise), (1 + self.eigenvalues) ** -0.5))
+
+    def transposed(self, vectors: np.ndarray) -> np.ndarray:
+        return self._shrink(self.prior.transposed(vectors), (1 + self.eigenvalues) ** -0.5)
+
+    def variance(self) -> np.ndarray:
+        size = self.vectors.shape[1]
+        spanned, left = np.zeros(size), np.zeros(size)
+        for start in range(0, len(self.vectors), BLOCK):
+            squares = self.prior.root(self.vectors[start : start + BLOCK]) ** 2
+            spanned += squares.sum(axis=0)
+            left += 1 / (1 + self.eigenvalues[start : start + BLOCK]) @ squares
+        whole = self.prior.variance()
+        if whole is not None:
+            return left + np.maximum(whole - spanned, 0)
+        # Subtracting from an estimate of the prior's variance would leave only its error.
+        random = np.random.default_rng(0)
+        for _ in range(_SAMPLES // BLOCK):
+            rest = self.prior.root(self._shrink(random.standard_normal((BLOCK, size)), 0))
+            left += np.sum(rest**2, axis=0) / _SAMPLES
+        return left
+
+
+def dominant_eigenpairs(
+    product: Callable[[np.ndarray], np.ndarray],
+    size: int,
+    threshold: float,
+    max_rank: int,
+    seed: int,
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The eigenvalues of a symmetric operator that exceed `threshold` in size, largest first;
+    their vectors, as rows; and whether those are all.
+
+    A block Krylov space grows from random vectors for as long as it gains such eigenvalues. Fresh
+    random vectors then confirm that, since a Krylov space can miss a repeated eigenvalue.
+    """
+    random = np.random.default_rng(seed)
+    basis, projected = np.empty((0, size)), np.empty((0, 0))
+    image, count, fresh, complete = basis, 0, True, False
+    while not complete and count <= max_rank:
+        if fresh:
+            image = product(_orthonormal(random.standard_normal((BLOCK, size)), basis, random))
+        block = _orthonormal(image, basis, random)
+        basis, image = np.concatenate([basis, block]), product(block)
+        # Only the upper triangle is used: late products are free of the large eigenvalues' error.
+        projected = np.pad(projected, (0, len(block)))
+        projected[:, -len(block) :] = basis @ image.T
+        before, count = count, np.sum(np.abs(np.linalg.eigvalsh(projected, "U")) > threshold)
+        complete = (fresh and count == before) or len(basis) == size
+        fresh = count == before
+    values, vectors = np.linalg.eigh(projected, "U")
+    order = np.argsort(-np.abs(values))[: min(count, max_rank)]
+    return values[order], vectors[:, order].T @ basis, bool(complete and count <= max_rank)
+
+
+def _orthonormal(block: np.ndarray, basis: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Orthonormal rows that span what `block` adds to `basis`, filled up with random ones."""
+    block = block[: basis.shape[1] - len(basis)]
+    sizes = np.abs(block).max(axis=1, keepdims=True)
+    block = block / np.where(sizes > 0, sizes, 1) + 1e-14 * random.standard_normal(block.shape)
+    for _ in range(2):
+        block = np.linalg.qr((block - block @ basis.T @ basis).T)[0].T
+    return block

@@ -1,0 +1,226 @@
+"""The Laplace approximation: the Gaussian that has the posterior's curvature at its mode."""
+
+import dataclasses
+import functools
+import warnings
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from difphys._errors import ConvergenceWarning, InputError
+from difphys.core._inputs import as_floats, is_concrete, require
+from difphys.core._problem import Problem, limits
+from difphys.core._reduced import Reduced, as_rows
+from difphys.inference._curvatures import loss_products, prior_of, whole_matrix
+from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+_FEW = 100
+_CHEAP, _CHEAP_WITH_ROOT, _CHEAP_ENTRIES = 5000, 1000, 50_000_000
+_MAX_DENSE = 12_000
+_MAX_RANK, _MAX_BASIS_ENTRIES = 2000, 200_000_000
+_EXACT_SWEEPS = 256
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """A Gaussian approximation of the density `exp(-objective)`, from `laplace`.
+
+    Attributes:
+        problem: whose posterior it is.
+        mean: the parameters at which it was taken.
+        eigenvalues: those retained, of the loss's curvature relative to the prior's, largest
+            first. Above 1, the data say more than the prior. None for a dense posterior.
+    """
+
+    problem: Problem = dataclasses.field(repr=False)
+    mean: PyTree
+    eigenvalues: np.ndarray | None
+    _gaussian: Dense | LowRank = dataclasses.field(repr=False)
+
+    @property
+    def rank(self) -> int:
+        """The number of eigenvalues retained; for a dense posterior, that of the parameters."""
+        return tree.size(self.mean) if self.eigenvalues is None else len(self.eigenvalues)
+
+    @functools.cached_property
+    def std(self) -> PyTree:
+        """The standard deviation of each parameter; infinite where nothing determines it."""
+        with jax.ensure_compile_time_eval():
+            return tree.index(_unravel(np.sqrt(self._gaussian.variance())[None], self.mean), 0)
+
+    def covariance(self) -> np.ndarray:
+        """The whole matrix, for the raveled parameters."""
+        size = tree.size(self.mean)
+        if size > _MAX_DENSE:
+            raise InputError(f"A covariance of {size} parameters is too large; use `std_of`.")
+        factor = self._gaussian.root(np.eye(size))
+        return factor.T @ factor
+
+    def sample(self, key: Array, num_samples: int) -> PyTree:
+        """Draws, stacked on a leading axis, that the model can take: parameters declared positive
+        are Gaussian in their logarithms, and a draw beyond a bound is moved onto it."""
+        noise = jax.random.normal(key, (num_samples, tree.size(self.mean)), tree.dtype(self.mean))
+        lower, upper, positive = limits(self.problem.bounds, self.problem.positive, self.mean)
+
+        def move(m: Array, step: Array, logarithmic: Array) -> Array:
+            return jnp.where(logarithmic, m * jnp.exp(step / m), m + step)
+
+        steps = _unravel(self._gaussian.root(noise), self.mean)
+        return jax.tree.map(jnp.clip, jax.tree.map(move, self.mean, steps, positive), lower, upper)
+
+    def std_of(self, function: Callable[[PyTree], PyTree]) -> PyTree:
+        """The standard deviation of `function(m)`, such as a forecast, to first order.
+
+        It is exact for up to 256 outputs or parameters, and beyond that has an error of 4 %.
+        For a function that is far from linear, apply it to `sample` instead.
+        """
+        like = jax.eval_shape(function, self.mean)
+        inputs, outputs = tree.size(self.mean), tree.size(like)
+        if outputs <= min(inputs, _EXACT_SWEEPS):
+            slopes = np.asarray(_gradients(function, self.mean), float)
+            variance = np.sum(self._gaussian.transposed(slopes) ** 2, axis=1)
+        else:
+            noise = np.eye(min(inputs, _EXACT_SWEEPS))
+            if inputs > _EXACT_SWEEPS:
+                noise = np.random.default_rng(0).standard_normal((_EXACT_SWEEPS, inputs))
+                noise /= np.sqrt(_EXACT_SWEEPS)
+            steps = _unravel(self._gaussian.root(noise), self.mean)
+            variance = np.asarray(_summed_squares(function, self.mean, steps))
+        return tree.index(_unravel(np.sqrt(variance)[None], tree.zeros_like(like)), 0)
+
+    def log_density(self, m: PyTree) -> Array:
+        """The true log posterior up to a constant, as an ordinary JAX function: minus the
+        objective, or minus infinity where `m` is not allowed."""
+        m = as_floats(m, "The parameters")
+        lower, upper, positive = limits(self.problem.bounds, self.problem.positive, m)
+        inside = jax.tree.map(
+            lambda x, a, b, p: (a <= x) & (x <= b) & (~p | (x > 0)), m, lower, upper, positive
+        )
+        return jnp.where(tree.all_true(inside), -self.problem.objective(m), -jnp.inf)
+
+
+def laplace(
+    problem: Problem,
+    params: PyTree,
+    *,
+    dense: bool | None = None,
+    full: bool = False,
+    threshold: float = 0.01,
+    max_rank: int | None = None,
+    seed: int = 0,
+) -> Posterior:
+    """How certain a fit is. The objective must be a negative log posterior: give `LeastSquares`
+    the real noise level. Warns if a parameter is not determined, or the rank is cut short.
+
+    Args:
+        problem: what was fitted.
+        params: the result of the fit.
+        dense: whether to form the matrix, or else find the directions in which the data improve
+            on the prior. By default it is formed where that is cheap, or the only way.
+        full: whether to use the Hessian rather than the Gauss-Newton matrix.
+        threshold: smaller eigenvalues are dropped. No variance changes by more than this fraction.
+        max_rank: the limit on the number of eigenvalues; by default 2,000, or less to save memory.
+        seed: of the random vectors.
+    """
+    params = as_floats(params, "The parameters")
+    if not is_concrete(params):
+        raise TypeError("laplace runs on the host, and cannot be used under jit, grad or vmap.")
+    require(np.isfinite, params, "The parameters hold NaN or infinity.")
+    if not threshold > 0 or (max_rank is not None and max_rank < 1):
+        raise InputError("threshold and max_rank must be positive.")
+    reduced, size = Reduced(problem, params), tree.size(params)
+    if not np.isfinite(reduced.value):
+        raise InputError("The objective is not finite at these parameters.")
+
+    prior = None
+    if not (_is_cheap(reduced) if dense is None else dense):
+        try:
+            prior = prior_of(reduced, full)
+        except InputError as reason:
+            if dense is not None or size > _MAX_DENSE:
+                raise InputError(
+                    f"A low-rank posterior of {size} parameters needs a prior, but {reason}. Use "
+                    "`Matern`, or give the regularizer a method `root`; or pass `dense=True`."
+                ) from None
+    if prior is None:
+        return Posterior(reduced.problem, params, None, _dense(reduced, full))
+    max_rank = max_rank or min(_MAX_RANK, _MAX_BASIS_ENTRIES // size)
+    gaussian = _low_rank(reduced, *prior, full, threshold, max_rank, seed)
+    return Posterior(reduced.problem, params, gaussian.eigenvalues, gaussian)
+
+
+def _is_cheap(reduced: Reduced) -> bool:
+    size, state = tree.size(reduced.params), tree.size(reduced.linearization.state)
+    limit = _CHEAP_WITH_ROOT if hasattr(reduced.problem.regularizer, "root") else _CHEAP
+    return size <= _FEW or (size <= limit and size * state <= _CHEAP_ENTRIES)
+
+
+def _dense(reduced: Reduced, full: bool) -> Dense:
+    gaussian = Dense.from_precision(whole_matrix(reduced, full), tree.epsilon(reduced.params))
+    if gaussian.undetermined.any():
+        warnings.warn(
+            f"The objective has no positive curvature along {gaussian.undetermined.sum()} of the "
+            "parameters, so their standard deviation is infinite. Add a prior, or more data.",
+            stacklevel=3,
+        )
+    return gaussian
+
+
+def _low_rank(
+    reduced: Reduced,
+    prior: Gaussian,
+    pins: np.ndarray,
+    full: bool,
+    threshold: float,
+    max_rank: int,
+    seed: int,
+) -> LowRank:
+    def product(rows: np.ndarray) -> np.ndarray:
+        steps = prior.root(rows)
+        return prior.transposed(loss_products(reduced, steps, full) - pins * steps)
+
+    size = tree.size(reduced.params)
+    values, vectors, complete = dominant_eigenpairs(product, size, threshold, max_rank, seed)
+    if not complete:
+        warnings.warn(
+            f"The spectrum was cut off after {max_rank} eigenvalues, at {values[-1]:.3g}, so the "
+            "standard deviations are too large. Raise `max_rank`.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    least = tree.epsilon(reduced.params) ** 0.6 - 1
+    if (values < least).any():
+        warnings.warn(
+            f"The objective has no positive curvature in {np.sum(values < least)} directions, so "
+            "some standard deviations are unbounded. Add a prior, or more data.",
+            stacklevel=3,
+        )
+    return LowRank(prior, np.maximum(values, least), vectors)
+
+
+def _unravel(rows: Array | np.ndarray, like: PyTree) -> PyTree:
+    flat, unravel = ravel_pytree(like)
+    return jax.vmap(unravel)(jnp.asarray(rows, flat.dtype))
+
+
+def _gradients(function: Callable[[PyTree], PyTree], m: PyTree) -> Array:
+    def rows(m: PyTree) -> Array:
+        value, pull_back = jax.vjp(lambda m: ravel_pytree(function(m))[0], m)
+        return as_rows(jax.lax.map(pull_back, jnp.eye(value.size, dtype=value.dtype)))
+
+    return jax.jit(rows)(m)
+
+
+def _summed_squares(function: Callable[[PyTree], PyTree], m: PyTree, steps: PyTree) -> Array:
+    def total(m: PyTree, steps: PyTree) -> Array:
+        value, change = jax.linearize(lambda m: ravel_pytree(function(m))[0], m)
+        zeros = jnp.zeros_like(value)
+        return jax.lax.scan(lambda so_far, dm: (so_far + change(dm) ** 2, None), zeros, steps)[0]
+
+    return jax.jit(total)(m, steps)
