@@ -7,7 +7,7 @@ from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from difphys import fem, grid, io, linalg
-    from difphys.applications import frap, registration
+    from difphys.applications import frap, registration, tumor
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._linearization import Linearization
@@ -28,11 +28,12 @@ if TYPE_CHECKING:
 # Names load on first use, so that the command line can answer without importing JAX.
 _PACKAGES = {
     "fem": "fem",
-    "io": "io",
-    "linalg": "linalg",
     "frap": "applications.frap",
     "grid": "grid",
+    "io": "io",
+    "linalg": "linalg",
     "registration": "applications.registration",
+    "tumor": "applications.tumor",
 }
 _HOMES = {
     "check": "core._check",
@@ -88,6 +89,7 @@ __all__ = [
     "linalg",
     "minimize",
     "registration",
+    "tumor",
 ]
 
 

@@ -12,6 +12,7 @@ from difphys.cli import _console, _interrupt
 from difphys.cli._demo import demo
 from difphys.cli._frap import frap
 from difphys.cli._register import register
+from difphys.cli._tumor import tumor
 from difphys.cli._warp import warp
 
 BAD_INPUT = 2
@@ -27,6 +28,7 @@ app = typer.Typer(
 app.command()(demo)
 app.command()(frap)
 app.command()(register)
+app.command()(tumor)
 app.command()(warp)
 
 
