@@ -30,11 +30,11 @@ def form(u, v, m):
 
 def residual(u, m, args):
     space, walls = args
-    return walls.residual(lambda u: space.residual(form, u, fem.per_node(m)), u)
+    return walls.residual(lambda u: space.residual(form, u, fem.per_node(m)), u, space.points[:, 1])
 
 
 def model_on(mesh):
-    walls = fem.Dirichlet(mesh, ["bottom", "top"], lambda x: x[1])
+    walls = fem.Dirichlet(mesh, ["bottom", "top"])
     return dp.Steady(residual, np.zeros(mesh.num_nodes), args=(fem.Space(mesh), walls))
 
 

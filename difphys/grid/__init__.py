@@ -1,5 +1,6 @@
 """Differentiable operators on regular 2D and 3D grids: derivatives, interpolation, transport."""
 
+from difphys.grid._diffusion import Diffusion
 from difphys.grid._grid import Grid, fft_size
 from difphys.grid._image import Image
 from difphys.grid._interpolate import Stencil, interpolate
@@ -32,6 +33,7 @@ from difphys.grid._transport import (
 
 __all__ = [
     "Characteristics",
+    "Diffusion",
     "Grid",
     "Image",
     "Stencil",

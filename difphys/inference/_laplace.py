@@ -111,7 +111,7 @@ def laplace(
     *,
     dense: bool | None = None,
     full: bool = False,
-    threshold: float = 0.01,
+    threshold: float = 0.05,
     max_rank: int | None = None,
     seed: int = 0,
 ) -> Posterior:

@@ -1,5 +1,6 @@
 """Images and vector fields in files, with their place in the world."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ _NIFTI = (".nii", ".nii.gz", *_PAIR)
 _MGH = (".mgz", ".mgh", ".mgh.gz")
 IMAGE_EXTENSIONS = (*_NIFTI, *_MGH, *_pictures.EXTENSIONS)
 
+_MAX_CHANNELS = 8
 _RAS_TO_LPS = (-1, -1, 1)
 
 
@@ -31,6 +33,18 @@ def read_image(path: PathLike, *, labels: bool = False) -> Image:
         else:
             image = _read_volume(file)
         return Image(_as_labels(image.data), image.affine, image.notes) if labels else image
+
+
+def read_channels(path: PathLike) -> list[Image]:
+    """Each volume of a NIfTI or MGH file that may hold a few, such as a vector's components."""
+    with reading(path) as file:
+        header, voxel_file = read_header(file)
+        count = math.prod(header.shape[3:])
+        if count > _MAX_CHANNELS:
+            raise InputError(
+                f"It holds {count} volumes, where at most {_MAX_CHANNELS} are expected."
+            )
+        return _volumes(header, voxel_file)
 
 
 def write_image(path: PathLike, image: Image, overwrite: bool = False) -> None:
@@ -133,6 +147,10 @@ def _read_volume(file: Path) -> Image:
         raise InputError(
             f"It is a {kind} of shape {format_shape(header.shape)}; save one image from it."
         )
+    return _volumes(header, voxel_file)[0]
+
+
+def _volumes(header: Header, voxel_file: Path) -> list[Image]:
     shape, affine, notes = header.shape[:3], header.affine, header.notes
     if 1 in shape:
         axis = 2 - shape[::-1].index(1)
@@ -140,7 +158,8 @@ def _read_volume(file: Path) -> Image:
         affine, remarks = _flatten(affine, axis)
         notes += remarks
     affine = checked_affine(affine, len(shape))
-    return Image(read_voxels(voxel_file, header).reshape(shape, order="F"), affine, notes)
+    stored = read_voxels(voxel_file, header).reshape((*shape, -1), order="F")
+    return [Image(volume, affine, notes) for volume in np.moveaxis(stored, -1, 0)]
 
 
 def _write_nifti(

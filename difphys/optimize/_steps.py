@@ -13,6 +13,10 @@ from difphys.linalg import cg
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 
+# A squared slope errs by about the square of the rounding unit, so in single precision a direction
+# whose curvature is lost may still have a slope worth following.
+_SILENT_SLOPE = 1e-11
+
 
 class Step(NamedTuple):
     """A descent direction in the method's coordinates."""
@@ -75,7 +79,8 @@ def _damp(matrix: Array, g: Array, objective: Array, limit: Array, radius: Any) 
     eigenvalues, g = jnp.abs(eigenvalues), vectors.T @ g
     floor = tree.epsilon(g) ** 0.85 * jnp.maximum(eigenvalues.max(), 1)
     # Where the data say nothing, both slope and curvature are rounding error: stay put.
-    silent = (eigenvalues < floor) & (g**2 <= 2 * floor * jnp.abs(objective))
+    noise = floor * min(1, _SILENT_SLOPE / tree.epsilon(g) ** 0.85)
+    silent = (eigenvalues < floor) & (g**2 <= 2 * noise * jnp.abs(objective))
     g, eigenvalues = jnp.where(silent, 0, g), jnp.maximum(eigenvalues, floor)
     enough = tree.norm(g) / jnp.minimum(limit.min(), radius)
     damping = enough * jnp.append(

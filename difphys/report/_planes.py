@@ -5,6 +5,7 @@ import itertools
 
 import numpy as np
 import PIL.Image
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from difphys.grid import Image
@@ -48,6 +49,13 @@ class Plane:
         """The pixels' positions along one of the world's axes."""
         return self._enlarged(self.points[axis])
 
+    def locate(self, point: ArrayLike) -> np.ndarray:
+        """The column and the row onto which a point of the world projects."""
+        first, last = self.points[list(self.axes), 0, 0], self.points[list(self.axes), -1, -1]
+        counts = np.array(self.points.shape[:0:-1])
+        samples = (np.take(point, self.axes) - first) / (last - first) * (counts - 1)
+        return (samples + 0.5) * self.size / counts - 0.5
+
     def _enlarged(self, values: np.ndarray) -> np.ndarray:
         picture = PIL.Image.fromarray(values.astype(np.float32))
         return np.asarray(picture.resize(self.size, PIL.Image.Resampling.BILINEAR))
@@ -56,6 +64,16 @@ class Plane:
 def planes_of(image: Image, pixels: int) -> list[Plane]:
     """Cuts through the object in an image, all of one size and scale, and at most `pixels` wide."""
     low, high = _extent(image)
+    through = (low + high) / 2
+    # The very middle of a brain is the gap between its halves.
+    through[0] += 0.1 * (high - low)[0]
+    return planes_through(image, through, low, high, pixels)
+
+
+def planes_through(
+    image: Image, point: np.ndarray, low: np.ndarray, high: np.ndarray, pixels: int
+) -> list[Plane]:
+    """Cuts that meet at a point, and show the box between two corners in the world."""
     center, lengths = (low + high) / 2, high - low
     views = {"": (0, 1, "")} if image.dim == 2 else _VIEWS
     sides = np.max([lengths[[across, up]] for across, up, _ in views.values()], axis=0)
@@ -71,12 +89,10 @@ def planes_of(image: Image, pixels: int) -> list[Plane]:
         points = center[:, None, None] + np.zeros_like(right)
         points[across] -= right
         points[up] += above
-        if name == "sagittal":
-            # The very middle of a brain is the gap between its halves.
-            points[0] += 0.1 * lengths[0]
         if name:
             normal = 3 - across - up
-            name = f"{name}, {'xyz'[normal]} = {points[normal, 0, 0]:z.4g} mm"
+            points[normal] = point[normal]
+            name = f"{name}, {'xyz'[normal]} = {point[normal]:z.4g} mm"
         planes.append(Plane(name, letters, (across, up), (width, height), points))
     return planes
 

@@ -137,3 +137,11 @@ def test_single_precision_converges_and_stays_single(method):
     result = dp.minimize(problem, np.ones(6, "f"), method)
     assert result.params.dtype == result.state.dtype == np.float32
     np.testing.assert_allclose(result.params, truth, rtol=1e-3)
+
+
+def test_a_small_positive_parameter_is_not_given_up_in_single_precision():
+    x = np.linspace(0, 1, 30, dtype=np.float32)
+    model = dp.Steady(lambda u, m: u - m[0] - m[1] * x, np.zeros(30, np.float32))
+    problem = dp.Problem(model, dp.LeastSquares(lambda u, m: u, 100 + 2 * x), positive=True)
+    result = dp.minimize(problem, np.array([100, 0.01], np.float32))
+    np.testing.assert_allclose(result.params, [100, 2], rtol=1e-3)
