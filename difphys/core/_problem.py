@@ -83,6 +83,8 @@ class Problem(Transformable):
         inner_product: the weight in which methods measure steps and gradients, such as a mass
             matrix or cell volumes. It keeps iteration counts from growing as a mesh is refined.
         adjoint: derivatives worked out by hand, as an `Adjoint`.
+        state_bounds: `(lower, upper)` like `bounds`, for the state; in an `Evolution`, for each
+            state after the first. Only `AllAtOnce` keeps them, and `objective` does not see them.
     """
 
     model: Model
@@ -92,6 +94,7 @@ class Problem(Transformable):
     positive: PyTree
     inner_product: Weight
     adjoint: Adjoint | None
+    state_bounds: tuple[PyTree, PyTree] | None
 
     def __init__(
         self,
@@ -103,18 +106,17 @@ class Problem(Transformable):
         positive: PyTree = False,
         inner_product: Any = None,
         adjoint: Adjoint | None = None,
+        state_bounds: tuple[PyTree, PyTree] | None = None,
     ):
         if not isinstance(model, Model):
             raise TypeError(f"model must be a Steady or an Evolution, not {type(model).__name__}.")
         if isinstance(loss, RunningLoss) and not isinstance(model, Evolution):
             raise InputError("A RunningLoss needs an Evolution; use LeastSquares or a function.")
-        if bounds is not None and not (isinstance(bounds, tuple | list) and len(bounds) == 2):
-            raise InputError("bounds must be a pair (lower, upper).")
         self.model, self.adjoint = model, adjoint
         self.loss = _as_term(loss, "loss")
         self.regularizer = None if regularizer is None else _as_term(regularizer, "regularizer")
-        self.bounds = None if bounds is None else as_floats(tuple(bounds), "The bounds")
-        require(lambda bound: ~np.isnan(bound), self.bounds, "The bounds hold NaN.")
+        self.bounds = _as_bounds(bounds, "bounds")
+        self.state_bounds = _as_bounds(state_bounds, "state_bounds")
         self.positive = None if positive is False else as_leaves(jax.tree.map(np.asarray, positive))
         self.inner_product = Weight(inner_product, "inner_product")
 
@@ -140,6 +142,16 @@ class Problem(Transformable):
 
     def _value(self, state: PyTree, m: PyTree) -> Array:
         return self._loss(state, m) + self._penalty(m)
+
+
+def _as_bounds(bounds: Any, name: str) -> tuple[PyTree, PyTree] | None:
+    if bounds is None:
+        return None
+    if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
+        raise InputError(f"{name} must be a pair (lower, upper).")
+    pair = as_floats(tuple(bounds), f"The {name}")
+    require(lambda bound: ~np.isnan(bound), pair, f"The {name} hold NaN.")
+    return pair
 
 
 def limits(bounds: Any, positive: PyTree, m: PyTree) -> tuple[PyTree, PyTree, PyTree]:

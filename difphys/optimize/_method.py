@@ -1,12 +1,13 @@
 """What a method provides to the driver, and the reasons for which a fit ends."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from difphys._errors import InputError
 from difphys.core import _status as model_status
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
@@ -74,6 +75,15 @@ class Method(eqx.Module):
     """
 
     max_steps: eqx.AbstractVar[int]
+
+    def prepare(self, problem: Problem, params: PyTree) -> Self:
+        """On the host, before `init`: the method with its analysis of this problem done."""
+        if problem.state_bounds is not None:
+            raise InputError(
+                f"{type(self).__name__} cannot keep bounds on the state. Use AllAtOnce()."
+            )
+        self.validate(problem, params)
+        return self
 
     def validate(self, problem: Problem, params: PyTree) -> None:
         """Raise an error that names another method, if this one does not suit the problem."""
