@@ -193,20 +193,27 @@ def _objective(problem: Problem, m: PyTree) -> tuple[Array, Array]:
     return value + problem._penalty(m), outcome
 
 
-class _WithCurvature(eqx.Module):
-    """Keeps the `curvature` of a term that is not a PyTree."""
+_OPTIONAL_METHODS = ("curvature", "precondition", "root", "variance")
+
+
+class _WithMethods(eqx.Module):
+    """Keeps the optional methods of a term that is not a PyTree."""
 
     function: Callable[..., Array] = eqx.field(static=True)
-    curvature: Callable[..., PyTree] = eqx.field(static=True)
 
     def __call__(self, *arguments: PyTree) -> Array:
         return self.function(*arguments)
 
+    def __getattr__(self, name: str) -> Any:
+        if name not in _OPTIONAL_METHODS:
+            raise AttributeError(name)
+        return getattr(self.function, name)
+
 
 def _as_term(term: Any, name: str) -> Any:
     wrapped = as_pytree_function(term, name)
-    if wrapped is not term and hasattr(term, "curvature"):
-        return _WithCurvature(term, term.curvature)
+    if wrapped is not term and any(hasattr(term, method) for method in _OPTIONAL_METHODS):
+        return _WithMethods(term)
     return wrapped
 
 
