@@ -7,33 +7,40 @@ from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from difphys import fem, grid, io, linalg
-    from difphys.applications import frap, registration
+    from difphys.applications import chemokine, frap, registration
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
+    from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
     from difphys.core._linearization import Linearization
     from difphys.core._losses import LeastSquares, RunningLoss
     from difphys.core._priors import Tikhonov
     from difphys.core._problem import Adjoint, Problem
     from difphys.core._reduced import Reduced
     from difphys.core._steady import Steady
+    from difphys.inference._multistart import multistart
+    from difphys.inference._profile import profile
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
     from difphys.optimize._driver import Result, minimize
+    from difphys.optimize._flow import Flow
     from difphys.optimize._newton import GaussNewton, Newton
     from difphys.optimize._optax import Optax
 
 # Names load on first use, so that the command line can answer without importing JAX.
 _PACKAGES = {
+    "chemokine": "applications.chemokine",
     "fem": "fem",
-    "io": "io",
-    "linalg": "linalg",
     "frap": "applications.frap",
     "grid": "grid",
+    "io": "io",
+    "linalg": "linalg",
     "registration": "applications.registration",
 }
 _HOMES = {
     "check": "core._check",
     "Evolution": "core._evolution",
+    "GaussianLikelihood": "core._likelihoods",
+    "LogNormalLikelihood": "core._likelihoods",
     "Linearization": "core._linearization",
     "LeastSquares": "core._losses",
     "RunningLoss": "core._losses",
@@ -42,10 +49,13 @@ _HOMES = {
     "Problem": "core._problem",
     "Reduced": "core._reduced",
     "Steady": "core._steady",
+    "multistart": "inference._multistart",
+    "profile": "inference._profile",
     "BlockKKT": "optimize._block_kkt",
     "continuation": "optimize._continuation",
     "Result": "optimize._driver",
     "minimize": "optimize._driver",
+    "Flow": "optimize._flow",
     "GaussNewton": "optimize._newton",
     "Newton": "optimize._newton",
     "Optax": "optimize._optax",
@@ -56,10 +66,13 @@ __all__ = [
     "BlockKKT",
     "ConvergenceWarning",
     "Evolution",
+    "Flow",
     "GaussNewton",
+    "GaussianLikelihood",
     "InputError",
     "LeastSquares",
     "Linearization",
+    "LogNormalLikelihood",
     "Newton",
     "Optax",
     "Problem",
@@ -69,6 +82,7 @@ __all__ = [
     "Steady",
     "Tikhonov",
     "check",
+    "chemokine",
     "continuation",
     "fem",
     "frap",
@@ -76,6 +90,8 @@ __all__ = [
     "io",
     "linalg",
     "minimize",
+    "multistart",
+    "profile",
     "registration",
 ]
 
