@@ -15,6 +15,7 @@ from difphys.core import _status as status
 from difphys.core._equation import Equation, Shift
 from difphys.core._inputs import UserFunction, as_floats, shape_of_call
 from difphys.core._model import Model, Point, Solution
+from difphys.core._steady import Steady
 from difphys.core._steppers import Explicit, Implicit
 from difphys.core._weight import Weight, required_arguments
 from difphys.linalg import LinearSolver, Pattern, SparseMatrix
@@ -26,6 +27,7 @@ Save = Literal["all", "last"] | Sequence[int]
 
 # Factors of all steps are kept up to this many numbers; past it, each sweep factors anew.
 _MAX_STORED_FACTORS = 100_000_000
+_FACTORS_PER_UNKNOWN = 100  # or up to this many for each unknown, which multigrid stays below
 
 
 class Evolution(Model):
@@ -96,6 +98,16 @@ class Evolution(Model):
         inputs = shape_of_call(Evolution._first_inputs, self, m)
         parts = self._stepper.prepare(inputs), initial
         return eqx.tree_at(lambda e: (e._stepper, e._initial), self, parts)
+
+    @property
+    def _steady(self) -> Steady | None:
+        """The model whose solution is state 0, if there is one."""
+        initial = self._initial.function
+        return initial if isinstance(initial, Steady) else None
+
+    def _starting_at(self, state: PyTree) -> Self:
+        """A copy with another state 0 of the same shape, which needs no new analysis."""
+        return eqx.tree_at(lambda e: e._initial, self, UserFunction(_given, state, "initial"))
 
     def _first_inputs(self, m: PyTree) -> tuple:
         k = jnp.zeros((), int)
@@ -184,7 +196,7 @@ class Evolution(Model):
                 f"the model saves, but has shape {jax.tree.map(jnp.shape, state)}."
             )
 
-    def _residual(self, state: PyTree, m: PyTree) -> PyTree:
+    def _residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
         def one(step: tuple) -> PyTree:
             following, u, k = step
             return self._stepper.residual(following, (u, m, k))
@@ -195,7 +207,8 @@ class Evolution(Model):
             jnp.arange(self.num_steps),
         )
         first = tree.subtract(tree.index(state, 0), self._start(m))
-        return _prepend(first, jax.lax.map(jax.checkpoint(one), steps))
+        later = jax.vmap(one)(steps) if batched else jax.lax.map(jax.checkpoint(one), steps)
+        return _prepend(first, later)
 
     def _at(self, point: Point, k: Any) -> tuple[PyTree, tuple, Shift | None]:
         """The state after step `k`, the step's inputs, and its shift."""
@@ -216,7 +229,8 @@ class Evolution(Model):
 
         if self._shares_factors(point):
             return point._replace(factors=factor(0))
-        if self.num_steps * tree.size(jax.eval_shape(factor, 0)) > _MAX_STORED_FACTORS:
+        limit = max(_MAX_STORED_FACTORS, _FACTORS_PER_UNKNOWN * tree.size(state))
+        if self.num_steps * tree.size(jax.eval_shape(factor, 0)) > limit:
             return point
         return point._replace(factors=jax.lax.map(factor, jnp.arange(self.num_steps)))
 

@@ -87,7 +87,8 @@ class Model(Transformable):
         return state
 
     @abc.abstractmethod
-    def _residual(self, state: PyTree, m: PyTree) -> PyTree: ...
+    def _residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
+        """With `batched`, all steps of an evolution are evaluated at once, not in a loop."""
 
     @abc.abstractmethod
     def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point: ...

@@ -66,7 +66,7 @@ class Steady(Model):
         root = self._equation.root(self.guess, (m,))
         return Point(root.value, m, root.factors), root.status
 
-    def _residual(self, state: PyTree, m: PyTree) -> PyTree:
+    def _residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
         return self._equation.residual(state, (m,))
 
     def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:

@@ -26,6 +26,8 @@ from difphys.optimize._progress import progress_line
 Record = dict[str, float]
 Callback = Callable[[PyTree, Record], bool | None]
 
+_MAX_PATH_PARAMS = 1000
+
 
 @dataclasses.dataclass(frozen=True)
 class Result:
@@ -40,6 +42,8 @@ class Result:
         message: which one, or what went wrong.
         history: a dictionary for the start and for each step, with `step`, `objective`,
             `gradient_norm`, `seconds`, and counts that depend on the method.
+        path: the parameters at each entry of the history, stacked on a leading axis; None if
+            there are more than 1,000 of them.
     """
 
     params: PyTree
@@ -49,6 +53,7 @@ class Result:
     converged: bool
     message: str
     history: list[Record] = dataclasses.field(repr=False)
+    path: PyTree = dataclasses.field(default=None, repr=False)
 
 
 def minimize(
@@ -69,15 +74,34 @@ def minimize(
             that entry of the history. Returning True stops the fit.
         progress: whether to show a line of progress on a terminal.
     """
+    params = check_start(problem, m0)
+    problem, method = set_up(problem, params, method)
+    result = run(problem, params, method, callback, progress)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def set_up(problem: Problem, params: PyTree, method: Method | None) -> tuple[Problem, Method]:
+    """What any number of fits from starts shaped like `params` have to do only once."""
     method = GaussNewton() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be built, as in GaussNewton() or Optax(...), not {method!r}.")
-    params = _check_start(problem, m0)
     problem = problem.prepare(params)
-    method.validate(problem, params)
+    return problem, method.prepare(problem, params)
 
+
+def run(
+    problem: Problem,
+    params: PyTree,
+    method: Method,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> Result:
+    """One fit from a checked start, with no warning. Several may run at once, on threads."""
     init, step = _compile(method, problem)
     history: list[Record] = []
+    path, short = [], tree.size(params) <= _MAX_PATH_PARAMS
     began = time.perf_counter()
     with progress_line(type(method).__name__, progress) as show:
         state, reason = init(params), reasons.RUNNING
@@ -85,15 +109,16 @@ def minimize(
             state = step(state)
             reason, record = _read(state.iterate)
             history.append({"step": len(history), **record, "seconds": time.perf_counter() - began})
+            if short:
+                path.append(state.iterate.params)
             show(history[-1])
             stop = callback is not None and callback(state.iterate.params, history[-1])
             if reason == reasons.RUNNING and (stop or len(history) > method.max_steps):
                 reason = reasons.STOPPED if stop else reasons.OUT_OF_STEPS
 
     result = _result(method, problem, params, state, reason, history)
-    if not result.converged:
-        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
-    return result
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *path) if short else None
+    return dataclasses.replace(result, path=stacked)
 
 
 def _compile(method: Method, problem: Problem) -> tuple[Callable, Callable]:
@@ -134,7 +159,7 @@ def _read(iterate: Iterate) -> tuple[int, Record]:
     return int(iterate.status), {k: v.item() for k, v in (scalars | iterate.details).items()}
 
 
-def _check_start(problem: Problem, m0: PyTree) -> PyTree:
+def check_start(problem: Problem, m0: PyTree) -> PyTree:
     params = as_floats(m0, "The start")
     if not is_concrete(params):
         raise TypeError("minimize runs on the host, and cannot be used under jit, grad or vmap.")
