@@ -7,7 +7,7 @@ from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from difphys import fem, grid, io, linalg
-    from difphys.applications import chemokine, frap, registration
+    from difphys.applications import chemokine, frap, patterns, registration
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from difphys.core._steady import Steady
     from difphys.inference._multistart import multistart
     from difphys.inference._profile import profile
+    from difphys.optimize._all_at_once import AllAtOnce
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
     from difphys.optimize._driver import Result, minimize
@@ -34,6 +35,7 @@ _PACKAGES = {
     "grid": "grid",
     "io": "io",
     "linalg": "linalg",
+    "patterns": "applications.patterns",
     "registration": "applications.registration",
 }
 _HOMES = {
@@ -51,6 +53,7 @@ _HOMES = {
     "Steady": "core._steady",
     "multistart": "inference._multistart",
     "profile": "inference._profile",
+    "AllAtOnce": "optimize._all_at_once",
     "BlockKKT": "optimize._block_kkt",
     "continuation": "optimize._continuation",
     "Result": "optimize._driver",
@@ -63,6 +66,7 @@ _HOMES = {
 
 __all__ = [
     "Adjoint",
+    "AllAtOnce",
     "BlockKKT",
     "ConvergenceWarning",
     "Evolution",
@@ -91,6 +95,7 @@ __all__ = [
     "linalg",
     "minimize",
     "multistart",
+    "patterns",
     "profile",
     "registration",
 ]

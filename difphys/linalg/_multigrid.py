@@ -1,61 +1,73 @@
-"""Smoothed-aggregation algebraic multigrid with a traceable set-up.
+"""Multigrid with a traceable set-up.
 
-The aggregates come from the pattern alone. Smoothing the prolongation and the Galerkin products
+The coarse levels come from the pattern alone. Smoothing the prolongation and the Galerkin products
 use the values, so they follow the matrix under `jit` and `vmap`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.linalg._graph import adjacency
-from difphys.linalg._product import Pairs, plan_product
+from difphys.linalg._coarsening import Level, Shapes, plan_levels
+from difphys.linalg._product import Pairs
 from difphys.linalg._relaxation import chebyshev, inverse_diagonal, spectral_bound
 from difphys.linalg._solver import SparseSolver
-from difphys.linalg._sparse import Pattern, SparseMatrix, take
+from difphys.linalg._sparse import Pattern, SparseMatrix
 from difphys.linalg._tree import PyTree
 
-_COARSEST = 100
 _SMOOTHED_RANGE = 6  # the smoother damps eigenvalues down to the largest over this
 
 
-class _Level(NamedTuple):
-    members: Array  # the unknowns that belong to an aggregate
-    prolongation: tuple[Pattern, Pairs]
-    half_product: tuple[Pattern, Pairs]
-    coarse: tuple[Pattern, Pairs]
+class _Values(NamedTuple):
+    """Of one level. Each matrix is arranged for products with itself and with its transpose."""
+
+    inverse: Array
+    bound: Array
+    matrix: tuple[Array, Array]
+    prolongation: tuple[Array, Array]
+
+
+def _as_shapes(shapes: Shapes | None) -> Shapes | None:
+    return None if shapes is None else tuple(map(tuple, shapes))
 
 
 class AMG(SparseSolver):
-    """One V-cycle with Chebyshev smoothing, for scalar elliptic and parabolic equations."""
+    """V-cycles with Chebyshev smoothing, for elliptic and parabolic equations.
+
+    Args:
+        smoothing_steps: before the coarse correction, and again after it.
+        cycles: how many are run.
+        shapes: of the arrays that the unknowns were raveled from. Each array is then coarsened by
+            itself, as is each component along an axis of up to 4 entries, while the coupling
+            between them is kept on all levels. If they are grids of two or more dimensions under a
+            short stencil, linear interpolation takes the place of smoothed aggregation.
+    """
 
     smoothing_steps: int = eqx.field(default=2, static=True)
+    cycles: int = eqx.field(default=1, static=True, kw_only=True)
+    shapes: Shapes | None = eqx.field(default=None, static=True, kw_only=True, converter=_as_shapes)
 
-    def _plan(self, pattern: Pattern) -> tuple[_Level, ...]:
-        from pyamg.aggregation import standard_aggregation  # slow to import
-
-        levels = []
-        while pattern.shape[0] > _COARSEST:
-            aggregates = standard_aggregation(adjacency(pattern))[0]
-            tentative = Pattern.from_scipy(aggregates)
-            prolongation = plan_product(pattern, tentative)
-            half_product = plan_product(pattern, prolongation[0])
-            coarse = plan_product(prolongation[0], half_product[0], transpose=True)
-            levels.append(_Level(tentative.rows, prolongation, half_product, coarse))
-            pattern = coarse[0]
-        return tuple(levels)
+    def _plan(self, pattern: Pattern) -> tuple[Level, ...]:
+        return plan_levels(pattern, self.shapes)
 
     def factor(self, matrix: Any) -> PyTree:
         levels = []
         for level in self.plan:
             inverse = inverse_diagonal(matrix)
             bound = spectral_bound(matrix, inverse)
-            prolongation = _smoothed_prolongation(level, matrix, inverse, bound)
-            half_product = _fill(level.half_product, matrix.values, prolongation.values)
-            matrix = _fill(level.coarse, prolongation.values, half_product.values)
-            levels.append((inverse, bound, prolongation.values, matrix.values))
+            # Dirichlet rows hold a diagonal alone. The smoother solves them, so they stay off
+            # coarse grids.
+            coupled = matrix.absolute_sums() > jnp.abs(matrix.diagonal())
+            weights = level.prolongation.values(matrix, 4 / 3 / bound * inverse, coupled)
+            prolongation = SparseMatrix(level.prolongation.pattern, weights)
+            levels.append(_Values(inverse, bound, _arrange(matrix), _arrange(prolongation)))
+            half_product = _fill(level.half_product, matrix.values, weights)
+            matrix = _fill(level.coarse, weights, half_product.values)
         # Unscaled, the pseudo-inverse would take regions of small coefficient for a null space.
         scale = jnp.sqrt(jnp.abs(inverse_diagonal(matrix)))
         scale = scale[:, None] * scale
@@ -64,36 +76,38 @@ class AMG(SparseSolver):
     def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         levels, coarsest = factors
 
-        def cycle(depth: int, fine: SparseMatrix, b: Array) -> Array:
+        def cycle(depth: int, pattern: Pattern, b: Array, start: Array | None = None) -> Array:
             if depth == len(levels):
                 return jnp.matmul(coarsest.T if transpose else coarsest, b, precision="highest")
-            inverse, bound, weights, coarse_values = levels[depth]
-            prolongation = SparseMatrix(self.plan[depth].prolongation[0], weights)
-            coarse = SparseMatrix(self.plan[depth].coarse[0], coarse_values)
+            level, values = self.plan[depth], levels[depth]
+            product = _product(pattern, values.matrix, transpose)
+            prolong, restrict = (
+                _product(level.prolongation.pattern, values.prolongation, t) for t in (False, True)
+            )
+            # Where the diagonal dominates, Gershgorin's discs bound the spectrum from below too.
+            bounds = jnp.maximum(values.bound / _SMOOTHED_RANGE, 2 - values.bound), values.bound
+            smooth = functools.partial(
+                chebyshev, product, values.inverse, b, bounds, self.smoothing_steps
+            )
+            x = smooth(start)
+            return smooth(x + prolong(cycle(depth + 1, level.coarse[0], restrict(b - product(x)))))
 
-            def smooth(r: Array) -> Array:
-                bounds = (bound / _SMOOTHED_RANGE, bound)
-                return chebyshev(fine, inverse, r, bounds, self.smoothing_steps, transpose)
+        if self.cycles == 1:
+            return cycle(0, matrix.pattern, rhs)
+        return jax.lax.fori_loop(
+            0, self.cycles, lambda _, x: cycle(0, matrix.pattern, rhs, x), jnp.zeros_like(rhs)
+        )
 
-            x = smooth(b)
-            restricted = prolongation.matvec(b - fine.matvec(x, transpose), transpose=True)
-            x = x + prolongation @ cycle(depth + 1, coarse, restricted)
-            return x + smooth(b - fine.matvec(x, transpose))
 
-        return cycle(0, matrix, rhs)
+def _arrange(matrix: SparseMatrix) -> tuple[Array, Array]:
+    by_row, by_column = (matrix.pattern.layout(t).arrange(matrix.values) for t in (False, True))
+    return by_row, by_column
+
+
+def _product(pattern: Pattern, arranged: tuple, transpose: bool) -> Callable[[Array], Array]:
+    return functools.partial(pattern.layout(transpose).times, arranged[transpose])
 
 
 def _fill(product: tuple[Pattern, Pairs], left: Array, right: Array) -> SparseMatrix:
     pattern, pairs = product
     return SparseMatrix(pattern, pairs.multiply(left, right, pattern.nnz))
-
-
-def _smoothed_prolongation(
-    level: _Level, matrix: SparseMatrix, inverse: Array, bound: Array
-) -> SparseMatrix:
-    rows, columns = matrix.pattern.rows, matrix.pattern.columns
-    damping = 4 / 3 / bound
-    smoother = (rows == columns) - damping * take(inverse, rows) * matrix.values
-    # Dirichlet rows hold a diagonal alone. The smoother solves them, so they stay off coarse grids.
-    coupled = matrix.absolute_sums() > jnp.abs(matrix.diagonal())
-    return _fill(level.prolongation, smoother, take(coupled, level.members).astype(smoother.dtype))

@@ -1,5 +1,6 @@
 """Jacobi and Chebyshev preconditioners."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys.linalg import _tree as tree
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix
 from difphys.linalg._tree import PyTree
@@ -24,20 +26,29 @@ def spectral_bound(matrix: SparseMatrix, inverse: Array) -> Array:
 
 
 def chebyshev(
-    matrix: SparseMatrix, inverse: Array, rhs: Array, bounds: tuple, degree: int, transpose: bool
-) -> Array:
-    """`degree` steps from zero, for a spectrum of `inverse * matrix` within `bounds`."""
+    matvec: Callable[[PyTree], PyTree],
+    inverse: PyTree,
+    rhs: PyTree,
+    bounds: tuple,
+    degree: int,
+    start: PyTree = None,
+) -> PyTree:
+    """`degree` steps from `start` or zero, for a spectrum of `inverse * matrix` within `bounds`."""
     center, half_width = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
 
-    def iterate(_: Any, state: tuple) -> tuple:
-        x, step, rho = state
-        new_rho = 1 / (2 * center / half_width - rho)
-        scaled_residual = inverse * (rhs - matrix.matvec(x, transpose))
-        step = new_rho * (rho * step + 2 / half_width * scaled_residual)
-        return x + step, step, new_rho
+    def iterate(number: Any, state: tuple) -> tuple:
+        x, step, last = state
+        share = jnp.where(number == 0, 0, half_width**2 * last / jnp.where(number == 1, 2, 4))
+        factor = 1 / (center - share)
+        scaled_residual = tree.multiply(inverse, tree.subtract(rhs, matvec(x)))
+        step = tree.add_scaled(tree.scale(share * factor, step), factor, scaled_residual)
+        return tree.add(x, step), step, factor.astype(last.dtype)
 
-    first = inverse * rhs / center
-    return jax.lax.fori_loop(1, degree, iterate, (first, first, half_width / center))[0]
+    factor = jnp.asarray(1 / center, tree.dtype(rhs))
+    if start is not None:
+        return jax.lax.fori_loop(0, degree, iterate, (start, tree.zeros_like(start), factor))[0]
+    first = tree.scale(factor, tree.multiply(inverse, rhs))
+    return jax.lax.fori_loop(1, degree, iterate, (first, first, factor))[0]
 
 
 class Jacobi(SparseSolver):
@@ -75,4 +86,4 @@ class Chebyshev(SparseSolver):
 
     def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         inverse, bounds = factors
-        return chebyshev(matrix, inverse, rhs, bounds, self.degree, transpose)
+        return chebyshev(lambda x: matrix.matvec(x, transpose), inverse, rhs, bounds, self.degree)

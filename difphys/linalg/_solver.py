@@ -81,6 +81,24 @@ class LinearSolver(eqx.Module):
         return Factorization(solver, matrix, solver.factor(matrix))
 
 
+class Unchecked(LinearSolver):
+    """Takes whatever another solver applies for the solution, as a preconditioner may."""
+
+    solver: LinearSolver
+
+    def factor(self, matrix: Operator) -> PyTree:
+        return self.solver.factor(matrix)
+
+    def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
+        return self.solver.apply(matrix, factors, rhs, transpose)
+
+    def run(
+        self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
+    ) -> LinearSolution:
+        value = self.apply(matrix, factors, rhs, transpose)
+        return LinearSolution(value, jnp.int32(1), jnp.full((), jnp.nan), jnp.array(True))
+
+
 class Factorization(eqx.Module):
     """A solver that is set up for one matrix."""
 

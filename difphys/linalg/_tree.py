@@ -24,6 +24,10 @@ def multiply(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(operator.mul, x, y)
 
 
+def divide(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.truediv, x, y)
+
+
 def scale(factor: Any, x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: (factor * leaf).astype(leaf.dtype), x)
 
@@ -35,6 +39,10 @@ def add_scaled(x: PyTree, factor: Any, y: PyTree) -> PyTree:
 def zeros_like(x: PyTree) -> PyTree:
     """Also takes the output of `jax.eval_shape`."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), x)
+
+
+def ones_like(x: PyTree) -> PyTree:
+    return jax.tree.map(jnp.ones_like, x)
 
 
 def select(condition: Any, x: PyTree, y: PyTree) -> PyTree:

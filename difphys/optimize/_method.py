@@ -16,7 +16,7 @@ from difphys.linalg._tree import PyTree
 # Numbered after the model's failures, which also end a fit when they happen at its start.
 RUNNING = model_status.OK
 SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE = range(10, 14)
-STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED = range(20, 25)
+STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED, UNSOLVED_STEP = range(20, 26)
 
 CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE)
 MESSAGES = {
@@ -35,6 +35,10 @@ MESSAGES = {
         "or the model is not differentiable here"
     ),
     OUT_OF_STEPS: "the limit on steps was reached; raise the method's `max_steps`",
+    UNSOLVED_STEP: (
+        "the step's linear system could not be solved; raise `max_krylov_iterations`, or try the "
+        "other `preconditioner` or GaussNewton()"
+    ),
     STOPPED: "the callback stopped the fit",
 }
 

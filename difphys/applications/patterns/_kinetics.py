@@ -1,0 +1,61 @@
+"""What the species do at one point, and how fast they spread."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+
+from difphys._errors import InputError
+from difphys.core._inputs import UserFunction, as_floats, require
+from difphys.linalg._tree import PyTree
+
+
+class Kinetics(eqx.Module):
+    """`u_t = D lap u + reaction`, for any number of species, each with one control.
+
+    Args:
+        reaction: takes the species and then the controls, as in `reaction(u, v, a, b)`, and returns
+            each species' rate of change. It must act point by point.
+        diffusivities: one per species.
+        args: passed to `reaction` as its last argument.
+    """
+
+    reaction: UserFunction
+    diffusivities: tuple[Array, ...]
+
+    def __init__(
+        self, reaction: Callable[..., Any], diffusivities: Sequence[Any], *, args: PyTree = None
+    ):
+        self.reaction = UserFunction(reaction, args, "reaction")
+        self.diffusivities = as_floats(tuple(diffusivities), "The diffusivities")
+        message = "Give one diffusivity per species, each a number that is not negative."
+        require(lambda d: d.ndim == 0 and 0 <= d < np.inf, self.diffusivities, message)
+        if not self.diffusivities:
+            raise InputError(message)
+
+    def rates(self, species: Sequence[Array], controls: Sequence[Array]) -> tuple[Array, ...]:
+        rates = self.reaction(*species, *controls)
+        rates = tuple(rates) if isinstance(rates, tuple | list) else (rates,)
+        if len(rates) != len(species):
+            raise InputError(f"The reaction gives {len(rates)} rates for {len(species)} species.")
+        return rates
+
+
+def _gierer_meinhardt(u: Array, v: Array, a: Array, b: Array, r: Array) -> tuple[Array, Array]:
+    return r * u**2 / v - a * u + r, r * u**2 - b * v
+
+
+def _schnakenberg(u: Array, v: Array, a: Array, b: Array, gamma: Array) -> tuple[Array, Array]:
+    return gamma * (a - u + u**2 * v), gamma * (b - u**2 * v)
+
+
+def gierer_meinhardt(r: float = 1e-2, diffusivities: Sequence[float] = (1, 10)) -> Kinetics:
+    """`r u^2 / v - a u + r` and `r u^2 - b v`: the controls are rates of decay."""
+    return Kinetics(_gierer_meinhardt, diffusivities, args=as_floats(r, "r"))
+
+
+def schnakenberg(gamma: float = 50, diffusivities: Sequence[float] = (1, 10)) -> Kinetics:
+    """`gamma (a - u + u^2 v)` and `gamma (b - u^2 v)`: the controls are sources."""
+    return Kinetics(_schnakenberg, diffusivities, args=as_floats(gamma, "gamma"))

@@ -1,0 +1,54 @@
+"""Solves the saddle-point system, in norms that depend on no unit."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from difphys.linalg import _tree as tree
+from difphys.linalg._bicg import bicg
+from difphys.linalg._gmres import gmres
+from difphys.linalg._minres import minres
+from difphys.linalg._solver import LinearSolution
+from difphys.linalg._tree import PyTree
+from difphys.optimize._all_at_once._matching import Sweeps
+from difphys.optimize._all_at_once._null_space import Elimination
+from difphys.optimize._all_at_once._system import Vector
+
+NAMES = ("gmres", "minres", "bicg")
+_MAX_NESTED = 4  # iterations around a preconditioner that is a solver itself
+_RESTARTS, _SMALL_BASIS = (25, 100), 5_000_000  # the longer one while the basis has so few numbers
+
+
+def solve(
+    name: str,
+    product: Callable[[Vector], Vector],
+    rhs: Vector,
+    inverse: Sweeps | Elimination,
+    params_weights: PyTree,
+    tolerance: float,
+    max_iterations: int,
+) -> LinearSolution:
+    roots = jax.tree.map(jnp.sqrt, (inverse.state_weights, params_weights))
+    units = roots, tree.divide(inverse.rows, roots[0])
+
+    def matvec(y: Vector) -> Vector:
+        return tree.divide(product(tree.divide(y, units)), units)
+
+    def scaled(apply: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
+        return lambda r: tree.multiply(units, apply(tree.multiply(units, r)))
+
+    rhs = tree.divide(rhs, units)
+    limit = max_iterations if isinstance(inverse, Sweeps) else min(max_iterations, _MAX_NESTED)
+    options = {"tolerance": tolerance, "max_iterations": limit}
+    if name == "gmres" or isinstance(inverse, Elimination):
+        restart = min(max(_RESTARTS[0], _SMALL_BASIS // tree.size(rhs)), _RESTARTS[1], limit)
+        triangular = scaled(functools.partial(inverse.triangular, tolerance=tolerance))
+        solution = gmres(matvec, rhs, preconditioner=triangular, restart=restart, **options)
+    elif name == "minres":
+        solution = minres(matvec, rhs, preconditioner=scaled(inverse.block_diagonal), **options)
+    else:
+        pair = scaled(inverse.lower), scaled(inverse.upper)
+        solution = bicg((matvec, matvec), rhs, preconditioners=pair, **options)
+    return solution._replace(value=tree.divide(solution.value, units))

@@ -1,0 +1,64 @@
+"""How far a point is from meeting the conditions for an optimum."""
+
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from difphys.core._evolution import Evolution
+from difphys.core._problem import Problem
+from difphys.linalg import _tree as tree
+from difphys.linalg._solver import ratio
+from difphys.linalg._tree import PyTree
+from difphys.optimize._all_at_once._bounds import Penalty, state_is_within
+from difphys.optimize._all_at_once._scales import after_start, signs_like
+from difphys.optimize._all_at_once._system import Blocks, Primal
+from difphys.optimize._coordinates import Coordinates
+
+
+class Standing(NamedTuple):
+    objective: Array
+    gradient: Primal  # of the Lagrangian
+    gradient_norm: Array  # of its part in the parameters
+    infeasibility: Array  # the residual beside the terms that it sums, in the worst field
+    feasible: Array
+    noise: Array  # the rounding error in the Lagrangian's value
+
+
+def assess(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> Standing:
+    blocks, eps, (u, m) = Blocks(problem, x), tree.epsilon(x), x
+    objective, slope = jax.value_and_grad(lambda x: problem._value(*x))(x)
+    gradient = tree.add(slope, blocks.transposed(adjoint))
+    at = Coordinates(problem, m)
+    unbalanced = tree.add(gradient, penalty.whole_multiplier(x))[1]
+    norm = at.gradient_norm(tree.multiply(at.scale, unbalanced))
+
+    # Random signs keep the terms of a stencil from cancelling, and so show its rounding error.
+    rounding = tree.scale(eps, blocks.by_state(tree.multiply(signs_like(u), u)))
+    # Leaving out every other state keeps it from cancelling against the next.
+    terms = blocks.by_params(m), blocks.by_state(_odd_steps(problem, u))
+    sizes = jax.tree.map(lambda *parts: tree.max_abs(after_start(problem, parts)), *terms)
+    later = after_start(problem, (blocks.residual, rounding))
+    errors, roundings = jax.tree.map(tree.max_abs, later)
+    met = jax.tree.map(lambda e, s, r: e <= eps**0.55 * s + 10 * r, errors, sizes, roundings)
+    start = jax.tree.map(_start_is_met, blocks.residual, later[0], u)
+    finite = tree.all_finite(blocks.residual)
+    infeasibility = tree.nan_unless(finite, tree.max_abs(jax.tree.map(ratio, errors, sizes)))
+
+    noise = eps * (abs(objective) + tree.norm(tree.multiply(slope, x)))
+    noise = 8 * (noise + tree.norm(tree.multiply(adjoint, rounding)))
+    feasible = tree.all_true((met, start)) & state_is_within(problem, x)
+    values = objective, norm, infeasibility, noise
+    objective, norm, infeasibility, noise = (value.astype(tree.dtype(x)) for value in values)
+    return Standing(objective, gradient, norm, infeasibility, feasible, noise)
+
+
+def _odd_steps(problem: Problem, u: PyTree) -> PyTree:
+    if not isinstance(problem.model, Evolution):
+        return u
+    return jax.tree.map(lambda leaf: leaf.at[::2].set(0), u)
+
+
+def _start_is_met(residual: Array, later: Array, u: Array) -> Array:
+    """The initial state's row has the state's own units."""
+    return tree.max_abs(residual - later) <= tree.epsilon(u) ** 0.55 * tree.max_abs(u)
