@@ -12,6 +12,7 @@ from difphys.cli import _console, _interrupt
 from difphys.cli._chemokine import chemokine
 from difphys.cli._demo import demo
 from difphys.cli._frap import frap
+from difphys.cli._pattern import pattern
 from difphys.cli._register import register
 from difphys.cli._warp import warp
 
@@ -28,6 +29,7 @@ app = typer.Typer(
 app.command()(chemokine)
 app.command()(demo)
 app.command()(frap)
+app.command()(pattern)
 app.command()(register)
 app.command()(warp)
 

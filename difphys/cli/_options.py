@@ -3,7 +3,7 @@
 import enum
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -15,17 +15,18 @@ class Derivatives(enum.StrEnum):
 
 def positive(value: float | None) -> float | None:
     """An option's callback. Typer's own `min` would let zero, NaN and infinity pass."""
-    if value is not None and not (math.isfinite(value) and value > 0):
+    if value is not None and not (0 < value < math.inf):
         raise typer.BadParameter(f"it must be a positive number, not {value:g}.")
     return value
+
+
+def positive_option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, callback=positive, help=description)
 
 
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the results.")]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace an earlier result in that folder.")
 ]
-MaxSteps = Annotated[
-    int | None,
-    typer.Option(metavar="N", callback=positive, help="Give up after this many steps."),
-]
+MaxSteps = Annotated[int | None, positive_option("N", "Give up after this many steps.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, help="The seed of the random numbers.")]

@@ -1,4 +1,4 @@
-"""2D pictures: PNG, JPEG and TIFF.
+"""2D pictures: PNG, JPEG, WebP and TIFF.
 
 Decoders are imported where they are used, so that a command that reads volumes starts sooner.
 """
@@ -39,13 +39,14 @@ class _Decoded:
     orientation: int = 1
 
 
-def read_picture(path: Path, labels: bool) -> Image:
+def read_picture(path: Path, labels: bool, *, contrast: bool = False) -> Image:
     """A picture as gray values, with x along its columns and y down its rows, at unit spacing.
 
-    The content decides the format, since pictures often carry the wrong extension.
+    The content decides the format, since pictures often carry the wrong extension. What is
+    transparent becomes black, or with `contrast` white if the rest is dark.
     """
     with path.open("rb") as stream:
-        start = stream.read(26)
+        start = stream.read(30)
     with _decoding():
         if start.startswith(b"\x89PNG"):
             decoded = _decode_png(path, start, labels)
@@ -53,9 +54,11 @@ def read_picture(path: Path, labels: bool) -> Image:
             decoded = _decode_jpeg(path)
         elif start.startswith((b"II", b"MM")):
             decoded = _decode_tiff(path, labels)
+        elif start.startswith(b"RIFF") and start[8:12] == b"WEBP":
+            decoded = _decode_webp(path, start)
         else:
-            raise damaged("it does not start like a PNG, JPEG or TIFF")
-        gray, notes = _to_gray(decoded, labels)
+            raise damaged("it does not start like a PNG, JPEG or TIFF, nor like a WebP")
+        gray, notes = _to_gray(decoded, labels, contrast)
     if decoded.orientation in range(2, 9):
         gray = _upright(gray, decoded.orientation)
         notes.append("The picture was turned as its orientation tag asks.")
@@ -128,13 +131,12 @@ def _check_size(width: int, height: int, capacity: float) -> None:
 def _decode_png(path: Path, start: bytes, labels: bool) -> _Decoded:
     from PIL.PngImagePlugin import PngImageFile
 
-    width, height, depth, colour_type = struct.unpack(">IIBB", start[16:])
+    width, height, depth, colour_type = struct.unpack(">IIBB", start[16:26])
     _check_size(width, height, path.stat().st_size * MAX_DEFLATE_RATIO * 8 / depth)
     with PngImageFile(path) as picture:
         picture.verify()
     with PngImageFile(path) as picture:
-        if picture.n_frames > 1:
-            raise InputError(f"It is an animation of {picture.n_frames} frames; save one of them.")
+        _check_still(picture.n_frames)
         samples = np.atleast_3d(np.asarray(picture))
         orientation = picture.getexif().get(_ORIENTATION_TAG, 1)
         if picture.mode == "P":
@@ -160,6 +162,29 @@ def _decode_jpeg(path: Path) -> _Decoded:
         _check_size(*picture.size, path.stat().st_size * _MAX_JPEG_PIXELS_PER_BYTE)
         samples = np.atleast_3d(np.asarray(picture.convert("L" if picture.mode == "L" else "RGB")))
         return _Decoded(samples, orientation=picture.getexif().get(_ORIENTATION_TAG, 1))
+
+
+def _decode_webp(path: Path, start: bytes) -> _Decoded:
+    from PIL.WebPImagePlugin import WebPImageFile
+
+    # The decoder allocates its canvas on opening. Each of the three layouts has its own header.
+    if start[12:16] == b"VP8X":
+        size = [int.from_bytes(start[i : i + 3], "little") + 1 for i in (24, 27)]
+    elif start[12:16] == b"VP8L":
+        size = [(int.from_bytes(start[21:25], "little") >> shift) % 2**14 + 1 for shift in (0, 14)]
+    else:
+        size = [side % 2**14 for side in struct.unpack("<HH", start[26:30])]
+    _check_size(size[0], size[1], math.inf)
+    with WebPImageFile(path) as picture:
+        _check_still(picture.n_frames)
+        rgba = np.asarray(picture.convert("RGBA"))
+        orientation = picture.getexif().get(_ORIENTATION_TAG, 1)
+    return _Decoded(rgba[..., :3], _opacity(rgba[..., 3]), orientation=orientation)
+
+
+def _check_still(frames: int) -> None:
+    if frames > 1:
+        raise InputError(f"It is an animation of {frames} frames; save one of them.")
 
 
 def _decode_tiff(path: Path, labels: bool) -> _Decoded:
@@ -221,7 +246,7 @@ def _opacity(alpha: np.ndarray) -> np.ndarray:
     return alpha / np.float32(np.iinfo(alpha.dtype).max if alpha.dtype.kind in "iu" else 1)
 
 
-def _to_gray(decoded: _Decoded, labels: bool) -> tuple[np.ndarray, list[str]]:
+def _to_gray(decoded: _Decoded, labels: bool, contrast: bool) -> tuple[np.ndarray, list[str]]:
     samples, notes = decoded.samples, []
     if decoded.palette is not None and not labels:
         samples = decoded.palette[samples[..., 0]]
@@ -234,8 +259,11 @@ def _to_gray(decoded: _Decoded, labels: bool) -> tuple[np.ndarray, list[str]]:
         gray = samples @ _LUMINANCE
         notes.append("Colours were converted to luminance.")
     if decoded.opacity is not None and not labels and (decoded.opacity < 1).any():
-        gray = gray * decoded.opacity
-        notes.append("Transparent pixels were blended with black.")
+        opacity = decoded.opacity
+        white = np.iinfo(samples.dtype).max if samples.dtype.kind in "iu" else 1
+        is_dark = contrast and np.sum(gray * opacity) < white / 2 * opacity.sum()
+        gray = gray * opacity + is_dark * white * (1 - opacity)
+        notes.append(f"Transparent pixels were blended with {'white' if is_dark else 'black'}.")
     return gray, notes
 
 

@@ -14,6 +14,8 @@ from jax.typing import ArrayLike
 _MAX_UNROLLED = 32
 # Up to this many entries a scatter is as fast as padded rows, and its derivatives are faster.
 _MAX_SCATTERED = 100_000
+# Up to this many rows, a gather per slot would cost more time to compile than it saves.
+_FEW_ROWS = 5000
 
 
 def index_array(indices: np.ndarray) -> Array:
@@ -68,16 +70,18 @@ class _Layout(eqx.Module):
         def term(values: Array, columns: Array) -> Array:
             return values * x.at[columns].get(mode="clip", wrap_negative_indices=False)
 
-        if len(arranged) > _MAX_UNROLLED:
-            return term(arranged, self.columns).sum(axis=0)
-        first, *others = map(term, arranged, self.columns)
-        return sum(others, first)
+        if arranged.shape[1] <= _FEW_ROWS or len(arranged) > _MAX_UNROLLED:
+            return _add_rows(term(arranged, self.columns))
+        return _add_rows(list(map(term, arranged, self.columns)))
 
     def product(self, values: Array, x: Array) -> Array:
         padded = self.arrange(values)
         padded = padded.reshape(padded.shape + (1,) * (x.ndim - 1))
-        terms = padded * take_or_zero(x, self.columns)
-        return sum(terms[1:], terms[0]) if len(terms) <= _MAX_UNROLLED else terms.sum(axis=0)
+        return _add_rows(padded * take_or_zero(x, self.columns))
+
+
+def _add_rows(terms: Any) -> Array:
+    return sum(terms[1:], terms[0]) if len(terms) <= _MAX_UNROLLED else terms.sum(axis=0)
 
 
 class Pattern(eqx.Module):

@@ -13,6 +13,7 @@ from difphys.report._page import Section
 
 FONT_SIZE = 9
 LINE_COLOR = "#1f5fa8"
+_CURVES = {"objective": "Objective", "gradient_norm": "Norm of the gradient"}
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -56,10 +57,12 @@ def _log_ticks(low: float, high: float) -> LogLocator:
     return LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,))
 
 
-def convergence_section(history: Sequence[Mapping[str, float]]) -> Section:
-    """The objective and the gradient's norm at each step of a `Result.history`."""
+def convergence_section(
+    history: Sequence[Mapping[str, float]], curves: Mapping[str, str] = _CURVES
+) -> Section:
+    """Entries of a `Result.history` at each step. `curves` gives their keys and names."""
     figures = {}
-    for key, name in (("objective", "Objective"), ("gradient_norm", "Norm of the gradient")):
+    for key, name in curves.items():
         steps, values = np.array([(record["step"], record[key]) for record in history], float).T
         finite = np.isfinite(values)
         if finite.any():

@@ -4,7 +4,7 @@ import base64
 import dataclasses
 import io
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from importlib import resources
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 DOTS_PER_INCH = 150
 _CSS_PIXELS_PER_INCH = 110
 _QUICKLY = {"compress_level": 2}
+_FIRST_PAUSE = 1500  # milliseconds
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,17 @@ class Table:
     rows: Sequence[Sequence[str]]
     caption: str = ""
     muted: Collection[int] = ()
+
+
+@dataclasses.dataclass(frozen=True)
+class Animation:
+    """A figure that `show(frame)` redraws for each of so many frames. It plays in a loop, and
+    rests on frame 0, which is also the one that is printed."""
+
+    figure: "Figure"
+    show: Callable[[int], object]
+    frames: int
+    seconds: float = 3.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,7 +52,7 @@ class Section:
 
     title: str
     text: str = ""
-    figures: Mapping[str, "Figure"] = dataclasses.field(default_factory=dict)
+    figures: Mapping[str, "Figure | Animation"] = dataclasses.field(default_factory=dict)
     table: Table | None = None
 
 
@@ -67,17 +79,39 @@ class Page:
         return environment.from_string(source).render(page=self)
 
 
-def _image(figure: "Figure") -> dict[str, Any]:
+def _image(picture: "Figure | Animation") -> dict[str, Any]:
     """The attributes of an `img` element."""
     content = io.BytesIO()
     with warnings.catch_warnings():
         # A name in a script that the font lacks is still legible in the page's text.
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        options: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": _QUICKLY}
-        figure.savefig(content, format="png", dpi=DOTS_PER_INCH, **options)
+        if isinstance(picture, Animation):
+            figure, kind = picture.figure, "gif"
+            _save_animation(picture, content)
+        else:
+            figure, kind = picture, "png"
+            options: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": _QUICKLY}
+            figure.savefig(content, format=kind, dpi=DOTS_PER_INCH, **options)
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
-    source = "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+    source = f"data:image/{kind};base64," + base64.b64encode(content.getvalue()).decode()
     return {"src": source, "width": width, "height": height, "style": f"max-width: {width}px"}
+
+
+def _save_animation(animation: Animation, stream: io.BytesIO) -> None:
+    import PIL.Image
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    figure, frames = animation.figure, []
+    figure.set_dpi(_CSS_PIXELS_PER_INCH)
+    canvas = FigureCanvasAgg(figure)
+    for number in range(animation.frames):
+        animation.show(number)
+        canvas.draw()
+        figure.set_layout_engine("none")  # or the panels would jump as their labels change
+        image = PIL.Image.frombytes("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba()))
+        frames.append(image.convert("RGB"))
+    pauses = [_FIRST_PAUSE] + [1000 * animation.seconds / animation.frames] * (animation.frames - 1)
+    frames[0].save(stream, "GIF", save_all=True, append_images=frames[1:], duration=pauses, loop=0)
 
 
 def _setting(value: Any, nested: bool = False) -> str:

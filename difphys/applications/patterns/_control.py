@@ -18,6 +18,8 @@ from difphys.optimize._all_at_once import AllAtOnce
 from difphys.optimize._driver import Result, minimize
 from difphys.optimize._method import Method
 
+_COST = 1e-6
+
 
 class _Integral(eqx.Module):
     """The weight of a norm over space and time. `factors` has a row per species, over time."""
@@ -47,7 +49,7 @@ def problem(
     *,
     tracking: Any = 100.0,
     final: Any = 0.0,
-    cost: Any = 1e-6,
+    cost: Any = _COST,
     bounds: tuple[Any, Any] | None = None,
     state_bounds: tuple[Any, Any] | None = None,
 ) -> Problem:
@@ -84,12 +86,14 @@ class Controlled:
 
     Attributes:
         system, problem: what was solved.
+        cost: the weight on the controls.
         result: of `minimize`, with `converged`, `message` and `history`.
         target, state, controls: one array per species, with time on its leading axis.
     """
 
     system: System
     problem: Problem = dataclasses.field(repr=False)
+    cost: Any
     result: Result
     target: Fields = dataclasses.field(repr=False)
     state: Fields = dataclasses.field(repr=False)
@@ -114,20 +118,21 @@ def control(
     system: System,
     target: Any,
     *,
+    cost: Any = _COST,
     method: Method | None = None,
     progress: bool = False,
     **options: Any,
 ) -> Controlled:
-    """Find the controls, starting from zero. `options` are those of `problem`.
+    """Find the controls, starting from zero. `cost` and `options` are those of `problem`.
 
     The method is by default `AllAtOnce()`, which starts from the target unless it has a guess.
     """
     target = system.target(target)
-    posed = problem(system, target, **options)
+    posed = problem(system, target, cost=cost, **options)
     method = AllAtOnce() if method is None else method
     if isinstance(method, AllAtOnce) and method.guess is None:
         method = dataclasses.replace(method, guess=target)
     result = minimize(posed, system.controls(), method, progress=progress)
     if result.state is None:
         raise InputError(f"{result.message} Check the reaction terms at the target's values.")
-    return Controlled(system, posed, result, target, result.state, result.params)
+    return Controlled(system, posed, cost, result, target, result.state, result.params)

@@ -25,6 +25,11 @@ _COSTS = np.geomspace(1e-8, 1e-18, 101)
 _BYTES_PER_UNKNOWN = 1000
 
 
+def default_kinetics() -> Kinetics:
+    """The paper's choice for its photograph."""
+    return gierer_meinhardt(r=1e-5)
+
+
 def grid_shape(picture: tuple[int, ...], resolution: int | None) -> tuple[int, ...]:
     """`resolution` is the number of nodes along the longer side. By default there are about 128^2
     in all, or one per pixel if that is fewer."""
@@ -46,11 +51,18 @@ def check_memory(shape: tuple[int, ...], num_steps: int, species: int) -> None:
     )
 
 
-def check_picture(picture: np.ndarray) -> None:
+def check_picture(picture: np.ndarray, like: np.ndarray | None) -> None:
+    """`like` is another picture of the series."""
     if picture.ndim != 2 or not picture.size:
         raise InputError(f"A picture needs rows and columns, but this has shape {picture.shape}.")
     if not np.isfinite(picture).all():
         raise InputError("The picture holds NaN or infinite values.")
+    if like is not None and abs(np.diff(np.log(picture.shape) - np.log(like.shape))[0]) > 0.05:
+        sizes = [" x ".join(map(str, one.shape[::-1])) for one in (picture, like)]
+        raise InputError(
+            f"The picture has {sizes[0]} pixels and the first has {sizes[1]}; crop a series to one "
+            "aspect ratio."
+        )
 
 
 def as_targets(pictures: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
@@ -73,8 +85,8 @@ def as_targets(pictures: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.nda
 def choose_cost(system: System, targets: np.ndarray) -> float:
     """The largest cost at which the error is estimated to stay within its aim for each picture.
 
-    Holding up a cosine against diffusion takes a control of `D k^2 / gain` times its amplitude, so
-    the optimum gives up the share `x / (1 + x)` of it, where `x = cost / tracking * (D k^2 / gain)^2`.
+    Holding up a cosine against diffusion takes a control of `e = D k^2 / gain` times its amplitude,
+    so the optimum gives up the share `x / (1 + x)` of it, where `x = e^2 cost / tracking`.
     """
     kinetics, spacing = system.kinetics, system._elements.spacing
     middle = [jnp.asarray(targets.mean()), *(jnp.mean(start) for start in system.initial[1:])]
@@ -122,8 +134,8 @@ def from_pictures(
     if not 1 <= len(series) <= num_steps:
         raise InputError(f"{len(series)} pictures do not fit {num_steps} time steps.")
     for picture in series:
-        check_picture(picture)
-    kinetics = gierer_meinhardt(r=1e-5) if kinetics is None else kinetics
+        check_picture(picture, like=series[0])
+    kinetics = default_kinetics() if kinetics is None else kinetics
     shape = grid_shape(series[-1].shape, resolution)
     check_memory(shape, num_steps, len(kinetics.diffusivities))
     targets = as_targets(series, shape)

@@ -5,6 +5,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from difphys.linalg import _tree as tree
 from difphys.linalg._bicg import bicg
@@ -31,24 +33,26 @@ def solve(
     max_iterations: int,
 ) -> LinearSolution:
     roots = jax.tree.map(jnp.sqrt, (inverse.state_weights, params_weights))
-    units = roots, tree.divide(inverse.rows, roots[0])
+    # On one long vector, each operation of the Krylov method is one kernel to compile, not many.
+    flat, unravel = ravel_pytree(rhs)
+    units = ravel_pytree((roots, tree.divide(inverse.rows, roots[0])))[0].astype(flat.dtype)
 
-    def matvec(y: Vector) -> Vector:
-        return tree.divide(product(tree.divide(y, units)), units)
+    def matvec(y: Array) -> Array:
+        return ravel_pytree(product(unravel(y / units)))[0] / units
 
-    def scaled(apply: Callable[[Vector], Vector]) -> Callable[[Vector], Vector]:
-        return lambda r: tree.multiply(units, apply(tree.multiply(units, r)))
+    def scaled(apply: Callable[[Vector], Vector]) -> Callable[[Array], Array]:
+        return lambda r: units * ravel_pytree(apply(unravel(units * r)))[0]
 
-    rhs = tree.divide(rhs, units)
+    flat = flat / units
     limit = max_iterations if isinstance(inverse, Sweeps) else min(max_iterations, _MAX_NESTED)
     options = {"tolerance": tolerance, "max_iterations": limit}
     if name == "gmres" or isinstance(inverse, Elimination):
-        restart = min(max(_RESTARTS[0], _SMALL_BASIS // tree.size(rhs)), _RESTARTS[1], limit)
+        restart = min(max(_RESTARTS[0], _SMALL_BASIS // flat.size), _RESTARTS[1], limit)
         triangular = scaled(functools.partial(inverse.triangular, tolerance=tolerance))
-        solution = gmres(matvec, rhs, preconditioner=triangular, restart=restart, **options)
+        solution = gmres(matvec, flat, preconditioner=triangular, restart=restart, **options)
     elif name == "minres":
-        solution = minres(matvec, rhs, preconditioner=scaled(inverse.block_diagonal), **options)
+        solution = minres(matvec, flat, preconditioner=scaled(inverse.block_diagonal), **options)
     else:
         pair = scaled(inverse.lower), scaled(inverse.upper)
-        solution = bicg((matvec, matvec), rhs, preconditioners=pair, **options)
-    return solution._replace(value=tree.divide(solution.value, units))
+        solution = bicg((matvec, matvec), flat, preconditioners=pair, **options)
+    return solution._replace(value=unravel(solution.value / units))

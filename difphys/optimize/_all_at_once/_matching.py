@@ -33,17 +33,16 @@ class Matching:
     def __init__(self, blocks: Blocks, diagonal: bool):
         self._blocks, self._diagonal = blocks, diagonal
         self._lumps, self._dynamics = scales.lump(blocks), scales.Dynamics.of(blocks)
-        steps, (_, rate, decay) = scales.count_steps(blocks.problem), self._dynamics
+        steps, (_, rate, _, growth) = scales.count_steps(blocks.problem), self._dynamics
 
-        def raised(a: Array, d: Array, rate: Array, decay: Array, typical: Array) -> Array:
+        def raised(a: Array, d: Array, rate: Array, growth: Array, typical: Array) -> Array:
             """The matching needs A > 0, which a target at the final time does not give. What is
             added changes the reduced Hessian by about R at most, or keeps the sweeps stable."""
             harmless = jnp.minimum(ratio((rate / steps) ** 2, d), typical / steps)
-            stabilizing = ratio(jnp.minimum(decay, 0) ** 2, d)
-            return jnp.maximum(a, jnp.where(d > 0, jnp.maximum(harmless, stabilizing), 0))
+            return jnp.maximum(a, jnp.where(d > 0, jnp.maximum(harmless, ratio(growth**2, d)), 0))
 
         typical = scales.typical_tracking(blocks)
-        parts = self._lumps.tracking, self._lumps.reach, rate, decay, typical
+        parts = self._lumps.tracking, self._lumps.reach, rate, growth, typical
         self._tracking = jax.tree.map(raised, *parts)
         positive = jax.tree.map(
             lambda a, t: jnp.where(a > 0, a, t / steps), self._tracking, typical
@@ -81,10 +80,10 @@ class Matching:
         that solves `(L + N) y = L 1 + 1 / duration`, which is near zero where the controls are free
         and grows like t and d away from there.
         """
-        blocks, (sign, rate, decay) = self._blocks, self._dynamics
+        blocks, (sign, rate, decay, growth) = self._blocks, self._dynamics
         slow = tree.scale(1 / scales.count_steps(blocks.problem), rate)
         # Where the controls are stuck, only N keeps the sweeps from growing.
-        shift = jax.tree.map(lambda n, d, top: jnp.clip(-2 * d, n, top), shift, decay, ceiling)
+        shift = jax.tree.map(jnp.clip, tree.scale(2, growth), shift, ceiling)
         source = jax.tree.map(lambda s, d, slow: s * (jnp.maximum(d, 0) + slow), sign, decay, slow)
         solve = blocks.point.shifted(tree.multiply(sign, shift)).solve
         y = solve(scales.after_start(blocks.problem, source, 1))

@@ -84,6 +84,7 @@ class Dynamics(NamedTuple):
     sign: PyTree  # of its diagonal, for each field
     rate: PyTree  # its size on them: mass over time step, or near its least eigenvalue if steady
     decay: PyTree  # how fast a uniform field fades by itself; negative where it grows
+    growth: PyTree  # how fast it grows where its total does too, so not by mere transport
 
     @classmethod
     def of(cls, blocks: Blocks) -> "Dynamics":
@@ -99,7 +100,10 @@ class Dynamics(NamedTuple):
         rate = jax.tree.map(stiffness, diagonal, ones)
         rate = jax.tree.map(lambda r, a, b: r + abs(a - b), rate, own, within_steps(blocks, ones))
         rate = jax.tree.map(lambda r: jnp.where(r > 0, r, 1), after_start(problem, rate, 1))
-        return cls(sign, rate, tree.multiply(sign, own))
+        decay = tree.multiply(sign, own)
+        loss = tree.multiply(sign, _within_fields(lambda w: blocks.transposed(w)[0], ones))
+        growth = jax.tree.map(lambda a, b: jnp.maximum(-jnp.maximum(a, b), 0), decay, loss)
+        return cls(sign, rate, decay, growth)
 
 
 def within_steps(blocks: Blocks, x: PyTree) -> PyTree:
