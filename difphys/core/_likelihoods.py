@@ -1,0 +1,148 @@
+"""Negative log-likelihoods whose noise level is estimated along with the parameters."""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys._errors import InputError
+from difphys.core._inputs import Transformable, UserFunction, as_floats, broadcast, require
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+
+
+class _Likelihood(Transformable):
+    """Independent normal errors in the data, or in their logarithms."""
+
+    observe: UserFunction
+    data: PyTree
+    noise: Any
+    mask: PyTree
+    _logarithmic: ClassVar[bool]
+
+    def __init__(
+        self,
+        observe: Callable[..., PyTree],
+        data: PyTree,
+        noise: Any = None,
+        *,
+        mask: PyTree = None,
+        args: PyTree = None,
+    ):
+        self.observe = UserFunction(observe, args, "observe")
+        numbers = isinstance(data, list) and all(np.ndim(y) == 0 for y in data)
+        data = as_floats(jnp.asarray(data) if numbers else data, "The data")
+        self.mask = jax.tree.map(lambda mark: mark != 0, broadcast(mask, data, "The mask", 1))
+        self.data = jax.tree.map(lambda used, y: jnp.where(used, y, 1), self.mask, data)
+        require(np.isfinite, self.data, "The data hold NaN or infinity. Leave them out by `mask`.")
+        require(lambda count: count > 0, self._count(), "The mask leaves no data.")
+        if self._logarithmic:
+            message = "Log-normal data must be positive. Leave the others out by `mask`."
+            require(lambda y: y > 0, self.data, message)
+        if callable(noise):
+            self.noise = UserFunction(noise, None, "noise")
+        elif isinstance(noise, str):
+            raise InputError(f"For a parameter as the noise level, pass `lambda m: m[{noise!r}]`.")
+        else:
+            self.noise = as_floats(noise, "The noise")
+            require(lambda level: level > 0, self.noise, "The noise must be positive.")
+
+    def residual(self, u: PyTree, m: PyTree) -> PyTree:
+        """Prediction minus data, as logarithms for log-normal noise; zero where masked."""
+
+        def one(predicted: Array, y: Array, used: Array) -> Array:
+            if jnp.shape(predicted) != y.shape:
+                raise InputError(
+                    f"`observe` gives shape {jnp.shape(predicted)}, "
+                    f"but the data have shape {y.shape}."
+                )
+            # Masking comes first, since the derivative of a logarithm at zero times zero is NaN.
+            predicted = jnp.where(used, predicted, 1)
+            y = y.astype(predicted.dtype)
+            return jnp.log(predicted / y) if self._logarithmic else predicted - y
+
+        predicted = self.observe(u, m)
+        given, expected = jax.tree.structure(predicted), jax.tree.structure(self.data)
+        if not operator.eq(given, expected):
+            raise InputError(f"`observe` gives the structure {given}, but the data have {expected}.")
+        return jax.tree.map(one, predicted, self.data, self.mask)
+
+    def noise_level(self, u: PyTree, m: PyTree) -> PyTree:
+        """The standard deviation in use; without a `noise`, the one that fits best."""
+        if self.noise is not None:
+            return self.noise(m) if callable(self.noise) else self.noise
+        r = self.residual(u, m)
+        # Data that the model fits exactly would have an infinite likelihood.
+        rounding = tree.epsilon(r) ** 0.75 * (1 if self._logarithmic else tree.max_abs(self.data))
+        return jnp.sqrt(tree.dot(r, r) / self._count() + rounding**2)
+
+    def __call__(self, u: PyTree, m: PyTree) -> Array:
+        def terms(r: Array, level: Array, used: Array, y: Array) -> Array:
+            constant = math.log(2 * math.pi) / 2 + (jnp.log(y) if self._logarithmic else 0)
+            return jnp.sum(jnp.where(used, (r / level) ** 2 / 2 + jnp.log(level) + constant, 0))
+
+        r = self.residual(u, m)
+        return sum(jax.tree.leaves(jax.tree.map(terms, r, self._levels(u, m), self.mask, self.data)))
+
+    def curvature(self, u: PyTree, m: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
+        """Fisher's information, with the part of the noise level scaled to how far off it is."""
+        (r, pull_back), levels = jax.vjp(self.residual, u, m), self._levels(u, m)
+        change = jax.jvp(self.residual, (u, m), (du, dm))[1]
+        wu, wm = pull_back(jax.tree.map(lambda c, level: c / level**2, change, levels))
+        if not callable(self.noise):
+            return wu, wm
+
+        def logarithms(m: PyTree) -> PyTree:
+            return jax.tree.map(jnp.log, self._levels(u, m))
+
+        weights = jax.tree.map(_noise_curvature, r, levels, self.mask)
+        weighted = tree.multiply(weights, jax.jvp(logarithms, (m,), (dm,))[1])
+        return wu, tree.add(wm, jax.vjp(logarithms, m)[1](weighted)[0])
+
+    def _levels(self, u: PyTree, m: PyTree) -> PyTree:
+        like = jax.eval_shape(lambda: self.residual(u, m))
+        return broadcast(self.noise_level(u, m), like, "The noise")
+
+    def _count(self) -> Array:
+        return sum(used.sum() for used in jax.tree.leaves(self.mask))
+
+
+def _noise_curvature(r: Array, level: Array, used: Array) -> Array:
+    """The second derivative in `log(level)` by which Newton's step lands on the best level.
+
+    It is Fisher's 2 there. Elsewhere that would overshoot, and the true derivative would crawl.
+    """
+    ratio = jnp.sum((r / level) ** 2) / jnp.maximum(used.sum(), 1)
+    excess = jnp.log(jnp.maximum(ratio, tree.epsilon(r)))
+    return (2 * used * jnp.where(excess == 0, 1, jnp.expm1(excess) / excess)).astype(r.dtype)
+
+
+class GaussianLikelihood(_Likelihood):
+    """The negative log-likelihood of `data = observe(u, m) + noise * e`, for standard normal e.
+
+    Args:
+        observe: what is measured, shaped like `data`.
+        data: an array, or a PyTree of arrays.
+        noise: the standard deviation. By default it is the one that fits best at each point, which
+            `noise_level(u, m)` gives. A function `noise(m)` makes it a parameter, as in
+            `lambda m: m["noise"]`. It may also be known: one number, or one per datum.
+        mask: which data to use; the others may hold anything.
+        args: passed to `observe` as its last argument.
+    """
+
+    _logarithmic: ClassVar[bool] = False
+
+
+class LogNormalLikelihood(_Likelihood):
+    """The negative log-likelihood of `data = observe(u, m) * exp(noise * e)`.
+
+    It takes the arguments of `GaussianLikelihood`. Data and predictions must be positive, and a
+    small `noise` is the relative error.
+    """
+
+    _logarithmic: ClassVar[bool] = True

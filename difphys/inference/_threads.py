@@ -1,0 +1,67 @@
+"""Runs independent fits side by side. Compiled code holds no lock, so threads are enough."""
+
+import numbers
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+from difphys._errors import InputError
+from difphys.optimize._driver import Callback
+from difphys.optimize._progress import status_line
+
+Outcome = TypeVar("Outcome")
+
+
+def positive_count(name: str, value: Any) -> int:
+    if not (isinstance(value, numbers.Integral) and value > 0):
+        raise InputError(f"{name} must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def side_by_side(
+    job: Callable[[Any, Callback], Outcome],
+    items: Sequence[Any],
+    workers: int | None,
+    name: str,
+    progress: bool,
+) -> list[Outcome]:
+    """`job(item, callback)` for each item, in order. A job passes the callback to its fits.
+
+    The others wait until the first has taken a step, so that they find it compiled.
+    """
+    workers = _cores() if workers is None else positive_count("workers", workers)
+    compiled, abandoned = threading.Event(), threading.Event()
+    x64 = jax.enable_x64.value  # which a context manager sets for its own thread alone
+
+    def callback(*unused: Any) -> bool:
+        compiled.set()
+        return abandoned.is_set()
+
+    def work(number: int) -> Outcome:
+        if number:
+            compiled.wait()
+        try:
+            with jax.enable_x64(x64):
+                return job(items[number], callback)
+        finally:
+            compiled.set()
+
+    outcomes = []
+    with status_line(f"{name}: compiling", progress) as show, ThreadPoolExecutor(workers) as pool:
+        try:
+            for outcome in pool.map(work, range(len(items))):
+                outcomes.append(outcome)
+                show(f"{name}: {len(outcomes)} of {len(items)} done")
+        finally:
+            abandoned.set()
+    return outcomes
+
+
+def _cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -1,0 +1,279 @@
+"""The continuous analogue of descent (Boiger, Fiedler, Hasenauer and Kaltenbacher, 2018)."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys._errors import InputError
+from difphys.core._evolution import Evolution
+from difphys.core._inputs import as_floats, as_pytree_function, broadcast, require
+from difphys.core._model import forward
+from difphys.core._problem import Problem
+from difphys.core._status import OK, first_that_holds
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+from difphys.optimize import _method as reasons
+from difphys.optimize._expansion import Expansion, Landscape
+from difphys.optimize._flow_field import Field, Station
+from difphys.optimize._flow_solvers import integrate
+from difphys.optimize._method import Answer, Iterate, Method
+from difphys.optimize._retraction import (
+    NewtonRetraction,
+    ResidualRetraction,
+    Retraction,
+    lumped_mass,
+)
+
+_DIRECTIONS = ("gauss-newton", "gradient", "newton", "quasi-newton")
+_MAX_PARAMS = 1000
+_MAX_SENSITIVITIES = 200_000_000  # numbers
+# How much faster than the descent an adapted retraction is. Explicit solvers pay for it in steps.
+_LEAD, _EXPLICIT_LEAD = 1e4, 3.0
+_SAMPLES, _MARGIN = 16, 10  # of the estimate of lambda
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    station: Station
+    retraction: Retraction
+    start: Array
+    length: Array  # of the next step
+
+
+class Flow(Method):
+    """Follows an ODE whose resting points are the optima, which is robust from bad starts:
+
+        dm/dr = g(m, u),    du/dr = S(m, u) g(m, u) + lambda C(m, u)
+
+    g is a direction of descent, S the state's sensitivity, and `lambda C` retracts the state onto
+    the solutions of the model. It suits up to 1,000 parameters, at one linear solve each per step.
+
+    Args:
+        direction: "gauss-newton", "gradient", "newton" or "quasi-newton".
+        retraction: the factor lambda. "adaptive" keeps the retraction well ahead of the descent,
+            and "estimated" fixes it at ten times the largest `retraction_bound` near the start.
+        retract_along: "newton" for `C = -R_u^-1 R`, or "residual" for the paper's C: the residual
+            over the model's lumped `mass`, with the sign that makes it stable.
+        initial_state: where the state starts, on the manifold or not. By default it is the model's
+            solution, or its guess if there is none.
+        damping: added to the matrix of a Newton-type direction, relative to its largest entry.
+        solver: any Diffrax solver. Implicit ones form a dense Jacobian. By default a linearly
+            implicit one that does not.
+        accuracy: the error allowed in one step, relative to the parameters and the state.
+        track: `track(u, m)` gives a dictionary of scalars to add to the history.
+        record_every: the solver's steps per entry of the history.
+        tolerance: stop once the gradient's norm has fallen by this factor. By default the flow
+            goes on until a Gauss-Newton step would change nothing.
+        max_steps: the limit on entries of the history.
+    """
+
+    direction: str = eqx.field(static=True)
+    retract_along: str = eqx.field(static=True)
+    retraction: Any
+    initial_state: PyTree
+    damping: Array
+    solver: Any
+    accuracy: Array
+    track: Callable[[PyTree, PyTree], dict[str, Array]] | None
+    record_every: int = eqx.field(static=True)
+    tolerance: float | None = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    def __init__(
+        self,
+        direction: Literal["gauss-newton", "gradient", "newton", "quasi-newton"] = "gauss-newton",
+        *,
+        retraction: float | Literal["adaptive", "estimated"] = "adaptive",
+        retract_along: Literal["newton", "residual"] = "newton",
+        initial_state: PyTree = None,
+        damping: float = 1e-2,
+        solver: diffrax.AbstractSolver | None = None,
+        accuracy: float | None = None,
+        track: Callable[[PyTree, PyTree], dict[str, Array]] | None = None,
+        record_every: int = 1,
+        tolerance: float | None = None,
+        max_steps: int = 2000,
+    ):
+        self.direction = _one_of("direction", direction, _DIRECTIONS)
+        self.retract_along = _one_of("retract_along", retract_along, ("newton", "residual"))
+        if isinstance(retraction, str):
+            self.retraction = _one_of("retraction, if no number,", retraction, _FACTORS)
+        else:
+            self.retraction = _positive("retraction", retraction)
+        self.initial_state = as_floats(initial_state, "The initial state")
+        require(np.isfinite, self.initial_state, "The initial state holds NaN or infinity.")
+        if not (solver is None or isinstance(solver, diffrax.AbstractSolver)):
+            raise TypeError(f"solver must be built, as in diffrax.Kvaerno3(), not {solver!r}.")
+        if accuracy is None:
+            accuracy = 0.3 if solver is None else 1e-3
+        if not (isinstance(record_every, numbers.Integral) and record_every > 0):
+            raise InputError(f"record_every must be a positive integer, not {record_every!r}.")
+        self.damping, self.accuracy = _positive("damping", damping), _positive("accuracy", accuracy)
+        self.track = None if track is None else as_pytree_function(track, "track")
+        self.solver, self.record_every = solver, int(record_every)
+        self.tolerance, self.max_steps = tolerance, max_steps
+
+    def validate(self, problem: Problem, params: PyTree) -> None:
+        model, count = problem.model, tree.size(params)
+        if isinstance(model, Evolution):
+            size = (model.num_steps + 1) * tree.size(jax.eval_shape(model._start, params))
+            if model._steady is None and self.initial_state is not None:
+                raise InputError(
+                    "initial_state needs a Steady model, or an Evolution that starts from one."
+                )
+        else:
+            size = tree.size(Landscape(problem, params).steady.guess)
+        if count > _MAX_PARAMS or count * size > _MAX_SENSITIVITIES:
+            raise InputError(
+                f"Flow stores the state's sensitivity to each parameter, and {count:,} parameters "
+                f"with a state of {size:,} numbers are too many for that. Use GaussNewton()."
+            )
+
+    def retraction_bound(self, problem: Problem, m: PyTree, u: PyTree) -> Array:
+        """The paper's estimate (Remark 5.2) of the least factor with which this flow is stable at
+        the parameters `m` and a state `u` that does not solve the model."""
+        m = as_floats(m, "The parameters")
+        return _bound_at(self, problem.prepare(m), m, as_floats(u, "The state"))
+
+    def init(self, problem: Problem, params: PyTree) -> _State:
+        landscape = Landscape(problem, params)
+        start, guess = landscape.ravel(params), landscape.steady.guess
+        if self.initial_state is None:
+            point, outcome = forward(landscape.steady, params)
+            state = landscape.ravel(tree.select(outcome == OK, point.state, guess))
+        else:
+            state = landscape.ravel(broadcast(self.initial_state, guess, "The initial state"))
+        field = self._field(landscape, self._retraction(landscape, start, state), start)
+        if isinstance(self.retraction, str):
+            factor = _estimate(field) if self.retraction == "estimated" else jnp.ones(())
+        else:
+            factor = self.retraction
+        station = field.blank(state, factor.astype(state.dtype))
+        zero = jnp.zeros((), state.dtype)
+        iterate = self._iterate(field, station, zero, jnp.int32(0))
+        return _State(iterate, station, field.retraction, start, zero + 1)
+
+    def step(self, problem: Problem, state: _State) -> _State:
+        landscape, first = Landscape(problem, state.iterate.params), state.station.initial_norm
+        first, field = jnp.isinf(first), self._field(landscape, state.retraction, state.start)
+        accuracy = self.accuracy.astype(landscape.dtype)
+        leg = integrate(
+            field, self.solver, state.station, state.length, accuracy, self.record_every
+        )
+        status = first_that_holds(
+            (leg.accepted > 0, leg.station.status),
+            (leg.station.slight, reasons.ROUNDING_LEVEL),
+            otherwise=reasons.STALLED,
+        )
+        station = leg.station._replace(status=status)
+        time = jnp.where(first, 0, state.iterate.details["time"] + leg.duration)
+        length = jnp.where(first, _first_length(field, station, accuracy), leg.next_length)
+        iterate = self._iterate(field, station, time, leg.rejected)
+        return state._replace(iterate=iterate, station=station, length=length)
+
+    def answer(self, problem: Problem, state: _State) -> Answer:
+        params, at = state.iterate.params, state.station.at
+        if int(state.iterate.status) not in reasons.CONVERGED:
+            # Off the manifold the objective may be lower than any that the model can reach.
+            point, outcome = forward(problem.model, params)
+            if outcome == OK:
+                solved = Answer.at(problem, params)
+                if math.isfinite(solved.objective):
+                    return solved
+        return _answer(problem, params, at)
+
+    def _retraction(self, landscape: Landscape, params: Array, state: Array) -> Retraction:
+        if self.retract_along == "newton":
+            return NewtonRetraction()
+        return ResidualRetraction(landscape, params, state)
+
+    def _field(self, landscape: Landscape, retraction: Retraction, start: Array) -> Field:
+        lead = None
+        if isinstance(self.retraction, str) and self.retraction == "adaptive":
+            stiff = self.solver is None or isinstance(self.solver, diffrax.AbstractImplicitSolver)
+            lead = _LEAD if stiff else _EXPLICIT_LEAD
+        return Field(
+            landscape, retraction, start, self.damping, self.direction, lead, self.tolerance
+        )
+
+    def _iterate(self, field: Field, station: Station, time: Array, rejected: Array) -> Iterate:
+        at, landscape = station.at, field.landscape
+        params = landscape.as_params(at.params)
+        details = {
+            "time": time,
+            "retraction": station.factor,
+            "residual_norm": tree.norm(at.residual),
+            "rejected_steps": rejected,
+        }
+        if self.track is not None:
+            details |= self.track(landscape.as_state(at.state), params)
+        return Iterate(params, at.objective, station.gradient_norm, station.status, details)
+
+
+_FACTORS = ("adaptive", "estimated")
+
+
+def _one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
+    if value not in choices:
+        raise InputError(f"{name} is one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def _positive(name: str, value: Any) -> Array:
+    if not (eqx.is_array_like(value) and np.ndim(value) == 0 and 0 < value < math.inf):
+        raise InputError(f"{name} must be a positive number, not {value!r}.")
+    return as_floats(value, name)
+
+
+def _first_length(field: Field, station: Station, accuracy: Array) -> Array:
+    """One in which nothing changes by much more than the accuracy."""
+    at = station.at
+    pull = station.factor * jnp.max(jnp.abs(field.retraction.pull(at)) / field.scales(at))
+    speed = jnp.maximum(field.speed(station), jnp.where(field.distance(at) > accuracy, pull, 0))
+    return jnp.where(speed > 0, accuracy / speed, 1 / station.factor)
+
+
+@eqx.filter_jit
+def _answer(problem: Problem, params: PyTree, at: Expansion) -> Answer:
+    return Landscape(problem, params).answer(at.params, at.state)
+
+
+def _bound(field: Field, params: Array, solution: Array, state: Array) -> Array:
+    landscape = field.landscape
+    both = jax.lax.map(
+        lambda u: field.expand(landscape.factor(params, u)), jnp.stack([solution, state])
+    )
+    return field.bound(tree.index(both, 0), tree.index(both, 1), lumped_mass(landscape))
+
+
+def _solved(landscape: Landscape, params: Array) -> Array:
+    return landscape.ravel(forward(landscape.steady, landscape.as_params(params))[0].state)
+
+
+@eqx.filter_jit
+def _bound_at(flow: Flow, problem: Problem, m: PyTree, u: PyTree) -> Array:
+    landscape = Landscape(problem, m)
+    params, state = landscape.ravel(m), broadcast(u, landscape.steady.guess, "The state")
+    solution = _solved(landscape, params)
+    field = flow._field(landscape, flow._retraction(landscape, params, solution), params)
+    return _bound(field, params, solution, landscape.ravel(state))
+
+
+def _estimate(field: Field) -> Array:
+    """Samples parameters around the start, and pairs each with the solution for another."""
+    landscape, start = field.landscape, field.start
+    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, start.size))
+    sizes = field.sizes(start)
+    params = jax.vmap(field.move, (None, 0))(start, sizes * offsets.astype(start.dtype))
+    states = jax.lax.map(lambda m: _solved(landscape, m), params)
+    bounds = jax.lax.map(lambda x: _bound(field, *x), (params, states, jnp.roll(states, 1, 0)))
+    largest = jnp.max(jnp.where(jnp.isfinite(bounds), bounds, 0))
+    return jnp.where(largest > 0, _MARGIN * largest, 1)

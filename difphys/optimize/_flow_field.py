@@ -1,0 +1,192 @@
+"""The flow's vector field, what it carries from step to step, and when it has come to rest."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys.core._model import Point
+from difphys.core._reduced import as_rows, unit_vectors
+from difphys.core._status import OK, first_that_holds
+from difphys.linalg import _tree as tree
+from difphys.optimize import _method as reasons
+from difphys.optimize._directions import damped, descend, semidefinite, updated
+from difphys.optimize._expansion import Expansion, Landscape, flat, times
+from difphys.optimize._retraction import Retraction
+from difphys.optimize._steps import dense_step
+from difphys.optimize._stopping import gradient_is_small, judge_step
+
+_IDLE_AT_ROUNDING, _IDLE_WHEN_STALLED = 3, 25
+
+
+class Station(NamedTuple):
+    """A point of the path, with all that the next step needs."""
+
+    at: Expansion  # with a semidefinite matrix
+    metric: Array
+    direction: Array
+    factor: Array  # lambda
+    gradient_norm: Array
+    initial_norm: Array  # infinite until the start has been evaluated
+    slight: Array  # whether rounding may hide what is left to gain
+    idle: Array  # steps in a row that gained nothing
+    status: Array
+
+
+class Field(eqx.Module):
+    """`dz/dr = g` and `du/dr = S g + lambda C`, where z holds the logarithms of positive parameters.
+
+    With a `lead`, lambda adapts so that the retraction is that many times faster than the descent.
+    """
+
+    landscape: Landscape
+    retraction: Retraction
+    start: Array
+    damping: Array
+    direction: str = eqx.field(static=True)
+    lead: float | None = eqx.field(static=True)
+    tolerance: float | None = eqx.field(static=True)
+
+    def blank(self, state: Array, factor: Array) -> Station:
+        """A station at the start, from which a step evaluates it and does not move."""
+        shapes = jax.eval_shape(lambda: self.expand(self.landscape.factor(self.start, state)))
+        at = tree.zeros_like(shapes)._replace(params=self.start, state=state)
+        metric, infinity = jnp.eye(self.start.size, dtype=state.dtype), at.objective + jnp.inf
+        zero = jnp.int32(0)
+        return Station(at, metric, at.gradient, factor, infinity, infinity, zero > 0, zero, zero)
+
+    @eqx.filter_jit
+    def expand(self, point: Point) -> Expansion:
+        at = self.landscape.expand(point, self.direction == "newton")
+        # Implicit solvers differentiate the field. They can do without the metric's derivative,
+        # which is infinite where eigenvalues repeat.
+        return at._replace(matrix=semidefinite(jax.lax.stop_gradient(at.matrix)))
+
+    def metric(self, at: Expansion, remembered: Array | None = None) -> Array:
+        """P in `g = -P^-1 gradient`. The quasi-Newton one changes only between steps."""
+        if self.direction == "quasi-newton" and remembered is not None:
+            return remembered
+        weigh = jax.vmap(self.landscape.problem.inner_product)
+        weight = as_rows(weigh(unit_vectors(self.landscape.like))).astype(at.matrix.dtype)
+        if self.direction == "gradient":
+            return weight
+        return damped(at.matrix, weight, self.sizes(at.params), self.damping).astype(weight.dtype)
+
+    def room(self, params: Array) -> tuple[Array, Array]:
+        """The steps to the lower and the upper bounds."""
+        at, ravel = self.landscape.coordinates(params), self.landscape.ravel
+        return ravel(at.step_to(at.lower)), ravel(at.step_to(at.upper))
+
+    def move(self, params: Array, step: Array) -> Array:
+        """A step that uses all the room ends on the bound exactly."""
+        landscape, (down, up) = self.landscape, self.room(params)
+        at = landscape.coordinates(params)
+        moved = landscape.ravel(at.move(landscape.as_params(step)))
+        return jnp.where(step <= down, flat(at.lower), jnp.where(step >= up, flat(at.upper), moved))
+
+    def descent(self, at: Expansion, metric: Array) -> Array:
+        """g, without the parts that lead out through a bound."""
+        down, up = self.room(jax.lax.stop_gradient(at.params))
+        unlimited = jnp.full_like(down, jnp.inf)
+        limits = jnp.where(down < 0, -unlimited, 0), jnp.where(up > 0, unlimited, 0)
+        return descend(metric, at.gradient, *limits)[0]
+
+    def sizes(self, params: Array) -> Array:
+        """What counts as a large step in each parameter: 1 in a logarithm, else its magnitude."""
+        landscape = self.landscape
+        own = jnp.maximum(jnp.abs(jax.lax.stop_gradient(params)), jnp.abs(self.start) / 10)
+        peers = _largest_of_leaf(landscape.as_params(own), landscape)
+        sizes = jnp.where(peers > 0, jnp.maximum(own, peers / 10), 1)
+        return jnp.where(flat(landscape.coordinates(params).positive), 1, sizes)
+
+    def scales(self, at: Expansion) -> Array:
+        """The same for the state, leaf by leaf, since fields may differ in their units."""
+        reach = jnp.max(jnp.abs(at.sensitivity) * self.sizes(at.params)[:, None], axis=0)
+        own = jnp.maximum(jnp.maximum(jnp.abs(at.state), jnp.abs(at.state + at.correction)), reach)
+        scales = _largest_of_leaf(self.landscape.as_state(own), self.landscape)
+        scales = jnp.maximum(scales, self.landscape.epsilon**0.5 * scales.max())
+        return jnp.where(scales > 0, scales, 1)
+
+    def distance(self, at: Expansion) -> Array:
+        """From the constraint manifold, relative to the state."""
+        return jnp.max(jnp.abs(at.correction) / self.scales(at))
+
+    def speed(self, station: Station) -> Array:
+        return jnp.max(jnp.abs(station.direction) / self.sizes(station.at.params))
+
+    def climbs(self, old: Expansion, new: Expansion) -> Array:
+        """Whether the objective rose by more than rounding and the retraction can explain."""
+        slack = 2 * (old.doubt + new.doubt) + self.landscape.epsilon**0.7 * jnp.abs(old.objective)
+        return (new.objective > old.objective + slack) & (self.distance(old) < 0.01)
+
+    def arrive(self, old: Station, at: Expansion, point: Point) -> Station:
+        first, landscape = jnp.isinf(old.initial_norm), self.landscape
+        here = landscape.coordinates(at.params)
+        step = -landscape.ravel(here.step_to(landscape.as_params(old.at.params)))
+        metric = self.metric(at)
+        if self.direction == "quasi-newton":
+            change = at.gradient - old.at.gradient
+            metric = jnp.where(first, metric, updated(old.metric, step, change))
+        norm = here.gradient_norm(landscape.as_params(at.gradient)).astype(landscape.dtype)
+        new = old._replace(
+            at=at,
+            metric=metric,
+            direction=self.descent(at, metric),
+            gradient_norm=norm,
+            initial_norm=jnp.where(first, norm, old.initial_norm),
+        )
+        if self.lead is not None:
+            factor = self.lead * self._pace(new) / self.retraction.rate(landscape, point)
+            usable = jnp.isfinite(factor) & (factor > 0)
+            new = new._replace(factor=jnp.where(usable, factor, old.factor))
+        return self._judged(old, new, step)
+
+    def _pace(self, station: Station) -> Array:
+        """The rate at which the parameters change, or that at which their change dies down."""
+        g = station.direction / tree.max_abs(station.direction)
+        settling = (g @ times(station.at.matrix, g)) / (g @ times(station.metric, g))
+        return jnp.maximum(self.speed(station), settling)
+
+    def _judged(self, old: Station, new: Station, step: Array) -> Station:
+        """By the rules of the Newton-type methods, once the state is on the manifold."""
+        landscape, at, eps = self.landscape, new.at, self.landscape.epsilon
+        here, gradient = landscape.coordinates(at.params), landscape.as_params(at.gradient)
+        matrix, last = at.matrix.astype(tree.dtype(gradient)), tree.zeros_like(gradient)
+        newton = dense_step(here, matrix, gradient, at.objective, last, jnp.inf).undamped
+        start = landscape.as_params(self.start)
+        negligible, slight = judge_step(here, start, at.objective, gradient, newton)
+
+        distance = self.distance(at)
+        closer = distance < 0.99 * self.distance(old.at)
+        feasible = (distance <= eps**0.6) | ((distance <= eps**0.4) & ~closer)
+        slight &= distance <= eps**0.3
+        unmoved = jnp.max(jnp.abs(step) / self.sizes(at.params)) <= eps**0.6
+        vain = jnp.where(slight, at.objective >= old.at.objective, unmoved & ~closer)
+        idle = jnp.where(slight & old.slight, old.idle + vain, (old.idle + 1) * vain)
+        flat_enough = gradient_is_small(new.gradient_norm, new.initial_norm, self.tolerance)
+        status = first_that_holds(
+            (at.status != OK, at.status),
+            (feasible & flat_enough, reasons.SMALL_GRADIENT),
+            (feasible & negligible, reasons.SMALL_STEP),
+            (slight & (idle >= _IDLE_AT_ROUNDING), reasons.ROUNDING_LEVEL),
+            (idle >= _IDLE_WHEN_STALLED, reasons.STALLED),
+        )
+        return new._replace(slight=slight, idle=idle, status=status)
+
+    def bound(self, on: Expansion, off: Expansion, mass: Array) -> Array:
+        """Remark 5.2's lower bound on lambda, from a point off the manifold and the one on it that
+        has the same parameters. States are measured with `mass`, and directions with the metric."""
+        gap, metric = off.state - on.state, self.metric(on)
+        square = gap @ (mass * gap)
+        g_on, g_off = self.descent(on, metric), self.descent(off, self.metric(off))
+        drift = times(g_off, off.sensitivity - on.sensitivity) @ (mass * gap) / square
+        along = times(metric, g_on)
+        coupling = jnp.where(g_on.any(), (along @ (g_on - g_off)) ** 2 / (along @ g_on) / square, 0)
+        decay = -(self.retraction.pull(off) - self.retraction.pull(on)) @ (mass * gap) / square
+        return jnp.where(square > 0, (drift + coupling / 4) / decay, 0)
+
+
+def _largest_of_leaf(values: tree.PyTree, landscape: Landscape) -> Array:
+    return landscape.ravel(jax.tree.map(lambda x: jnp.full_like(x, tree.max_abs(x)), values))

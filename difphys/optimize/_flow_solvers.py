@@ -1,0 +1,208 @@
+"""The flow in Diffrax: a linearly implicit solver, a mount for any other, and the step control."""
+
+import abc
+import numbers
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys.core._model import Point
+from difphys.core._status import OK
+from difphys.linalg import _tree as tree
+from difphys.optimize._directions import descend, solve_among
+from difphys.optimize._expansion import Expansion, times
+from difphys.optimize._flow_field import Field, Station
+
+_ATTEMPTS = 40  # for one step; each rejection shortens it by up to five
+
+
+class _Position(NamedTuple):
+    """What Diffrax integrates. An event sees nothing else, so the verdict travels along."""
+
+    params: Array
+    state: Array
+    status: Array
+    steps: Array
+
+
+class _Trial(NamedTuple):
+    at: Expansion
+    point: Point
+    params_error: Array
+    state_error: Array
+
+
+class _FlowSolver(diffrax.AbstractAdaptiveSolver):
+    """Its `args` are the `Field`, and its state is the `Station` at the position. Errors are given
+    relative to the local sizes, and a step that fails or climbs has an infinite one."""
+
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    @abc.abstractmethod
+    def attempt(self, field: Field, old: Station, length: Array) -> _Trial: ...
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Station:
+        raise NotImplementedError("The flow passes its station as the solver's state.")
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(
+        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+    ) -> tuple:
+        new, errors = self._judged(args, solver_state, jnp.asarray(t1 - t0, y0.params.dtype))
+        y1 = _Position(new.at.params, new.at.state, new.status.astype(y0.steps.dtype), y0.steps + 1)
+        y1 = tree.select(tree.all_finite(y1), y1, y0._replace(status=y1.status))
+        error = _Position(*errors, 0 * y0.steps, 0 * y0.steps)
+        return y1, error, {"y0": y0, "y1": y1}, new, diffrax.RESULTS.successful
+
+    @eqx.filter_jit  # Diffrax traces a step several times
+    def _judged(self, field: Field, old: Station, length: Array) -> tuple[Station, tuple]:
+        at, point, params_error, state_error = self.attempt(field, old, length)
+        errors = (
+            params_error / jnp.maximum(field.sizes(old.at.params), field.sizes(at.params)),
+            state_error / jnp.maximum(field.scales(old.at), field.scales(at)),
+        )
+        sound = (at.status == OK) & ~field.climbs(old.at, at)
+        first = jnp.isinf(old.initial_norm)
+        errors = jax.tree.map(lambda e: jnp.where(first, 0, jnp.where(sound, e, jnp.inf)), errors)
+        return field.arrive(old, at, point), errors
+
+
+class LinearlyImplicit(_FlowSolver):
+    """The linearly implicit Euler method, split so that it needs no dense state Jacobian.
+
+    With `w = du - S dz` the flow's Jacobian is nearly block diagonal: `-P^-1 H` for the parameters
+    and `lambda C_u` for w. So a step is one small dense solve, a move along the tangent, and one
+    sparse solve for the retraction. The field at its end gives the error, and starts the next.
+    """
+
+    def order(self, terms: Any) -> int:
+        return 1
+
+    def error_order(self, terms: Any) -> int:
+        return 2
+
+    def attempt(self, field: Field, old: Station, length: Array) -> _Trial:
+        landscape, before, span = field.landscape, old.at, length * old.factor
+        system = old.metric / length + before.matrix
+        step, free = descend(system, before.gradient, *field.room(before.params))
+        params = field.move(before.params, step)
+        state = before.state + times(step, before.sensitivity)
+        change, point, smooth = field.retraction.implicit(landscape, params, state, span)
+        point = landscape.moved(point, state + jnp.where(jnp.isinf(old.initial_norm), 0, change))
+        at = field.expand(point)
+
+        turn = field.descent(at, field.metric(at, old.metric)) - old.direction
+        drift = times(step, at.sensitivity - before.sensitivity)
+        drift += span * (field.retraction.pull(at) - field.retraction.pull(before))
+        # Filtering by the step's own matrices keeps modes that have died out of the estimate.
+        params_error = solve_among(free, system, times(old.metric, jnp.where(free, turn, 0))) / 2
+        return _Trial(at, point, params_error, smooth(drift) / 2)
+
+
+class Mounted(_FlowSolver):
+    """Any Diffrax solver, given the flow in units in which one tolerance suits all entries."""
+
+    solver: diffrax.AbstractSolver
+
+    def __init__(self, solver: diffrax.AbstractSolver, accuracy: Array):
+        def is_implicit(node: Any) -> bool:
+            return isinstance(node, diffrax.AbstractImplicitSolver)
+
+        def with_tolerances(node: Any) -> Any:
+            if not is_implicit(node) or isinstance(node.root_finder.rtol, numbers.Real | Array):
+                return node
+            return eqx.tree_at(_root_tolerances, node, (accuracy / 10, accuracy / 10, tree.max_abs))
+
+        solver = jax.tree.map(with_tolerances, solver, is_leaf=is_implicit)
+        adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+        self.solver = solver if adaptive else diffrax.HalfSolver(solver)
+
+    def error_order(self, terms: Any) -> Any:
+        return self.solver.error_order(terms)
+
+    def attempt(self, field: Field, old: Station, length: Array) -> _Trial:
+        landscape, before, first = field.landscape, old.at, jnp.isinf(old.initial_norm)
+        sizes, scales = field.sizes(before.params), field.scales(before)
+
+        def locate(y: tuple[Array, Array]) -> Point:
+            return landscape.factor(field.move(before.params, sizes * y[0]), scales * y[1])
+
+        def velocity(t: Array, y: tuple[Array, Array], args: None) -> tuple[Array, Array]:
+            at = field.expand(locate(y))
+            g = field.descent(at, field.metric(at, old.metric))
+            pull = old.factor * field.retraction.pull(at)
+            return g / sizes, (times(g, at.sensitivity) + pull) / scales
+
+        y0 = jnp.zeros_like(sizes), before.state / scales
+        interval = diffrax.ODETerm(velocity), jnp.zeros_like(length), length, y0, None
+        y1, error, _, _, result = self.solver.step(*interval, self.solver.init(*interval), False)
+        error = tree.nan_unless(result == diffrax.RESULTS.successful, error)
+        point = locate(tree.select(first, y0, y1))
+        return _Trial(field.expand(point), point, sizes * error[0], scales * error[1])
+
+
+def _root_tolerances(solver: Any) -> tuple:
+    return solver.root_finder.rtol, solver.root_finder.atol, solver.root_finder.norm
+
+
+class _Resumable(diffrax.PIDController):
+    """Keeps the next step's length in its state, so that a later solve can go on with it."""
+
+    def init(self, terms: Any, t0: Any, *rest: Any) -> tuple:  # type: ignore[override]
+        t1, state = super().init(terms, t0, *rest)
+        return t1, (state, t1 - t0)
+
+    def adapt_step_size(self, *arguments: Any) -> tuple:  # type: ignore[override]
+        *rest, (state, _) = arguments
+        keep, t0, t1, jump, state, result = super().adapt_step_size(*rest, state)
+        return keep, t0, t1, jump, (state, t1 - t0), result
+
+
+class Leg(NamedTuple):
+    station: Station
+    duration: Array
+    next_length: Array
+    accepted: Array
+    rejected: Array
+
+
+def integrate(
+    field: Field, solver: Any, station: Station, length: Array, accuracy: Array, steps: int
+) -> Leg:
+    """Follow the flow for this many steps, or until it comes to rest.
+
+    Time starts from zero, since steps come in lengths that are too far apart to be added up.
+    """
+    zero = jnp.zeros_like(length)
+    wanted = jnp.where(jnp.isinf(station.initial_norm), 1, steps)
+
+    def stop(t: Any, y: _Position, args: Any, **unused: Any) -> Array:
+        return (y.status != OK) | (y.steps >= wanted)
+
+    longest = float(jnp.finfo(length.dtype).max) ** 0.75
+    solution = diffrax.diffeqsolve(
+        diffrax.ODETerm(lambda t, y, args: y),  # a stand-in: the solvers need more of the field
+        LinearlyImplicit() if solver is None else Mounted(solver, accuracy),
+        zero,
+        zero + jnp.inf,
+        length,
+        _Position(station.at.params, station.at.state, zero, zero),
+        field,
+        saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
+        stepsize_controller=_Resumable(0, accuracy, tree.max_abs, dtmax=longest),
+        event=diffrax.Event(stop),
+        adjoint=diffrax.ForwardMode(),
+        max_steps=_ATTEMPTS * steps,
+        solver_state=station,
+        throw=False,
+    )
+    ends: Any = solution.solver_state, solution.ts, solution.controller_state
+    counts = solution.stats["num_accepted_steps"], solution.stats["num_rejected_steps"]
+    return Leg(ends[0], ends[1][0], ends[2][1], *(jnp.int32(count) for count in counts))

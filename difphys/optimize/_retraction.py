@@ -1,0 +1,80 @@
+"""The term `lambda C` that pulls the flow's state onto the constraint manifold."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys.core._model import Point
+from difphys.linalg._solve import SMALL
+from difphys.optimize._expansion import Expansion, Landscape
+
+
+class NewtonRetraction(eqx.Module):
+    """`C = -R_u^-1 R`. The residual then decays as `exp(-lambda r)`, whatever its sign or form."""
+
+    def pull(self, at: Expansion) -> Array:
+        return at.correction
+
+    def rate(self, landscape: Landscape, point: Point) -> Array:
+        """How fast the slowest deviation from the manifold decays, per unit of lambda."""
+        return jnp.ones((), landscape.dtype)
+
+    def implicit(
+        self, landscape: Landscape, params: Array, state: Array, span: Array
+    ) -> tuple[Array, Point, Callable[[Array], Array]]:
+        """A linearly implicit step of `du/ds = C` over `span`: the change of the state, the factors
+        that it used, and the function that applies `(1 - span C_u)^-1`."""
+        point = landscape.factor(params, state)
+        change = -span / (1 + span) * landscape.solve(point, landscape.residual(point))
+        return change, point, lambda x: x / (1 + span)
+
+
+class ResidualRetraction(eqx.Module):
+    """The paper's: C is the strong residual, with the sign that makes the steady state stable."""
+
+    mass: Array  # lumped, and with the sign of each row of the Jacobian
+
+    def __init__(self, landscape: Landscape, params: Array, state: Array):
+        self.mass = lumped_mass(landscape) * _signs(landscape, params, state)
+
+    def pull(self, at: Expansion) -> Array:
+        return -at.residual / self.mass
+
+    def rate(self, landscape: Landscape, point: Point) -> Array:
+        response = landscape.solve(point, self.mass)  # one step of inverse iteration
+        return 1 / jnp.max(jnp.abs(response))
+
+    def implicit(
+        self, landscape: Landscape, params: Array, state: Array, span: Array
+    ) -> tuple[Array, Point, Callable[[Array], Array]]:
+        point = landscape.factor(params, state, self.mass / span)
+        change = -landscape.solve(point, landscape.residual(point))
+        return change, point, lambda x: landscape.solve(point, self.mass / span * x)
+
+
+Retraction = NewtonRetraction | ResidualRetraction
+
+
+def lumped_mass(landscape: Landscape) -> Array:
+    """The row sums of the model's mass matrix, or their mean where one is not positive."""
+    ones = jax.tree.map(jnp.ones_like, landscape.steady.guess)
+    sums = landscape.ravel(landscape.steady._equation.mass(ones))
+    typical = jnp.mean(jnp.abs(sums))
+    return jnp.where(sums > landscape.epsilon * typical, sums, typical)
+
+
+def _signs(landscape: Landscape, params: Array, state: Array) -> Array:
+    """Of the Jacobian's diagonal, since boundary rows and species may each follow a convention of
+    their own. Where that is zero or not at hand, the sign of the trace."""
+    steady, m = landscape.steady, landscape.as_params(params)
+    assert steady._equation.plan is not None
+    if steady._equation.plan.coloring is not None or state.size <= SMALL:
+        diagonal = steady._block(Point(landscape.as_state(state), m, None), None).diagonal()
+        return jnp.where(jnp.where(diagonal == 0, diagonal.sum(), diagonal) < 0, -1, 1)
+    probe = np.random.default_rng(0).choice([-1, 1], state.size).astype(state.dtype)
+    residual = steady._equation.flat_residual(steady.guess, (m,))
+    return jnp.where(probe @ jax.jvp(residual, (state,), (probe,))[1] < 0, -1, 1)
