@@ -69,7 +69,9 @@ class _Likelihood(Transformable):
         predicted = self.observe(u, m)
         given, expected = jax.tree.structure(predicted), jax.tree.structure(self.data)
         if not operator.eq(given, expected):
-            raise InputError(f"`observe` gives the structure {given}, but the data have {expected}.")
+            raise InputError(
+                f"`observe` gives the structure {given}, but the data have {expected}."
+            )
         return jax.tree.map(one, predicted, self.data, self.mask)
 
     def noise_level(self, u: PyTree, m: PyTree) -> PyTree:
@@ -87,7 +89,9 @@ class _Likelihood(Transformable):
             return jnp.sum(jnp.where(used, (r / level) ** 2 / 2 + jnp.log(level) + constant, 0))
 
         r = self.residual(u, m)
-        return sum(jax.tree.leaves(jax.tree.map(terms, r, self._levels(u, m), self.mask, self.data)))
+        return sum(
+            jax.tree.leaves(jax.tree.map(terms, r, self._levels(u, m), self.mask, self.data))
+        )
 
     def curvature(self, u: PyTree, m: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
         """Fisher's information, with the part of the noise level scaled to how far off it is."""

@@ -75,6 +75,11 @@ class Profile:
     def __getitem__(self, name: str | int) -> Curve:
         return self.curves[str(name)]
 
+    @property
+    def at_optimum(self) -> bool:
+        """False if a profile led to a clearly lower objective."""
+        return all(c.objectives.min() >= self.objective - _BETTER for c in self.curves.values())
+
 
 def profile(
     problem: Problem,
@@ -124,9 +129,10 @@ def profile(
         estimate = float(walker.center.params[index])
         curves[names[index]] = Curve(values, objectives, estimate, below.end, above.end, *verdict)
     objective = walker.center.objective
-    _warn(curves, objective)
     lower, upper = (unraveled(end, params) for end in ends)
-    return Profile(curves, lower, upper, level, objective, objective + walker.height**2 / 2)
+    outcome = Profile(curves, lower, upper, level, objective, objective + walker.height**2 / 2)
+    _warn(outcome)
+    return outcome
 
 
 def _names(params: PyTree) -> list[str]:
@@ -152,11 +158,10 @@ def _chosen(names: list[str], which: Any) -> list[int]:
     return sorted(chosen)
 
 
-def _warn(curves: dict[str, Curve], objective: float) -> None:
-    if unsure := [name for name, curve in curves.items() if not curve.converged]:
+def _warn(outcome: Profile) -> None:
+    if unsure := [name for name, curve in outcome.curves.items() if not curve.converged]:
         message = f"Fits failed along the profile of {', '.join(unsure)}; the interval is unsure."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    lowest = min((curve.objectives.min() for curve in curves.values()), default=objective)
-    if lowest < objective - _BETTER:
-        message = f"A profile found the lower objective {lowest:.8g}, so this is not the optimum."
+    if not outcome.at_optimum:
+        message = "A profile found a lower objective, so these parameters are not the optimum."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -143,7 +143,9 @@ class Walker:
         if len(fits) > 1:
             a, b = sorted(fits, key=lambda fit: abs(fit.distance - distance))[:2]
             share = (distance - a.distance) / (b.distance - a.distance or math.inf)
-            starts.insert(0, box.plain((1 - share) * box.even(a.params) + share * box.even(b.params)))
+            starts.insert(
+                0, box.plain((1 - share) * box.even(a.params) + share * box.even(b.params))
+            )
         problem, results = self._within(lower, upper), []
         for start in starts:
             clipped = unraveled(np.clip(start, lower, upper), self.like)

@@ -110,7 +110,9 @@ class Landscape(eqx.Module):
         """One batch of solves gives the sensitivities, and as its last row the correction."""
         m, steady, residual = point.params, self.steady, self.residual(point)
         at, count = Coordinates(self.problem, m), tree.size(m)
-        dm = jax.tree.map(lambda e, s: jnp.concatenate([e * s, 0 * e[:1]]), unit_vectors(m), at.scale)
+        dm = jax.tree.map(
+            lambda e, s: jnp.concatenate([e * s, 0 * e[:1]]), unit_vectors(m), at.scale
+        )
 
         def respond(last: Array, dm: PyTree) -> PyTree:
             return steady._tangent(point, self.as_state(-residual * last), dm, None)[0]

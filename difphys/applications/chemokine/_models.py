@@ -123,4 +123,6 @@ def evolution(
         mass = {"free": tissue.mass, "sugar": 1.0, "complex": 1.0}
         initial = Steady(_equilibrium, guess, args=tissue, mass=mass)
     numbers = map(float, (*rates.values(), 1 if stimulus is None else stimulus))
-    return Evolution.implicit(_step, initial, num_steps, save=save, args=_Kinetics(tissue, *numbers))
+    return Evolution.implicit(
+        _step, initial, num_steps, save=save, args=_Kinetics(tissue, *numbers)
+    )

@@ -95,8 +95,15 @@ def check_length(name: str, value: Any) -> float:
     return value
 
 
-def check_sources(sources: Any) -> np.ndarray:
+def check_sources(sources: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """The mask as fractions. `shape` is that of its image."""
     sources = np.asarray(sources, float)
+    if shape is not None and sources.shape != shape:
+        given, wanted = (" x ".join(map(str, s)) for s in (sources.shape, shape))
+        raise InputError(
+            f"The mask has shape {given}, but the image has {wanted} (rows x columns). "
+            "They must be the same."
+        )
     if sources.ndim != 2:
         raise InputError(f"The mask of the sources must be 2D, but has shape {sources.shape}.")
     if not ((sources >= 0) & (sources <= 1)).all():

@@ -1,0 +1,86 @@
+"""What `difphys chemokine` reads and writes. Imports JAX, so the command imports it late."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from difphys._errors import InputError
+from difphys.applications.chemokine import Fit
+from difphys.applications.chemokine._pixels import screen
+from difphys.applications.chemokine._tissue import check_sources
+from difphys.cli._run import Run
+from difphys.grid import Image
+from difphys.io import read_image, write_image
+from difphys.io._files import blaming
+from difphys.report import _chemokine as report
+
+_UNITS = {"diffusivity": "um^2", "decay_length": "um", "binding": "image", "background": "image"}
+
+
+def read_inputs(
+    path: Path, sources: Path, saturation: float | None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The image and the mask as (rows, columns), both checked, and what the readers assumed."""
+    image, notes = _read(path)
+    stored, more = _read(sources)
+    with blaming(sources, "read"):
+        mask, remarks = _as_fractions(stored)
+        check_sources(mask, image.shape)
+    with blaming(path, "read"):
+        screen(image, mask, saturation)
+    return image, mask, notes + more + [f"{sources.name}: {remark}" for remark in remarks]
+
+
+def _read(path: Path) -> tuple[np.ndarray, list[str]]:
+    image = read_image(path)
+    if image.dim != 2:
+        raise InputError(f"{path}: It is a volume; save one slice, or a projection.")
+    return image.data.T, [f"{path.name}: {note}" for note in image.notes]
+
+
+def _as_fractions(stored: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """A mask may be binary, a label for each vessel, or have soft edges."""
+    if not (np.isfinite(stored).all() and stored.min() >= 0):
+        raise InputError("The mask holds negative numbers or NaN; it must be zero off the sources.")
+    levels = np.unique(stored)
+    top = float(levels[-1])
+    if len(levels) > 2 and (top <= 1 or top in (255, 65535) or (levels % 1).any()):
+        return stored / top, ["Gray values were taken as the fraction of a pixel in a vessel."]
+    return stored > 0, ["All labels above zero were taken as vessels."] * (len(levels) > 2)
+
+
+def finish(
+    run: Run, fit: Fit, title: str, settings: Mapping[str, Any], notes: Sequence[str]
+) -> NoReturn:
+    def write_files(folder: Path) -> None:
+        write_image(folder / "fit.tif", Image(fit.predicted.T.astype(np.float32), np.eye(3)))
+
+    values = {
+        "parameters": fit.parameters,
+        "intervals": fit.intervals,
+        "identifiable": {name: fit.profile[name].identifiable for name in fit.parameters},
+        "level": fit.profile.level,
+        "decay_length": fit.decay_length,
+        "decay_length_interval": fit.decay_length_interval,
+        "units": _UNITS,
+        "used_pixels": int(fit.pixels.used.sum()),
+        "excluded_pixels": fit.pixels.excluded,
+        "starts": {
+            "objectives": fit.search.objectives,
+            "converged": [result.converged for result in fit.search.results],
+            "reached_best": fit.search.reached_best,
+        },
+    }
+    run.finish(
+        title=title,
+        converged=fit.converged,
+        message=fit.message,
+        settings=settings,
+        values=values,
+        summary=report.summary(fit),
+        sections=lambda: report.sections(fit),
+        write_files=write_files,
+        notes=[*notes, *fit.notes],
+    )
