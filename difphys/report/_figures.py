@@ -41,9 +41,11 @@ def show_image(
     return axes.imshow(image, colors, scale, aspect=aspect, origin="lower", extent=extent)
 
 
-def add_colorbar(figure: Figure, image: AxesImage, beside: Sequence[Axes], label: str) -> None:
+def add_colorbar(
+    figure: Figure, image: AxesImage, beside: Sequence[Axes], label: str, aspect: float = 25
+) -> None:
     """Below the axes, where it takes none of a narrow page's width."""
-    bar = figure.colorbar(image, ax=beside, location="bottom", aspect=25, shrink=0.85, pad=0.02)
+    bar = figure.colorbar(image, ax=beside, location="bottom", aspect=aspect, shrink=0.85, pad=0.02)
     if isinstance(image.norm, LogNorm):
         bar.locator = _log_ticks(*image.get_clim())
     else:

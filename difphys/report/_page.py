@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 DOTS_PER_INCH = 150
 _CSS_PIXELS_PER_INCH = 110
+_OWN_ROW = 800  # CSS pixels, from which on a figure would be illegible beside another
 _QUICKLY = {"compress_level": 2}
 _FIRST_PAUSE = 1500  # milliseconds
 
@@ -94,7 +95,8 @@ def _image(picture: "Figure | Animation") -> dict[str, Any]:
             figure.savefig(content, format=kind, dpi=DOTS_PER_INCH, **options)
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
     source = f"data:image/{kind};base64," + base64.b64encode(content.getvalue()).decode()
-    return {"src": source, "width": width, "height": height, "style": f"max-width: {width}px"}
+    style = f"max-width: {width}px" + ("; flex-basis: 100%" if width >= _OWN_ROW else "")
+    return {"src": source, "width": width, "height": height, "style": style}
 
 
 def _save_animation(animation: Animation, stream: io.BytesIO) -> None:

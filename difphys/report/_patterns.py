@@ -41,7 +41,7 @@ def summary(outcome: Controlled) -> Table:
         ("Nodes (width x height)", " x ".join(map(str, rows_and_columns[::-1]))),
         ("Time steps", str(outcome.system.num_steps)),
         ("Unknowns", f"{3 * sum(control.size for control in outcome.controls):,}"),
-        ("Krylov iterations per step", f"{min(counts)} to {max(counts)}" if counts else "none"),
+        ("Krylov iterations per step", f"at most {max(counts, default=0)}"),
     ]
     caption = (
         "The error is the first species' distance from the picture, over the picture's distance "
@@ -110,7 +110,7 @@ def _panels(count: int, shape: tuple[int, ...], bars: int) -> tuple[Figure, Sequ
         figure = new_figure(6, count * (5.6 * drawn + 0.35) + 0.6 * bars)
         return figure, figure.subplots(count, squeeze=False)[:, 0], drawn / natural
     width = min(8.6 / count, 4.5 / drawn, 3)
-    figure = new_figure(count * max(width, 1.5) + 0.2, width * drawn + 0.9)
+    figure = new_figure(count * max(width, 1.5) + 0.2, width * drawn + 1.05)
     return figure, figure.subplots(1, count, squeeze=False)[0], drawn / natural
 
 
@@ -124,7 +124,7 @@ def _strip(series: _Series, times: np.ndarray, moments: np.ndarray) -> Figure:
     for axes, moment in zip(panels, moments, strict=True):
         image = _show(axes, series, moment, aspect)
         set_labels(axes, f"t = {times[moment]:.2f}")
-    add_colorbar(figure, image, list(panels), series.name)
+    add_colorbar(figure, image, list(panels), series.name, 7 * figure.get_figwidth())
     return figure
 
 

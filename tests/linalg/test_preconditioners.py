@@ -90,3 +90,33 @@ def test_multigrid_needs_few_iterations(name, diffusion):
     method, matrix, most = HARD[name]
     count = iterations(method(la.AMG(), tolerance=1e-8), matrix(diffusion))
     assert count <= most
+
+
+def coupled(diffusion, *shape):
+    """Two fields of unlike diffusivity that feed each other, as in a Turing system."""
+    spread, identity = diffusion(*shape, neumann=True), sp.eye_array(np.prod(shape))
+    rows = [[spread + 1e-3 * identity, 2e-3 * identity], [-3e-3 * identity, 10 * spread]]
+    return sp.block_array(rows, format="csr")
+
+
+@pytest.mark.parametrize(
+    ("grid", "shapes", "most"),
+    [
+        ((40, 33), [(40, 33)] * 2, 8),
+        pytest.param((200, 6), [(2, 200, 6)], 8, marks=pytest.mark.slow),
+        pytest.param((9, 10, 11), [(9, 10, 11)] * 2, 9, marks=pytest.mark.slow),
+        pytest.param((40, 33), [(1320,)] * 2, 15, marks=pytest.mark.slow),
+    ],
+)
+def test_multigrid_coarsens_each_field_by_itself(grid, shapes, most, diffusion):
+    solver = la.GMRES(la.AMG(shapes=shapes), tolerance=1e-8)
+    assert iterations(solver, coupled(diffusion, *grid)) <= most
+
+
+def test_a_second_cycle_squares_the_error(diffusion):
+    matrix = coupled(diffusion, 9, 7).toarray()
+    one, two = (as_dense(la.AMG(cycles=n, shapes=[(2, 9, 7)]), matrix) for n in (1, 2))
+    identity = np.eye(len(matrix))
+    assert_allclose(
+        identity - two @ matrix, np.linalg.matrix_power(identity - one @ matrix, 2), atol=1e-9
+    )

@@ -19,6 +19,7 @@ from difphys.applications.patterns._system import MIN_NODES, System
 DARKEST, BRIGHTEST = 1.0, 2.0
 TRACKING = 100.0
 _NODES = 128**2
+_LEAST_CONTRAST = 1 / 255  # of the original's, that resampling must leave
 _AIMED_ERROR = 0.025
 # Cost over tracking. Beyond the largest, the lag in time that the estimate ignores would count.
 _COSTS = np.geomspace(1e-8, 1e-18, 101)
@@ -77,7 +78,7 @@ def as_targets(pictures: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.nda
     stack = np.stack([resample(picture) for picture in pictures])
     if np.ptp(pictures[-1].astype(float)) == 0:
         raise InputError("The picture is blank: all its pixels have one shade.")
-    if np.ptp(stack[-1]) < 1e-5:
+    if np.ptp(stack[-1]) < _LEAST_CONTRAST:
         raise InputError("The picture is blank at this resolution; raise it, or crop the picture.")
     return DARKEST + (BRIGHTEST - DARKEST) * (stack - stack.min()) / np.ptp(stack)
 
@@ -129,7 +130,7 @@ def from_pictures(
             pictures' detail, for a relative error near 0.025.
         options: further ones of `control`.
     """
-    single = len(pictures) > 0 and np.ndim(pictures[0]) < 2
+    single = not isinstance(pictures, list | tuple)
     series = [np.asarray(picture) for picture in ([pictures] if single else pictures)]
     if not 1 <= len(series) <= num_steps:
         raise InputError(f"{len(series)} pictures do not fit {num_steps} time steps.")

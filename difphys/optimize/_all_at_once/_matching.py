@@ -75,10 +75,10 @@ class Matching:
         """Let N fade into the active set, where a plain cut would spoil the matching.
 
         At that set's edge S clamps a field, in value and slope, while `L + N` only pins its value.
-        Hardy's potentials make up the difference: about `1 / t` at a time t after a bound became active,
-        and `1.5 diffusivity / d^2` at a distance d from the edge. Both are read off the field y
-        that solves `(L + N) y = L 1 + 1 / duration`, which is near zero where the controls are free
-        and grows like t and d away from there.
+        Hardy's potentials make up the difference: a multiple of `1 / t` at a time t after a bound
+        became active, and `1.5 diffusivity / d^2` at a distance d from the edge. Both are read off
+        the field y that solves `(L + N) y = L 1 + 1 / duration`, which is near zero where the
+        controls are free, and grows like t and d away from there.
         """
         blocks, (sign, rate, decay, growth) = self._blocks, self._dynamics
         slow = tree.scale(1 / scales.count_steps(blocks.problem), rate)
