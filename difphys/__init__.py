@@ -7,8 +7,7 @@ from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from difphys import fem, grid, io, linalg
-    from difphys.applications import frap, registration, tumor
-    from difphys.applications import chemokine, frap, patterns, registration
+    from difphys.applications import chemokine, frap, patterns, registration, tumor
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
@@ -20,9 +19,9 @@ if TYPE_CHECKING:
     from difphys.core._steady import Steady
     from difphys.inference._laplace import laplace
     from difphys.inference._matern import Matern
-    from difphys.inference._strength import discrepancy, l_curve
     from difphys.inference._multistart import multistart
     from difphys.inference._profile import profile
+    from difphys.inference._strength import discrepancy, l_curve
     from difphys.optimize._all_at_once import AllAtOnce
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
@@ -85,8 +84,8 @@ __all__ = [
     "InputError",
     "LeastSquares",
     "Linearization",
-    "Matern",
     "LogNormalLikelihood",
+    "Matern",
     "Newton",
     "Optax",
     "Problem",

@@ -86,7 +86,7 @@ def main():
     results = {"relative_errors": largest_errors(problem)}
     result = dp.minimize(problem, np.zeros(64), dp.GaussNewton(min_decrease=1e-8))
     posterior = dp.laplace(problem, result.params)
-    chain, divergent = nuts(posterior, *((5, 10, 2) if options.quick else (100, options.draws, 7)))
+    chain, divergent = nuts(posterior, *((5, 10, 2) if options.quick else (100, options.draws, 6)))
     mean, std = np.asarray(posterior.mean), np.asarray(posterior.std)
     percentiles = [0, 50, 100]
     results |= {

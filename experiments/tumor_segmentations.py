@@ -16,7 +16,7 @@ import difphys as dp
 from difphys import tumor
 from difphys.grid import Image
 
-SEED = (88, 110, 100)  # a voxel in the atlas's white matter
+SEED = np.array([88, 110, 100])  # a voxel in the atlas's white matter
 
 
 def patient():
@@ -48,7 +48,7 @@ def synthetic(length, growth, times=(1.0,)):
     """Grown from one seed on the atlas's 1 mm grid, with 40 time steps for each scan."""
     tissue, part = atlas(), np.s_[40:140, 55:165, 50:145]
     brain = brain_in(tissue.data[part], 1.0)
-    offsets = np.moveaxis(brain.grid.coordinates(), 0, -1) - SEED + [p.start for p in part]
+    offsets = np.moveaxis(np.indices(brain.grid.shape), 0, -1) - SEED + [p.start for p in part]
     density, scans = 0.5 * np.exp(-np.sum(offsets**2, axis=-1) / (2 * 2.0**2)), []
     for span in np.diff([0, *times]):
         density = tumor.simulate(brain, density, length**2 * growth, growth, span, num_steps=40)

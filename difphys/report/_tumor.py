@@ -1,6 +1,7 @@
 """The report on a tumor's growth."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -156,7 +157,7 @@ class _Views:
         return figures
 
 
-def _line(axes: Axes, values: np.ndarray, level: float, color: str, **style: object) -> None:
+def _line(axes: Axes, values: np.ndarray, level: float, color: str, **style: Any) -> None:
     if values.min() < level < values.max():
         axes.contour(
             values, [level], colors=color, **{"linewidths": 1.1, "linestyles": "solid"} | style
@@ -192,9 +193,9 @@ def _infiltration(views: _Views) -> Section:
     legend = {"visible tumor": _WHOLE, f"density {faint:g}": _FAINT}
     return Section(
         "Infiltration beyond the visible tumor",
-        f"The model's density goes on where the scan shows nothing. The infiltration is the tissue "
-        f"in which it lies between {faint:g} and {views.levels[0]:g}. Dotted lines are two standard "
-        "deviations either way. No data check this part: it follows from the model.",
+        f"The model's density goes on where the scan shows nothing. The infiltration is the "
+        f"tissue in which it lies between {faint:g} and {views.levels[0]:g}. Dotted lines are two "
+        "standard deviations either way. No data check this part: only the model speaks.",
         views.figures("Density", draw, legend, "Density"),
         _volumes(views.fit, ""),
     )
@@ -209,13 +210,11 @@ def _volumes(fit: Fit, prefix: str) -> Table:
 
 
 def _spread(views: _Views) -> Section:
-    scale = Normalize(
-        0, max(float(np.quantile(views.fit._maps["density_std"][views.case.foci > 0], 0.99)), 0.01)
-    )
+    top = max(float(np.quantile(views.fit._maps["density_std"][views.case.foci > 0], 0.99)), 0.01)
 
     def draw(axes: Axes, plane: Plane) -> AxesImage:
-        std = np.ma.masked_less(views.cut(plane, "density_std"), 0.02 * scale.vmax)
-        image = axes.imshow(std, "viridis", scale, origin="lower")
+        std = np.ma.masked_less(views.cut(plane, "density_std"), top / 50)
+        image = axes.imshow(std, "viridis", Normalize(0, top), origin="lower")
         _line(axes, views.cut(plane, views.case.scans[0] > 0), 0.5, "w")
         return image
 
@@ -234,46 +233,40 @@ def _origin(views: _Views) -> Section:
     def draw(axes: Axes, plane: Plane) -> None:
         views.grades(axes, plane, 0)
         for seed in fit.seeds:
-            axes.plot(
-                *plane.locate(seed.center),
-                "o",
-                color=_WHOLE,
-                ms=2 + 5 * (seed.weight / fit.seeds[0].weight) ** 0.5,
-                mec="k",
-                mew=0.4,
-            )
+            size = 2 + 5 * (seed.weight / fit.seeds[0].weight) ** 0.5
+            axes.plot(*plane.locate(seed.center), "o", color=_WHOLE, ms=size, mec="k", mew=0.4)
         for origin in fit.origins:
             center = plane.locate(origin.center)
-            width, height = 2 * np.abs(
-                plane.locate(np.add(origin.center, 2 * np.array(origin.center_std))) - center
-            )
-            axes.plot(*center, "+", color=_CORE, ms=7)
-            axes.add_patch(Ellipse(tuple(center), width, height, fill=False, color=_CORE))
+            corner = plane.locate(np.add(origin.center, 2 * np.array(origin.center_std)))
+            axes.plot(*center, "+", color=_FAINT, ms=7)
+            ellipse = Ellipse(tuple(center), *2 * np.abs(corner - center), fill=False, color=_FAINT)
+            axes.add_patch(ellipse)
 
-    def place(center: Sequence[float], std: Sequence[float]) -> list[str]:
-        return [f"{x:z.1f} ± {s:.1f}" for x, s in zip(center, std, strict=True)]
-
-    rows = [(f"Origin of focus {o.focus}", *place(o.center, o.center_std), "") for o in fit.origins]
-    rows += [
-        (f"Seed in focus {s.focus}", *place(s.center, s.center_std), f"{s.weight:.2g}")
-        for s in fit.seeds
-    ]
-    scatter = max(origin.scatter for origin in fit.origins)
     text = (
-        f"The tumor was grown from {len(fit.seeds)} Gaussian seed(s) with a standard deviation of "
-        f"{fit.settings.seed_width:g} mm, which hold {100 * fit.initial_mass_fraction:.2g} % of its "
-        "mass. They are projected onto the cuts. An origin is the center of mass of a focus's "
-        "seeds, and its ellipse spans two standard deviations."
+        f"The seeds are Gaussians with a standard deviation of {fit.settings.seed_width:g} mm, and "
+        f"hold {100 * fit.initial_mass_fraction:.2g} % of the tumor's mass. They are projected "
+        "onto the cuts. An origin is the center of mass of a focus's seeds, and its ellipse spans "
+        "two standard deviations."
     )
     if len(fit.seeds) > len(fit.origins):
         text += (
-            f" Seeds also stand in for shapes that the model cannot grow, so their scatter of "
-            f"{scatter:.0f} mm is the better guide to how well the origin is known."
+            " Seeds also stand in for shapes that the model cannot grow, so their scatter of "
+            f"{max(origin.scatter for origin in fit.origins):.1f} mm may be the better guide to "
+            "how well the origin is known."
         )
     planes = views.through(fit.origins[0].center)
-    header = ("", *(f"{axis} (mm)" for axis in "xyz"[: views.case.foci.ndim]), "Height")
-    figures = views.figures("Origin", draw, {"seeds": _WHOLE, "origin": _CORE}, planes=planes)
-    return Section("Origin", text, figures, Table(header, rows, "In the world, with RAS axes."))
+    figures = views.figures("Origin", draw, {"seeds": _WHOLE, "origin": _FAINT}, planes=planes)
+    return Section("Origin", text, figures, _places(fit))
+
+
+def _places(fit: Fit) -> Table:
+    def place(point: Any) -> list[str]:
+        return [f"{x:z.1f} ± {s:.1f}" for x, s in zip(point.center, point.center_std, strict=True)]
+
+    rows = [(f"Origin of focus {origin.focus}", *place(origin), "") for origin in fit.origins]
+    rows += [(f"Seed in focus {s.focus}", *place(s), f"{s.weight:.2g}") for s in fit.seeds]
+    header = ("", *(f"{axis} (mm)" for axis in "xyz"[: fit._case.foci.ndim]), "Height")
+    return Table(header, rows, "In the world, with RAS axes.")
 
 
 def _forecast(views: _Views) -> Section:

@@ -36,7 +36,7 @@ def test_old_new_and_other_labels_and_any_storage_give_one_case():
         case(10 * LABELS, [10 * TISSUE], core=(10, 40), edema=20, fluid=10, gray=20, white=30),
         case(restored(LABELS), [restored(TISSUE)]),
         case(maps=[1.0 * (TISSUE == 3), 1.0 * (TISSUE == 2)]),
-        case(maps=[255 * (TISSUE == k) for k in (1, 2, 3)], gray=2, white=3),
+        case(maps=[255 * (k == TISSUE) for k in (1, 2, 3)], gray=2, white=3),
     ]
     for other in others:
         np.testing.assert_array_equal(other.scans, usual.scans)

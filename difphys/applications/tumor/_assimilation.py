@@ -81,8 +81,8 @@ class Assimilation(eqx.Module):
             basis = GaussianBasis.covering(brain.grid, _around(seen, brain, basis), basis)
         self.basis, self.diffusion, self.num_steps = basis, brain.diffusion(gray_ratio), num_steps
         self.relative = brain.white + gray_ratio * brain.gray
-        self.growth, *levels = (jnp.asarray(x, maps.dtype) for x in (growth, threshold, noise))
-        self.loss = Censored(maps, self.inside, *levels, steps=(0, num_steps)[-len(maps) :])
+        self.growth, level, sigma = (jnp.asarray(x, maps.dtype) for x in (growth, threshold, noise))
+        self.loss = Censored(maps, self.inside, level, sigma, (0, num_steps)[-len(maps) :])
 
     @property
     def dt(self) -> float:

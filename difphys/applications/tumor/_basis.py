@@ -32,7 +32,7 @@ class GaussianBasis(eqx.Module):
     def covering(
         cls, grid: Grid, region: ArrayLike, width: float, spacing: float | None = None
     ) -> Self:
-        """Those whose centers lie in `region`, a mask on the grid. `spacing` is 1.5 widths by default."""
+        """Those whose centers lie in `region`, a mask. `spacing` is 1.5 widths by default."""
         mask, spacing = np.asarray(region, bool), 1.5 * width if spacing is None else spacing
         if mask.shape != grid.shape or not mask.any():
             raise InputError(f"The region must be a mask of shape {grid.shape} that is not empty.")
@@ -51,8 +51,8 @@ class GaussianBasis(eqx.Module):
         nodes = np.argwhere(mask[np.ix_(*cells)]).T
         if not 0 < nodes.shape[1] <= _MAX_SIZE:
             raise InputError(
-                f"The region holds {nodes.shape[1]} Gaussians, and must hold from 1 to {_MAX_SIZE}. "
-                "Choose another width."
+                f"The region holds {nodes.shape[1]} Gaussians, and must hold from 1 to "
+                f"{_MAX_SIZE}. Choose another width."
             )
         return cls(grid, float(width), [jnp.asarray(x) for x in axes], jnp.asarray(nodes))
 

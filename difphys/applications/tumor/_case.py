@@ -111,5 +111,5 @@ def _check_size(foci: np.ndarray, spacing: Sequence[float]) -> None:
     if not _SIZES[0] <= across <= _SIZES[1]:
         raise InputError(
             f"The tumor in the segmentation is {across:.3g} mm across, and the model is for "
-            f"{_SIZES[0]:g} to {_SIZES[1]:g} mm. Check the labels, and the voxel size in the header."
+            f"{_SIZES[0]:g} to {_SIZES[1]:g} mm. Check the labels, and the header's voxel size."
         )

@@ -31,8 +31,8 @@ class Fibers(NamedTuple):
 def fiber_tensor(anisotropy: ArrayLike, direction: ArrayLike) -> np.ndarray:
     """The tensor `(dim, dim, *shape)` with this fractional anisotropy, symmetric about `direction`.
 
-    In 3D its mean eigenvalue is 1. `direction` has the shape `(3, *shape)`, or `(2, *shape)` for the
-    part of a unit vector within a slice. Where either map is NaN or zero, it is the identity.
+    In 3D its mean eigenvalue is 1. `direction` has the shape `(3, *shape)`, or `(2, *shape)` for
+    the part of a unit vector within a slice. Where a map is NaN or zero, it is the identity.
     """
     fa, v = (
         np.nan_to_num(np.asarray(anisotropy, float)),

@@ -74,7 +74,7 @@ def _coarse_to_fine(case: Case, settings: Settings, progress: bool) -> list[Resu
     box = case.box(np.clip(2 * infiltration_length(params), 5, 20), settings.max_cells)
     fine = Level.of(case, box, settings, SHARP, params)
     method = GaussNewton(
-        min_decrease=0.003,
+        min_decrease=0.002,
         max_steps=settings.max_steps,
         preconditioner=_Coarse(curvature),
         max_krylov_iterations=6,

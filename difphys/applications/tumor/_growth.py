@@ -61,8 +61,8 @@ def strang_step(
     `spread` is `k dt`, and `growth` is `rho dt`.
     """
     c = diffusion.step(c, spread / 2, tolerance)
-    # Rounding leaves ripples ahead of the front, and the logistic curve has a pole below zero. It is
-    # mirrored there: growing only the crests would seed tumor, and speed up the front.
+    # Rounding leaves ripples ahead of the front, and the logistic curve has a pole below zero.
+    # It is mirrored there: growing only the crests would seed tumor, and speed up the front.
     size, gain = jnp.abs(c), jnp.expm1(growth)
     c += c * gain * (1 - size) / (1 + gain * size)
     return diffusion.step(c, spread / 2, tolerance)

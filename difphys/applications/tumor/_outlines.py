@@ -34,11 +34,12 @@ Params = dict[str, Any]
 
 # An outline counts as one measurement per patch of this size, in mm, with this error.
 PATCH, TYPICAL_ERROR = 10.0, 2.0
-SOFT, SHARP = 0.25, 0.12  # values of `Level.softness`, for coarse and for fine grids
+SOFT, SHARP = 0.25, 0.1  # values of `Level.softness`, for coarse and for fine grids
 
 _TOLERANCE = 1e-4  # of CG in a diffusion step
 _MAX_SEED_SHARE = 0.035  # of the final mass; beyond it a stiff penalty sets in
 _MAX_EMPHASIS = 3.0
+_MISSED = 0.35  # a voxel missed costs this much more than one too many, as in Dice's measure
 _FLOOR = 1e-3  # keeps the logit of a density finite
 _BOUNDS = {
     "spread": (0.3, 5000.0),
@@ -104,7 +105,7 @@ class Level(eqx.Module):
             tensor = np.array([[box.average(entry) for entry in row] for row in case.tensor])
         # The core has less outline than the whole, and would be neglected. Without edema the two
         # outlines coincide, which no smooth density can do.
-        emphasis = case.radius() / case.radius(CORE) if case.radius(CORE) else 1
+        emphasis = (case.radius() / case.radius(CORE)) ** 0.7 if case.radius(CORE) else 1
         seen = [case.has(EDEMA), min(emphasis, _MAX_EMPHASIS)]
         return cls(
             brain=Brain(box.grid, white, gray, tensor),
@@ -139,6 +140,7 @@ class Level(eqx.Module):
         grid, tissue = self.brain.grid, self.brain.white + self.brain.gray
         variance = error * PATCH ** (grid.dim - 1) / grid.cell_volume
         weight = np.multiply.outer(self.seen, np.asarray(tissue) * (np.asarray(tissue) >= 0.5))
+        weight = weight * (1 + _MISSED * np.asarray(self.targets))
         loss = LeastSquares(
             _observe,
             (self.targets, np.float32(0)),
@@ -185,7 +187,7 @@ def seeded(m: Params, axes: Sequence[Any], width: Any, spacing: Sequence[float])
     return jnp.minimum(bumps, 1)
 
 
-def advance(c: Array, m: Params, brain: Brain, dt: Array) -> Array:
+def advance(c: Array, m: Params, brain: Brain, dt: Array | float) -> Array:
     diffusion = brain.diffusion(m["gray_ratio"])
     return strang_step(diffusion, c, m["spread"] * dt, m["growth"] * dt, _TOLERANCE)
 
@@ -206,7 +208,7 @@ def _observe(densities: Array, m: Params, level: Level) -> tuple[Array, Array]:
     return level.memberships(densities[1:], m), jnp.maximum(jnp.log(share / _MAX_SEED_SHARE), 0)
 
 
-def logit(c: Array) -> Array:
+def logit(c: Any) -> Array:
     return jnp.log((jnp.maximum(c, 0) + _FLOOR) / (1 - jnp.minimum(c, 1) + _FLOOR))
 
 

@@ -133,7 +133,7 @@ class _Search:
         return guess
 
     def _each_left_out(self, guess: _Guess) -> list[_Guess]:
-        fewer = (self._without(guess, seed) for seed in np.flatnonzero(guess.active))
+        fewer = (self._without(guess, seed) for seed in np.flatnonzero(guess.active).tolist())
         return sorted(fewer, key=lambda other: other.cost)
 
     def _without(self, guess: _Guess, seed: int) -> _Guess:

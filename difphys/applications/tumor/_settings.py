@@ -38,7 +38,7 @@ class Settings:
     def __post_init__(self) -> None:
         if self.interval is not None and self.interval <= 0:
             raise InputError(
-                f"The second scan must be later than the first, but `interval` is {self.interval:g}."
+                f"The second scan must be later than the first: `interval` is {self.interval:g}."
             )
         for name, value in dataclasses.asdict(self).items():
             if value is not None and not 0 < value < math.inf:

@@ -128,7 +128,7 @@ def _probability(image: Image) -> np.ndarray:
 
 
 def _compactness(share: np.ndarray, image: Image) -> float:
-    """Minus the variance of position, which is less for white matter than for the gray around it."""
+    """Minus the variance of position, which is less for white matter than for the gray."""
     total = 0.0
     for axis, h in enumerate(image.spacing):
         profile = np.moveaxis(share, axis, 0).sum(axis=tuple(range(1, share.ndim))) + 1e-9
