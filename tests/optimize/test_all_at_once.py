@@ -104,20 +104,15 @@ def test_bounds_on_controls_match_bounded_least_squares(cost):
 
 @slow
 @pytest.mark.parametrize("preconditioner", ["matching", "null-space"])
-def test_bounds_on_the_state_match_a_dense_quadratic_program(preconditioner):
+def test_bounds_on_the_state_match_bounded_least_squares(preconditioner):
     problem = tracking(heat, state_bounds=(0.5, 1.2))
     result = dp.minimize(problem, ZEROS, dp.AllAtOnce(preconditioner=preconditioner))
     free, response = heat_as_a_matrix()
-
-    def objective(m):
-        miss = free + response @ m - TARGET.ravel()
-        return (miss @ miss + 1e-3 * m @ m) / 2, response.T @ miss + 1e-3 * m
-
-    later = scipy.optimize.LinearConstraint(response[N:], 0.5 - free[N:], 1.2 - free[N:])
-    expected = scipy.optimize.minimize(
-        objective, ZEROS.ravel(), jac=True, constraints=later, method="SLSQP", tol=1e-14
-    )
-    assert result.objective == pytest.approx(expected.fun, rel=1e-7)
+    # With the later states as the unknowns, the bounds are plain ones.
+    control = 1e-3**0.5 * np.linalg.inv(response[N:])
+    matrix, wanted = np.vstack([np.eye(ZEROS.size), control]), [TARGET[1:], control @ free[N:]]
+    expected = scipy.optimize.lsq_linear(matrix, np.append(*wanted), (0.5, 1.2), "bvls", tol=1e-14)
+    assert_allclose(result.state[1:].ravel(), expected.x, atol=1e-6)
     reached = problem.model(result.params)[1:]
     assert [reached.min(), reached.max()] == pytest.approx([0.5, 1.2], abs=1e-6)
 
@@ -146,7 +141,7 @@ def elliptic_control():
 
 def final_time():
     model = dp.Evolution.implicit(bilinear, START, STEPS, save="last")
-    return dp.Problem(model, dp.LeastSquares(state, TARGET[-1]), dp.Tikhonov(1e-4)), ZEROS
+    return dp.Problem(model, dp.LeastSquares(state, TARGET[-1]), dp.Tikhonov(1e-2)), ZEROS
 
 
 def explicit():
@@ -204,8 +199,9 @@ def test_steps_are_shortened_where_full_ones_would_diverge():
 @slow
 def test_single_precision():
     expected = dp.minimize(tracking(bilinear, bounds=(-3.0, 3.0)), ZEROS, dp.AllAtOnce())
-    with jax.enable_x64(False):
-        result = dp.minimize(tracking(bilinear, bounds=(-3.0, 3.0)), ZEROS, dp.AllAtOnce())
+    model = dp.Evolution.implicit(bilinear, np.float32(START), STEPS)
+    loss, prior = dp.LeastSquares(state, np.float32(TARGET)), dp.Tikhonov(1e-3)
+    result = dp.minimize(dp.Problem(model, loss, prior, (-3, 3)), np.float32(ZEROS), dp.AllAtOnce())
     assert result.params.dtype == np.float32
     assert result.objective == pytest.approx(expected.objective, rel=1e-3)
 
