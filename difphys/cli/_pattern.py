@@ -9,6 +9,7 @@ import typer
 
 from difphys._errors import InputError
 from difphys.cli import _console
+from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
 
@@ -77,6 +78,8 @@ def pattern(
     box = None if crop is None else _parse_box(crop)
     if len(paths) > time_steps:
         raise InputError(f"{len(paths)} pictures need at least as many --time-steps.")
+    keep_freed_memory()
+    collect_rarely()
     run = Run("pattern", out, overwrite, [SOLUTION])
     with _console.working("Reading"):
         from difphys.applications import patterns

@@ -20,7 +20,7 @@ from difphys.optimize._all_at_once._system import Vector
 
 NAMES = ("gmres", "minres", "bicg")
 _MAX_NESTED = 4  # iterations around a preconditioner that is a solver itself
-_RESTARTS, _SMALL_BASIS = (25, 100), 5_000_000  # the longer one while the basis has so few numbers
+_RESTARTS, _SMALL_BASIS = (20, 100), 5_000_000  # the longer one while the basis has so few numbers
 
 
 def solve(
