@@ -10,8 +10,9 @@ import typer
 
 from difphys._errors import InputError
 from difphys.cli import _console
+from difphys.cli._jax import skip_optimization
 from difphys.cli._memory import collect_rarely, keep_freed_memory
-from difphys.cli._options import MaxSteps, Out, Overwrite, positive
+from difphys.cli._options import MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
 
 
@@ -20,12 +21,8 @@ class Frame(enum.StrEnum):
     WORLD = "world"
 
 
-def _option(metavar: str, description: str, **options: Any) -> Any:
-    return typer.Option(metavar=metavar, help=description, **options)
-
-
-def _positive(metavar: str, description: str) -> Any:
-    return _option(metavar, description, callback=positive)
+def _option(metavar: str, description: str) -> Any:
+    return typer.Option(metavar=metavar, help=description)
 
 
 _SEGMENTATION = typer.Argument(metavar="SEGMENTATION", help="A label map of the tumor.")
@@ -38,8 +35,8 @@ _SECOND = _option("FILE", "A later segmentation, registered to the first.")
 _DATE = _option("YYYY-MM-DD", "The date of the first scan.")
 _SECOND_DATE = _option("YYYY-MM-DD", "The date of the second scan.")
 _INTERVAL = _option("DAYS", "The time between the scans, in place of their dates.")
-_AGE = _positive("DAYS", "With one scan: an assumed age of the tumor, to get rates per day.")
-_FORECAST = _positive("DAYS", "How far to look beyond the last scan; by default 90.")
+_AGE = positive_option("DAYS", "With one scan: an assumed age of the tumor, to get rates per day.")
+_FORECAST = positive_option("DAYS", "How far to look beyond the last scan; by default 90.")
 _CORE = _option("N,N", "The labels of the core; by default 1,3,4.")
 _EDEMA = _option("N,N", "The labels of edema; by default 2.")
 _GRAY = _option("N,N", "The labels of gray matter, or the number of its probability map.")
@@ -49,11 +46,11 @@ _IGNORE = _option("N,N", "Labels of the segmentation that mean nothing here.")
 _ANISOTROPY = _option("FILE", "Fractional anisotropy from diffusion imaging.")
 _DIRECTION = _option("FILE", "The first eigenvector, on the same grid.")
 _FRAME = typer.Option(help="The eigenvector's axes: the voxels', as FSL has them, or RAS.")
-_EDEMA_LEVEL = _positive("C", "The density at the edema's outline; by default 0.2.")
-_CORE_LEVEL = _positive("C", "The density at the core's outline; by default 0.7.")
-_SEEDS = _positive("N", "The most Gaussians that the tumor grows from; by default 10.")
-_WIDTH = _positive("MM", "Their standard deviation; by default at most 4.")
-_CELLS = _positive("N", "The most cells of the finest grid; by default 250,000.")
+_EDEMA_LEVEL = positive_option("C", "The density at the edema's outline; by default 0.2.")
+_CORE_LEVEL = positive_option("C", "The density at the core's outline; by default 0.7.")
+_SEEDS = positive_option("N", "The most Gaussians that the tumor grows from; by default 10.")
+_WIDTH = positive_option("MM", "Their standard deviation; by default at most 4.")
+_CELLS = positive_option("N", "The most cells of the finest grid; by default 250,000.")
 
 
 def tumor(
@@ -115,6 +112,7 @@ def tumor(
             segmentation, tissue or [], second, anisotropy, direction, direction_frame.value
         )
         images = given.read()
+    skip_optimization(images["segmentation"].dim == 2)
     result = given.fit(images, labels, {k: v for k, v in options.items() if v is not None})
     finish(run, given, result, {"labels": labels, "date": date, "second_date": second_date})
 

@@ -12,6 +12,12 @@ from difphys import tumor
 from difphys.grid import Grid
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _unoptimized():
+    """These programs are so small that optimizing them takes longer than running them."""
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 def brain(shape, spacing=1.0, fibers=False):
     """White matter with a rim of gray, and a wall of fluid at x = 4 cells."""
     grid = Grid(shape, spacing)
@@ -80,22 +86,23 @@ def assimilation(shape=(24, 20), times=2, num_steps=6, fibers=False):
     return tumor.Assimilation(tissue, data[-times:], basis=1.6, **options), truth
 
 
-def derivatives(setup, second):
+def derivatives(setup):
+    """How far the gradient and both products are from autodiff's."""
     m = setup.start(2.0)
     change = {"weights": jnp.cos(jnp.arange(setup.basis.size)), "diffusivity": 10.0}
     found = []
     for kind in ("autodiff", "adjoint"):
         reduced = dp.Reduced(setup.problem(0.0, kind), m)
-        products = [reduced.gauss_newton(change), reduced.hessian(change)] if second else []
+        products = [reduced.gauss_newton(change), reduced.hessian(change)]
         found.append(jax.tree.leaves([reduced.gradient, products]))
     return np.array(
         [np.linalg.norm(b - a) / np.linalg.norm(a) for a, b in zip(*found, strict=True)]
     )
 
 
-@pytest.mark.parametrize("second", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_the_adjoint_equations_approach_autodiff(second):
-    coarse, fine = (derivatives(assimilation(num_steps=n)[0], second) for n in (8, 16))
+@pytest.mark.slow
+def test_the_adjoint_equations_approach_autodiff():
+    coarse, fine = (derivatives(assimilation(num_steps=n)[0]) for n in (8, 16))
     assert fine.max() < 2e-3
     assert (coarse / fine > 3).all()
 

@@ -6,6 +6,7 @@ import pytest
 
 from difphys import tumor
 from difphys.grid import Grid
+from difphys.io._volumes import read_channels
 
 AFFINE = np.diag([-1.0, 1, 1, 1])
 SEEDS = [(25, 30), (72, 38)]
@@ -50,6 +51,7 @@ def test_two_dated_scans_give_rates_foci_and_a_forecast(difphys, result, tmp_pat
     assert all(text in page for text in ("not for clinical", "uniform", "Forecast for 60 days"))
 
 
+@pytest.mark.slow
 def test_one_scan_without_a_core_gives_no_rates(difphys, result):
     tissue = np.where(disc(17), 3, 1)
     arguments = save("a.nii", disc()), "--tissue", save("t.nii", tissue), "--max-seeds", 1
@@ -62,6 +64,12 @@ def test_one_scan_without_a_core_gives_no_rates(difphys, result):
     np.testing.assert_array_equal(density.affine, AFFINE)
     assert 0.2 < density.get_fdata().max() < 0.7
     assert not density.get_fdata()[tissue == 1].any()
+
+
+def test_volumes_of_one_file_are_read_as_channels(tmp_path):
+    data = np.arange(72).reshape(2, 3, 4, 3)
+    channels = read_channels(save(tmp_path / "vectors.nii.gz", data))
+    np.testing.assert_array_equal(np.stack([image.data for image in channels], axis=-1), data)
 
 
 @pytest.mark.parametrize(
