@@ -1,5 +1,6 @@
 """A deconvolution, whose every fit has a closed form."""
 
+import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -13,6 +14,11 @@ NOISE = 0.01
 DATA = BLUR @ np.sin(7 * X) + NOISE * np.random.default_rng(0).standard_normal(60)
 MODEL = dp.Steady(lambda u, m: u - BLUR @ m.ravel(), np.zeros(60))
 PROBLEM = dp.Problem(MODEL, dp.LeastSquares(lambda u, m: u, DATA, NOISE), dp.Tikhonov(1.0))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _unoptimized():
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def exact(weight):
@@ -47,6 +53,7 @@ def test_a_target_out_of_reach_is_reported(target, cause):
         assert not dp.discrepancy(PROBLEM, np.zeros(60), target=target).found
 
 
+@pytest.mark.slow
 def test_a_weighted_prior_keeps_its_covariance():
     def problem(std):
         return dp.Problem(MODEL, PROBLEM.loss, dp.Matern(Grid((60, 1), 1 / 60), std, 0.3))

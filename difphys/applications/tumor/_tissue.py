@@ -49,7 +49,7 @@ def tissue_of(
         if not (white.any() or gray.any()):
             note = (
                 "No tissue map was given, so the tissue is uniform: the tumor grows alike in all "
-                "directions, and neither fluid nor skull stops it."
+                "directions, and neither the skull nor unlabeled fluid stops it."
             )
             white = (~np.isin(data, own["fluid"])).astype(np.float32)
             return Tissue(white, gray, "uniform", (note,))
