@@ -74,6 +74,9 @@ def l_curve(choice, out):
     label = f"weight {choice.weight:.3g}"
     axes.plot(choice.losses[chosen], choice.penalties[chosen], "r*", ms=14, label=label)
     axes.set(xlabel="Loss", ylabel="Half the squared norm of the weights", title="L-curve")
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter("{x:g}")
     axes.legend()
     figure.savefig(out / "l-curve.png", dpi=120)
 

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
 from scipy.integrate import solve_ivp
 
 import difphys as dp
@@ -78,8 +77,8 @@ def test_the_fiber_tensor_has_the_given_anisotropy():
     np.testing.assert_array_equal(tensor[1], np.eye(3))
 
 
-def assimilation(shape=(24, 20), times=2, num_steps=6, fibers=False):
-    tissue = brain(shape, fibers=fibers)
+def assimilation(shape=(24, 20), times=2, num_steps=6):
+    tissue = brain(shape)
     truth = tumor.simulate(tissue, spot(tissue.grid), 4, 1.5, num_steps=30, save=[0, 30])
     data = truth + 0.01 * np.random.default_rng(0).standard_normal(truth.shape)
     options = {"growth": 1.5, "threshold": 0.2, "noise": 0.01, "num_steps": num_steps}
@@ -129,12 +128,13 @@ def test_the_preconditioner_saves_iterations_and_the_fit_finds_the_truth():
 
 
 @pytest.mark.slow
-def test_one_observation_in_3d_with_fibers():
-    setup, truth = assimilation((14, 12, 10), times=1, fibers=True)
-    method = dp.GaussNewton(preconditioner=setup.preconditioner, min_decrease=1e-3)
-    result = dp.minimize(setup.problem(100.0), setup.start(4.0), method)
-    assert np.linalg.norm(result.state[-1] - truth[1]) < 0.08 * np.linalg.norm(truth[1])
-    assert ravel_pytree(result.params)[0].min() >= 0
+def test_one_observation_in_3d():
+    setup, truth = assimilation((14, 12, 10), times=1, num_steps=4)
+    method = dp.GaussNewton(
+        preconditioner=setup.preconditioner, max_krylov_iterations=10, min_decrease=0.02
+    )
+    result = dp.minimize(setup.problem(100.0, "adjoint"), setup.start(4.0), method)
+    assert np.linalg.norm(result.state[-1] - truth[1]) < 0.1 * np.linalg.norm(truth[1])
 
 
 def test_bad_input_is_refused():

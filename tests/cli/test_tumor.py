@@ -20,7 +20,7 @@ def save(name, data):
 def grown(days):
     """With a diffusivity of 0.08 mm^2 and a growth rate of 0.02 per day."""
     grid = Grid((200, 140), 0.5)
-    x = np.moveaxis(grid.coordinates(), 0, -1)
+    x = np.moveaxis(np.asarray(grid.coordinates()), 0, -1)
     start = sum(0.5 * np.exp(-np.sum((x - seed) ** 2, axis=-1) / 8) for seed in SEEDS)
     c = tumor.simulate(tumor.Brain(grid), start, 0.08, 0.02, days, num_steps=40)[::2, ::2]
     return np.select([c >= 0.7, c >= 0.2], [3, 2])
