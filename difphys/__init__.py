@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from difphys import fem, grid, io, linalg
+    from difphys import fem, grid, io, linalg, report
     from difphys.applications import chemokine, frap, patterns, registration
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
@@ -35,6 +35,7 @@ _PACKAGES = {
     "grid": "grid",
     "io": "io",
     "linalg": "linalg",
+    "report": "report",
     "patterns": "applications.patterns",
     "registration": "applications.registration",
 }
@@ -98,6 +99,7 @@ __all__ = [
     "patterns",
     "profile",
     "registration",
+    "report",
 ]
 
 

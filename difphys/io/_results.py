@@ -18,7 +18,10 @@ from difphys.io._files import PathLike, blaming, damaged, reading, system_failur
 RESULT = "result.json"
 FORMAT_VERSION = 1
 
-_PACKAGES = ("difphys", "jax", "jaxlib", "numpy", "scipy", "equinox", "optax", "pyamg", "meshio")
+_PACKAGES = (
+    *("difphys", "jax", "jaxlib", "numpy", "scipy"),
+    *("equinox", "diffrax", "optax", "pyamg", "meshio"),
+)
 _PREFIX = ".difphys-"
 
 
