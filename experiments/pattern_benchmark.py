@@ -22,7 +22,7 @@ NU = 1e-6
 
 def flags(parser):
     parser.add_argument(
-        "--patience", type=float, default=40, help="stop the peer after this many times our time"
+        "--patience", type=float, default=20, help="stop the peer after this many times our time"
     )
 
 

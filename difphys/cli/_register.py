@@ -11,7 +11,7 @@ from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._jax import skip_optimization
 from difphys.cli._memory import collect_rarely, keep_freed_memory
-from difphys.cli._options import Derivatives, Out, Overwrite, positive
+from difphys.cli._options import Derivatives, Out, Overwrite, positive_option
 from difphys.cli._run import Run
 
 FILES = [f"{name}.nii.gz" for name in ("warped", "displacement", "inverse", "jacobian", "velocity")]
@@ -52,10 +52,6 @@ def _number(metavar: str, description: str, low: float = 0, high: float = math.i
     return typer.Option(metavar=metavar, callback=check, help=description)
 
 
-def _positive(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, callback=positive, help=description)
-
-
 _FIXED = typer.Argument(metavar="FIXED", help="The image whose grid the results are on.")
 _MOVING = typer.Argument(metavar="MOVING", help="The image that is deformed to match it.")
 _PRESET = typer.Option(help="Trades time for detail.")
@@ -74,16 +70,20 @@ _MOVING_MASK = _file("MOVING is ignored where this image is not positive.")
 _FIXED_LABELS = _file("A label map of FIXED, to report Dice. It never influences the fit.")
 _MOVING_LABELS = _file("The matching label map of MOVING.")
 _MODEL = typer.Option(metavar="NAME", help="h1-div (the default), h1, h2, h3 or incompressible.")
-_BETA = _positive("W", "The weight of the regularization; more gives a smoother map.")
+_BETA = positive_option("W", "The weight of the regularization; more gives a smoother map.")
 _DIVERGENCE = _number("W", "For h1-div, the weight on change of volume, relative to --beta.")
-_BOUND = _positive("J", "Search for the least beta that keeps the determinant within J and 1/J.")
-_WINDOW = _positive("W", "The standard deviation of the correlation's window, in samples.")
+_BOUND = positive_option(
+    "J", "Search for the least beta that keeps the determinant within J and 1/J."
+)
+_WINDOW = positive_option("W", "The standard deviation of the correlation's window, in samples.")
 _LEVELS = _number("N", "The number of resolutions, each twice as fine as the last.", 1, 20)
 _SAMPLES = _number("N", "The most points at which the images are compared.", 1000)
 _SPACING = _number("S", "The distance between the velocity's nodes, in samples.", 1)
 _MARGIN = _number("F", "The room to deform around the objects, as a share of their size.", 0, 1)
-_DECREASE = _positive("F", "A level ends when a step lowers the objective by less than this share.")
-_STEPS = _positive("N", "Give up on a level after this many steps.")
+_DECREASE = positive_option(
+    "F", "A level ends when a step lowers the objective by less than this share."
+)
+_STEPS = positive_option("N", "Give up on a level after this many steps.")
 _DERIVATIVES = typer.Option(help="By the adjoint transport equation, or by the slower autodiff.")
 
 

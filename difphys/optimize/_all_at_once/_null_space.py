@@ -70,12 +70,19 @@ class Elimination(NamedTuple):
         dp = self.solve(left[0], transpose=True)
         return ((du, dm), dp), tree.subtract(left[1], self.blocks.transposed(dp)[1])
 
+    def _precondition(self, r: PyTree) -> PyTree:
+        problem, m = self.blocks.problem, self.blocks.x[1]
+        # A prior's own preconditioner knows nothing of the stiff rows that bounds bring.
+        if problem.bounds is None and hasattr(problem.regularizer, "precondition"):
+            return problem.regularizer.precondition(m, r)
+        return tree.divide(r, self.diagonal)
+
     def triangular(self, rhs: Vector, tolerance: float) -> Vector:
         nothing = tree.zeros_like(rhs)
         dm = cg(
             lambda v: tree.scale(-1, self._follow(nothing, v)[1]),
             self._follow(rhs, nothing[0][1])[1],
-            preconditioner=lambda r: tree.divide(r, self.diagonal),
+            preconditioner=self._precondition,
             tolerance=tolerance / 100,
             max_iterations=_MAX_ITERATIONS,
             norm=lambda r, z: jnp.sqrt(tree.dot(r, tree.divide(r, self.params_weights))),
