@@ -1,4 +1,4 @@
-"""Each FRAP experiment runs in its quick form, and records sound numbers."""
+"""The FRAP and pattern experiments run in their quick forms, and record sound numbers."""
 
 import json
 import subprocess
@@ -30,3 +30,15 @@ def test_the_benchmark(data, tmp_path):
 
 def test_the_coverage_study(data, tmp_path):
     assert min(run("frap_coverage.py", tmp_path)["intervals that hold it"]) >= 1
+
+
+def test_the_pattern_tables(tmp_path):
+    cells = run("pattern_tables.py", tmp_path)["5.2"]["9"]["cells"]
+    assert [cell["unknowns"] for cell in cells] == [43_740] * 3
+    assert all(cell["converged"] and max(cell["iterations"]) <= cell["paper"] for cell in cells)
+
+
+def test_the_pattern_benchmark(tmp_path):
+    found = run("pattern_benchmark.py", tmp_path)
+    confirmed = found["objective of a forward run with our controls"]
+    assert found["objective"] == pytest.approx(confirmed, rel=1e-6)
