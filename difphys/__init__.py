@@ -8,6 +8,8 @@ from difphys._errors import ConvergenceWarning, InputError
 if TYPE_CHECKING:
     from difphys import fem, grid, io, linalg
     from difphys.applications import chemokine, frap, patterns, registration, tumor
+    from difphys import fem, grid, io, linalg, report
+    from difphys.applications import chemokine, frap, patterns, registration
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
@@ -38,6 +40,7 @@ _PACKAGES = {
     "grid": "grid",
     "io": "io",
     "linalg": "linalg",
+    "report": "report",
     "patterns": "applications.patterns",
     "registration": "applications.registration",
     "tumor": "applications.tumor",
@@ -111,6 +114,7 @@ __all__ = [
     "profile",
     "registration",
     "tumor",
+    "report",
 ]
 
 
