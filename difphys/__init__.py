@@ -6,10 +6,8 @@ from typing import TYPE_CHECKING, Any
 from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from difphys import fem, grid, io, linalg
-    from difphys.applications import chemokine, frap, patterns, registration, tumor
     from difphys import fem, grid, io, linalg, report
-    from difphys.applications import chemokine, frap, patterns, registration
+    from difphys.applications import chemokine, frap, patterns, registration, tumor
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
@@ -113,8 +111,8 @@ __all__ = [
     "patterns",
     "profile",
     "registration",
-    "tumor",
     "report",
+    "tumor",
 ]
 
 
