@@ -23,7 +23,7 @@ _LEAST_CONTRAST = 1 / 255  # of the original's, that resampling must leave
 _AIMED_ERROR = 0.025
 # Cost over tracking. Beyond the largest, the lag in time that the estimate ignores would count.
 _COSTS = np.geomspace(1e-8, 1e-18, 101)
-_BYTES_PER_UNKNOWN = 1000
+_BYTES_PER_UNKNOWN = 1300
 
 
 def default_kinetics() -> Kinetics:
