@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import fft
+from scipy.stats import qmc
 
 import difphys as dp
 
@@ -23,6 +24,24 @@ def image(sources, pixel_size, params=TRUTH, seed=0, refinement=8):
     if seed is None:
         return clean
     return clean * np.random.default_rng(seed).lognormal(0, params["noise"], clean.shape)
+
+
+def paper_flow(retraction=1e7, **options):
+    """The paper's settings. The state starts at zero, off the manifold."""
+    options |= {"retraction": retraction, "retract_along": "residual", "initial_state": 0.0}
+    return dp.Flow("gradient", **options)
+
+
+def draw_starts(count, seed=0):
+    """A Latin hypercube in the logarithms of the paper's ranges."""
+    low, high = (np.array(list(side.values())) for side in (LOWER, UPPER))
+    points = low * (high / low) ** qmc.LatinHypercube(5, rng=seed).random(count)
+    return [dict(zip(NAMES, point, strict=True)) for point in points]
+
+
+def reaches(objectives, best):
+    """The paper's measure of success."""
+    return np.asarray(objectives) - best <= 1e-5 * abs(best)
 
 
 def paper_problem(cell_size=2.0):

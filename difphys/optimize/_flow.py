@@ -17,12 +17,12 @@ from difphys.core._evolution import Evolution
 from difphys.core._inputs import as_floats, as_pytree_function, broadcast, require
 from difphys.core._model import forward
 from difphys.core._problem import Problem
-from difphys.core._status import OK, first_that_holds
+from difphys.core._status import NEWTON_FAILED, OK, first_that_holds
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
-from difphys.optimize._expansion import Expansion, Landscape
-from difphys.optimize._flow_field import Field, Station
+from difphys.optimize._expansion import Landscape
+from difphys.optimize._flow_field import NEAR, Field, Station
 from difphys.optimize._flow_solvers import integrate
 from difphys.optimize._method import Answer, Iterate, Method
 from difphys.optimize._retraction import (
@@ -33,10 +33,11 @@ from difphys.optimize._retraction import (
 )
 
 _DIRECTIONS = ("gauss-newton", "gradient", "newton", "quasi-newton")
+_FACTORS = ("adaptive", "estimated")
 _MAX_PARAMS = 1000
 _MAX_SENSITIVITIES = 200_000_000  # numbers
-# How much faster than the descent an adapted retraction is. Explicit solvers pay for it in steps.
-_LEAD, _EXPLICIT_LEAD = 1e4, 3.0
+# How much faster than the descent an adapted retraction is. Mounted solvers pay for it in steps.
+_LEAD, _IMPLICIT_LEAD, _EXPLICIT_LEAD = 1e4, 30.0, 1.0
 _SAMPLES, _MARGIN = 16, 10  # of the estimate of lambda
 
 
@@ -46,6 +47,7 @@ class _State(NamedTuple):
     retraction: Retraction
     start: Array
     length: Array  # of the next step
+    best: tuple[Array, Array, Array]  # the parameters, state and objective, on the manifold
 
 
 class Flow(Method):
@@ -94,7 +96,7 @@ class Flow(Method):
         retraction: float | Literal["adaptive", "estimated"] = "adaptive",
         retract_along: Literal["newton", "residual"] = "newton",
         initial_state: PyTree = None,
-        damping: float = 1e-2,
+        damping: float = 1e-3,
         solver: diffrax.AbstractSolver | None = None,
         accuracy: float | None = None,
         track: Callable[[PyTree, PyTree], dict[str, Array]] | None = None,
@@ -159,36 +161,44 @@ class Flow(Method):
         station = field.blank(state, factor.astype(state.dtype))
         zero = jnp.zeros((), state.dtype)
         iterate = self._iterate(field, station, zero, jnp.int32(0))
-        return _State(iterate, station, field.retraction, start, zero + 1)
+        best = start, state, zero + jnp.inf
+        return _State(iterate, station, field.retraction, start, zero + 1, best)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        landscape, first = Landscape(problem, state.iterate.params), state.station.initial_norm
-        first, field = jnp.isinf(first), self._field(landscape, state.retraction, state.start)
+        landscape = Landscape(problem, state.iterate.params)
+        field = self._field(landscape, state.retraction, state.start)
+        first = jnp.isinf(state.station.initial_norm)
         accuracy = self.accuracy.astype(landscape.dtype)
         leg = integrate(
             field, self.solver, state.station, state.length, accuracy, self.record_every
         )
+        at, stuck = leg.station.at, (leg.accepted == 0) | (leg.station.status == reasons.STALLED)
+        near = field.distance(at) < NEAR
         status = first_that_holds(
-            (leg.accepted > 0, leg.station.status),
+            (~stuck, leg.station.status),
             (leg.station.slight, reasons.ROUNDING_LEVEL),
+            (~near, NEWTON_FAILED),
             otherwise=reasons.STALLED,
         )
         station = leg.station._replace(status=status)
         time = jnp.where(first, 0, state.iterate.details["time"] + leg.duration)
         length = jnp.where(first, _first_length(field, station, accuracy), leg.next_length)
+        better = near & (at.objective < state.best[2])
+        best = tree.select(better, (at.params, at.state, at.objective), state.best)
         iterate = self._iterate(field, station, time, leg.rejected)
-        return state._replace(iterate=iterate, station=station, length=length)
+        return _State(iterate, station, state.retraction, state.start, length, best)
 
     def answer(self, problem: Problem, state: _State) -> Answer:
-        params, at = state.iterate.params, state.station.at
-        if int(state.iterate.status) not in reasons.CONVERGED:
-            # Off the manifold the objective may be lower than any that the model can reach.
-            point, outcome = forward(problem.model, params)
-            if outcome == OK:
-                solved = Answer.at(problem, params)
-                if math.isfinite(solved.objective):
-                    return solved
-        return _answer(problem, params, at)
+        last, at = state.iterate.params, state.station.at
+        if int(state.iterate.status) in reasons.CONVERGED:
+            return _answer(problem, last, at.params, at.state)
+        # Off the manifold the objective may be lower than any that the model can reach.
+        best = _answer(problem, last, *state.best[:2])
+        candidates = [last, best.params]
+        solved = [Answer.at(problem, m) for m in candidates if forward(problem.model, m)[1] == OK]
+        if finite := [answer for answer in solved if math.isfinite(answer.objective)]:
+            return min(finite, key=lambda answer: float(answer.objective))
+        return best._replace(objective=state.best[2])
 
     def _retraction(self, landscape: Landscape, params: Array, state: Array) -> Retraction:
         if self.retract_along == "newton":
@@ -198,8 +208,8 @@ class Flow(Method):
     def _field(self, landscape: Landscape, retraction: Retraction, start: Array) -> Field:
         lead = None
         if isinstance(self.retraction, str) and self.retraction == "adaptive":
-            stiff = self.solver is None or isinstance(self.solver, diffrax.AbstractImplicitSolver)
-            lead = _LEAD if stiff else _EXPLICIT_LEAD
+            implicit = isinstance(self.solver, diffrax.AbstractImplicitSolver)
+            lead = _LEAD if self.solver is None else _IMPLICIT_LEAD if implicit else _EXPLICIT_LEAD
         return Field(
             landscape, retraction, start, self.damping, self.direction, lead, self.tolerance
         )
@@ -216,9 +226,6 @@ class Flow(Method):
         if self.track is not None:
             details |= self.track(landscape.as_state(at.state), params)
         return Iterate(params, at.objective, station.gradient_norm, station.status, details)
-
-
-_FACTORS = ("adaptive", "estimated")
 
 
 def _one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
@@ -242,8 +249,8 @@ def _first_length(field: Field, station: Station, accuracy: Array) -> Array:
 
 
 @eqx.filter_jit
-def _answer(problem: Problem, params: PyTree, at: Expansion) -> Answer:
-    return Landscape(problem, params).answer(at.params, at.state)
+def _answer(problem: Problem, like: PyTree, params: Array, state: Array) -> Answer:
+    return Landscape(problem, like).answer(params, state)
 
 
 def _bound(field: Field, params: Array, solution: Array, state: Array) -> Array:

@@ -12,13 +12,14 @@ from difphys.core._reduced import as_rows, unit_vectors
 from difphys.core._status import OK, first_that_holds
 from difphys.linalg import _tree as tree
 from difphys.optimize import _method as reasons
+from difphys.optimize._coordinates import MAX_LOG_STEP
 from difphys.optimize._directions import damped, descend, semidefinite, updated
 from difphys.optimize._expansion import Expansion, Landscape, flat, times
 from difphys.optimize._retraction import Retraction
-from difphys.optimize._steps import dense_step
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
-_IDLE_AT_ROUNDING, _IDLE_WHEN_STALLED = 3, 25
+NEAR = 1e-3  # the distance up to which a state counts as being on the manifold
+_IDLE_AT_ROUNDING, _IDLE_WHEN_STALLED = 8, 25
 
 
 class Station(NamedTuple):
@@ -93,6 +94,12 @@ class Field(eqx.Module):
         limits = jnp.where(down < 0, -unlimited, 0), jnp.where(up > 0, unlimited, 0)
         return descend(metric, at.gradient, *limits)[0]
 
+    def velocity(self, params: Array, state: Array, last: Station) -> tuple[Array, Array]:
+        """`dz/dr` and `du/dr`, with the factor and the quasi-Newton metric of the last station."""
+        at = self.expand(self.landscape.factor(params, state))
+        g = self.descent(at, self.metric(at, last.metric))
+        return g, times(g, at.sensitivity) + last.factor * self.retraction.pull(at)
+
     def sizes(self, params: Array) -> Array:
         """What counts as a large step in each parameter: 1 in a logarithm, else its magnitude."""
         landscape = self.landscape
@@ -119,7 +126,7 @@ class Field(eqx.Module):
     def climbs(self, old: Expansion, new: Expansion) -> Array:
         """Whether the objective rose by more than rounding and the retraction can explain."""
         slack = 2 * (old.doubt + new.doubt) + self.landscape.epsilon**0.7 * jnp.abs(old.objective)
-        return (new.objective > old.objective + slack) & (self.distance(old) < 0.01)
+        return (new.objective > old.objective + slack) & (self.distance(old) < NEAR)
 
     def arrive(self, old: Station, at: Expansion, point: Point) -> Station:
         first, landscape = jnp.isinf(old.initial_norm), self.landscape
@@ -153,8 +160,11 @@ class Field(eqx.Module):
         """By the rules of the Newton-type methods, once the state is on the manifold."""
         landscape, at, eps = self.landscape, new.at, self.landscape.epsilon
         here, gradient = landscape.coordinates(at.params), landscape.as_params(at.gradient)
-        matrix, last = at.matrix.astype(tree.dtype(gradient)), tree.zeros_like(gradient)
-        newton = dense_step(here, matrix, gradient, at.objective, last, jnp.inf).undamped
+        # The limit is for a parameter that matters less and less, as one on its way to zero does.
+        limit = jnp.where(flat(here.positive), MAX_LOG_STEP, eps**-0.2 * self.sizes(at.params))
+        down, up = self.room(at.params)
+        newton = descend(at.matrix, at.gradient, jnp.maximum(down, -limit), jnp.minimum(up, limit))
+        newton = landscape.as_params(newton[0])
         start = landscape.as_params(self.start)
         negligible, slight = judge_step(here, start, at.objective, gradient, newton)
 

@@ -18,6 +18,7 @@ from difphys.optimize._expansion import Expansion, times
 from difphys.optimize._flow_field import Field, Station
 
 _ATTEMPTS = 40  # for one step; each rejection shortens it by up to five
+_OF_STRIDE = 0.05  # the largest error of a mounted solver, beside the change in that step
 
 
 class _Position(NamedTuple):
@@ -29,6 +30,13 @@ class _Position(NamedTuple):
     steps: Array
 
 
+def _velocity(t: Any, y: _Position, args: tuple[Field, Station]) -> _Position:
+    field, station = args
+    by_params, by_state = field.velocity(y.params, y.state, station)
+    scale = field.landscape.ravel(field.landscape.coordinates(y.params).scale)
+    return _Position(scale * by_params, by_state, 0 * y.status, 0 * y.steps)
+
+
 class _Trial(NamedTuple):
     at: Expansion
     point: Point
@@ -37,8 +45,8 @@ class _Trial(NamedTuple):
 
 
 class _FlowSolver(diffrax.AbstractAdaptiveSolver):
-    """Its `args` are the `Field`, and its state is the `Station` at the position. Errors are given
-    relative to the local sizes, and a step that fails or climbs has an infinite one."""
+    """Its `args` are the `Field` and the first `Station`, and its state is the station reached.
+    Errors are relative to the local sizes, and a step that fails or climbs has an infinite one."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
@@ -47,7 +55,7 @@ class _FlowSolver(diffrax.AbstractAdaptiveSolver):
     def attempt(self, field: Field, old: Station, length: Array) -> _Trial: ...
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Station:
-        raise NotImplementedError("The flow passes its station as the solver's state.")
+        return args[1]
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
         return terms.vf(t0, y0, args)
@@ -55,7 +63,7 @@ class _FlowSolver(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> tuple:
-        new, errors = self._judged(args, solver_state, jnp.asarray(t1 - t0, y0.params.dtype))
+        new, errors = self._judged(args[0], solver_state, jnp.asarray(t1 - t0, y0.params.dtype))
         y1 = _Position(new.at.params, new.at.state, new.status.astype(y0.steps.dtype), y0.steps + 1)
         y1 = tree.select(tree.all_finite(y1), y1, y0._replace(status=y1.status))
         error = _Position(*errors, 0 * y0.steps, 0 * y0.steps)
@@ -110,6 +118,7 @@ class Mounted(_FlowSolver):
     """Any Diffrax solver, given the flow in units in which one tolerance suits all entries."""
 
     solver: diffrax.AbstractSolver
+    accuracy: Array
 
     def __init__(self, solver: diffrax.AbstractSolver, accuracy: Array):
         def is_implicit(node: Any) -> bool:
@@ -122,6 +131,7 @@ class Mounted(_FlowSolver):
 
         solver = jax.tree.map(with_tolerances, solver, is_leaf=is_implicit)
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
+        self.accuracy = accuracy
         self.solver = solver if adaptive else diffrax.HalfSolver(solver)
 
     def error_order(self, terms: Any) -> Any:
@@ -131,20 +141,21 @@ class Mounted(_FlowSolver):
         landscape, before, first = field.landscape, old.at, jnp.isinf(old.initial_norm)
         sizes, scales = field.sizes(before.params), field.scales(before)
 
-        def locate(y: tuple[Array, Array]) -> Point:
-            return landscape.factor(field.move(before.params, sizes * y[0]), scales * y[1])
+        def locate(y: tuple[Array, Array]) -> tuple[Array, Array]:
+            return field.move(before.params, sizes * y[0]), scales * y[1]
 
         def velocity(t: Array, y: tuple[Array, Array], args: None) -> tuple[Array, Array]:
-            at = field.expand(locate(y))
-            g = field.descent(at, field.metric(at, old.metric))
-            pull = old.factor * field.retraction.pull(at)
-            return g / sizes, (times(g, at.sensitivity) + pull) / scales
+            by_params, by_state = field.velocity(*locate(y), old)
+            return by_params / sizes, by_state / scales
 
         y0 = jnp.zeros_like(sizes), before.state / scales
         interval = diffrax.ODETerm(velocity), jnp.zeros_like(length), length, y0, None
         y1, error, _, _, result = self.solver.step(*interval, self.solver.init(*interval), False)
         error = tree.nan_unless(result == diffrax.RESULTS.successful, error)
-        point = locate(tree.select(first, y0, y1))
+        # At the edge of its stability a solver would hover as far from rest as the accuracy allows.
+        stride = tree.max_abs(tree.subtract(y1, y0)) + landscape.epsilon**0.7
+        error = tree.scale(jnp.maximum(1, self.accuracy / (_OF_STRIDE * stride)), error)
+        point = landscape.factor(*locate(tree.select(first, y0, y1)))
         return _Trial(field.expand(point), point, sizes * error[0], scales * error[1])
 
 
@@ -188,19 +199,18 @@ def integrate(
 
     longest = float(jnp.finfo(length.dtype).max) ** 0.75
     solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, y, args: y),  # a stand-in: the solvers need more of the field
+        diffrax.ODETerm(_velocity),
         LinearlyImplicit() if solver is None else Mounted(solver, accuracy),
         zero,
         zero + jnp.inf,
         length,
         _Position(station.at.params, station.at.state, zero, zero),
-        field,
+        (field, station),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
         stepsize_controller=_Resumable(0, accuracy, tree.max_abs, dtmax=longest),
         event=diffrax.Event(stop),
         adjoint=diffrax.ForwardMode(),
         max_steps=_ATTEMPTS * steps,
-        solver_state=station,
         throw=False,
     )
     ends: Any = solution.solver_state, solution.ts, solution.controller_state

@@ -75,7 +75,7 @@ def sections(fit: Fit) -> list[Section]:
     }
     curves = {}
     for name, label in _LABELS.items():
-        curves[f"Profile of the {name}"] = figure = new_figure(2.8, 2.2)
+        curves[f"Profile of the {name}"] = figure = new_figure(2.15, 2.0)
         draw_curve(figure.subplots(), fit.profile, fit.profile[name], label)
     return [
         Section("Fit", "The line is the vessels' outline. Pixels left out are gray.", images),
@@ -113,7 +113,8 @@ def _picture(
     if min(sources.shape) > 1 and np.ptp(sources):
         line = "black" if title == "Residual" else "#35d0e0"
         level = [sources.max() / 2]
-        axes.contour(sources, level, colors=line, linewidths=0.6, extent=extent, origin="lower")
+        y, x = ((np.arange(n)[some[0]] + 0.5) * fit.pixel_size for n in image.shape)
+        axes.contour(x, y, sources, level, colors=line, linewidths=0.6)
     set_labels(axes, title, "µm")
     add_colorbar(figure, shown, [axes], label)
     return figure

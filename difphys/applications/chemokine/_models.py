@@ -7,8 +7,9 @@ The parameters are a dictionary. With u the free chemokine over its dissociation
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +23,8 @@ from difphys.core._steady import Steady
 
 Params = Mapping[str, Any]
 Species = dict[str, Array]
+
+_IMPLICITNESS = {"backward-euler": 1.0, "midpoint": 0.5}
 
 
 def _balance(u: Array, m: Params, tissue: Tissue, stimulus: Any = 1) -> Array:
@@ -57,6 +60,7 @@ class _Kinetics(NamedTuple):
     binding_rate: float
     unbinding_rate: float
     stimulus: float
+    implicitness: float  # the weight of the step's end
 
 
 def _net_binding(x: Species) -> Array:
@@ -71,8 +75,9 @@ def _equilibrium(x: Species, m: Params, tissue: Tissue) -> Species:
 
 def _step(x: Species, before: Species, m: Params, k: Array, kinetics: _Kinetics) -> Species:
     tissue, dt = kinetics.tissue, kinetics.dt
-    bound = dt * _net_binding(x)
-    lost = dt * m["decay"] * _balance(x["free"], m, tissue, kinetics.stimulus) / tissue.mass
+    y = jax.tree.map(lambda a, b: b + kinetics.implicitness * (a - b), x, before)
+    bound = dt * _net_binding(y)
+    lost = dt * m["decay"] * _balance(y["free"], m, tissue, kinetics.stimulus) / tissue.mass
     return {
         "free": x["free"] - before["free"] + lost + kinetics.binding_rate * bound,
         "sugar": x["sugar"] - before["sugar"] + kinetics.unbinding_rate * bound,
@@ -93,9 +98,10 @@ def evolution(
     binding_rate: float,
     unbinding_rate: float,
     stimulus: float | None = None,
+    time_stepping: Literal["backward-euler", "midpoint"] = "backward-euler",
     save: Save = "all",
 ) -> Evolution:
-    """The "free" chemokine u, the "sugar" s and their "complex" c, by backward Euler:
+    """The "free" chemokine u, the "sugar" s and their "complex" c in time:
 
         u' = decay (diffusivity lap u + production Q - u) - binding_rate (u s - c)
         c' = -s' = unbinding_rate (u s - c)
@@ -109,12 +115,16 @@ def evolution(
         unbinding_rate: per second.
         stimulus: if given, the model starts from its steady state, and the production is
             multiplied by this from then on. Otherwise it starts with no chemokine.
+        time_stepping: "backward-euler" is of first order and damps all that a step does not
+            resolve. "midpoint" is of second order, and rings if the steps are too long.
         save: as for `Evolution`.
     """
     rates = {"dt": dt, "binding_rate": binding_rate, "unbinding_rate": unbinding_rate}
     for name, value in rates.items():
         if not 0 < value < math.inf:
             raise InputError(f"{name} must be a positive number, not {value}.")
+    if time_stepping not in _IMPLICITNESS:
+        raise InputError(f'time_stepping is "backward-euler" or "midpoint", not {time_stepping!r}.')
     initial: Any = _empty
     if stimulus is not None:
         if not 0 <= stimulus < math.inf:
@@ -122,7 +132,6 @@ def evolution(
         guess = dict.fromkeys(("free", "sugar", "complex"), jnp.zeros_like(tissue.mass))
         mass = {"free": tissue.mass, "sugar": 1.0, "complex": 1.0}
         initial = Steady(_equilibrium, guess, args=tissue, mass=mass)
-    numbers = map(float, (*rates.values(), 1 if stimulus is None else stimulus))
-    return Evolution.implicit(
-        _step, initial, num_steps, save=save, args=_Kinetics(tissue, *numbers)
-    )
+    numbers = *rates.values(), 1 if stimulus is None else stimulus, _IMPLICITNESS[time_stepping]
+    kinetics = _Kinetics(tissue, *map(float, numbers))
+    return Evolution.implicit(_step, initial, num_steps, save=save, args=kinetics)

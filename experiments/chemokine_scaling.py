@@ -1,0 +1,26 @@
+"""How the time of the flow's starts grows with the mesh, and falls with the cores."""
+
+from functools import partial
+
+import numpy as np
+from _chemokine_data import LOWER, TRUTH, UPPER, paper_problem
+from _common import arguments, record, seconds
+
+import difphys as dp
+
+if __name__ == "__main__":
+    options = arguments(__doc__)
+    results = {}
+    for cell_size in (18.0, 9.0) if options.quick else (2.0, 0.62):
+        tissue, problem = paper_problem(cell_size)
+        search = partial(dp.multistart, problem, method=dp.Flow(), ranges=(LOWER, UPPER))
+        row = {"first_call": seconds(partial(dp.minimize, problem, TRUTH, dp.Flow()))}
+        search(num_starts=1)
+        row["one_worker"] = seconds(partial(search, num_starts=8, workers=1)) / 8
+        if not results:
+            row["all_cores"] = seconds(partial(search, num_starts=8)) / 8
+        results[len(tissue.mass)] = row
+        print(len(tissue.mass), "nodes:", ", ".join(f"{k} {v:.3g} s" for k, v in row.items()))
+    nodes, times = np.array([(count, row["one_worker"]) for count, row in results.items()]).T
+    print(f"{nodes[1] / nodes[0]:.1f} times the nodes take {times[1] / times[0]:.1f} times as long")
+    record(options, {"seconds_by_nodes": results, "ratio": times[1] / times[0]})
