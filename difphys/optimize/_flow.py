@@ -18,6 +18,7 @@ from difphys.core._inputs import as_floats, as_pytree_function, broadcast, requi
 from difphys.core._model import forward
 from difphys.core._problem import Problem
 from difphys.core._status import NEWTON_FAILED, OK, first_that_holds
+from difphys.core._steady import Steady
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
@@ -131,8 +132,10 @@ class Flow(Method):
                 raise InputError(
                     "initial_state needs a Steady model, or an Evolution that starts from one."
                 )
+        elif isinstance(model, Steady):
+            size = tree.size(model.guess)
         else:
-            size = tree.size(Landscape(problem, params).steady.guess)
+            raise InputError("Flow needs a Steady model or an Evolution. Use GaussNewton().")
         if count > _MAX_PARAMS or count * size > _MAX_SENSITIVITIES:
             raise InputError(
                 f"Flow stores the state's sensitivity to each parameter, and {count:,} parameters "

@@ -19,6 +19,7 @@ from difphys.optimize._retraction import Retraction
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
 NEAR = 1e-3  # the distance up to which a state counts as being on the manifold
+_FAR = 0.3
 _IDLE_AT_ROUNDING, _IDLE_WHEN_STALLED = 8, 25
 
 
@@ -32,6 +33,7 @@ class Station(NamedTuple):
     gradient_norm: Array
     initial_norm: Array  # infinite until the start has been evaluated
     slight: Array  # whether rounding may hide what is left to gain
+    least: Array  # the smallest norm of the residual since the state was last near the manifold
     idle: Array  # steps in a row that gained nothing
     status: Array
 
@@ -56,7 +58,8 @@ class Field(eqx.Module):
         at = tree.zeros_like(shapes)._replace(params=self.start, state=state)
         metric, infinity = jnp.eye(self.start.size, dtype=state.dtype), at.objective + jnp.inf
         zero = jnp.int32(0)
-        return Station(at, metric, at.gradient, factor, infinity, infinity, zero > 0, zero, zero)
+        progress = zero > 0, infinity, zero, zero
+        return Station(at, metric, at.gradient, factor, infinity, infinity, *progress)
 
     @eqx.filter_jit
     def expand(self, point: Point) -> Expansion:
@@ -156,24 +159,31 @@ class Field(eqx.Module):
         settling = (g @ times(station.at.matrix, g)) / (g @ times(station.metric, g))
         return jnp.maximum(self.speed(station), settling)
 
+    def _remainder(self, at: Expansion) -> tuple[Array, Array]:
+        """Whether Newton's step from here is negligible, and whether it is slight."""
+        landscape = self.landscape
+        here, (down, up) = landscape.coordinates(at.params), self.room(at.params)
+        # The limit is for a parameter that matters less and less, as one on its way to zero does.
+        limit = landscape.epsilon**-0.2 * self.sizes(at.params)
+        limit = jnp.where(flat(here.positive), MAX_LOG_STEP, limit)
+        step, _ = descend(at.matrix, at.gradient, jnp.maximum(down, -limit), jnp.minimum(up, limit))
+        start, gradient, step = map(landscape.as_params, (self.start, at.gradient, step))
+        return judge_step(here, start, at.objective, gradient, step)
+
     def _judged(self, old: Station, new: Station, step: Array) -> Station:
         """By the rules of the Newton-type methods, once the state is on the manifold."""
-        landscape, at, eps = self.landscape, new.at, self.landscape.epsilon
-        here, gradient = landscape.coordinates(at.params), landscape.as_params(at.gradient)
-        # The limit is for a parameter that matters less and less, as one on its way to zero does.
-        limit = jnp.where(flat(here.positive), MAX_LOG_STEP, eps**-0.2 * self.sizes(at.params))
-        down, up = self.room(at.params)
-        newton = descend(at.matrix, at.gradient, jnp.maximum(down, -limit), jnp.minimum(up, limit))
-        newton = landscape.as_params(newton[0])
-        start = landscape.as_params(self.start)
-        negligible, slight = judge_step(here, start, at.objective, gradient, newton)
-
+        at, eps = new.at, self.landscape.epsilon
+        negligible, slight = self._remainder(at)
         distance = self.distance(at)
         closer = distance < 0.99 * self.distance(old.at)
         feasible = (distance <= eps**0.6) | ((distance <= eps**0.4) & ~closer)
         slight &= distance <= eps**0.3
         unmoved = jnp.max(jnp.abs(step) / self.sizes(at.params)) <= eps**0.6
         vain = jnp.where(slight, at.objective >= old.at.objective, unmoved & ~closer)
+        far, residual = distance > _FAR, tree.norm(at.residual)
+        if self.lead is not None:  # a retraction that is meant to lead, and gains nothing
+            vain |= far & (residual >= (1 - 1e-6) * old.least)
+        least = jnp.where(far, jnp.minimum(residual, old.least), jnp.inf)
         idle = jnp.where(slight & old.slight, old.idle + vain, (old.idle + 1) * vain)
         flat_enough = gradient_is_small(new.gradient_norm, new.initial_norm, self.tolerance)
         status = first_that_holds(
@@ -183,7 +193,7 @@ class Field(eqx.Module):
             (slight & (idle >= _IDLE_AT_ROUNDING), reasons.ROUNDING_LEVEL),
             (idle >= _IDLE_WHEN_STALLED, reasons.STALLED),
         )
-        return new._replace(slight=slight, idle=idle, status=status)
+        return new._replace(slight=slight, least=least, idle=idle, status=status)
 
     def bound(self, on: Expansion, off: Expansion, mass: Array) -> Array:
         """Remark 5.2's lower bound on lambda, from a point off the manifold and the one on it that

@@ -41,7 +41,7 @@ def intensity(state: Array | Species, m: Params, tissue: Tissue) -> Array:
     """The image without noise, of a steady state or of the three species at one time."""
     if isinstance(state, dict):
         return m["background"] + tissue.pixel_means(state["complex"])
-    return m["background"] + m["binding"] * tissue.pixel_means(state, lambda u: u / (1 + u))
+    return m["background"] + m["binding"] * tissue.pixel_means(state / (1 + state))
 
 
 def _noise(m: Params) -> Array:

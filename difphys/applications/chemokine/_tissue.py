@@ -67,10 +67,10 @@ class Tissue(eqx.Module):
         self._rows = _Axis(sources.shape[0], rows, stride)
         self._columns = _Axis(sources.shape[1], columns, stride)
 
-    def pixel_means(self, u: Array, function: Any = None) -> Array:
-        """The mean over each pixel of a nodal field, or of a function of it."""
-        values = self._columns(self._rows(u.reshape(self.cells[0] + 1, self.cells[1] + 1)))
-        return (values if function is None else function(values)).mean(axis=(0, 2))
+    def pixel_means(self, values: Any) -> Array:
+        """The mean over each pixel of a field with these values at the nodes."""
+        grid = jnp.reshape(values, (self.cells[0] + 1, self.cells[1] + 1))
+        return self._columns(self._rows(grid)).mean(axis=(0, 2))
 
 
 def _laplace(u: fem.Field, v: fem.Field) -> Array:
