@@ -24,7 +24,9 @@ def draw(result, columns, coverage, arrival):
     plane.set(xlabel="Production", ylabel="Mean of u")
     plane.legend()
     objective.set(xscale="log", xlabel="Artificial time", ylabel="Objective")
-    residual.set(xscale="log", yscale="log", xlabel="Artificial time", ylabel="Norm of the residual")
+    residual.set(
+        xscale="log", yscale="log", xlabel="Artificial time", ylabel="Norm of the residual"
+    )
     return figure
 
 
@@ -43,7 +45,9 @@ if __name__ == "__main__":
     time, norm = columns["time"], columns["residual_norm"]
     arrival = int(np.argmax(norm < 0.01 * norm[0]))
     rate = -np.polyfit(time[:arrival], np.log(norm[:arrival]), 1)[0]
-    print(f"The residual falls at the rate {rate:.4g}, for lambda = {RETRACTION:g}.", result.message)
+    print(
+        f"The residual falls at the rate {rate:.4g}, for lambda = {RETRACTION:g}.", result.message
+    )
     draw(result, columns, tissue.load.sum() / area, arrival).savefig(
         options.out / "figure-1.png", dpi=150
     )

@@ -42,7 +42,9 @@ def study(problem, factor, count, best):
         "completed": sum(r.converged or len(r.history) > MAX_STEPS for r in results) / count,
         "converged": reaches([r.objective for r in results], best).mean(),
         "steps": np.percentile([len(r.history) - 1 for r in completed], [25, 50, 75]).tolist(),
-        "seconds": np.percentile([r.history[-1]["seconds"] for r in completed], [25, 50, 75]).tolist(),
+        "seconds": np.percentile(
+            [r.history[-1]["seconds"] for r in completed], [25, 50, 75]
+        ).tolist(),
     }
 
 

@@ -89,9 +89,8 @@ class _Likelihood(Transformable):
             return jnp.sum(jnp.where(used, (r / level) ** 2 / 2 + jnp.log(level) + constant, 0))
 
         r = self.residual(u, m)
-        return sum(
-            jax.tree.leaves(jax.tree.map(terms, r, self._levels(u, m), self.mask, self.data))
-        )
+        parts = jax.tree.map(terms, r, self._levels(u, m), self.mask, self.data)
+        return jax.tree.reduce(operator.add, parts)
 
     def curvature(self, u: PyTree, m: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
         """Fisher's information, with the part of the noise level scaled to how far off it is."""
@@ -113,7 +112,7 @@ class _Likelihood(Transformable):
         return broadcast(self.noise_level(u, m), like, "The noise")
 
     def _count(self) -> Array:
-        return sum(used.sum() for used in jax.tree.leaves(self.mask))
+        return jax.tree.reduce(operator.add, jax.tree.map(jnp.sum, self.mask))
 
 
 def _noise_curvature(r: Array, level: Array, used: Array) -> Array:
@@ -139,6 +138,7 @@ class GaussianLikelihood(_Likelihood):
         args: passed to `observe` as its last argument.
     """
 
+    __init__ = _Likelihood.__init__
     _logarithmic: ClassVar[bool] = False
 
 
@@ -149,4 +149,5 @@ class LogNormalLikelihood(_Likelihood):
     small `noise` is the relative error.
     """
 
+    __init__ = _Likelihood.__init__
     _logarithmic: ClassVar[bool] = True

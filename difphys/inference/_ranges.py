@@ -21,7 +21,7 @@ def raveled(values: PyTree) -> np.ndarray:
 
 def unraveled(values: np.ndarray, like: PyTree) -> PyTree:
     flat, unravel = ravel_pytree(like)
-    return unravel(values.astype(flat.dtype))
+    return unravel(jax.device_put(values.astype(flat.dtype)))
 
 
 class Box(NamedTuple):

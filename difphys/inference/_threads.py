@@ -17,7 +17,7 @@ Outcome = TypeVar("Outcome")
 
 
 def positive_count(name: str, value: Any) -> int:
-    if not (isinstance(value, numbers.Integral) and value > 0):
+    if not (isinstance(value, numbers.Integral) and int(value) > 0):
         raise InputError(f"{name} must be a positive integer, not {value!r}.")
     return int(value)
 

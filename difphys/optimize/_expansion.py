@@ -203,4 +203,4 @@ def _pair(left: PyTree, right: PyTree) -> Array:
     def products(a: Array, b: Array) -> Array:
         return times(a.reshape(len(a), -1), b.reshape(len(b), -1).T)
 
-    return sum(map(products, jax.tree.leaves(left), jax.tree.leaves(right)))
+    return jax.tree.reduce(jnp.add, list(map(products, *map(jax.tree.leaves, (left, right)))))

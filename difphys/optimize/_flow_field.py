@@ -39,7 +39,7 @@ class Station(NamedTuple):
 
 
 class Field(eqx.Module):
-    """`dz/dr = g` and `du/dr = S g + lambda C`, where z holds the logarithms of positive parameters.
+    """`dz/dr = g` and `du/dr = S g + lambda C`, with positive parameters as logarithms in z.
 
     With a `lead`, lambda adapts so that the retraction is that many times faster than the descent.
     """

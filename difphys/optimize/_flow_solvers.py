@@ -66,7 +66,7 @@ class _FlowSolver(diffrax.AbstractAdaptiveSolver):
         new, errors = self._judged(args[0], solver_state, jnp.asarray(t1 - t0, y0.params.dtype))
         y1 = _Position(new.at.params, new.at.state, new.status.astype(y0.steps.dtype), y0.steps + 1)
         y1 = tree.select(tree.all_finite(y1), y1, y0._replace(status=y1.status))
-        error = _Position(*errors, 0 * y0.steps, 0 * y0.steps)
+        error = _Position(errors[0], errors[1], 0 * y0.steps, 0 * y0.steps)
         return y1, error, {"y0": y0, "y1": y1}, new, diffrax.RESULTS.successful
 
     @eqx.filter_jit  # Diffrax traces a step several times
@@ -144,7 +144,7 @@ class Mounted(_FlowSolver):
         def locate(y: tuple[Array, Array]) -> tuple[Array, Array]:
             return field.move(before.params, sizes * y[0]), scales * y[1]
 
-        def velocity(t: Array, y: tuple[Array, Array], args: None) -> tuple[Array, Array]:
+        def velocity(t: Any, y: tuple[Array, Array], args: None) -> tuple[Array, Array]:
             by_params, by_state = field.velocity(*locate(y), old)
             return by_params / sizes, by_state / scales
 
@@ -171,8 +171,8 @@ class _Resumable(diffrax.PIDController):
         return t1, (state, t1 - t0)
 
     def adapt_step_size(self, *arguments: Any) -> tuple:  # type: ignore[override]
-        *rest, (state, _) = arguments
-        keep, t0, t1, jump, state, result = super().adapt_step_size(*rest, state)
+        given = *arguments[:-1], arguments[-1][0]
+        keep, t0, t1, jump, state, result = super().adapt_step_size(*given)
         return keep, t0, t1, jump, (state, t1 - t0), result
 
 

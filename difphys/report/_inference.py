@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from difphys.report._figures import FONT_SIZE, LINE_COLOR, new_figure, set_labels
 
@@ -84,7 +84,7 @@ def draw_curve(axes: Axes, profile: "Profile", curve: "Curve", label: str) -> No
     axes.axvspan(*span, color=LINE_COLOR, alpha=0.1, linewidth=0)
     if values[0] > 0 and values[-1] > 20 * values[0]:
         axes.set_xscale("log")
-        axes.xaxis.get_major_locator().set_params(numticks=4)
+        axes.xaxis.set_major_locator(LogLocator(numticks=4))
     else:
         axes.xaxis.set_major_locator(MaxNLocator(3))
     axes.xaxis.set_major_formatter("{x:g}")

@@ -31,7 +31,9 @@ def _line(u, m, design):
 
 def regression(design):
     """The estimates, and their standard errors for a noise of one."""
-    inverse = np.linalg.pinv(design / np.abs(design).max(axis=0)) / np.abs(design).max(axis=0)[:, None]
+    inverse = (
+        np.linalg.pinv(design / np.abs(design).max(axis=0)) / np.abs(design).max(axis=0)[:, None]
+    )
     return inverse @ DATA, np.linalg.norm(inverse, axis=1)
 
 
@@ -61,7 +63,9 @@ def test_a_sum_of_two_parameters_leaves_both_open():
     profile = dp.profile(linear(design), dp.minimize(linear(design), np.ones(3)))
     assert profile[0].interval == profile[1].interval == (-np.inf, np.inf)
     estimate, spread = regression(design[:, 1:])
-    assert profile[2].interval == pytest.approx(estimate[1] + Z * 0.05 * spread[1] * np.array([-1, 1]))
+    assert profile[2].interval == pytest.approx(
+        estimate[1] + Z * 0.05 * spread[1] * np.array([-1, 1])
+    )
     assert [axes.get_title() for axes in profiles(profile).axes] == ["open", "open", ""]
 
 
@@ -69,7 +73,11 @@ def test_a_bound_inside_the_interval_is_an_open_end():
     estimate, spread = regression(DESIGN)
     lower = np.array([estimate[0] - 0.05 * spread[0], -np.inf, -np.inf])
     profile = dp.profile(linear(lower=lower), estimate, which=0)
-    assert (profile[0].lower, profile[0].open_below, profile[0].open_above) == (lower[0], True, False)
+    assert (profile[0].lower, profile[0].open_below, profile[0].open_above) == (
+        lower[0],
+        True,
+        False,
+    )
     assert list(profile.curves) == ["0"]
     assert np.isnan(profile.lower[1:]).all()
 

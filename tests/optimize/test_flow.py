@@ -148,10 +148,7 @@ def error_of_path(result, factor):
 
 
 def test_the_path_converges_to_the_solution_of_the_ode():
-    errors = [
-        error_of_path(follow_linear(2.0, accuracy), 2.0)
-        for accuracy in (3e-3, 3e-5)
-    ]
+    errors = [error_of_path(follow_linear(2.0, accuracy), 2.0) for accuracy in (3e-3, 3e-5)]
     assert errors[1] < 0.01
     assert errors[0] / errors[1] == pytest.approx(10, rel=0.3)  # the steps shrink tenfold
 
@@ -176,7 +173,9 @@ def test_the_papers_retraction_decays_at_lambda_times_the_slowest_rate(factor):
 @pytest.mark.parametrize("factor", [3.0, 300.0])
 def test_newtons_retraction_decays_at_lambda_on_a_nonlinear_model(factor):
     flow = dp.Flow(retraction=factor, initial_state=3.0, accuracy=3e-5)
-    result = until(flow, nonlinear(), np.array([2.0, 1]), lambda record: factor * record["time"] > 3)
+    result = until(
+        flow, nonlinear(), np.array([2.0, 1]), lambda record: factor * record["time"] > 3
+    )
     time, norm = column(result, "time"), column(result, "residual_norm")
     assert np.allclose(norm, norm[0] * np.exp(-factor * time), rtol=0.05)
 

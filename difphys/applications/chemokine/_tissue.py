@@ -59,7 +59,8 @@ class Tissue(eqx.Module):
         check_length("pixel size", pixel_size)
         cell_size = pixel_size if cell_size is None else check_length("cell size", cell_size)
         height, width = (pixels * float(pixel_size) for pixels in sources.shape)
-        rows, columns = self.cells = tuple(max(round(x / cell_size), 1) for x in (height, width))
+        rows, columns = (max(round(side / cell_size), 1) for side in (height, width))
+        self.cells = rows, columns
         space = fem.Space(fem.rectangle(columns, rows, (width, height), "quad"))
         self.stiffness, self.mass = space.matrix(_laplace), space.lumped_mass()
         down, across = map(_overlaps, sources.shape, self.cells)
@@ -69,7 +70,7 @@ class Tissue(eqx.Module):
 
     def pixel_means(self, values: Any) -> Array:
         """The mean over each pixel of a field with these values at the nodes."""
-        grid = jnp.reshape(values, (self.cells[0] + 1, self.cells[1] + 1))
+        grid = jnp.asarray(values).reshape(self.cells[0] + 1, self.cells[1] + 1)
         return self._columns(self._rows(grid)).mean(axis=(0, 2))
 
 
