@@ -10,7 +10,7 @@ import numpy as np
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.core._problem import Problem
 from difphys.inference._ranges import Box, box_for, raveled, shape_of_params, unraveled
-from difphys.inference._threads import positive_count, side_by_side
+from difphys.inference._threads import positive_count, side_by_side, usable_workers
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._driver import Callback, Result, check_start, run, set_up
@@ -86,7 +86,8 @@ def multistart(
             them. By default that is done for the problem's positive parameters.
         seed: of the hypercube.
         tolerance: the relative difference up to which two objectives count as equal.
-        workers: how many fits run at once; by default one per core.
+        workers: how many fits run at once; by default one per core. A model that calls back into
+            Python, as one with `SuperLU` does, runs them one by one.
         progress: whether to show a line of progress on a terminal.
     """
     if ranges is not None and not (isinstance(ranges, tuple | list) and len(ranges) == 2):
@@ -96,7 +97,7 @@ def multistart(
     points = box.sample(positive_count("num_starts", num_starts), seed)
     starts = [check_start(problem, unraveled(point, like)) for point in points]
     problem, chosen = set_up(problem, starts[0], method)
-    errors = []
+    workers, errors = usable_workers(workers, problem, starts[0], chosen), []
 
     def fit(start: PyTree, callback: Callback) -> Result:
         try:

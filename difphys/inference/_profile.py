@@ -13,7 +13,7 @@ from difphys._errors import ConvergenceWarning, InputError
 from difphys.core._problem import Problem
 from difphys.inference._profile_walk import Side, Walker
 from difphys.inference._ranges import unraveled
-from difphys.inference._threads import side_by_side
+from difphys.inference._threads import side_by_side, usable_workers
 from difphys.linalg._tree import PyTree
 from difphys.optimize._driver import Callback, Result, check_start
 from difphys.optimize._method import Method
@@ -119,6 +119,7 @@ def profile(
         return walker.walk(*side, reach, callback)
 
     ways = [(index, sign) for index in chosen for sign in (-1, 1)]
+    workers = usable_workers(workers, walker.problem, params, walker.method)
     sides = side_by_side(walk, ways, workers, "Profiles", progress)
     curves, ends = {}, np.full((2, len(names)), np.nan)
     for index, below, above in zip(chosen, sides[::2], sides[1::2], strict=True):

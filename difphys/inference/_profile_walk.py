@@ -63,8 +63,9 @@ class Walker:
         lower, upper, positive = map(raveled, limits(problem.bounds, problem.positive, params))
         self.box, self.like, self.height = Box(lower, upper, positive != 0), params, height
         self.problem, self.method = set_up(problem, params, method)
+        self.problem = self._within(lower, upper)
         # An estimate that is not quite the optimum would widen every interval.
-        result = run(self._within(lower, upper), params, self.method)
+        result = run(self.problem, params, self.method)
         if not math.isfinite(result.objective):
             raise InputError(f"These parameters cannot be profiled. {result.message}")
         self.center = Fit(0, 0, raveled(result.params), result.objective, result.converged)

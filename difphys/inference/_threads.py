@@ -10,7 +10,10 @@ from typing import Any, TypeVar
 import jax
 
 from difphys._errors import InputError
-from difphys.optimize._driver import Callback
+from difphys.core._problem import Problem
+from difphys.linalg._tree import PyTree
+from difphys.optimize._driver import Callback, calls_host
+from difphys.optimize._method import Method
 from difphys.optimize._progress import status_line
 
 Outcome = TypeVar("Outcome")
@@ -22,10 +25,17 @@ def positive_count(name: str, value: Any) -> int:
     return int(value)
 
 
+def usable_workers(wanted: int | None, problem: Problem, params: PyTree, method: Method) -> int:
+    """One if the fit calls back into Python: several such could hold all of XLA's threads, each
+    waiting for a free one."""
+    count = _cores() if wanted is None else positive_count("workers", wanted)
+    return 1 if count == 1 or calls_host(problem, params, method) else count
+
+
 def side_by_side(
     job: Callable[[Any, Callback], Outcome],
     items: Sequence[Any],
-    workers: int | None,
+    workers: int,
     name: str,
     progress: bool,
 ) -> list[Outcome]:
@@ -33,7 +43,6 @@ def side_by_side(
 
     The others wait until the first has taken a step, so that they find it compiled.
     """
-    workers = _cores() if workers is None else positive_count("workers", workers)
     compiled, abandoned = threading.Event(), threading.Event()
     x64 = jax.enable_x64.value  # which a context manager sets for its own thread alone
 

@@ -121,7 +121,23 @@ def run(
     return dataclasses.replace(result, path=stacked)
 
 
-def _compile(method: Method, problem: Problem) -> tuple[Callable, Callable]:
+def calls_host(problem: Problem, params: PyTree, method: Method) -> bool:
+    """Whether a compiled step calls back into Python, as it does with `SuperLU`."""
+    init, step = _compile(method, problem)
+    state = init.func.eval_shape(*init.args, params)
+    return _has_callback(step.func.trace(*step.args, state).jaxpr)
+
+
+def _has_callback(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return any(map(_has_callback, value))
+    return any(
+        "callback" in equation.primitive.name or _has_callback(list(equation.params.values()))
+        for equation in getattr(value, "eqns", ())
+    )
+
+
+def _compile(method: Method, problem: Problem) -> tuple[Any, Any]:
     """`init` and `step`. The problem is taken apart once, which would cost more than a small
     problem's step if it were done on every call."""
     leaves, structure = jax.tree.flatten((method, problem))

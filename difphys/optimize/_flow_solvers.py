@@ -166,8 +166,11 @@ def _root_tolerances(solver: Any) -> tuple:
 class _Resumable(diffrax.PIDController):
     """Keeps the next step's length in its state, so that a later solve can go on with it."""
 
-    def init(self, terms: Any, t0: Any, *rest: Any) -> tuple:  # type: ignore[override]
-        t1, state = super().init(terms, t0, *rest)
+    # Not passed as `dt0`, whose check by a callback would bar the compilation cache.
+    first: Any = None
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> tuple:  # type: ignore[override]
+        t1, state = super().init(terms, t0, t1, y0, self.first, *rest)
         return t1, (state, t1 - t0)
 
     def adapt_step_size(self, *arguments: Any) -> tuple:  # type: ignore[override]
@@ -203,11 +206,11 @@ def integrate(
         LinearlyImplicit() if solver is None else Mounted(solver, accuracy),
         zero,
         zero + jnp.inf,
-        length,
+        None,
         _Position(station.at.params, station.at.state, zero, zero),
         (field, station),
         saveat=diffrax.SaveAt(t1=True, solver_state=True, controller_state=True),
-        stepsize_controller=_Resumable(0, accuracy, tree.max_abs, dtmax=longest),
+        stepsize_controller=_Resumable(0, accuracy, tree.max_abs, dtmax=longest, first=length),
         event=diffrax.Event(stop),
         adjoint=diffrax.ForwardMode(),
         max_steps=_ATTEMPTS * steps,

@@ -34,7 +34,7 @@ def waterfall(outcome: "Multistart | Mapping[str, Multistart]") -> Figure:
     least = max(1e-7 * abs(best), 10.0**-_DECADES * (finite - best).max(initial=0)) or 1.0
     least = 10.0 ** math.ceil(math.log10(least))
 
-    figure = new_figure(5.6, 3.0)
+    figure = new_figure(5.6, 2.6)
     axes = figure.subplots()
     for number, (name, one) in enumerate(named.items()):
         _draw_starts(axes, one, best, _COLORS[number % len(_COLORS)], name, 5 - min(number, 3))
@@ -89,7 +89,7 @@ def draw_curve(axes: Axes, profile: "Profile", curve: "Curve", label: str) -> No
         axes.xaxis.set_major_locator(MaxNLocator(3))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_ylim(min(rise.min(), 0) - 0.05 * threshold, 1.5 * threshold)
-    _tidy(axes, "" if curve.identifiable else "open", label, "Rise of the objective")
+    _tidy(axes, "closed" if curve.identifiable else "open", label, "Rise of the objective")
 
 
 def _tidy(axes: Axes, title: str, x: str, y: str) -> None:

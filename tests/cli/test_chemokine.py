@@ -1,37 +1,49 @@
 """`difphys chemokine`, on images from a cosine series."""
 
+import jax
 import numpy as np
 import PIL.Image
 import pytest
 import tifffile
 from scipy import fft
 
-from difphys.applications.chemokine import vessel
+from difphys.applications.chemokine import _fit, vessel
 from difphys.cli._chemokine_files import read_inputs
 
 TRUTH = {"diffusivity": 60, "production": 2, "binding": 3e4, "background": 900, "noise": 0.02}
 MASK = vessel((40, 56), 1.5)
+NOISE = np.random.default_rng(0).lognormal(0, TRUTH["noise"], MASK.shape)
 ARGS = "chemokine", "image.tif", "--sources", "mask.png"
 
 
-def clean_image():
+def clean_image(params=TRUTH):
     fine = np.kron(MASK, np.ones((6, 6)))
     down, across = (np.pi * np.arange(n) / (n * 0.25) for n in fine.shape)
-    symbol = 1 + TRUTH["diffusivity"] * (down[:, None] ** 2 + across**2)
-    u = fft.idctn(fft.dctn(TRUTH["production"] * fine) / symbol)
+    symbol = 1 + params["diffusivity"] * (down[:, None] ** 2 + across**2)
+    u = fft.idctn(fft.dctn(params["production"] * fine) / symbol)
     bound = (u / (1 + u)).reshape(40, 6, 56, 6).mean(axis=(1, 3))
-    return TRUTH["background"] + TRUTH["binding"] * bound
+    return params["background"] + params["binding"] * bound
 
 
 @pytest.fixture(autouse=True)
 def _files(tmp_path):
-    image = clean_image() * np.random.default_rng(0).lognormal(0, TRUTH["noise"], MASK.shape)
+    image = clean_image() * NOISE
     image[:2, :5], image[20, :3] = 0, 65535
     tifffile.imwrite(tmp_path / "image.tif", np.rint(image).astype(np.uint16))
     PIL.Image.fromarray(MASK).save(tmp_path / "mask.png")
 
 
+@pytest.fixture
+def _small_meshes(difphys, monkeypatch):
+    """They compile quickly, and leave the correction by the fine one much to do."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    sizes = {"_SEARCH_CELLS": 11**2, "_FIT_CELLS": 24**2, "_REFERENCE_CELLS": 90**2}
+    for name, size in (sizes | {"_FIT_RESOLUTION": 100}).items():
+        monkeypatch.setattr(_fit, name, size)
+
+
 @pytest.mark.slow
+@pytest.mark.usefixtures("_small_meshes")
 def test_it_recovers_the_parameters_and_reports(difphys, result, tmp_path):
     status, out, _ = difphys(*ARGS, "--pixel-size", 1.5, "--starts", 6)
     assert status == 0
@@ -45,6 +57,18 @@ def test_it_recovers_the_parameters_and_reports(difphys, result, tmp_path):
     assert np.allclose(tifffile.imread(tmp_path / "results/fit.tif"), clean_image(), rtol=0.01)
     page = (tmp_path / "results/report.html").read_text("utf-8")
     assert all(f'alt="{name}' in page for name in ("The fit", "The residual", "Waterfall"))
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_small_meshes")
+def test_far_from_saturation_production_and_binding_are_both_open(difphys, result):
+    faint = clean_image(TRUTH | {"production": 1e-3, "binding": 6e7})
+    tifffile.imwrite("image.tif", 1e-9 * faint * NOISE)
+    assert difphys(*ARGS, "--pixel-size", 1.5, "--starts", 6).status == 0
+    found, intervals = result()["parameters"], result()["intervals"]
+    assert (intervals["production"][0], intervals["binding"][1]) == (0, None)
+    assert found["production"] * found["binding"] == pytest.approx(6e-5, rel=0.05)
+    assert "only production times binding" in result()["notes"][0]
 
 
 @pytest.mark.parametrize(

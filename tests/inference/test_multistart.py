@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import difphys as dp
+from difphys.inference import _multistart
+from difphys.inference._threads import usable_workers
 from difphys.report import waterfall
 
 
@@ -79,8 +81,6 @@ def test_one_compilation_serves_all_starts():
 
 
 def test_fits_run_at_once_and_an_exception_ends_only_its_own(monkeypatch):
-    from difphys.inference import _multistart
-
     meeting, run = threading.Barrier(2, timeout=30), _multistart.run
 
     def rendezvous(problem, start, method, callback):
@@ -94,6 +94,16 @@ def test_fits_run_at_once_and_an_exception_ends_only_its_own(monkeypatch):
     outcome = dp.multistart(WELLS, ranges=(np.full(2, -2.0), 2.0), num_starts=4, workers=2)
     assert [result.converged for result in outcome.results] == [True, True, False, False]
     assert outcome.results[-1].message == "Failed with RuntimeError: out of range"
+
+
+def test_only_fits_that_call_back_into_python_run_one_by_one():
+    def workers(problem, method):
+        return usable_workers(3, problem.prepare(start), start, method)
+
+    start = jnp.ones(2)
+    on_host = dp.Steady(wells, np.zeros(3), solver=dp.linalg.SuperLU())
+    assert workers(dp.Problem(on_host, WELLS.loss), dp.GaussNewton()) == 1
+    assert workers(WELLS, dp.Flow()) == 3
 
 
 def test_equal_optima_with_no_misfit_are_told_apart():

@@ -46,7 +46,7 @@ def _on_pixels(pixels: Pixels) -> list[str]:
 def _on_profile(profile: Profile) -> list[str]:
     notes = []
     if vague := [name for name, curve in profile.curves.items() if not curve.identifiable]:
-        notes.append(f"The image does not determine {_listed(vague)}: the interval is open.")
+        notes.append(f"The image leaves an open interval for {_listed(vague)}.")
     if profile["production"].open_below and profile["diffusivity"].identifiable:
         notes[-1] += " Far from saturating the sugar, only production times binding shows."
     if unsure := [name for name, curve in profile.curves.items() if not curve.converged]:
