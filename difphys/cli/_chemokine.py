@@ -7,7 +7,7 @@ import typer
 
 from difphys._errors import InputError
 from difphys.cli import _console
-from difphys.cli._options import MaxSteps, Out, Overwrite, Seed, positive
+from difphys.cli._options import MaxSteps, Out, Overwrite, Seed, positive_option
 from difphys.cli._run import Run
 
 _MAX_STARTS = 1000
@@ -15,11 +15,9 @@ _MAX_STEPS = 200
 
 _IMAGE = typer.Argument(metavar="IMAGE", help="One channel of fluorescence: TIFF, PNG or NIfTI.")
 _SOURCES = typer.Option(metavar="MASK", help="An image of the same size, zero outside the vessels.")
-_PIXEL_SIZE = typer.Option(metavar="UM", callback=positive, help="A pixel's side in micrometers.")
-_SATURATION = typer.Option(
-    metavar="LEVEL",
-    callback=positive,
-    help="Leave out pixels from this intensity on; by default the camera's limit is detected.",
+_PIXEL_SIZE = positive_option("UM", "A pixel's side in micrometers. Required.")
+_SATURATION = positive_option(
+    "LEVEL", "Leave out pixels from this intensity on; by default the camera's limit is detected."
 )
 _STARTS = typer.Option(metavar="N", min=1, max=_MAX_STARTS, help="How many starts to fit from.")
 
