@@ -55,7 +55,7 @@ def draw(runs, best):
     left.axhline(1e-5 * abs(best), color="0.5", linestyle="--", linewidth=0.8)
     left.set_yscale("symlog", linthresh=1e-3)
     left.set(title="A", xlabel="Starts, the best first (%)", ylabel="Objective above the best")
-    left.set_ylim(bottom=-5e-4)
+    left.set_ylim(-5e-4, 5 * left.get_ylim()[1])
     left.legend(fontsize=8)
     right.boxplot([rows[:, 3] for rows in runs.values()])
     right.set_xticks(range(1, len(runs) + 1), [n.replace(", ", ",\n") for n in runs], fontsize=7)
