@@ -3,10 +3,12 @@
 from functools import partial
 
 import numpy as np
-from _chemokine_data import LOWER, TRUTH, UPPER, paper_problem
+from _chemokine_data import LOWER, UPPER, paper_problem
 from _common import arguments, record, seconds
 
 import difphys as dp
+
+STARTS = 4
 
 if __name__ == "__main__":
     options = arguments(__doc__)
@@ -14,11 +16,10 @@ if __name__ == "__main__":
     for cell_size in (18.0, 9.0) if options.quick else (2.0, 0.62):
         tissue, problem = paper_problem(cell_size)
         search = partial(dp.multistart, problem, method=dp.Flow(), ranges=(LOWER, UPPER))
-        row = {"first_call": seconds(partial(dp.minimize, problem, TRUTH, dp.Flow()))}
-        search(num_starts=1)
-        row["one_worker"] = seconds(partial(search, num_starts=8, workers=1)) / 8
+        row = {"first_call": seconds(partial(search, num_starts=1))}
+        row["one_worker"] = seconds(partial(search, num_starts=STARTS, workers=1)) / STARTS
         if not results:
-            row["all_cores"] = seconds(partial(search, num_starts=8)) / 8
+            row["all_cores"] = seconds(partial(search, num_starts=STARTS)) / STARTS
         results[len(tissue.mass)] = row
         print(len(tissue.mass), "nodes:", ", ".join(f"{k} {v:.3g} s" for k, v in row.items()))
     nodes, times = np.array([(count, row["one_worker"]) for count, row in results.items()]).T

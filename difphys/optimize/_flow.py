@@ -39,6 +39,9 @@ _MAX_PARAMS = 1000
 _MAX_SENSITIVITIES = 200_000_000  # numbers
 # How much faster than the descent an adapted retraction is. Mounted solvers pay for it in steps.
 _LEAD, _IMPLICIT_LEAD, _EXPLICIT_LEAD = 1e4, 30.0, 1.0
+# Each compiled call maps its workspace anew. For a large state the page faults cost about as much
+# as the factorization, so one call takes several steps.
+_LARGE_STATE, _STEPS_IF_LARGE = 10_000, 5
 _SAMPLES, _MARGIN = 16, 10  # of the estimate of lambda
 
 
@@ -72,7 +75,8 @@ class Flow(Method):
             implicit one that does not.
         accuracy: the error allowed in one step, relative to the parameters and the state.
         track: `track(u, m)` gives a dictionary of scalars to add to the history.
-        record_every: the solver's steps per entry of the history.
+        record_every: the solver's steps per entry of the history; by default 1, and 5 for a state
+            of over 10,000 numbers.
         tolerance: stop once the gradient's norm has fallen by this factor. By default the flow
             goes on until a Gauss-Newton step would change nothing.
         max_steps: the limit on entries of the history.
@@ -86,7 +90,7 @@ class Flow(Method):
     solver: Any
     accuracy: Array
     track: Callable[[PyTree, PyTree], dict[str, Array]] | None
-    record_every: int = eqx.field(static=True)
+    record_every: int | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
@@ -101,7 +105,7 @@ class Flow(Method):
         solver: diffrax.AbstractSolver | None = None,
         accuracy: float | None = None,
         track: Callable[[PyTree, PyTree], dict[str, Array]] | None = None,
-        record_every: int = 1,
+        record_every: int | None = None,
         tolerance: float | None = None,
         max_steps: int = 2000,
     ):
@@ -117,11 +121,12 @@ class Flow(Method):
             raise TypeError(f"solver must be built, as in diffrax.Kvaerno3(), not {solver!r}.")
         if accuracy is None:
             accuracy = 0.3 if solver is None else 1e-3
-        if not (isinstance(record_every, numbers.Integral) and record_every > 0):
+        counted = isinstance(record_every, numbers.Integral) and record_every > 0
+        if not (counted or record_every is None):
             raise InputError(f"record_every must be a positive integer, not {record_every!r}.")
         self.damping, self.accuracy = _positive("damping", damping), _positive("accuracy", accuracy)
         self.track = None if track is None else as_pytree_function(track, "track")
-        self.solver, self.record_every = solver, int(record_every)
+        self.solver, self.record_every = solver, record_every
         self.tolerance, self.max_steps = tolerance, max_steps
 
     def validate(self, problem: Problem, params: PyTree) -> None:
@@ -172,9 +177,9 @@ class Flow(Method):
         field = self._field(landscape, state.retraction, state.start)
         first = jnp.isinf(state.station.initial_norm)
         accuracy = self.accuracy.astype(landscape.dtype)
-        leg = integrate(
-            field, self.solver, state.station, state.length, accuracy, self.record_every
-        )
+        large = state.station.at.state.size > _LARGE_STATE
+        steps = int(self.record_every or (_STEPS_IF_LARGE if large else 1))
+        leg = integrate(field, self.solver, state.station, state.length, accuracy, steps)
         at, stuck = leg.station.at, (leg.accepted == 0) | (leg.station.status == reasons.STALLED)
         near = field.distance(at) < NEAR
         status = first_that_holds(
