@@ -12,13 +12,15 @@ from difphys.core._reduced import as_rows, unit_vectors
 from difphys.core._status import OK, first_that_holds
 from difphys.linalg import _tree as tree
 from difphys.optimize import _method as reasons
+from difphys.optimize._coordinates import MAX_LOG_STEP
 from difphys.optimize._directions import damped, descend, semidefinite, updated
 from difphys.optimize._expansion import Expansion, Landscape, flat, times
 from difphys.optimize._retraction import Retraction
-from difphys.optimize._steps import dense_step
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
-_IDLE_AT_ROUNDING, _IDLE_WHEN_STALLED = 3, 25
+NEAR = 1e-3  # the distance up to which a state counts as being on the manifold
+_FAR = 0.3
+_IDLE_AT_ROUNDING, _IDLE_WHEN_STALLED = 8, 25
 
 
 class Station(NamedTuple):
@@ -31,12 +33,13 @@ class Station(NamedTuple):
     gradient_norm: Array
     initial_norm: Array  # infinite until the start has been evaluated
     slight: Array  # whether rounding may hide what is left to gain
+    least: Array  # the smallest norm of the residual since the state was last near the manifold
     idle: Array  # steps in a row that gained nothing
     status: Array
 
 
 class Field(eqx.Module):
-    """`dz/dr = g` and `du/dr = S g + lambda C`, where z holds the logarithms of positive parameters.
+    """`dz/dr = g` and `du/dr = S g + lambda C`, with positive parameters as logarithms in z.
 
     With a `lead`, lambda adapts so that the retraction is that many times faster than the descent.
     """
@@ -55,7 +58,8 @@ class Field(eqx.Module):
         at = tree.zeros_like(shapes)._replace(params=self.start, state=state)
         metric, infinity = jnp.eye(self.start.size, dtype=state.dtype), at.objective + jnp.inf
         zero = jnp.int32(0)
-        return Station(at, metric, at.gradient, factor, infinity, infinity, zero > 0, zero, zero)
+        progress = zero > 0, infinity, zero, zero
+        return Station(at, metric, at.gradient, factor, infinity, infinity, *progress)
 
     @eqx.filter_jit
     def expand(self, point: Point) -> Expansion:
@@ -93,6 +97,12 @@ class Field(eqx.Module):
         limits = jnp.where(down < 0, -unlimited, 0), jnp.where(up > 0, unlimited, 0)
         return descend(metric, at.gradient, *limits)[0]
 
+    def velocity(self, params: Array, state: Array, last: Station) -> tuple[Array, Array]:
+        """`dz/dr` and `du/dr`, with the factor and the quasi-Newton metric of the last station."""
+        at = self.expand(self.landscape.factor(params, state))
+        g = self.descent(at, self.metric(at, last.metric))
+        return g, times(g, at.sensitivity) + last.factor * self.retraction.pull(at)
+
     def sizes(self, params: Array) -> Array:
         """What counts as a large step in each parameter: 1 in a logarithm, else its magnitude."""
         landscape = self.landscape
@@ -119,7 +129,7 @@ class Field(eqx.Module):
     def climbs(self, old: Expansion, new: Expansion) -> Array:
         """Whether the objective rose by more than rounding and the retraction can explain."""
         slack = 2 * (old.doubt + new.doubt) + self.landscape.epsilon**0.7 * jnp.abs(old.objective)
-        return (new.objective > old.objective + slack) & (self.distance(old) < 0.01)
+        return (new.objective > old.objective + slack) & (self.distance(old) < NEAR)
 
     def arrive(self, old: Station, at: Expansion, point: Point) -> Station:
         first, landscape = jnp.isinf(old.initial_norm), self.landscape
@@ -149,21 +159,31 @@ class Field(eqx.Module):
         settling = (g @ times(station.at.matrix, g)) / (g @ times(station.metric, g))
         return jnp.maximum(self.speed(station), settling)
 
+    def _remainder(self, at: Expansion) -> tuple[Array, Array]:
+        """Whether Newton's step from here is negligible, and whether it is slight."""
+        landscape = self.landscape
+        here, (down, up) = landscape.coordinates(at.params), self.room(at.params)
+        # The limit is for a parameter that matters less and less, as one on its way to zero does.
+        limit = landscape.epsilon**-0.2 * self.sizes(at.params)
+        limit = jnp.where(flat(here.positive), MAX_LOG_STEP, limit)
+        step, _ = descend(at.matrix, at.gradient, jnp.maximum(down, -limit), jnp.minimum(up, limit))
+        start, gradient, step = map(landscape.as_params, (self.start, at.gradient, step))
+        return judge_step(here, start, at.objective, gradient, step)
+
     def _judged(self, old: Station, new: Station, step: Array) -> Station:
         """By the rules of the Newton-type methods, once the state is on the manifold."""
-        landscape, at, eps = self.landscape, new.at, self.landscape.epsilon
-        here, gradient = landscape.coordinates(at.params), landscape.as_params(at.gradient)
-        matrix, last = at.matrix.astype(tree.dtype(gradient)), tree.zeros_like(gradient)
-        newton = dense_step(here, matrix, gradient, at.objective, last, jnp.inf).undamped
-        start = landscape.as_params(self.start)
-        negligible, slight = judge_step(here, start, at.objective, gradient, newton)
-
+        at, eps = new.at, self.landscape.epsilon
+        negligible, slight = self._remainder(at)
         distance = self.distance(at)
         closer = distance < 0.99 * self.distance(old.at)
         feasible = (distance <= eps**0.6) | ((distance <= eps**0.4) & ~closer)
         slight &= distance <= eps**0.3
         unmoved = jnp.max(jnp.abs(step) / self.sizes(at.params)) <= eps**0.6
         vain = jnp.where(slight, at.objective >= old.at.objective, unmoved & ~closer)
+        far, residual = distance > _FAR, tree.norm(at.residual)
+        if self.lead is not None:  # a retraction that is meant to lead, and gains nothing
+            vain |= far & (residual >= (1 - 1e-6) * old.least)
+        least = jnp.where(far, jnp.minimum(residual, old.least), jnp.inf)
         idle = jnp.where(slight & old.slight, old.idle + vain, (old.idle + 1) * vain)
         flat_enough = gradient_is_small(new.gradient_norm, new.initial_norm, self.tolerance)
         status = first_that_holds(
@@ -173,7 +193,7 @@ class Field(eqx.Module):
             (slight & (idle >= _IDLE_AT_ROUNDING), reasons.ROUNDING_LEVEL),
             (idle >= _IDLE_WHEN_STALLED, reasons.STALLED),
         )
-        return new._replace(slight=slight, idle=idle, status=status)
+        return new._replace(slight=slight, least=least, idle=idle, status=status)
 
     def bound(self, on: Expansion, off: Expansion, mass: Array) -> Array:
         """Remark 5.2's lower bound on lambda, from a point off the manifold and the one on it that
