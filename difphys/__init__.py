@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from difphys.core._problem import Adjoint, Problem
     from difphys.core._reduced import Reduced
     from difphys.core._steady import Steady
+    from difphys.inference._total_variation import TotalVariation
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
     from difphys.optimize._driver import Result, minimize
@@ -42,6 +43,7 @@ _HOMES = {
     "Problem": "core._problem",
     "Reduced": "core._reduced",
     "Steady": "core._steady",
+    "TotalVariation": "inference._total_variation",
     "BlockKKT": "optimize._block_kkt",
     "continuation": "optimize._continuation",
     "Result": "optimize._driver",
@@ -68,6 +70,7 @@ __all__ = [
     "RunningLoss",
     "Steady",
     "Tikhonov",
+    "TotalVariation",
     "check",
     "continuation",
     "fem",
