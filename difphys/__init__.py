@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from difphys.core._reduced import Reduced
     from difphys.core._steady import Steady
     from difphys.inference._total_variation import TotalVariation
+    from difphys.inference._laplace import laplace
+    from difphys.inference._matern import Matern
+    from difphys.inference._strength import discrepancy, l_curve
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
     from difphys.optimize._driver import Result, minimize
@@ -44,6 +47,10 @@ _HOMES = {
     "Reduced": "core._reduced",
     "Steady": "core._steady",
     "TotalVariation": "inference._total_variation",
+    "laplace": "inference._laplace",
+    "Matern": "inference._matern",
+    "discrepancy": "inference._strength",
+    "l_curve": "inference._strength",
     "BlockKKT": "optimize._block_kkt",
     "continuation": "optimize._continuation",
     "Result": "optimize._driver",
@@ -62,6 +69,7 @@ __all__ = [
     "InputError",
     "LeastSquares",
     "Linearization",
+    "Matern",
     "Newton",
     "Optax",
     "Problem",
@@ -73,10 +81,13 @@ __all__ = [
     "TotalVariation",
     "check",
     "continuation",
+    "discrepancy",
     "fem",
     "frap",
     "grid",
     "io",
+    "l_curve",
+    "laplace",
     "linalg",
     "minimize",
     "registration",
