@@ -54,7 +54,9 @@ def _check_scale(shortest: float, longest: float) -> None:
         raise InputError("Times between frames must lie between 1e-15 and 1e15 seconds.")
 
 
-def make_schedule(times: np.ndarray, time_stepping: TimeStepping) -> Schedule:
+def make_schedule(
+    times: np.ndarray, time_stepping: TimeStepping, tolerance: float | None = None
+) -> Schedule:
     if time_stepping not in _TOLERANCES:
         raise InputError(f'Time stepping is "exact" or "backward-euler", not {time_stepping!r}.')
     steps, later = np.diff(times), times[1:]
@@ -67,7 +69,7 @@ def make_schedule(times: np.ndarray, time_stepping: TimeStepping) -> Schedule:
             return np.exp(-later[frames, None] * rate)
         return np.exp(-np.cumsum(np.log1p(steps[:, None] * rate), axis=0))[frames]
 
-    tolerance, best = _TOLERANCES[time_stepping], None
+    tolerance, best = tolerance or _TOLERANCES[time_stepping], None
     # The first and last frames are the hardest, so they choose the shift.
     for shift in np.sqrt(later[0] * later[-1]) * 2.0 ** np.arange(-5, 1):
         budget = _MAX_STEPS if best is None else len(best.nodes) - 1
@@ -80,6 +82,14 @@ def make_schedule(times: np.ndarray, time_stepping: TimeStepping) -> Schedule:
             "the first. Leave out the earliest or the latest."
         )
     return best
+
+
+def projection(schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
+    """Rates of decay, and the matrix that takes a function's values at them to its combination
+    of states 1 and up. Those hold no mass, so the function must vanish at rate zero."""
+    z = np.cos(np.linspace(0, np.pi / 2, 4 * len(schedule.nodes) + 2)[1:-1]) ** 2
+    basis = np.cumprod(schedule.scale * (z - schedule.nodes[:, None]), axis=0)
+    return (1 / z - 1) / schedule.shift, np.linalg.pinv(basis)
 
 
 def _expand(

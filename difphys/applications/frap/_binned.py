@@ -1,0 +1,204 @@
+"""A sample's frames, averaged over bins of pixels and runs of frames, as a `Problem`."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from difphys.applications.frap import _curve
+from difphys.applications.frap._bins import Cells, Window
+from difphys.applications.frap._filters import blur, quotient, spread
+from difphys.applications.frap._recovery import Camera, Medium, Params, evolution, observe
+from difphys.applications.frap._sample import Sample
+from difphys.applications.frap._schedule import make_schedule, projection
+from difphys.core._losses import LeastSquares
+from difphys.core._problem import Problem
+
+_MAX_ROWS = 40
+_TOLERANCE = 1e-4  # of the time integration, relative to the bleach's depth
+_RANGE = math.log(1e4)  # of the diffusivity on either side of the start
+_LEAST_MOBILE = 0.01
+_VAGUE = 1e-2  # a precision that only keeps the curvature regular
+# No bin is trusted beyond this fraction of the brightness, which is about the model's own error.
+LEAST_NOISE = 3e-4
+
+
+class Binned:
+    """Intensities are relative to the mean of the reference.
+
+    Attributes:
+        pixels: the number of usable ones in each bin.
+        frames, reference: their means.
+        data: the reference, and then the mean of each run of frames.
+        counts: how many pixels each datum averages.
+        weights: one over each datum's variance.
+        closed: whether nothing crosses the image's edge.
+        start: parameters to start from.
+    """
+
+    def __init__(self, sample: Sample, for_map: bool, closed: bool):
+        self.sample, self.closed, bleach = sample, closed, sample.bleach
+        self.window = window = Window.around(bleach.area, bleach.radius, sample.spacing, for_map)
+        usable = sample.usable[window.pixels]
+        self.pixels = window.sums(usable)
+        self.unit = float(sample.reference[window.pixels][usable].mean())
+        self.reference = self._bin(sample.reference[window.pixels] * usable)
+        self.frames = np.stack(
+            [self._bin(sample.signal(f, window.pixels)) for f in range(len(sample.times))]
+        )
+        self.area = quotient(window.sums(bleach.area[window.pixels] & usable), self.pixels)
+        self.distance = quotient(window.sums(sample.distance[window.pixels] * usable), self.pixels)
+        self.radius = bleach.radius / (sample.spacing * window.block)  # in bins, along each axis
+
+        runs = _runs(len(self.frames))
+        self.averaging = runs / runs.sum(axis=1, keepdims=True)
+        self.data = np.concatenate([[self.reference], np.tensordot(self.averaging, self.frames, 1)])
+        self.counts = np.multiply.outer(np.append(sample.references, runs.sum(axis=1)), self.pixels)
+        self.weights = self._first_weights()
+
+        self._schedule = make_schedule(sample.times, "exact", _TOLERANCE)
+        self._rates, self._projection = projection(self._schedule)
+        gains = self._far_gains()
+        guess = _curve.rough_diffusivity(sample.times, self.in_area(self.frames) / gains, bleach)
+        reach = 4 * math.sqrt(guess * sample.times[-1])
+        self.cells = Cells.around(window, reach, sample.spacing, sample.inside.shape)
+        initial, self._initial_precision = self._first_frame()
+        gains = self.averaging @ gains
+        self.start = Params(np.log([guess]), initial, gains[1:] / gains[0], np.array(0.9), np.array(0.))
+
+    def _bin(self, cropped: np.ndarray) -> np.ndarray:
+        return quotient(self.window.sums(cropped), self.pixels) / self.unit
+
+    def in_area(self, images: np.ndarray) -> np.ndarray:
+        """The mean of each binned image over the bleached area."""
+        return np.tensordot(images, self.area * self.pixels, self.area.ndim)
+
+    def _far(self) -> np.ndarray:
+        present = self.pixels > 0
+        return present & (self.distance >= np.quantile(self.distance[present], 0.7))
+
+    def _far_gains(self) -> np.ndarray:
+        far = self._far()
+        totals = self.frames[:, far] @ self.pixels[far]
+        return np.maximum(totals / (self.reference[far] @ self.pixels[far]), 1e-3)
+
+    def _first_weights(self) -> np.ndarray:
+        """From the roughness of the change between the last two rows."""
+        present, counts = self.pixels > 0, self.counts[-2:]
+        change = (self.data[-1] - self.data[-2]) * np.sqrt(quotient(counts.prod(0), counts.sum(0)))
+        noise = spread(np.diff(change)[present[..., 1:] & present[..., :-1]]) / math.sqrt(2)
+        return self.weigh(np.full(self.data.shape, noise**2))
+
+    def weigh(self, pixel_variance: np.ndarray) -> np.ndarray:
+        weights = quotient(self.counts, pixel_variance + LEAST_NOISE**2 * self.counts)
+        if not self.sample.references:
+            # A smooth surface misses the sample's texture, which shows away from the bleach.
+            far = self._far()
+            ratio = self.data[1:6, far].mean(axis=0) / self.reference[far]
+            weights[0] = (self.pixels > 0) / (np.var(ratio / ratio.mean()) + LEAST_NOISE**2)
+        return weights
+
+    def _first_frame(self) -> tuple[np.ndarray, np.ndarray]:
+        """A guess of the concentration, and its precision. Outside the window that is all there
+        is to go by, and it is the less sure the more was bleached there."""
+        sample, level = self.sample, self.sample.bleach.level
+        images = (sample.signal(0), sample.reference * sample.usable)
+        first, reference = (blur(self.cells.mean(image), 1) for image in images)
+        guess = np.clip(quotient(first, reference, level), 0, 2 * level)
+        noise = np.median(self.weights[1][self.pixels > 0]) ** -0.5
+        precision = (np.abs(guess - level) + noise) ** -2.0
+        guess -= (guess - level) / (1 + ((guess - level) / (2 * noise)) ** 2)
+        core = self.cells.core
+        seen = self.reference**2 * self.weights[1] > 25
+        guess[core] = np.where(seen, quotient(self.data[1], self.reference), guess[core])
+        precision[core] = np.where(seen, 1e-2, 10) / level**2
+        return guess, precision
+
+    def camera(self, each_frame: bool = False) -> Camera:
+        recovered = -np.expm1(-np.outer(self.sample.times, self._rates))
+        recovered = recovered if each_frame else self.averaging @ recovered
+        rates = self._rates * self._schedule.shift
+        return Camera(self.data, self.weights, rates, recovered, self._projection)
+
+    def seconds(self, delay: Any) -> float:
+        return float(delay * self._schedule.shift)
+
+    def predict(self, states: Any, params: Params) -> np.ndarray:
+        """The model's value for each datum."""
+        return np.asarray(_observe(states, params, self.camera()))
+
+    def loss(self, predicted: np.ndarray) -> float:
+        return float(np.sum(self.weights * (self.data - predicted) ** 2) / 2)
+
+    def medium(self, fractions: np.ndarray | None) -> Medium:
+        volumes, conductances, shared = self.cells.geometry(self.sample.inside, self.closed)
+        volumes = np.where(volumes > 0, volumes, volumes.max())
+        return Medium(volumes, conductances, shared, fractions, self._schedule)
+
+    def problem(
+        self, fractions: np.ndarray | None, mobile: float | None, delayed: bool, prior: Any = None
+    ) -> Problem:
+        """For a diffusivity in each region or, with a `prior` and no `fractions`, in each bin.
+
+        `mobile` is the mobile fraction if it is known, and `delayed` whether the delay is free.
+        What is known of the other parameters counts as data, so the prior can be weighed alone.
+        """
+        center = self.start.log_diffusivity[0]
+        longest = delayed * self.sample.longest_delay / self._schedule.shift
+        lower = Params(center - _RANGE, -np.inf, -np.inf, mobile or _LEAST_MOBILE, 0.0)
+        upper = Params(center + _RANGE, np.inf, np.inf, mobile or 1.0, longest)
+        precision = Params(0.0 if prior else _VAGUE, self._initial_precision, *[_VAGUE] * 3)
+        known = self.data, self.start._replace(log_diffusivity=center)
+        return Problem(
+            evolution(self.medium(fractions)),
+            LeastSquares(_with_params, known, weight=(self.weights, precision), args=self.camera()),
+            prior,
+            (lower, upper),
+            inner_product=self._curvatures(fractions),
+        )
+
+    def information(self) -> np.ndarray:
+        """For each bin, how far its change in time exceeds the noise, as a sum of squares."""
+        gains = np.append(1, self.start.gains).reshape(-1, *[1] * self.pixels.ndim)
+        rows, weights = self.data[1:] / gains, self.weights[1:]
+        change = rows - quotient(np.sum(weights * rows, 0), weights.sum(0))
+        return np.sum(weights * blur(change, (0, *np.ones(self.pixels.ndim))) ** 2, axis=0)
+
+    def steepness(self) -> np.ndarray:
+        """The same for its slope from bin to bin, by which fine detail of a map shows."""
+        gains = np.append(1, self.start.gains).reshape(-1, *[1] * self.pixels.ndim)
+        sigma = (0, *np.full(self.pixels.ndim, 1.5))
+        reference = blur(self.reference * self.pixels, sigma[1:])
+        ratio = quotient(blur(self.data[1:] * self.pixels / gains, sigma), reference)
+        squares = sum(slope**2 for slope in np.gradient(ratio, axis=tuple(range(1, ratio.ndim))))
+        return np.sum(self.weights[1:] * squares, axis=0) * self.reference**2
+
+    def _curvatures(self, fractions: np.ndarray | None) -> Params:
+        """Rough diagonal entries of the Gauss-Newton matrix, which precondition it."""
+        squares = self.weights * self.reference**2
+        core, information = self.cells.core, self.information()
+        initial = self._initial_precision + np.median(squares[1][self.pixels > 0]) / 10
+        initial[core] = self._initial_precision[core] + squares[:2].sum(axis=0)
+        by_row = np.sum(self.weights * self.data**2, tuple(range(1, squares.ndim)))[2:]
+        if fractions is None:
+            local = self.steepness()
+        else:
+            local = np.tensordot(fractions[(..., *core)], information, self.pixels.ndim) / 4
+        total = information.sum() + 1
+        return Params(local + _VAGUE, initial, by_row / 4 + 1, total / 2, total / 100)
+
+
+_observe = jax.jit(observe)
+
+
+def _with_params(states: Any, params: Params, camera: Camera) -> tuple[Any, Params]:
+    return observe(states, params, camera), params
+
+
+def _runs(count: int) -> np.ndarray:
+    """Which frames make each row. Early frames, which change fastest, stay alone."""
+    rows = min(count, _MAX_ROWS)
+    steps = np.arange(rows + 1)
+    bounds = steps + np.floor((count - rows) * (steps / rows) ** 3)
+    return 1.0 * ((bounds[:-1, None] <= np.arange(count)) & (np.arange(count) < bounds[1:, None]))

@@ -1,0 +1,128 @@
+"""When and where the sample was bleached."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage
+
+from difphys._errors import InputError
+from difphys.applications.frap._filters import blur, pixel_noise, quotient, spread, thumbnail
+
+_THUMBNAIL = 96
+_LEAST_DEPTH = 0.03
+_VISIBLE, _CLEAR = 8, 20  # depths, in standard deviations of the smoothed noise
+
+
+class Timing(NamedTuple):
+    """Frames `[:before]` precede the bleach and frames `[first:]` follow it."""
+
+    before: int
+    first: int
+
+
+def find_bleach_frame(frames: np.ndarray) -> Timing:
+    """The bleach is the largest change of pattern, if that is a loss which later frames do not
+    continue. Any other series starts after the bleach."""
+    small = np.stack([blur(thumbnail(frame, _THUMBNAIL), 1) for frame in frames])
+    small = small.reshape(len(frames), -1)
+    changes = np.stack([_new_pattern(*pair) for pair in zip(small, small[1:], strict=False)])
+    sizes, raw = np.linalg.norm(changes, axis=1), np.diff(small, axis=0)
+    losses = -raw.min(axis=1) > 2 * raw.max(axis=1)
+    large = sizes > sizes.max() / 4
+    # The bleaching light may itself show in a frame; its end is then the largest loss.
+    candidates = np.flatnonzero(losses & (sizes > sizes.max() / 2))
+    if not len(candidates):
+        return Timing(0, 0)
+    first = last = int(candidates[0])
+    while last + 1 < len(sizes) and losses[last + 1] and large[last + 1]:
+        if _cosine(changes[last + 1], changes[first]) < 0.7:
+            break
+        last += 1
+    later = _new_pattern(small[last + 1], small[-1])
+    noise = math.sqrt(2) * spread(np.diff(changes[first], 2)) * math.sqrt(small.shape[1])
+    goes_on = _cosine(later, changes[first]) > 0.3 and np.linalg.norm(later) > sizes[first] / 4
+    if goes_on or last + 1 == len(sizes) or sizes[first] < noise / 4:
+        return Timing(0, 0)
+    while first > 0 and sizes[first - 1] > sizes.max() / 2:
+        first -= 1
+    return Timing(first + 1, last + 1)
+
+
+def _new_pattern(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
+    """What a change of gain and offset does not explain."""
+    difference = later - earlier * quotient(later.sum(), earlier.sum())
+    return difference - difference.mean()
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+    return float(quotient(a @ b, np.linalg.norm(a) * np.linalg.norm(b)))
+
+
+class Bleach(NamedTuple):
+    """The first frame's dip below a reference.
+
+    Attributes:
+        area: the pixels that lost more than half as much as the deepest.
+        radius: that of the largest ball in the area, in micrometers.
+        depth: the largest loss, as a fraction.
+        level: the ratio of first frame to reference where nothing was bleached.
+    """
+
+    area: np.ndarray
+    radius: float
+    depth: float
+    level: float
+
+
+def find_bleach(
+    first: np.ndarray, reference: np.ndarray, inside: np.ndarray, spacing: np.ndarray
+) -> Bleach | None:
+    """None if no dip stands out from the noise, however much the images are smoothed."""
+    first, reference = first * inside, reference * inside
+    if not (first.sum() > 0 and reference.sum() > 0):
+        raise InputError("The sample is no brighter than the dark level.")
+    noise = pixel_noise(first - reference * (first.sum() / reference.sum()), inside)
+    best: tuple[float, np.ndarray, np.ndarray, float] | None = None
+    for scale in 2.0 ** np.arange(max(math.log2(max(first.shape) / 12), 1)):
+        sigma = scale * spacing.min() / spacing
+        bright = blur(reference, sigma)
+        ratio = quotient(blur(first, sigma), bright)
+        level = float(np.quantile(ratio[inside], 0.9))
+        depth = (1 - quotient(ratio, level, 1)) * inside
+        # Mirroring at the image's edges, and the outline, leave fewer pixels to average.
+        count = np.prod(np.maximum(2 * math.sqrt(math.pi) * sigma, 1))
+        cover = ndimage.gaussian_filter(inside.astype(np.float32), sigma, mode="constant")
+        score = depth * level * bright * np.sqrt(count * cover) / max(noise, 1e-6 * bright.max())
+        if best is None or score.max() > best[0]:
+            best = float(score.max()), depth, score, level
+        if np.sum(score > _CLEAR) > 4 * count:
+            break
+    assert best is not None
+    return _measure(*best[1:], inside, spacing) if best[0] > _VISIBLE else None
+
+
+def _measure(
+    depth: np.ndarray, score: np.ndarray, level: float, inside: np.ndarray, spacing: np.ndarray
+) -> Bleach | None:
+    seen = score > _VISIBLE / 2
+    labels, strengths = _dips(depth, seen & (depth > depth[seen].max() / 4))
+    peak = float(np.quantile(depth[labels == np.argmax(strengths)], 0.98))
+    if peak < _LEAST_DEPTH:
+        return None
+    # Specks that move leave small dips, and uneven fading shallow ones.
+    labels, strengths = _dips(depth, seen & (depth > peak / 2))
+    area = (strengths > strengths.max() / 10)[labels]
+    unbleached = inside & (depth < peak / 5)
+    level *= 1 - float(np.median(depth[unbleached]))
+    labels, _ = ndimage.label(~area)
+    holes = np.bincount(labels.ravel()) < area.sum() / 100
+    area |= holes[labels] & inside
+    # Where the area meets the outline, the outline is its mirror rather than its edge.
+    distances = ndimage.distance_transform_edt(area | ~inside, spacing)
+    return Bleach(area, float(distances[area].max()), min(peak, 1.0), level)
+
+
+def _dips(depth: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    labels, _ = ndimage.label(where)
+    return labels, np.bincount(labels.ravel(), (depth**2 * where).ravel())

@@ -1,0 +1,126 @@
+"""The fits that lead to a coefficient for each region: noise, edge, delay and standard errors."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from difphys._errors import ConvergenceWarning, InputError
+from difphys.applications.frap._binned import Binned
+from difphys.applications.frap._misfit import noise_weights, structure
+from difphys.applications.frap._recovery import Params
+from difphys.core._problem import Problem
+from difphys.inference._marginal import marginal_variances
+from difphys.optimize._driver import Result, minimize
+from difphys.optimize._newton import GaussNewton
+
+_SIGNIFICANT = 6.0  # a gain in the negative log likelihood that is no accident
+_TRADEOFF_POINTS = 5
+
+
+class Tradeoff(NamedTuple):
+    """A fit with the mobile fraction held. `misfit` is its residual relative to the best fit's."""
+
+    mobile_fraction: float
+    diffusivities: tuple[float, ...]
+    misfit: float
+
+
+def gauss_newton(binned: Binned, negligible: float, **options: Any) -> GaussNewton:
+    """Stops when a step gains less than about `negligible` in the negative log likelihood."""
+    # The objective is about half the number of data. Rounding that lets series share a program.
+    size = 4 ** math.ceil(math.log(binned.data.size / 2, 4))
+    return GaussNewton(min_decrease=negligible / size, dense=False, **options)
+
+
+@dataclasses.dataclass
+class Estimator:
+    """Runs fits of one compiled problem, each from the answer to the last.
+
+    `fractions`, `mobile`, `delayed` and `prior` are as for `Binned.problem`.
+    """
+
+    binned: Binned
+    fractions: np.ndarray | None
+    mobile: float | None
+    method: GaussNewton
+    progress: bool
+    delayed: bool = False
+    prior: Any = None
+
+    def problem(self, mobile: float | None = None) -> Problem:
+        return self.binned.problem(self.fractions, mobile or self.mobile, self.delayed, self.prior)
+
+    def fit(self, params: Params, mobile: float | None = None) -> Result:
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            result = minimize(self.problem(mobile), params, self.method, progress=self.progress)
+        if result.state is None:
+            raise InputError(f"These frames cannot be fitted. {result.message}")
+        return result
+
+    def refit(self, result: Result) -> Result:
+        """With the noise that this result's residual shows."""
+        self.binned.weights = noise_weights(self.binned, self.predict(result))
+        return self.fit(result.params)
+
+    def predict(self, result: Result) -> np.ndarray:
+        return self.binned.predict(result.state, result.params)
+
+    def run(self, start: Params, try_closed: bool) -> Result:
+        """Fit, and keep a closed edge or a delay only if it explains the frames clearly better."""
+        result = self.refit(self.fit(start))
+        if try_closed and not self.binned.closed and self._reaches_edge(result):
+            self.binned.closed = True
+            other = self.fit(result.params)
+            self.binned.closed = self._is_better(other, result)
+            result = self.refit(other) if self.binned.closed else result
+        if result.params.mobile < 0.98 and not self.delayed:
+            self.delayed = True
+            other = self.fit(result.params)
+            self.delayed = self._is_better(other, result)
+            result = self.refit(other) if self.delayed else result
+        return result
+
+    def _reaches_edge(self, result: Result) -> bool:
+        binned = self.binned
+        change = np.ptp(binned.camera().concentration(result.state, result.params), axis=0)
+        beyond = change[~binned.cells.in_image]
+        return bool(beyond.size and beyond.max() > 0.01 * change.max())
+
+    def _is_better(self, other: Result, result: Result) -> bool:
+        binned, predicted = self.binned, self.predict(other)
+        gain = binned.loss(self.predict(result)) - binned.loss(predicted)
+        return gain > _SIGNIFICANT * structure(binned, predicted).inflation
+
+    def standard_errors(self, params: Params, inflation: float) -> tuple[np.ndarray, float]:
+        """Those of the diffusivities' logarithms, and that of the mobile fraction."""
+        size = sum(np.size(part) for part in params)
+        entries = [*range(len(params.log_diffusivity)), size - 2]
+        held = jax.tree.map(lambda part: np.zeros(np.shape(part)), params)
+        held = held._replace(mobile=float(self.mobile is not None), delay=float(not self.delayed))
+        errors = np.sqrt(inflation * marginal_variances(self.problem(), params, entries, held))
+        return errors[:-1], float(errors[-1])
+
+    def tradeoff(self, best: Result, error: float) -> tuple[Tradeoff, ...]:
+        """Fits with the mobile fraction held, from 1 down to as far below the best fit's."""
+        mobile = float(best.params.mobile)
+        span = max(2 * error, 0.1, min(1 - mobile, 0.2))
+        top = min(mobile + span, 1)
+        values = np.linspace(max(top - 2 * span, 0.05), top, _TRADEOFF_POINTS).round(2)
+        points = [(mobile, best)]
+        for side in (values[values > mobile + 0.005], values[values < mobile - 0.005][::-1]):
+            result = best
+            for value in side.tolist():
+                result = self.fit(result.params, value)
+                points += [(value, result)] * result.converged
+        return tuple(
+            Tradeoff(
+                value,
+                tuple(np.exp(result.params.log_diffusivity).tolist()),
+                (result.objective / best.objective) ** 0.5,
+            )
+            for value, result in sorted(points, key=lambda point: point[0])
+        )

@@ -1,0 +1,58 @@
+"""Averages over pixels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+
+def block_sums(image: np.ndarray, block: Sequence[int]) -> np.ndarray:
+    """Sums over whole blocks; pixels that fill none are dropped."""
+    for axis, size in enumerate(block):
+        count = image.shape[axis] // size
+        whole = image[(slice(None),) * axis + (slice(count * size),)]
+        image = whole.reshape(*image.shape[:axis], count, size, *image.shape[axis + 1 :])
+        image = image.sum(axis + 1, dtype=float)
+    return image
+
+
+def thumbnail(image: np.ndarray, side: int) -> np.ndarray:
+    """Block means, with at most `side` along each axis. A pixel that is not finite counts as 0."""
+    block = [math.ceil(size / side) for size in image.shape]
+    if image.dtype.kind == "f":
+        image = np.where(np.isfinite(image), image, 0)
+    return block_sums(image, block) / math.prod(block)
+
+
+def blur(image: np.ndarray, sigma: Any) -> np.ndarray:
+    return ndimage.gaussian_filter(image.astype(np.float32), sigma, truncate=3.0)
+
+
+def quotient(numerator: Any, denominator: Any, default: float = 0.0) -> np.ndarray:
+    """`default` wherever the denominator is not positive."""
+    positive = denominator > 0
+    return np.where(positive, numerator / np.where(positive, denominator, 1), default)
+
+
+def spread(values: np.ndarray) -> float:
+    """The standard deviation of values around zero, unmoved by a few outliers."""
+    sizes = np.abs(values).ravel()
+    if not sizes.size:
+        return 0.0
+    # Unlike the median, a trimmed mean square is not zero for coarsely rounded values.
+    kept = sizes[sizes <= np.quantile(sizes, 0.95)]
+    return float(np.sqrt(np.mean(np.square(kept, dtype=float)) / 0.759))
+
+
+def pixel_noise(image: np.ndarray, inside: np.ndarray) -> float:
+    """From second differences along the rows."""
+    whole = inside[..., 2:] & inside[..., 1:-1] & inside[..., :-2]
+    return spread(np.diff(image, 2)[whole]) / math.sqrt(6)
+
+
+def nearest(inside: np.ndarray) -> tuple[np.ndarray, ...]:
+    """An index that fills each place outside with the value at the nearest one inside."""
+    found = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
+    return tuple(found)

@@ -1,0 +1,124 @@
+"""The model of a series of images: diffusion among finite volumes, and what a camera sees of it.
+
+A mode of the first frame's concentration that decays at the rate r keeps, at time t,
+
+    1 - share(r) (1 - exp(-r t)),    share(r) = mobile / (mobile + (1 - mobile) exp(r delay)).
+
+The share is the mobile fraction if the first frame follows the bleach at once. After a delay, the
+mobile molecules have already lost their finest pattern. Frame f shows `gain_f * brightness *
+concentration`, and the pre-bleach image `brightness`. That image is as noisy as the others, and
+dividing by it would print its noise on every frame, where it passes for an immobile fraction. So
+each bin's brightness is fitted to all frames, in closed form.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys.applications.frap._schedule import Schedule
+from difphys.core._evolution import Evolution
+from difphys.core._losses import LeastSquares
+from difphys.core._problem import Problem
+
+_FINEST = 0.02  # keeps the share smooth in the mobile fraction where exp(r delay) is huge
+
+
+class Params(NamedTuple):
+    """Each is an array; `delay` is in units of the schedule's shift."""
+
+    log_diffusivity: Any  # (regions,), or shaped like the bins
+    initial: Any  # the first frame's concentration in each cell
+    gains: Any  # of the later frames, relative to the first
+    mobile: Any
+    delay: Any
+
+
+class Medium(eqx.Module):
+    """The cells, as `Cells.geometry` gives them, and the part of each that a region fills."""
+
+    volumes: Any
+    conductances: list
+    shared: list
+    fractions: Any  # (regions, *cells), or None for a coefficient in each bin
+    schedule: Schedule
+
+    def diffusivity(self, logarithm: Array) -> Array:
+        if self.fractions is None:
+            layers = (len(self.volumes) - len(logarithm)) // 2
+            return jnp.pad(jnp.exp(logarithm), layers, mode="edge")
+        weights = jnp.exp(logarithm).reshape(-1, *[1] * self.volumes.ndim)
+        return jnp.sum(weights * self.fractions, axis=0)
+
+
+def _residual(following: Array, w: Array, params: Params, k: Array, medium: Medium) -> Array:
+    """`M (x - w) + shift K x`. M is a little less than diagonal, by the amount that cancels the
+    error of K in the square of the bins' width, averaged over all directions."""
+    schedule, diffusivity = medium.schedule, medium.diffusivity(params.log_diffusivity)
+    x = following / schedule.scale + schedule.nodes[k] * w
+    total = medium.volumes * (x - w)
+    for axis in range(w.ndim):
+        low, high = (jax.lax.slice_in_dim(diffusivity, *r, axis=axis) for r in ((0, -1), (1, None)))
+        flux = schedule.shift * medium.conductances[axis] * (2 * low * high / (low + high))
+        flux *= jnp.diff(x, axis=axis)
+        flux -= medium.shared[axis] / (4 * (w.ndim + 2)) * jnp.diff(x - w, axis=axis)
+        ends = [(int(axis == other),) * 2 for other in range(w.ndim)]
+        total -= jnp.diff(jnp.pad(flux, ends), axis=axis)
+    return total
+
+
+def _initial(params: Params) -> Array:
+    return params.initial
+
+
+def evolution(medium: Medium) -> Evolution:
+    return Evolution.implicit(_residual, _initial, len(medium.schedule.nodes), args=medium)
+
+
+class Camera(eqx.Module):
+    """Row 0 of `data` and `weights` is the pre-bleach image, and the others are the frames."""
+
+    data: Any
+    weights: Any
+    rates: Any  # in units of the schedule's shift
+    recovered: Any  # (frames, rates): 1 - exp(-r t), averaged over the frames that make a row
+    projection: Any  # (rates, steps)
+
+    def concentration(self, states: Any, params: Params) -> Array:
+        kept = _FINEST + (1 - _FINEST) * jnp.exp(-self.rates * params.delay)
+        share = params.mobile * kept / (params.mobile * kept + 1 - params.mobile)
+        combination = jnp.matmul(self.recovered * share, self.projection, precision="highest")
+        return states[0] - jnp.tensordot(combination, states[1:], 1, precision="highest")
+
+    def parts(self, states: Any, params: Params) -> tuple[Array, Array]:
+        """Each bin's brightness, and what multiplies it in each row."""
+        dim, layers = self.data.ndim - 1, (states.shape[1] - self.data.shape[1]) // 2
+        seen = self.concentration(states[(..., *[slice(layers, -layers)] * dim)], params)
+        gains = jnp.append(1, params.gains).reshape(-1, *[1] * dim)
+        rows = jnp.concatenate([jnp.ones_like(seen[:1]), gains * seen])
+        total = jnp.sum(self.weights * rows**2, axis=0)
+        return jnp.sum(self.weights * rows * self.data, axis=0) / (total + (total == 0)), rows
+
+
+def observe(states: Array, params: Params, camera: Camera) -> Array:
+    brightness, rows = camera.parts(states, params)
+    return brightness * rows
+
+
+def coefficient_problem(medium: Medium, camera: Camera, known: Params, prior: Any) -> Problem:
+    """The problem for the diffusivity's logarithm alone, with the other parameters `known`."""
+    steps = len(medium.schedule.nodes)
+    model = Evolution.implicit(_residual_given, known.initial, steps, args=(known, medium))
+    loss = LeastSquares(_observe_given, camera.data, weight=camera.weights, args=(known, camera))
+    return Problem(model, loss, prior)
+
+
+def _residual_given(following: Array, w: Array, logarithm: Array, k: Array, args: tuple) -> Array:
+    known, medium = args
+    return _residual(following, w, known._replace(log_diffusivity=logarithm), k, medium)
+
+
+def _observe_given(states: Array, logarithm: Array, args: tuple) -> Array:
+    return observe(states, *args)

@@ -1,0 +1,283 @@
+"""From a camera's frames to a checked sample: dark level, reference, outline and bleach."""
+
+import dataclasses
+import itertools
+from typing import Any, Literal
+
+import numpy as np
+from scipy import ndimage
+
+from difphys._errors import InputError
+from difphys.applications.frap._bleach import Bleach, Timing, find_bleach, find_bleach_frame
+from difphys.applications.frap._filters import blur, pixel_noise, thumbnail
+from difphys.applications.frap._outline import find_outline
+from difphys.applications.frap._schedule import frame_times
+
+Boundary = Literal["auto", "open", "closed"]
+
+_LEAST_SIDE = 8
+_FULL_SCALES = (*(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16)), 65520, 65532)
+_NO_BLEACH = (
+    "No bleach is visible: no area of the first frame is clearly darker than in {}. Check the "
+    "channel, and that the series holds the frames just after the bleach."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sample:
+    """What the fit needs to know of the images. Lengths are in micrometers, times in seconds.
+
+    Attributes:
+        frames: those after the bleach, as the camera gave them.
+        times: theirs, counted from the first.
+        first: its place in the series, from 0.
+        longest_delay: the most time that can have passed between the bleach and that frame.
+        spacing: of the pixels along each axis.
+        dark: what the camera shows without light; a number or an image.
+        reference: the sample before the bleach, less `dark`.
+        references: how many frames were averaged for it; 0 if it is only a smooth surface.
+        inside: the pixels of the sample.
+        usable: those of them that are finite and unsaturated in every frame.
+        saturated: the number of pixels in the sample that were saturated in some frame.
+        distance: of each pixel from the bleached area.
+    """
+
+    frames: np.ndarray
+    times: np.ndarray
+    first: int
+    longest_delay: float
+    spacing: np.ndarray
+    dark: Any
+    reference: np.ndarray
+    references: int
+    inside: np.ndarray
+    usable: np.ndarray
+    saturated: int
+    bleach: Bleach
+    distance: np.ndarray
+    notes: tuple[str, ...]
+
+    def signal(self, frame: int, window: Any = ...) -> np.ndarray:
+        """A frame less the dark level, and zero where it is not usable."""
+        dark = self.dark[window] if np.ndim(self.dark) else self.dark
+        return np.where(self.usable[window], self.frames[frame][window] - np.float32(dark), 0)
+
+
+def prepare(
+    frames: Any,
+    pixel_size: Any,
+    dt: float | None,
+    times: Any,
+    *,
+    prebleach: Any = None,
+    dark: Any = None,
+    mask: Any = None,
+    boundary: Boundary = "auto",
+    bleach_frame: int | None = None,
+    saturation: float | None = None,
+) -> Sample:
+    frames = _checked_frames(frames)
+    shape, notes = frames.shape[1:], list[str]()
+    spacing = _checked_spacing(pixel_size, len(shape))
+    timing = _timing(frames, bleach_frame, notes)
+    times, delay = _times(len(frames), timing, dt, times)
+    before = frames[: timing.before]
+    if prebleach is not None:
+        before = as_stack(prebleach, shape, "pre-bleach image")
+    frames = frames[timing.first :]
+    finite, saturated = _faults([*before, *frames], saturation)
+    late = _mean(before if len(before) else frames[-max(len(frames) // 10, 1) :])
+
+    inside, offset = _outline_and_dark(late, finite, dark, mask, boundary, notes)
+    usable = inside & finite & ~saturated
+    if usable.sum() < inside.sum() / 4:
+        raise InputError("Most of the sample is saturated, or not finite, in some frame.")
+    first, reference = (np.where(usable, x - offset, 0) for x in (_mean(frames[:1]), late))
+    bleach = find_bleach(first, reference, usable, spacing)
+    if bleach is None:
+        raise InputError(_NO_BLEACH.format("the pre-bleach image" if len(before) else "the last"))
+    # Other cells in the field exchange nothing with the bleached one.
+    labels, _ = ndimage.label(inside)
+    inside = np.isin(labels, np.unique(labels[bleach.area]))
+    usable &= inside
+    distance = ndimage.distance_transform_edt(~bleach.area, spacing).astype(np.float32)
+    if not len(before):
+        reference = _surface(first, reference, usable, distance / bleach.radius)
+        bleach = bleach._replace(level=1.0)
+        notes.append(
+            "There is no pre-bleach image, so the sample is taken to have been smooth before the "
+            "bleach. The mobile fraction rests on that; give one with --prebleach if you can."
+        )
+    counts = int(np.sum(saturated & inside)), int(np.sum(~finite & inside))
+    for count, fault in zip(counts, ("saturated", "not finite"), strict=True):
+        if count:
+            pixels = "1 pixel is" if count == 1 else f"{count:,} pixels are"
+            notes.append(f"{pixels} {fault} in some frame, and left out of all frames.")
+    return Sample(
+        frames=frames,
+        times=times,
+        first=timing.first,
+        longest_delay=delay,
+        spacing=spacing,
+        dark=offset,
+        reference=reference,
+        references=len(before),
+        inside=inside,
+        usable=usable,
+        saturated=counts[0],
+        bleach=bleach,
+        distance=distance,
+        notes=tuple(notes),
+    )
+
+
+def _checked_frames(frames: Any) -> np.ndarray:
+    frames = np.asarray(frames)
+    if frames.ndim not in (3, 4) or frames.dtype.kind not in "uif":
+        raise InputError(
+            "The frames must be numbers, as (frames, rows, columns) or (frames, slices, rows, "
+            f"columns), not {frames.dtype} of shape {frames.shape}."
+        )
+    if len(frames) < 3:
+        raise InputError(f"A fit needs at least three frames, and the series has {len(frames)}.")
+    if min(frames.shape[-2:]) < _LEAST_SIDE:
+        raise InputError(f"A frame needs at least {_LEAST_SIDE} rows and columns.")
+    return frames
+
+
+def _checked_spacing(pixel_size: Any, dim: int) -> np.ndarray:
+    spacing = np.asarray(pixel_size, float)
+    if spacing.shape != (dim,) and (spacing.ndim or dim == 3):
+        wanted = "one number, or (y, x)" if dim == 2 else "(z, y, x) for z-stacks"
+        raise InputError(f"The pixel size must be {wanted}, not {pixel_size}.")
+    if not ((spacing > 1e-6) & (spacing < 1e6)).all():
+        raise InputError(f"The pixel size must lie between 1e-6 and 1e6 µm, not {pixel_size}.")
+    return spacing * np.ones(dim)
+
+
+def as_stack(images: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    """One image or several of the frames' shape, on a leading axis."""
+    images = np.asarray(images)
+    if images.shape != shape and images.shape[1:] != shape:
+        sizes = (" x ".join(map(str, s[::-1])) for s in (images.shape, shape))
+        raise InputError("The {} has {} pixels, but the frames have {}.".format(name, *sizes))
+    return images.reshape(-1, *shape)
+
+
+def _mean(images: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return np.nan_to_num(images.mean(axis=0, dtype=np.float32), posinf=0, neginf=0)
+
+
+def _timing(frames: np.ndarray, given: int | None, notes: list[str]) -> Timing:
+    if given is not None and not 0 <= given < len(frames):
+        raise InputError(f"The bleach frame is not among the series' {len(frames)} frames.")
+    timing = find_bleach_frame(frames) if given is None else Timing(given, given)
+    if len(frames) - timing.first < 3:
+        raise InputError("A fit needs at least three frames after the bleach.")
+    if count := timing.first - timing.before:
+        notes.append(f"Frames taken during the bleach are left out: {count}.")
+    return timing
+
+
+def _times(count: int, timing: Timing, dt: float | None, times: Any) -> tuple[np.ndarray, float]:
+    """The times may be those of all frames, or of the frames after the bleach."""
+    after = count - timing.first
+    if times is None or np.size(times) == count or not timing.first:
+        times = frame_times(count, dt, times)
+        later = times[timing.first :] - times[timing.first]
+        gap = times[timing.first] - times[timing.before - 1] if timing.before else later[-1]
+        return later, float(min(gap, later[-1]))
+    if np.size(times) != after:
+        raise InputError(
+            f"There are {np.size(times)} times for {count} frames, of which {after} follow the "
+            "bleach."
+        )
+    later = frame_times(after, dt, times)
+    return later, float(later[-1])
+
+
+def _faults(images: list[np.ndarray], saturation: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels that are always finite, and those that are ever saturated."""
+    finite, top = np.ones(images[0].shape, bool), np.full(images[0].shape, -np.inf, np.float32)
+    for image in images:
+        if image.dtype.kind == "f":
+            finite &= np.isfinite(image)
+        np.fmax(top, image, out=top, casting="unsafe")
+    if saturation is None:
+        # A camera of fewer bits than its file shows by a pile of pixels at its last value.
+        highest, kind = top.max(where=finite, initial=-np.inf), images[-1].dtype
+        full = kind.kind in "ui" and highest == np.iinfo(kind).max
+        piled = highest in _FULL_SCALES and np.sum(top == highest) > np.sum(top == highest - 1)
+        saturation = highest if full or piled else np.inf
+    return finite, finite & (top >= saturation)
+
+
+def _outline_and_dark(
+    image: np.ndarray,
+    finite: np.ndarray,
+    dark: Any,
+    mask: Any,
+    boundary: Boundary,
+    notes: list[str],
+) -> tuple[np.ndarray, Any]:
+    offset = 0.0 if dark is None else _checked_dark(dark, image)
+    outline = None if boundary == "open" else find_outline(image - offset)
+    if dark is None and outline is not None and outline.background > image.max() / 1000:
+        offset = outline.background
+        notes.append(f"The dark level is taken from the background outside the sample: {offset:.4g}.")
+    if mask is not None:
+        inside = as_stack(mask, image.shape, "mask").any(axis=0)
+        if not inside.any():
+            raise InputError("The mask is empty.")
+        return inside, offset
+    return np.ones_like(finite) if outline is None else outline.inside, offset
+
+
+def _checked_dark(dark: Any, image: np.ndarray) -> Any:
+    if np.ndim(dark) == 0:
+        if not np.isfinite(dark):
+            raise InputError(f"The dark level must be a finite number, not {dark}.")
+        return float(dark)
+    dark = _mean(as_stack(dark, image.shape, "dark frame"))
+    check_dark(dark, image)
+    return dark
+
+
+def check_dark(dark: np.ndarray, image: np.ndarray) -> None:
+    """Refuse a dark frame that saw light. Hot pixels and a faint glow are no light."""
+    small = ndimage.median_filter(thumbnail(dark, 128), 3)
+    level, peak = float(np.median(small)), float(blur(small, 1).max())
+    signal = float(np.nanquantile(image, 0.99)) - level
+    noise = pixel_noise(thumbnail(dark, 128), np.ones(small.shape, bool))
+    if peak - level > max(6 * noise, 0.1 * signal):
+        raise InputError(
+            f"The dark frame holds a bright spot, of {peak:.4g} on a level of {level:.4g}, so it "
+            f"was taken with light. If that level is the camera's offset, give --dark {level:.4g}."
+        )
+    if level > 0.9 * float(np.nanquantile(image, 0.9)) and signal < 0.25 * level:
+        raise InputError("The dark frame is as bright as the sample, so it was taken with light.")
+
+
+def _surface(
+    first: np.ndarray, last: np.ndarray, usable: np.ndarray, distance: np.ndarray
+) -> np.ndarray:
+    """Stands in for a pre-bleach image: a quadratic through the first frame around the bleach.
+    `distance` is in radii of the bleach."""
+    around = usable & (distance > 2.5) & (distance < 6)
+    if around.sum() < np.sum(distance == 0):
+        # The bleach leaves too little of the sample to tell its shape.
+        far = usable & (distance >= np.quantile(distance[usable], 0.9))
+        return np.full(last.shape, first[far].mean(), np.float32)
+    places = np.nonzero(around)
+    grids = np.ogrid[tuple(map(slice, first.shape))]
+    axes = [
+        (np.clip(grid, x.min(), x.max()) - x.mean()) / max(x.std(), 1)
+        for grid, x in zip(grids, places, strict=True)
+    ]
+    pairs = itertools.combinations_with_replacement([np.ones(1), *axes], 2)
+    terms = [np.broadcast_to(a * b, first.shape) for a, b in pairs]
+    chosen = tuple(x[:: len(x) // 200_000 + 1] for x in places)
+    weights = np.linalg.lstsq(np.stack([t[chosen] for t in terms], 1), first[chosen], 1e-2)[0]
+    surface = sum(weight * term for weight, term in zip(weights, terms, strict=True))
+    return np.maximum(surface, first[around].mean() / 10).astype(np.float32)

@@ -1,0 +1,53 @@
+"""The variances of a few parameters beside a field that the data determine everywhere.
+
+Such a field leaves the curvature no low rank, but it leaves it well conditioned. So one CG solve
+per parameter gives its entry of the Laplace covariance, with all the others marginalized.
+"""
+
+import warnings
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from difphys._errors import ConvergenceWarning
+from difphys.core._inputs import as_floats
+from difphys.core._problem import Problem
+from difphys.core._reduced import Reduced
+from difphys.linalg import _tree as tree
+from difphys.linalg import cg
+from difphys.linalg._tree import PyTree
+
+
+def marginal_variances(
+    problem: Problem, params: PyTree, entries: Sequence[int], held: PyTree
+) -> np.ndarray:
+    """For these entries of the raveled parameters, with those marked in `held` taken as known."""
+    params = as_floats(params, "The parameters")
+    problem = problem.prepare(params)
+    flat, unravel = ravel_pytree(params)
+    free = unravel(1 - ravel_pytree(held)[0].astype(flat.dtype))
+    variances = []
+    for entry in entries:
+        unit = unravel((np.arange(flat.size) == entry).astype(flat.dtype))
+        variance, success = _variance(problem, params, unit, free)
+        if not success:
+            message = "A standard error did not converge, and may be too small."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        variances.append(float(variance))
+    return np.array(variances)
+
+
+@eqx.filter_jit
+def _variance(problem: Problem, params: PyTree, unit: PyTree, free: PyTree) -> tuple[Array, Array]:
+    operator = Reduced(problem, params).operator()
+    solution = cg(
+        lambda v: tree.multiply(free, operator(v)),
+        tree.multiply(free, unit),
+        preconditioner=problem.inner_product.solve,
+        norm=lambda r, z: tree.dot(r, z) ** 0.5,
+        tolerance=3e-3,
+    )
+    return tree.dot(unit, solution.value), solution.success
