@@ -2,13 +2,20 @@
 
 import enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
 from difphys._errors import InputError
 from difphys.cli import _console
-from difphys.cli._frap_flags import parse_tensors, parse_ties, parse_times
+from difphys.cli._frap_flags import (
+    Boundary,
+    ImageOptions,
+    Prior,
+    parse_tensors,
+    parse_ties,
+    parse_times,
+)
 from difphys.cli._jax import skip_optimization
 from difphys.cli._options import Derivatives, MaxSteps, Out, Overwrite, positive
 from difphys.cli._run import Run
@@ -35,9 +42,38 @@ def _number(metavar: str, description: str) -> Any:
     return typer.Option(metavar=metavar, callback=positive, help=description)
 
 
-_MESH = typer.Argument(metavar="MESH", help="A .vtu, .vtk, .msh or other file that meshio reads.")
+def _fraction(value: float | None) -> float | None:
+    if value is not None and not 0 < value <= 1:
+        raise typer.BadParameter(f"it must be above 0 and at most 1, not {value:g}.")
+    return value
+
+
+def _file(description: str) -> Any:
+    return typer.Option(metavar="FILE", help=description)
+
+
+_INPUT = typer.Argument(
+    metavar="IMAGES... | MESH",
+    help="A TIFF stack, a Nikon file, or a folder or list of TIFF, PNG or JPEG frames; or a .vtu, "
+    ".vtk, .msh or other file that meshio reads.",
+)
 _DT = _number("S", "The seconds between frames.")
-_TIMES = typer.Option(metavar="T0,T1,...", help="Instead of --dt: each frame's time in seconds.")
+_TIMES = typer.Option(
+    metavar="FILE | T0,T1,...", help="Instead of --dt: each frame's time, as a table or in seconds."
+)
+_PIXEL_SIZE = _number("UM", "Micrometers per pixel; by default from the metadata.")
+_Z_STEP = _number("UM", "Micrometers between the slices of a z-stack.")
+_CHANNEL = typer.Option(metavar="N | NAME", help="The channel, counted from 1 as in Fiji.")
+_PREBLEACH = _file("An image or a stack from before the bleach. Can be repeated.")
+_DARK = typer.Option(metavar="FILE | LEVEL", help="What the camera shows without light.")
+_MASK = _file("The sample's outline, as an image or ImageJ ROIs; by default it is found.")
+_REGIONS = _file("Regions with a coefficient each, as a label image or ImageJ ROIs.")
+_MOBILE = typer.Option(metavar="F", callback=_fraction, help="Hold the mobile fraction at this.")
+_MAP = typer.Option("--map", help="Estimate a coefficient in every pixel.")
+_PRIOR = typer.Option(help="The map's prior; by default total-variation, which keeps edges sharp.")
+_BOUNDARY = typer.Option(help="Whether molecules cross the image's edge; by default auto.")
+_BLEACH = typer.Option(metavar="N", min=1, help="The first frame after the bleach, from 1.")
+_SATURATION = _number("LEVEL", "The camera's largest value; by default it is recognized.")
 _STEPPING = typer.Option(help="backward-euler takes one step per frame, which biases real data.")
 _TENSOR = typer.Option(
     metavar="LABEL[:ANGLE[:ELEVATION]]",
@@ -54,9 +90,22 @@ _DERIVATIVES = typer.Option(help="The gradient by autodiff, or by the hand-deriv
 
 
 def frap(
-    path: Annotated[Path, _MESH],
+    paths: Annotated[list[Path], _INPUT],
     dt: Annotated[float | None, _DT] = None,
     times: Annotated[str | None, _TIMES] = None,
+    pixel_size: Annotated[float | None, _PIXEL_SIZE] = None,
+    z_step: Annotated[float | None, _Z_STEP] = None,
+    channel: Annotated[str | None, _CHANNEL] = None,
+    prebleach: Annotated[list[Path] | None, _PREBLEACH] = None,
+    dark: Annotated[str | None, _DARK] = None,
+    mask: Annotated[Path | None, _MASK] = None,
+    regions: Annotated[Path | None, _REGIONS] = None,
+    mobile_fraction: Annotated[float | None, _MOBILE] = None,
+    map: Annotated[bool, _MAP] = False,
+    prior: Annotated[Prior | None, _PRIOR] = None,
+    boundary: Annotated[Boundary | None, _BOUNDARY] = None,
+    bleach_frame: Annotated[int | None, _BLEACH] = None,
+    saturation: Annotated[float | None, _SATURATION] = None,
     time_stepping: Annotated[TimeStepping, _STEPPING] = TimeStepping.EXACT,
     tensor: Annotated[list[str] | None, _TENSOR] = None,
     tie: Annotated[list[str] | None, _TIE] = None,
@@ -68,17 +117,43 @@ def frap(
     out: Out = Path("results"),
     overwrite: Overwrite = False,
 ) -> None:
-    """Estimate diffusivities from a FRAP series on a mesh.
+    """Estimate diffusivities, in um^2/s, from a FRAP series: a microscope's images, or a mesh.
+
+    IMAGES may start before the bleach. Pixel size and times come from their metadata or names
+    unless they are given. They take the options from --pixel-size to --saturation.
 
     MESH holds the frames as point arrays frame_00, frame_01, ..., from the first one after the
     bleach, and the regions as a cell array named region or as physical groups. Its coordinates are
-    taken as micrometers, so diffusivities are in um^2/s. A LABEL is a region's number or its name.
+    taken as micrometers. It takes the options from --time-stepping to --derivatives, in which a
+    LABEL is a region's number or its name.
 
     \b
     Examples:
+      difphys frap cell.tif --out fit
+      difphys frap frames/ --pixel-size 0.32 --dt 2 --prebleach before.tif --map --out fit
       difphys frap cell.vtu --dt 0.5 --out fit
       difphys frap cell.msh --times 0,1,2,5 --tensor fiber:30 --tie 3,4 --out fit
     """
+    files = prebleach, dark, mask, regions
+    model = mobile_fraction, map, prior, boundary
+    given = ImageOptions(pixel_size, z_step, channel, *files, *model, bleach_frame, saturation)
+    if _are_images(paths):
+        for_meshes = {"--tensor": tensor, "--tie": tie, "--start": start, "--noise": noise}
+        changed = {
+            "--time-stepping": time_stepping is not TimeStepping.EXACT,
+            "--method": method is not MethodName.GAUSS_NEWTON,
+            "--derivatives": derivatives is not Derivatives.AUTODIFF,
+        }
+        if flags := [flag for flag, value in (for_meshes | changed).items() if value]:
+            raise InputError(f"{flags[0]} is for a mesh, not for images.")
+        _fit_images(paths, dt, times, given, max_steps, out, overwrite)
+    if flags := given.given():
+        missing = "" if paths[0].exists() else ", and does not exist"
+        raise InputError(
+            f"{flags[0]} is for images, but {paths[0]} is no folder and no TIFF, PNG or JPEG "
+            f"file{missing}."
+        )
+    path = paths[0]
     options = _timing(dt, times) | {"start": start, "noise": noise}
     options |= {"time_stepping": time_stepping.value, "derivatives": derivatives.value}
     run = Run("frap", out, overwrite, ["fit.vtu"])
@@ -98,6 +173,31 @@ def frap(
     settings = {"mesh": path, **options, "method": method.value, "max_steps": optimizer.max_steps}
     settings["start"] = float(outcome.experiment.start(start)[0])
     finish(run, outcome, f"FRAP fit of {path.name}", settings)
+
+
+def _are_images(paths: list[Path]) -> bool:
+    from difphys.io._stacks import EXTENSIONS, VENDORS
+
+    return len(paths) > 1 or paths[0].is_dir() or paths[0].suffix.lower() in (*EXTENSIONS, *VENDORS)
+
+
+def _fit_images(
+    paths: list[Path],
+    dt: float | None,
+    times: str | None,
+    given: ImageOptions,
+    max_steps: int | None,
+    out: Path,
+    overwrite: bool,
+) -> NoReturn:
+    if given.prior and not given.map:
+        raise InputError("--prior is the map's; give --map too.")
+    maps = ["diffusivity.tif", "diffusivity_std.tif"] if given.map else []
+    run = Run("frap", out, overwrite, ["fit.tif", "coefficients.csv", "recovery.csv", *maps])
+    with _console.working("Starting"):
+        from difphys.cli._frap_images import fit_and_finish
+
+    fit_and_finish(run, paths, dt, times, given, max_steps)
 
 
 def _timing(dt: float | None, times: str | None) -> dict[str, Any]:

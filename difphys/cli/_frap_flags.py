@@ -1,8 +1,11 @@
-"""The text of `--times`, `--tensor` and `--tie`, read into arguments of `difphys.frap.fit`."""
+"""The options of `difphys frap` for images, and the text of `--times`, `--tensor` and `--tie`."""
 
+import dataclasses
+import enum
 import math
 from collections.abc import Iterable
 from itertools import pairwise
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from difphys._errors import InputError
@@ -12,6 +15,39 @@ if TYPE_CHECKING:
     from difphys.fem import Mesh
 
 _MAX_LISTED = 20
+
+
+class Boundary(enum.StrEnum):
+    AUTO = "auto"
+    OPEN = "open"
+    CLOSED = "closed"
+
+
+class Prior(enum.StrEnum):
+    TOTAL_VARIATION = "total-variation"
+    SMOOTH = "smooth"
+
+
+@dataclasses.dataclass(frozen=True)
+class ImageOptions:
+    """The options that only images take. None or False stands for one that is not given."""
+
+    pixel_size: float | None
+    z_step: float | None
+    channel: str | None
+    prebleach: list[Path] | None
+    dark: str | None
+    mask: Path | None
+    regions: Path | None
+    mobile_fraction: float | None
+    map: bool
+    prior: Prior | None
+    boundary: Boundary | None
+    bleach_frame: int | None
+    saturation: float | None
+
+    def given(self) -> list[str]:
+        return [f"--{name.replace('_', '-')}" for name, value in vars(self).items() if value]
 
 
 def parse_times(text: str) -> list[float]:

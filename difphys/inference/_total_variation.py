@@ -56,7 +56,9 @@ class TotalVariation(Transformable):
         require(lambda s: (s >= 0) & (s < np.inf), self.strength, "The strength must be 0 or more.")
         require(lambda s: (s > 0) & (s < np.inf), self.smoothing, "The smoothing must be positive.")
         self.transform = as_pytree_function(_same if transform is None else transform, "transform")
-        self._domain = _OnMesh(fem.Space(domain)) if isinstance(domain, fem.Mesh) else _OnGrid(domain)
+        self._domain = (
+            _OnMesh(fem.Space(domain)) if isinstance(domain, fem.Mesh) else _OnGrid(domain)
+        )
 
     def _field(self, m: PyTree) -> Array:
         field, shape = self.transform(m), self._domain.shape
@@ -125,4 +127,4 @@ class _OnMesh(eqx.Module):
         def pointwise(*values: fem.Field) -> Array:
             return function(*(jnp.sum(value.grad**2) for value in values))
 
-        return self.space.integrate(pointwise, *map(fem.nodal, fields))
+        return self.space.integrate(pointwise, *map(fem.per_node, fields))

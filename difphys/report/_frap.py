@@ -23,7 +23,7 @@ from difphys.report._region_map import region_map, region_profile
 
 _MAX_FRAMES = 4
 _LENGTH = "µm"
-_DIFFUSIVITY = "Diffusivity (µm²/s)"
+DIFFUSIVITY = "Diffusivity (µm²/s)"
 
 
 def principal_values(region: Region) -> list[tuple[str, float, float]]:
@@ -36,7 +36,7 @@ def principal_values(region: Region) -> list[tuple[str, float, float]]:
 
 def region_table(fit: Fit, truth: Mapping[int, float] | None = None) -> Table:
     """A row for each diffusivity, without the columns that would be empty."""
-    header = ("Region", "True (µm²/s)", _DIFFUSIVITY, "Axis (degrees)", "Elevation", "")
+    header = ("Region", "True (µm²/s)", DIFFUSIVITY, "Axis (degrees)", "Elevation", "")
     rows: list[tuple[str, ...]] = []
     muted = set()
     for region in fit.regions:
@@ -91,9 +91,9 @@ def _map_section(fit: Fit, view: MeshView | None) -> Section:
     }
     text = [f"The mesh has {mesh.num_nodes:,} nodes and {mesh.num_cells:,} cells."]
     if view is None:
-        figure = region_profile(mesh, values, _DIFFUSIVITY, _LENGTH)
+        figure = region_profile(mesh, values, DIFFUSIVITY, _LENGTH)
     else:
-        figure = region_map(mesh, view, values, directions, _DIFFUSIVITY, _LENGTH)
+        figure = region_map(mesh, view, values, directions, DIFFUSIVITY, _LENGTH)
         text.append(view.description)
     if directions:
         text.append("A tensor has the color of its major value, and strokes along its major axis.")
@@ -104,7 +104,7 @@ def _map_section(fit: Fit, view: MeshView | None) -> Section:
 
 def _frames_section(fit: Fit, view: MeshView | None) -> Section:
     frames, times = fit.experiment.frames, fit.experiment.times
-    shown = _shown_frames(len(frames))
+    shown = shown_frames(len(frames))
     captions, data = [f"{times[number]:.4g} s" for number in shown], frames[shown]
     intensity = Normalize(data.min(), data.max())
     series = {"Data": (data, "magma", intensity)}
@@ -132,7 +132,7 @@ def _frames_section(fit: Fit, view: MeshView | None) -> Section:
     return Section("Frames, fit and residual", text, figures)
 
 
-def _shown_frames(count: int) -> list[int]:
+def shown_frames(count: int) -> list[int]:
     """The first, and later ones at growing distances, since recovery slows down."""
     later = np.geomspace(1, count - 1, _MAX_FRAMES - 1).round().astype(int)
     return sorted({0, *later.tolist()})

@@ -1,7 +1,8 @@
 """A sample's frames, averaged over bins of pixels and runs of frames, as a `Problem`."""
 
+import copy
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -37,9 +38,9 @@ class Binned:
         start: parameters to start from.
     """
 
-    def __init__(self, sample: Sample, for_map: bool, closed: bool):
+    def __init__(self, sample: Sample, fine: bool, closed: bool):
         self.sample, self.closed, bleach = sample, closed, sample.bleach
-        self.window = window = Window.around(bleach.area, bleach.radius, sample.spacing, for_map)
+        self.window = window = Window.around(bleach.area, bleach.radius, sample.spacing, fine)
         usable = sample.usable[window.pixels]
         self.pixels = window.sums(usable)
         self.unit = float(sample.reference[window.pixels][usable].mean())
@@ -65,7 +66,9 @@ class Binned:
         self.cells = Cells.around(window, reach, sample.spacing, sample.inside.shape)
         initial, self._initial_precision = self._first_frame()
         gains = self.averaging @ gains
-        self.start = Params(np.log([guess]), initial, gains[1:] / gains[0], np.array(0.9), np.array(0.))
+        self.start = Params(
+            np.log([guess]), initial, gains[1:] / gains[0], np.array(0.9), np.array(0.0)
+        )
 
     def _bin(self, cropped: np.ndarray) -> np.ndarray:
         return quotient(self.window.sums(cropped), self.pixels) / self.unit
@@ -121,12 +124,26 @@ class Binned:
         rates = self._rates * self._schedule.shift
         return Camera(self.data, self.weights, rates, recovered, self._projection)
 
+    def each_frame(self, states: Any, params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The model's brightness in each bin, and each frame's gain and concentration."""
+        camera = self.camera(each_frame=True)
+        brightness, concentration = map(np.asarray, _each(states, params, self.camera(), camera))
+        model = brightness * concentration[(..., *self.cells.core)]
+        weighted, axes = self.pixels * model, tuple(range(1, model.ndim))
+        gains = np.sum(weighted * self.frames, axes) / np.sum(weighted * model, axes)
+        return brightness, gains, concentration
+
     def seconds(self, delay: Any) -> float:
         return float(delay * self._schedule.shift)
 
     def predict(self, states: Any, params: Params) -> np.ndarray:
         """The model's value for each datum."""
         return np.asarray(_observe(states, params, self.camera()))
+
+    def with_data(self, data: np.ndarray) -> Self:
+        other = copy.copy(self)
+        other.data = data
+        return other
 
     def loss(self, predicted: np.ndarray) -> float:
         return float(np.sum(self.weights * (self.data - predicted) ** 2) / 2)
@@ -190,6 +207,11 @@ class Binned:
 
 
 _observe = jax.jit(observe)
+
+
+@jax.jit
+def _each(states: Any, params: Params, rows: Camera, frames: Camera) -> tuple[Any, Any]:
+    return rows.parts(states, params)[0], frames.concentration(states, params)
 
 
 def _with_params(states: Any, params: Params, camera: Camera) -> tuple[Any, Params]:

@@ -16,7 +16,7 @@ _STEP = {2: 8, 3: 2}
 _MARGIN = {2: 3.0, 3: 2.0}  # around the bleached area, in its radii
 _BINS_PER_RADIUS = {2: 6.0, 3: 3.0}
 _FEWEST, _MOST = {2: 40**2, 3: 12**3}, {2: 112**2, 3: 20**3}
-_MAP_BINS = {2: 72**2, 3: 14**3}
+_FINE = {2: 96**2, 3: 16**3}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Window:
     block: tuple[int, ...]
 
     @classmethod
-    def around(cls, area: np.ndarray, radius: float, spacing: np.ndarray, for_map: bool) -> Self:
+    def around(cls, area: np.ndarray, radius: float, spacing: np.ndarray, fine: bool) -> Self:
+        """`fine` is for coefficients that vary from place to place."""
         dim, (box,) = area.ndim, ndimage.find_objects(area.astype(np.uint8))
         margin = _MARGIN[dim] * radius / spacing
         low = np.maximum([part.start for part in box] - margin, 0)
@@ -40,7 +41,7 @@ class Window:
             return float(np.prod((high - low) / block(width)))
 
         width = radius / _BINS_PER_RADIUS[dim]
-        fewest, most = (_MAP_BINS[dim],) * 2 if for_map else (_FEWEST[dim], _MOST[dim])
+        fewest, most = (_FINE[dim],) * 2 if fine else (_FEWEST[dim], _MOST[dim])
         while count(width) < fewest and block(width).max() > 1:
             width /= 1.05
         while count(width) > most:

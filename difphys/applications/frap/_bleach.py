@@ -126,3 +126,14 @@ def _measure(
 def _dips(depth: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     labels, _ = ndimage.label(where)
     return labels, np.bincount(labels.ravel(), (depth**2 * where).ravel())
+
+
+def looks_unbleached(image: np.ndarray, frames: np.ndarray) -> bool:
+    """Whether the image shows this sample before the bleach: it is much like the last frame, and
+    clearly brighter than that where the first frame is darkest."""
+    image, first, last = (blur(thumbnail(x, _THUMBNAIL), 1) for x in (image, *frames[[0, -1]]))
+    lit = last > np.quantile(last, 0.99) / 3
+    early, late = quotient(first, last)[lit], quotient(last, image)[lit]
+    low, level, high = np.quantile(late, [0.1, 0.5, 0.9])
+    left = 1 - quotient(np.mean(late[early <= np.quantile(early, 0.01)]), level, 1)
+    return bool(0.5 < level < 1.1 and high - low < 0.15 * level and left > 0.01)

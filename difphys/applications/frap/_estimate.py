@@ -69,15 +69,17 @@ class Estimator:
     def predict(self, result: Result) -> np.ndarray:
         return self.binned.predict(result.state, result.params)
 
-    def run(self, start: Params, try_closed: bool) -> Result:
-        """Fit, and keep a closed edge or a delay only if it explains the frames clearly better."""
-        result = self.refit(self.fit(start))
-        if try_closed and not self.binned.closed and self._reaches_edge(result):
+    def loss(self, result: Result) -> float:
+        return self.binned.loss(self.predict(result))
+
+    def select(self, result: Result, try_closed: bool) -> Result:
+        """Try a closed edge and a delay, and keep each if it explains the frames clearly better."""
+        if try_closed and self._reaches_edge(result):
             self.binned.closed = True
             other = self.fit(result.params)
             self.binned.closed = self._is_better(other, result)
             result = self.refit(other) if self.binned.closed else result
-        if result.params.mobile < 0.98 and not self.delayed:
+        if result.params.mobile < 0.98:
             self.delayed = True
             other = self.fit(result.params)
             self.delayed = self._is_better(other, result)
@@ -86,14 +88,14 @@ class Estimator:
 
     def _reaches_edge(self, result: Result) -> bool:
         binned = self.binned
-        change = np.ptp(binned.camera().concentration(result.state, result.params), axis=0)
+        change = np.ptp(binned.each_frame(result.state, result.params)[2], axis=0)
         beyond = change[~binned.cells.in_image]
         return bool(beyond.size and beyond.max() > 0.01 * change.max())
 
     def _is_better(self, other: Result, result: Result) -> bool:
         binned, predicted = self.binned, self.predict(other)
-        gain = binned.loss(self.predict(result)) - binned.loss(predicted)
-        return gain > _SIGNIFICANT * structure(binned, predicted).inflation
+        gain = self.loss(result) - binned.loss(predicted)
+        return other.converged and gain > _SIGNIFICANT * structure(binned, predicted).inflation
 
     def standard_errors(self, params: Params, inflation: float) -> tuple[np.ndarray, float]:
         """Those of the diffusivities' logarithms, and that of the mobile fraction."""

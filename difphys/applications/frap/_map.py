@@ -14,30 +14,128 @@ import scipy.sparse as sp
 from jax import Array
 
 from difphys._errors import ConvergenceWarning
-from difphys.applications.frap._binned import Binned
 from difphys.applications.frap._estimate import Estimator, gauss_newton
-from difphys.applications.frap._filters import blur, quotient
+from difphys.applications.frap._filters import nearest, quotient
 from difphys.applications.frap._misfit import structure
 from difphys.applications.frap._recovery import Params, coefficient_problem
 from difphys.core._priors import Weighted
-from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
 from difphys.grid import Grid
 from difphys.inference._laplace import laplace
 from difphys.inference._matern import Matern
 from difphys.inference._strength import discrepancy
 from difphys.inference._total_variation import TotalVariation
-from difphys.linalg import LinearSolver, Pattern, SparseLU, SparseMatrix, sparse_jacobian
+from difphys.linalg import LinearSolver, Pattern, SparseLU
 from difphys.linalg._jacobian import Coloring
-from difphys.linalg._tree import PyTree
 from difphys.optimize._driver import Result
-from difphys.optimize._method import Method
 
 Prior = Literal["total-variation", "smooth"]
 
 _SMOOTHING = 0.02  # of the logarithm, per bin
 _NEGLIGIBLE = 1.0  # gain in the negative log likelihood
 _MAX_KRYLOV = 40
+_SAFETY = 1.5  # on what a flexible map gains from noise
+_SHOWN = 0.25  # the largest standard deviation of the logarithm
+_LEAST_EIGENVALUE, _MAX_RANK = 0.5, 400
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Map:
+    """A diffusivity in um^2/s for each pixel of the frames; NaN where the data do not determine it.
+
+    Attributes:
+        std: its standard deviation.
+        prior, weight: the prior, and the weight that was chosen for it.
+        coverage: the part of the bleached area that is determined.
+    """
+
+    diffusivity: np.ndarray = dataclasses.field(repr=False)
+    std: np.ndarray = dataclasses.field(repr=False)
+    prior: Prior
+    weight: float
+    coverage: float
+
+
+def fit_map(
+    uniform: Estimator, start: Params, prior: Prior, try_closed: bool
+) -> tuple[Map, Estimator, Result]:
+    """`uniform` fits one coefficient, and `start` is its answer.
+
+    The weight follows the discrepancy principle. The noise's level is known too roughly to set
+    the target, so that is the misfit of a flexible map plus what such a map gains from noise alone.
+    """
+    binned, shape = uniform.binned, uniform.binned.pixels.shape
+    center = float(start.log_diffusivity[0])
+    grid = Grid(shape, (binned.sample.spacing * binned.window.block).tolist())
+    vague = Matern(grid, 1.0, 2 * binned.sample.bleach.radius, center)
+    penalty, flexible = _OnMap(vague), 1.0
+    if prior == "total-variation":
+        # About the pull that noise has on a bin, where the data see it best.
+        steepness = binned.steepness()
+        penalty = _OnMap(TotalVariation(smoothing=_SMOOTHING))
+        flexible = 0.5 * math.sqrt(np.sum(steepness**2) / np.sum(steepness))
+    method = gauss_newton(
+        binned,
+        _NEGLIGIBLE,
+        preconditioner=_Preconditioner(shape, 1 if prior == "total-variation" else 2),
+        max_krylov_iterations=_MAX_KRYLOV,
+        max_steps=uniform.method.max_steps,
+    )
+    weighted = Weighted(penalty, flexible)
+    estimator = dataclasses.replace(uniform, fractions=None, method=method, prior=weighted)
+    first = estimator.fit(start._replace(log_diffusivity=np.full(shape, center)))
+    pilot = estimator.select(estimator.refit(first), try_closed)
+
+    inflation = structure(binned, estimator.predict(pilot)).inflation
+    allowance = _SAFETY * inflation * _gain_from_noise(uniform, estimator, start)
+    target = pilot.objective - float(weighted(pilot.params)) + allowance
+    problem = dataclasses.replace(estimator, prior=penalty).problem()
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        # A uniform sample stays below the target at any weight, and gets the flattest map tried.
+        options = {"target": target, "tolerance": allowance / target / 3, "start": 3 * flexible}
+        choice = discrepancy(problem, pilot.params, method, progress=uniform.progress, **options)
+    diffusivity, std = _on_pixels(estimator, choice.result, vague)
+    coverage = float(np.isfinite(diffusivity[binned.sample.bleach.area]).mean())
+    return Map(diffusivity, std, prior, choice.weight, coverage), estimator, choice.result
+
+
+def _gain_from_noise(uniform: Estimator, flexible: Estimator, start: Params) -> float:
+    """How much better than one coefficient a flexible map fits a simulated uniform sample."""
+    binned = uniform.binned
+    clean = uniform.predict(uniform.fit(start))
+    noise = np.random.default_rng(0).standard_normal(clean.shape)
+    simulated = binned.with_data(clean + noise * np.sqrt(quotient(1, binned.weights)))
+    uniform = dataclasses.replace(uniform, binned=simulated)
+    flexible = dataclasses.replace(flexible, binned=simulated)
+    one = uniform.fit(start)
+    field = np.full(binned.pixels.shape, float(one.params.log_diffusivity[0]))
+    many = flexible.fit(one.params._replace(log_diffusivity=field))
+    return max(uniform.loss(one) - flexible.loss(many), 10.0)
+
+
+def _on_pixels(
+    estimator: Estimator, result: Result, vague: Matern
+) -> tuple[np.ndarray, np.ndarray]:
+    """The map and its standard deviation. That is taken under a vague, smooth prior: under the
+    chosen one, a flat map would seem certain even where nothing was bleached."""
+    binned, params, cells = estimator.binned, result.params, estimator.binned.cells
+    power = max(structure(binned, estimator.predict(result)).power, 1)
+    camera = eqx.tree_at(lambda c: c.weights, binned.camera(), binned.weights / power)
+    problem = coefficient_problem(binned.medium(None), camera, params, vague)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        # Cutting the spectrum short only makes the standard deviations larger.
+        options: dict[str, Any] = {"threshold": _LEAST_EIGENVALUE, "max_rank": _MAX_RANK}
+        posterior = laplace(problem, params.log_diffusivity, dense=False, **options)
+    filled = nearest(binned.pixels > 0)
+    logarithm, error = (
+        cells.to_pixels(np.pad(np.asarray(values)[filled], cells.layers, mode="edge"))
+        for values in (params.log_diffusivity, posterior.std)
+    )
+    shown = np.zeros(error.shape, bool)
+    shown[binned.window.pixels] = True
+    shown &= binned.sample.inside & (error < _SHOWN)
+    diffusivity = np.where(shown, np.exp(logarithm), np.nan).astype(np.float32)
+    return diffusivity, (diffusivity * error).astype(np.float32)
 
 
 class _OnMap(eqx.Module):

@@ -49,8 +49,8 @@ class Medium(eqx.Module):
         if self.fractions is None:
             layers = (len(self.volumes) - len(logarithm)) // 2
             return jnp.pad(jnp.exp(logarithm), layers, mode="edge")
-        weights = jnp.exp(logarithm).reshape(-1, *[1] * self.volumes.ndim)
-        return jnp.sum(weights * self.fractions, axis=0)
+        weights = logarithm.reshape(-1, *[1] * self.volumes.ndim)
+        return jnp.exp(jnp.sum(weights * self.fractions, axis=0))
 
 
 def _residual(following: Array, w: Array, params: Params, k: Array, medium: Medium) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 # A coefficient counts as determined while its standard error is below this fraction of it.
-_MAX_RELATIVE_ERROR = 0.5
+MAX_RELATIVE_ERROR = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ def describe(
     values, rotated = np.exp(logs).tolist(), axes.T @ basis @ axes
     relative = [std(rotated[:, i, i]) for i in range(len(values))]
     used = basis.any(axis=(1, 2))
-    known = bool(np.max(relative) < _MAX_RELATIVE_ERROR and not at_bound[used].any())
+    known = bool(np.max(relative) < MAX_RELATIVE_ERROR and not at_bound[used].any())
     if kind == "scalar":
         value = float(params[used][0])
         return ScalarRegion(label, value, value * relative[0], known)

@@ -92,7 +92,7 @@ def prepare(
     usable = inside & finite & ~saturated
     if usable.sum() < inside.sum() / 4:
         raise InputError("Most of the sample is saturated, or not finite, in some frame.")
-    first, reference = (np.where(usable, x - offset, 0) for x in (_mean(frames[:1]), late))
+    first, reference = _mean(frames[:1]) - offset, late - offset
     bleach = find_bleach(first, reference, usable, spacing)
     if bleach is None:
         raise InputError(_NO_BLEACH.format("the pre-bleach image" if len(before) else "the last"))
@@ -102,7 +102,7 @@ def prepare(
     usable &= inside
     distance = ndimage.distance_transform_edt(~bleach.area, spacing).astype(np.float32)
     if not len(before):
-        reference = _surface(first, reference, usable, distance / bleach.radius)
+        reference = inside * _surface(first, usable, distance / bleach.radius)
         bleach = bleach._replace(level=1.0)
         notes.append(
             "There is no pre-bleach image, so the sample is taken to have been smooth before the "
@@ -225,7 +225,9 @@ def _outline_and_dark(
     outline = None if boundary == "open" else find_outline(image - offset)
     if dark is None and outline is not None and outline.background > image.max() / 1000:
         offset = outline.background
-        notes.append(f"The dark level is taken from the background outside the sample: {offset:.4g}.")
+        notes.append(
+            f"The dark level is taken from the background outside the sample: {offset:.4g}."
+        )
     if mask is not None:
         inside = as_stack(mask, image.shape, "mask").any(axis=0)
         if not inside.any():
@@ -240,11 +242,11 @@ def _checked_dark(dark: Any, image: np.ndarray) -> Any:
             raise InputError(f"The dark level must be a finite number, not {dark}.")
         return float(dark)
     dark = _mean(as_stack(dark, image.shape, "dark frame"))
-    check_dark(dark, image)
+    _check_dark(dark, image)
     return dark
 
 
-def check_dark(dark: np.ndarray, image: np.ndarray) -> None:
+def _check_dark(dark: np.ndarray, image: np.ndarray) -> None:
     """Refuse a dark frame that saw light. Hot pixels and a faint glow are no light."""
     small = ndimage.median_filter(thumbnail(dark, 128), 3)
     level, peak = float(np.median(small)), float(blur(small, 1).max())
@@ -259,16 +261,14 @@ def check_dark(dark: np.ndarray, image: np.ndarray) -> None:
         raise InputError("The dark frame is as bright as the sample, so it was taken with light.")
 
 
-def _surface(
-    first: np.ndarray, last: np.ndarray, usable: np.ndarray, distance: np.ndarray
-) -> np.ndarray:
+def _surface(first: np.ndarray, usable: np.ndarray, distance: np.ndarray) -> np.ndarray:
     """Stands in for a pre-bleach image: a quadratic through the first frame around the bleach.
     `distance` is in radii of the bleach."""
     around = usable & (distance > 2.5) & (distance < 6)
     if around.sum() < np.sum(distance == 0):
         # The bleach leaves too little of the sample to tell its shape.
         far = usable & (distance >= np.quantile(distance[usable], 0.9))
-        return np.full(last.shape, first[far].mean(), np.float32)
+        return np.full(first.shape, first[far].mean(), np.float32)
     places = np.nonzero(around)
     grids = np.ogrid[tuple(map(slice, first.shape))]
     axes = [

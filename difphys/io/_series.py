@@ -1,0 +1,249 @@
+"""A time series of microscope images, from one file, a folder or a list of files."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from difphys._errors import InputError
+from difphys.io._calibration import Calibration
+from difphys.io._files import PathLike, blaming, format_shape, reading
+from difphys.io._frame_names import Listing, list_series
+from difphys.io._stacks import (
+    EXTENSIONS,
+    VENDORS,
+    Channel,
+    Stack,
+    channel_index,
+    check_size,
+    one_channel,
+    read_stack,
+)
+
+GAP = "the numbers in the names are uneven"
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Series:
+    """What `read_series` found. None stands for what the files do not say.
+
+    Attributes:
+        frames: (frames, rows, columns) or (frames, slices, rows, columns), with the stored values.
+        times: of each frame, in seconds.
+        time_source: where they come from, or else why there are none.
+        pixel_size: (y, x) in micrometers.
+        z_step: between slices, in micrometers.
+        saturation: the camera's largest value.
+        files: those of the frames, in order.
+        prebleach: the files beside them with names like `prebleach`.
+        others: the further images beside them, which are left out.
+    """
+
+    frames: np.ndarray = dataclasses.field(repr=False)
+    times: np.ndarray | None
+    time_source: str
+    pixel_size: tuple[float, float] | None
+    z_step: float | None
+    saturation: float | None
+    files: tuple[Path, ...] = dataclasses.field(repr=False)
+    prebleach: tuple[Path, ...] = ()
+    others: tuple[Path, ...] = ()
+
+
+def read_series(
+    source: PathLike | Sequence[PathLike],
+    *,
+    channel: Channel = None,
+    slices: bool = False,
+    exclude: Iterable[PathLike] = (),
+) -> Series:
+    """Read a TIFF stack or a Nikon file, or a folder or list of TIFF, PNG or JPEG frames.
+
+    Args:
+        source: the file, folder or files.
+        channel: its name, or its number from 1. It is needed if there are several.
+        slices: whether an axis that the file does not name, beside time, is z.
+        exclude: files that are no frames.
+
+    Raises:
+        InputError: For anything that cannot be used, with the file's name and the cause.
+    """
+    given = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
+    is_folder = len(given) == 1 and given[0].is_dir()
+    skipped = {Path(path).resolve() for path in exclude}
+    if len(given) == 1 and not is_folder:
+        return _from_stack(given[0], channel, slices)
+    with blaming(given[0] if is_folder else given[0].parent if given else "", "read"):
+        files = _images(sorted(given[0].iterdir()) if is_folder else given, not is_folder)
+        files = [path for path in files if path.resolve() not in skipped]
+        if not files:
+            raise InputError("It holds no TIFF, PNG or JPEG images.")
+        listing = list_series(files, keep_order=not is_folder)
+    if stack := _only_stack(listing, files):
+        before = tuple(path for path in _flat(listing.prebleach) if path != stack)
+        others = tuple(path for path in files if path != stack and path not in before)
+        series = _from_stack(stack, channel, slices)
+        return dataclasses.replace(series, prebleach=before, others=others)
+    return _from_frames(listing, channel, slices)
+
+
+def read_like(paths: Sequence[PathLike], shape: tuple[int, ...], channel: Channel) -> np.ndarray:
+    """All images in these files, each of the frames' shape, on a leading axis."""
+    images = []
+    for path in paths:
+        with reading(path) as file:
+            data = one_channel(read_stack(file, alone=False), channel).data
+            if data.shape[-2:] != shape[-2:]:
+                raise _mismatch(data.shape[-2:], "the frames have", shape[-2:])
+            images.append(data.reshape(-1, *shape[-2:]))
+    planes = np.concatenate(images)
+    if planes.size % np.prod(shape):
+        raise InputError(
+            f"{paths[0]}: It has {len(planes)} slices, but the frames have {shape[0]}."
+        )
+    return planes.reshape(-1, *shape)
+
+
+def _mismatch(shape: tuple[int, ...], whose: str, other: tuple[int, ...]) -> InputError:
+    return InputError(
+        f"The sizes differ: it has {format_shape(shape[::-1])} pixels, but {whose} "
+        f"{format_shape(other[::-1])}."
+    )
+
+
+def _images(paths: list[Path], named: bool) -> list[Path]:
+    """Hidden files, such as the `._` twins that macOS leaves, are no images."""
+    for path in paths if named else ():
+        if not path.exists():
+            raise InputError(f"The file {path.name} does not exist.")
+    visible = [path for path in paths if path.is_file() and not path.name.startswith((".", "~$"))]
+    images = [path for path in visible if path.suffix.lower() in EXTENSIONS]
+    return images or [path for path in visible if path.suffix.lower() in VENDORS][:1]
+
+
+def _flat(frames: list[list[list[Path]]]) -> list[Path]:
+    return [path for slices in frames for channels in slices for path in channels]
+
+
+def _only_stack(listing: Listing, files: list[Path]) -> Path | None:
+    """The file that holds the whole series, if the others are only stray pictures beside it."""
+    if len(files) == 1:
+        return files[0]
+    largest, second = sorted(files, key=lambda path: path.stat().st_size, reverse=True)[:2]
+    if listing.times is not None or largest.stat().st_size < 2 * second.stat().st_size:
+        return None
+    frames = _flat(listing.frames)
+    if len(frames) > 2 and largest not in frames:
+        return None
+    with reading(largest):
+        return largest if set(read_stack(largest, alone=False).axes) & set("TZQ") else None
+
+
+def _named(stack: Stack, channel: Channel, slices: bool, lone: str) -> Stack:
+    """One channel, with its axes in the order TZYX. A `lone` axis without a name is T or Z."""
+    if stack.axes == "QQYX" and channel is not None and not slices:
+        stack = stack._replace(axes="TCYX")
+    stack = one_channel(stack, channel)
+    axes = stack.axes
+    if axes == "QYX" or (axes == "ZYX" and lone == "T"):
+        # ImageJ calls the pages of a plain stack slices.
+        axes = lone + "YX"
+    elif axes == "QQYX" and slices:
+        axes = "TZYX"
+    if "Q" in axes:
+        raise InputError(
+            f"It does not say what its axes, of sizes {format_shape(stack.data.shape)}, are. If the "
+            "second holds channels, choose one with --channel; if it holds slices, give --z-step."
+        )
+    data = stack.data.transpose([axes.index(axis) for axis in "TZYX" if axis in axes])
+    return stack._replace(data=data if "T" in axes else data[None])
+
+
+def _check_channel(stack: Stack, channel: Channel) -> None:
+    if channel is not None and not set(stack.axes) & set("CS") and stack.axes != "QQYX":
+        channel_index(channel, 1, stack.channels)
+
+
+def _from_stack(path: Path, channel: Channel, slices: bool) -> Series:
+    with reading(path):
+        stack = read_stack(path)
+        _check_channel(stack, channel)
+        stack = _named(stack, channel, slices, "T")
+    return _series(stack.data, [stack.calibration], [path])
+
+
+def _from_frames(listing: Listing, channel: Channel, slices: bool) -> Series:
+    files = _chosen(listing.frames, channel)
+    lone = "Z" if slices or len(files) > 2 else "T"
+    own_channel = channel if len(listing.frames[0][0]) == 1 else None
+    parts: list[np.ndarray] = []
+    calibrations = []
+    for paths in files:
+        planes = []
+        for path in paths:
+            with reading(path):
+                stack = read_stack(path, alone=False)
+                _check_channel(stack, own_channel)
+                stack = _named(stack, own_channel, slices, lone)
+                planes.append(stack.data)
+                if not parts and len(planes) == 1:
+                    first = stack.data
+                    check_size((len(files) * len(paths), *first.shape), first.dtype)
+                if stack.data.shape[1:] != first.shape[1:]:
+                    raise _mismatch(
+                        stack.data.shape[1:], f"{files[0][0].name} has", first.shape[1:]
+                    )
+                if stack.data.dtype.newbyteorder("=") != first.dtype.newbyteorder("="):
+                    raise InputError(
+                        f"It holds {stack.data.dtype.name} values, but {files[0][0].name} holds "
+                        f"{first.dtype.name}; save all frames alike."
+                    )
+        calibrations.append(stack.calibration)
+        parts.append(planes[0] if len(planes) == 1 else np.stack(planes, axis=1))
+    frames = _joined(parts)
+    series = _series(frames, calibrations, [path for paths in files for path in paths])
+    if listing.times is not None and len(listing.times) == len(frames):
+        series = dataclasses.replace(series, times=listing.times, time_source="the file names")
+    elif listing.gap and calibrations[0].times is None:
+        series = dataclasses.replace(series, times=None, time_source=f"{GAP}: {listing.gap}")
+    before = tuple(path for paths in _chosen(listing.prebleach, channel) for path in paths)
+    return dataclasses.replace(series, prebleach=before, others=tuple(listing.others))
+
+
+def _chosen(frames: list[list[list[Path]]], channel: Channel) -> list[list[Path]]:
+    """Each frame's files, one per slice."""
+    if not frames:
+        return []
+    with blaming(frames[0][0][0].parent, "read"):
+        counts = [list(map(len, slices)) for slices in frames]
+        for slices, count in zip(frames, counts, strict=True):
+            if count != [counts[0][0]] * len(counts[0]):
+                raise InputError(f"A slice or a channel is missing beside {slices[0][0].name}.")
+        index = channel_index(channel, counts[0][0]) if counts[0][0] > 1 else 0
+    return [[channels[index] for channels in slices] for slices in frames]
+
+
+def _joined(parts: list[np.ndarray]) -> np.ndarray:
+    """Empties the list as it goes, so that the series is never held twice."""
+    end = sum(map(len, parts))
+    frames = np.empty((end, *parts[0].shape[1:]), parts[0].dtype.newbyteorder("="))
+    while parts:
+        part = parts.pop()
+        frames[end - len(part) : end], end = part, end - len(part)
+    return frames
+
+
+def _series(frames: np.ndarray, calibrations: list[Calibration], files: list[Path]) -> Series:
+    first = calibrations[0]
+    own = [c.times for c in calibrations if c.times is not None]
+    options = [np.concatenate(own), own[0]] if own else []
+    options += [first.interval * np.arange(len(frames))] if first.interval else []
+    times = next((t for t in options if len(t) == len(frames) and (np.diff(t) > 0).all()), None)
+    source = "neither metadata nor names give any" if times is None else "the metadata"
+    # Some cameras store their bits at the top of a word, and so exceed what they state.
+    saturation = 2.0**first.bits - 1 if first.bits and first.bits < 8 * frames.itemsize else None
+    if saturation and frames.max() > saturation:
+        saturation = None
+    return Series(frames, times, source, first.pixel_size, first.z_step, saturation, tuple(files))
