@@ -30,11 +30,12 @@ def loss(shape, radii, radius, spread):
 def closed_form(shape, size=128, frames=30, dt=0.5, diffusivity=2.0, mobile=0.8, delay=0.0):
     """Concentrations after a bleach of depth 0.7, and its radius: a disc's, or where a Gaussian
     has fallen to 1/e^2."""
-    radius, radii = PIXEL * size / (6 if shape == "gaussian" else 8), _radii(size, 2)
+    refine = 4 if size <= 256 else 1
+    radius, radii = PIXEL * size / (6 if shape == "gaussian" else 8), _radii(size, refine)
     fixed = (1 - mobile) * loss(shape, radii, radius, 0)
     spreads = 2 * diffusivity * (delay + dt * np.arange(frames))
     parts = (fixed + mobile * loss(shape, radii, radius, spread) for spread in spreads)
-    return np.stack([1 - 0.7 * _binned(part, 2) for part in parts]), radius
+    return np.stack([np.float32(1 - 0.7 * _binned(part, refine)) for part in parts]), radius
 
 
 def photographed(concentrations, seed, photons=200, fading=0.1):

@@ -9,6 +9,7 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.applications.frap._bleach import find_bleach_frame, looks_unbleached
+from difphys.applications.frap._sample import check_dark
 from difphys.cli._frap_flags import ImageOptions, parse_times
 from difphys.io import Series, read_regions, read_series, read_times
 from difphys.io._files import blaming, format_shape
@@ -49,10 +50,11 @@ def read_inputs(
     _prebleach(inputs, series, given)
     with blaming(paths[0], "read"):
         _times(inputs, series, dt, listed)
-    if dark is not None:
-        inputs.arguments["dark"] = (
-            read_like([dark], shape, given.channel) if isinstance(dark, Path) else dark
-        )
+    inputs.arguments["dark"] = dark
+    if isinstance(dark, Path):
+        inputs.arguments["dark"] = images = read_like([dark], shape, given.channel)
+        with blaming(dark, "read"):
+            check_dark(images.mean(axis=0), series.frames[-1])
     if given.mask:
         inputs.arguments["mask"] = read_regions(given.mask, shape)[0] > 0
     if given.regions:
@@ -116,10 +118,10 @@ def _times(inputs: Inputs, series: Series, dt: float | None, listed: np.ndarray 
         assert times is not None
         if len(times) == count + len(series.prebleach):
             times = times[len(series.prebleach) :]
-        own = series.times
-        if own is not None and len(own) == len(times):
-            if not np.allclose(np.diff(own), np.diff(times), rtol=0.01, atol=0):
-                inputs.notes.append(f"{source} overrides the times from {series.time_source}.")
+        own: Any = series.times
+        comparable = own is not None and len(own) == len(times)
+        if comparable and not np.allclose(np.diff(own), np.diff(times), rtol=0.01, atol=0):
+            inputs.notes.append(f"{source} overrides the times from {series.time_source}.")
     if times is None:
         raise InputError(
             "There are no times in the metadata or the file names; give the seconds between frames "

@@ -13,15 +13,14 @@ from jax import Array
 
 from difphys import fem
 from difphys._errors import InputError
-from difphys.core._inputs import Transformable, as_floats, as_pytree_function, require
+from difphys.core._inputs import Transformable, as_floats, as_pytree_function, broadcast, require
 from difphys.core._priors import _same
 from difphys.grid import Grid
-from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
 
 class TotalVariation(Transformable):
-    """`strength * integral of (sqrt(|grad f|^2 + smoothing^2) - smoothing)`, `f = transform(m)`.
+    """The integral of `strength * (sqrt(|grad f|^2 + smoothing^2) - smoothing)`, for a field f.
 
     A jump costs its height times its length, however sharp it is. Gauss-Newton gets the lagged
     diffusivity for a curvature: that of a quadratic which lies above the prior, so that steps stay
@@ -30,10 +29,10 @@ class TotalVariation(Transformable):
     Args:
         domain: a `fem.Mesh` or a `grid.Grid`, with a value at each node; a grid does not wrap
             around. None stands for an array of any dimension with a spacing of one.
-        strength: the regularization weight.
+        strength: the regularization weight; a number, or one per node.
         smoothing: the slope below which the prior turns quadratic. Smaller values give flatter
             pieces and need more steps; a few percent of a jump per cell is usual.
-        transform: gives the field, such as `jnp.log` or `lambda m: m["k"]`; by default none.
+        transform: gives f from the parameters, such as `jnp.log` or `lambda m: m["k"]`; by default none.
     """
 
     strength: Array
@@ -69,22 +68,26 @@ class TotalVariation(Transformable):
             )
         return jnp.asarray(field)
 
+    def _integrate(self, function: Callable[..., Array], *fields: Array) -> Array:
+        strength = broadcast(self.strength, fields[0], "The strength")
+        return self._domain.integrate(function, strength, *fields).astype(fields[0].dtype)
+
     def __call__(self, m: PyTree) -> Array:
         def length(square: Array) -> Array:
             return square / (jnp.sqrt(square + self.smoothing**2) + self.smoothing)
 
         field = self._field(m)
-        return (self.strength * self._domain.integrate(length, field)).astype(field.dtype)
+        return self._integrate(length, field)
 
     def curvature(self, m: PyTree, dm: PyTree) -> PyTree:
-        """`-strength * div(grad df / sqrt(|grad f|^2 + smoothing^2))`, taken back to `m`."""
+        """`-div(strength * grad df / sqrt(|grad f|^2 + smoothing^2))`, taken back to `m`."""
 
         def energy(change: Array, square: Array) -> Array:
             return change / (2 * jnp.sqrt(square + self.smoothing**2))
 
         field, change = jax.jvp(self._field, (m,), (dm,))
-        product = jax.grad(lambda df: self._domain.integrate(energy, df, field))(change)
-        return tree.scale(self.strength, jax.vjp(self._field, m)[1](product)[0])
+        product = jax.grad(lambda df: self._integrate(energy, df, field))(change)
+        return jax.vjp(self._field, m)[1](product)[0]
 
 
 class _OnGrid(eqx.Module):
@@ -96,8 +99,8 @@ class _OnGrid(eqx.Module):
     def shape(self) -> tuple[int, ...] | None:
         return self.grid.shape if self.grid else None
 
-    def integrate(self, function: Callable[..., Array], *fields: Array) -> Array:
-        """Of a function of each field's squared slope."""
+    def integrate(self, function: Callable[..., Array], weight: Array, *fields: Array) -> Array:
+        """Of the weight times a function of each field's squared slope."""
         dim = fields[0].ndim
         spacing = self.grid.spacing if self.grid else (1.0,) * dim
 
@@ -113,7 +116,7 @@ class _OnGrid(eqx.Module):
 
         corners = itertools.product((0, 1), repeat=dim)
         total = sum(function(*(square(field, sides) for field in fields)) for sides in corners)
-        return jnp.sum(total) * math.prod(spacing) / 2**dim
+        return jnp.sum(weight * total) * math.prod(spacing) / 2**dim
 
 
 class _OnMesh(eqx.Module):
@@ -123,8 +126,8 @@ class _OnMesh(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return (self.space.num_nodes,)
 
-    def integrate(self, function: Callable[..., Array], *fields: Array) -> Array:
-        def pointwise(*values: fem.Field) -> Array:
-            return function(*(jnp.sum(value.grad**2) for value in values))
+    def integrate(self, function: Callable[..., Array], weight: Array, *fields: Array) -> Array:
+        def pointwise(factor: fem.Field, *values: fem.Field) -> Array:
+            return factor.value * function(*(jnp.sum(value.grad**2) for value in values))
 
-        return self.space.integrate(pointwise, *map(fem.per_node, fields))
+        return self.space.integrate(pointwise, *map(fem.per_node, (weight, *fields)))

@@ -91,7 +91,8 @@ def _planes(files: Sequence[Path]) -> dict[str, list[list[Path]]]:
         place = found[_PLANE.sub("", name)][numbers.get(False, 0)]
         if (other := place.setdefault(numbers.get(True, 0), path)) != path:
             raise InputError(f"{other} and {path} would be the same frame; keep one of them.")
-    if len(found) < 3 <= len(files):
+    sizes = [sum(map(len, slices.values())) for slices in found.values()]
+    if 2 * max(sizes) > len(files):
         # With nothing else to count the frames, those numbers do.
         return {_name(path): [[path]] for path in files}
     return {

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from difphys.io._frame_names import DAY
 
 _MAX_BYTES = 10_000_000
 # A line break stands for a single column, in which a comma marks decimals.
-_DELIMITERS = ("\t", ";", "|", ",", " ", "\n")
+_DELIMITERS = ("\t", ";", "|", ",", "\n", " ")
 _TIME = re.compile(r"time|elapsed|delta|(?<![a-z])(t|zeit|temps|tempo|tiempo)(?![a-z])")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-zµμ]+)")
@@ -30,11 +31,14 @@ def read_times(path: PathLike) -> np.ndarray:
         if file.stat().st_size > _MAX_BYTES:
             raise InputError("It is too large for a table of times.")
         text = _decode(file.read_bytes())
-        tables = [table for delimiter in _DELIMITERS if (table := _table(text, delimiter))]
+        text = re.sub(r"""(?m)^[ \t,;|"]+(?=\r|$)""", "", text)
+        tables = {mark: table for mark in _DELIMITERS if (table := _table(text, mark))}
         if not tables:
             raise InputError("It holds no times; give one number of seconds on each line.")
-        most = max(len(table.rows) for table in tables)
-        return _choose([table for table in tables if len(table.rows) == most])
+        best = max(tables, key=lambda mark: _merit(tables[mark]))
+        if best == "," and "\n" in tables and _merit(tables["\n"]) == _merit(tables[","]):
+            return _one_column_or_two(tables["\n"], tables[","])
+        return _times(tables[best])
 
 
 def _is_value(cell: str) -> bool:
@@ -43,69 +47,57 @@ def _is_value(cell: str) -> bool:
     return bool(_is_number(cell) or _CLOCK.fullmatch(cell) or with_unit)
 
 
+def _kinds(row: Row) -> tuple[bool, ...]:
+    return tuple(map(_is_value, row.cells))
+
+
 def _table(text: str, delimiter: str) -> Table | None:
     """The rows below titles and header, if this delimiter gives values."""
     rows, failure = _split(text, "\x1f" if delimiter == "\n" else delimiter)
     rows = [Row(line, _trimmed(cells)) for line, cells in rows]
-    data = [
-        k
-        for k, (_, cells) in enumerate(rows)
-        if any(map(_is_value, cells)) and "#" not in cells[0][:1]
-    ]
-    if failure or not data:
+    kinds = [() if row.cells[0].startswith("#") else _kinds(row) for row in rows]
+    if failure or not any(map(any, kinds)):
         return None
-
-    def kinds(k: int) -> list[bool]:
-        return list(map(_is_value, rows[k].cells))
-
     # A title may hold a number too, but not in the places where most rows do.
-    usual = kinds(data[len(data) // 2])
-    first = next(k for k in data if kinds(k) == usual or all(kinds(k)))
-    body = [row for row in rows[first:] if not row.cells[0].startswith("#")]
-    if delimiter != "\n" and all(len(row.cells) == 1 for row in body) and delimiter not in text:
+    usual = Counter(filter(any, reversed(kinds))).most_common(1)[0][0]
+    if len(usual) == 1 and delimiter != "\n" and delimiter not in "".join(text.splitlines()[-2:]):
         return None
+    first = next(k for k, kind in enumerate(kinds) if kind == usual or (kind and all(kind)))
+    body = [row for row, kind in zip(rows[first:], kinds[first:], strict=True) if kind]
     header = rows[first - 1] if first else None
     if header and header.cells[0] == "#" and delimiter == " ":
         header = Row(header.line, header.cells[1:])
-    if len(body) == 1 and len(body[0].cells) > 2:
+    if len(body) == 1 and len(usual) > 2:
         line, cells = body[0]
-        label = None if _is_value(cells[0]) else Row(line, cells[:1])
-        return Table(
-            label or header, tuple(Row(line, (c,)) for c in cells[bool(label) :]), delimiter
-        )
+        header = header if usual[0] else Row(line, cells[:1])
+        body = [Row(line, (cell,)) for cell in cells[not usual[0] :]]
     return Table(header, tuple(body), ";" if delimiter == "\n" else delimiter)
 
 
-def _choose(tables: list[Table]) -> np.ndarray:
-    """The times on which all readings of the text agree, or else those that fit the header."""
-    readings, failures = [], []
-    for table in tables:
-        try:
-            readings.append((table, _times(table)))
-        except InputError as failure:
-            failures.append(failure)
-    if not readings:
-        raise failures[-1] if len(tables[-1].rows[0].cells) == 1 else failures[0]
-    if any(table.delimiter != "," for table, _ in readings):
-        readings = [r for r in readings if r[0].delimiter != "," or not _splits_decimals(r[0])]
-    table, times = readings[0]
-    if all(np.array_equal(times, other) for _, other in readings) or table.delimiter != ",":
-        return times
-    if (table.header and len(table.header.cells) == 2) or len(
-        {len(r.cells[-1]) for r in table.rows}
-    ) > 1:
-        return times
-    line, cells = table.rows[-1]
+def _merit(table: Table) -> tuple[bool, int, int]:
+    """A header that names the time among several columns; many like rows; little text in them."""
+    usual, count = Counter(map(_kinds, table.rows)).most_common(1)[0]
+    names = table.header.cells if table.header else ()
+    # In `Time, s` and `time (s)`, the unit is no column.
+    named = [name for name in names if name.lower().strip("()[]") not in SECONDS]
+    headed = 1 < len(named) == len(usual) and any(map(_names_time, named))
+    return headed, count * any(usual), -usual.count(False)
+
+
+def _one_column_or_two(one: Table, two: Table) -> np.ndarray:
+    """For rows such as `1,5`, which may also be a frame's number and its time."""
+    last = [row.cells[-1] for row in two.rows]
+    named = one.header is not None and _names_time(one.header.cells[0])
+    pairs = all(len(row.cells) == 2 for row in two.rows) and _counts(two, 0) and _rises(two, 1)
+    if named or not pairs or any(re.match(r"0\d", cell) for cell in last):
+        return _times(one)
+    if len(set(map(len, last))) > 1:
+        return _times(two)
+    line, cells = one.rows[-1]
     raise InputError(
-        f"Line {line}: {','.join(cells)} may be one number or two; add a header that names the "
-        "columns, or use decimal points."
+        f"Line {line}: {cells[0]} may be one number or two; add a header that names the columns, "
+        "or use decimal points."
     )
-
-
-def _splits_decimals(table: Table) -> bool:
-    if table.header and len(table.header.cells) == 1 and _names_time(table.header.cells[0]):
-        return True
-    return any(re.match(r"0\d+$", row.cells[-1]) for row in table.rows)
 
 
 def _names_time(name: str) -> bool:

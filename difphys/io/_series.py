@@ -108,7 +108,7 @@ def read_like(paths: Sequence[PathLike], shape: tuple[int, ...], channel: Channe
 
 def _mismatch(shape: tuple[int, ...], whose: str, other: tuple[int, ...]) -> InputError:
     return InputError(
-        f"The sizes differ: it has {format_shape(shape[::-1])} pixels, but {whose} "
+        f"The images have different sizes: this one has {format_shape(shape[::-1])} pixels, but {whose} "
         f"{format_shape(other[::-1])}."
     )
 

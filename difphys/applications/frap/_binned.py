@@ -133,6 +133,9 @@ class Binned:
         gains = np.sum(weighted * self.frames, axes) / np.sum(weighted * model, axes)
         return brightness, gains, concentration
 
+    def likely_delay(self) -> np.ndarray:
+        return np.array(min(self.sample.longest_delay, self.sample.times[1]) / self._schedule.shift)
+
     def seconds(self, delay: Any) -> float:
         return float(delay * self._schedule.shift)
 

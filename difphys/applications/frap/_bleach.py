@@ -1,17 +1,17 @@
 """When and where the sample was bleached."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.frap._filters import blur, pixel_noise, quotient, spread, thumbnail
 
 _THUMBNAIL = 96
 _LEAST_DEPTH = 0.03
-_VISIBLE, _CLEAR = 8, 20  # depths, in standard deviations of the smoothed noise
+_VISIBLE, _CLEAR = 8, 14  # depths, in standard deviations of the smoothed noise
 
 
 class Timing(NamedTuple):
@@ -26,7 +26,7 @@ def find_bleach_frame(frames: np.ndarray) -> Timing:
     continue. Any other series starts after the bleach."""
     small = np.stack([blur(thumbnail(frame, _THUMBNAIL), 1) for frame in frames])
     small = small.reshape(len(frames), -1)
-    changes = np.stack([_new_pattern(*pair) for pair in zip(small, small[1:], strict=False)])
+    changes = np.stack([_new_pattern(*pair) for pair in pairwise(small)])
     sizes, raw = np.linalg.norm(changes, axis=1), np.diff(small, axis=0)
     losses = -raw.min(axis=1) > 2 * raw.max(axis=1)
     large = sizes > sizes.max() / 4
@@ -36,7 +36,7 @@ def find_bleach_frame(frames: np.ndarray) -> Timing:
         return Timing(0, 0)
     first = last = int(candidates[0])
     while last + 1 < len(sizes) and losses[last + 1] and large[last + 1]:
-        if _cosine(changes[last + 1], changes[first]) < 0.7:
+        if _cosine(changes[last + 1], changes[first]) < 0.3:
             break
         last += 1
     later = _new_pattern(small[last + 1], small[-1])
@@ -44,7 +44,9 @@ def find_bleach_frame(frames: np.ndarray) -> Timing:
     goes_on = _cosine(later, changes[first]) > 0.3 and np.linalg.norm(later) > sizes[first] / 4
     if goes_on or last + 1 == len(sizes) or sizes[first] < noise / 4:
         return Timing(0, 0)
-    while first > 0 and sizes[first - 1] > sizes.max() / 2:
+    while first > 0 and large[first - 1]:
+        if -0.7 < _cosine(changes[first - 1], changes[first]) < 0.3:
+            break
         first -= 1
     return Timing(first + 1, last + 1)
 
@@ -79,9 +81,9 @@ def find_bleach(
     first: np.ndarray, reference: np.ndarray, inside: np.ndarray, spacing: np.ndarray
 ) -> Bleach | None:
     """None if no dip stands out from the noise, however much the images are smoothed."""
-    first, reference = first * inside, reference * inside
+    first, reference = _without_specks(first, inside), _without_specks(reference, inside)
     if not (first.sum() > 0 and reference.sum() > 0):
-        raise InputError("The sample is no brighter than the dark level.")
+        return None
     noise = pixel_noise(first - reference * (first.sum() / reference.sum()), inside)
     best: tuple[float, np.ndarray, np.ndarray, float] | None = None
     for scale in 2.0 ** np.arange(max(math.log2(max(first.shape) / 12), 1)):
@@ -96,10 +98,16 @@ def find_bleach(
         score = depth * level * bright * np.sqrt(count * cover) / max(noise, 1e-6 * bright.max())
         if best is None or score.max() > best[0]:
             best = float(score.max()), depth, score, level
-        if np.sum(score > _CLEAR) > 4 * count:
+        if np.sum(score > _CLEAR) > 2 * count:
             break
     assert best is not None
     return _measure(*best[1:], inside, spacing) if best[0] > _VISIBLE else None
+
+
+def _without_specks(image: np.ndarray, inside: np.ndarray) -> np.ndarray:
+    typical = ndimage.median_filter(image, 3, axes=(-2, -1))
+    speck = image > 1.5 * typical + 5 * pixel_noise(image, inside)
+    return np.where(speck, typical, image) * inside
 
 
 def _measure(
@@ -110,11 +118,11 @@ def _measure(
     peak = float(np.quantile(depth[labels == np.argmax(strengths)], 0.98))
     if peak < _LEAST_DEPTH:
         return None
+    shift = float(np.median(depth[inside & (depth < peak / 5)]))
+    depth, peak, level = (depth - shift) / (1 - shift), (peak - shift) / (1 - shift), level * (1 - shift)
     # Specks that move leave small dips, and uneven fading shallow ones.
     labels, strengths = _dips(depth, seen & (depth > peak / 2))
     area = (strengths > strengths.max() / 10)[labels]
-    unbleached = inside & (depth < peak / 5)
-    level *= 1 - float(np.median(depth[unbleached]))
     labels, _ = ndimage.label(~area)
     holes = np.bincount(labels.ravel()) < area.sum() / 100
     area |= holes[labels] & inside

@@ -19,6 +19,7 @@ from difphys.optimize._newton import GaussNewton
 
 _SIGNIFICANT = 6.0  # a gain in the negative log likelihood that is no accident
 _TRADEOFF_POINTS = 5
+_PATIENCE = 5  # steps
 
 
 class Tradeoff(NamedTuple):
@@ -54,9 +55,18 @@ class Estimator:
     def problem(self, mobile: float | None = None) -> Problem:
         return self.binned.problem(self.fractions, mobile or self.mobile, self.delayed, self.prior)
 
-    def fit(self, params: Params, mobile: float | None = None) -> Result:
+    def fit(self, params: Params, mobile: float | None = None, rival: Result | None = None) -> Result:
+        """Gives up once it is clear that the fit will not catch up with a `rival`."""
+        objectives = []
+
+        def hopeless(params: Params, record: dict[str, float]) -> bool:
+            objectives.append(record["objective"])
+            if rival is None or len(objectives) < _PATIENCE:
+                return False
+            return objectives[-1] - rival.objective > _PATIENCE * (objectives[-3] - objectives[-1])
+
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            result = minimize(self.problem(mobile), params, self.method, progress=self.progress)
+            result = minimize(self.problem(mobile), params, self.method, callback=hopeless, progress=self.progress)
         if result.state is None:
             raise InputError(f"These frames cannot be fitted. {result.message}")
         return result
@@ -76,12 +86,13 @@ class Estimator:
         """Try a closed edge and a delay, and keep each if it explains the frames clearly better."""
         if try_closed and self._reaches_edge(result):
             self.binned.closed = True
-            other = self.fit(result.params)
+            other = self.fit(result.params, rival=result)
             self.binned.closed = self._is_better(other, result)
             result = self.refit(other) if self.binned.closed else result
         if result.params.mobile < 0.98:
+            # From no delay, the noise of the first frame would keep the fit where it is.
             self.delayed = True
-            other = self.fit(result.params)
+            other = self.fit(result.params._replace(delay=self.binned.likely_delay()), rival=result)
             self.delayed = self._is_better(other, result)
             result = self.refit(other) if self.delayed else result
         return result

@@ -20,6 +20,7 @@ from difphys.optimize._driver import Result
 
 MAX_REGIONS = 50
 _NEGLIGIBLE = 0.02  # gain in the negative log likelihood
+_MAX_KRYLOV = 60
 _SLIVER = 0.02  # of the sample
 _LEAST_RADIUS = 2.0  # bins
 
@@ -123,7 +124,7 @@ def fit_images(
     sample = prepare(frames, pixel_size, dt, times, boundary=boundary, **images)
     binned = Binned(sample, bool(prior) or regions is not None, boundary == "closed")
     labels, fractions = _fractions(regions, binned)
-    method = gauss_newton(binned, _NEGLIGIBLE, max_steps=max_steps)
+    method = gauss_newton(binned, _NEGLIGIBLE, max_steps=max_steps, max_krylov_iterations=_MAX_KRYLOV)
     whole = fractions.sum(axis=0, keepdims=True)
     estimator = Estimator(binned, whole if prior else fractions, mobile_fraction, method, progress)
     start = binned.start.log_diffusivity.repeat(1 if prior else len(labels))

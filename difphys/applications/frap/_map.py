@@ -31,12 +31,13 @@ from difphys.optimize._driver import Result
 
 Prior = Literal["total-variation", "smooth"]
 
-_SMOOTHING = 0.02  # of the logarithm, per bin
+_SMOOTHING, _EDGE = 0.01, 0.1  # slopes of the logarithm, per bin
+_SHARPENINGS = 2
 _NEGLIGIBLE = 1.0  # gain in the negative log likelihood
 _MAX_KRYLOV = 40
 _SAFETY = 1.5  # on what a flexible map gains from noise
 _SHOWN = 0.25  # the largest standard deviation of the logarithm
-_LEAST_EIGENVALUE, _MAX_RANK = 0.5, 400
+_LEAST_EIGENVALUE, _MAX_RANK = 1.0, 256
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,12 +68,13 @@ def fit_map(
     binned, shape = uniform.binned, uniform.binned.pixels.shape
     center = float(start.log_diffusivity[0])
     grid = Grid(shape, (binned.sample.spacing * binned.window.block).tolist())
-    vague = Matern(grid, 1.0, 2 * binned.sample.bleach.radius, center)
+    length = max(2 * binned.sample.bleach.radius, max(grid.lengths) / 2)
+    vague = Matern(grid, 1.0, length, center)
     penalty, flexible = _OnMap(vague), 1.0
     if prior == "total-variation":
         # About the pull that noise has on a bin, where the data see it best.
         steepness = binned.steepness()
-        penalty = _OnMap(TotalVariation(smoothing=_SMOOTHING))
+        penalty = _edges(np.zeros(shape))
         flexible = 0.5 * math.sqrt(np.sum(steepness**2) / np.sum(steepness))
     method = gauss_newton(
         binned,
@@ -94,9 +96,19 @@ def fit_map(
         # A uniform sample stays below the target at any weight, and gets the flattest map tried.
         options = {"target": target, "tolerance": allowance / target / 3, "start": 3 * flexible}
         choice = discrepancy(problem, pilot.params, method, progress=uniform.progress, **options)
-    diffusivity, std = _on_pixels(estimator, choice.result, vague)
+    result = choice.result
+    for _ in range(_SHARPENINGS * (prior == "total-variation")):
+        estimator.prior = Weighted(_edges(result.params.log_diffusivity), choice.weight)
+        result = estimator.fit(result.params)
+    diffusivity, std = _on_pixels(estimator, result, vague)
     coverage = float(np.isfinite(diffusivity[binned.sample.bleach.area]).mean())
-    return Map(diffusivity, std, prior, choice.weight, coverage), estimator, choice.result
+    return Map(diffusivity, std, prior, choice.weight, coverage), estimator, result
+
+
+def _edges(logarithm: np.ndarray) -> "_OnMap":
+    """Total variation, eased where this map has an edge: it would lower the step there."""
+    slopes = np.linalg.norm(np.gradient(np.asarray(logarithm)), axis=0)
+    return _OnMap(TotalVariation(None, 1 / (1 + slopes / _EDGE), smoothing=_SMOOTHING))
 
 
 def _gain_from_noise(uniform: Estimator, flexible: Estimator, start: Params) -> float:
@@ -127,14 +139,15 @@ def _on_pixels(
         options: dict[str, Any] = {"threshold": _LEAST_EIGENVALUE, "max_rank": _MAX_RANK}
         posterior = laplace(problem, params.log_diffusivity, dense=False, **options)
     filled = nearest(binned.pixels > 0)
-    logarithm, error = (
+    # Across an edge, it is the resistances that add up.
+    resistance, error = (
         cells.to_pixels(np.pad(np.asarray(values)[filled], cells.layers, mode="edge"))
-        for values in (params.log_diffusivity, posterior.std)
+        for values in (np.exp(-params.log_diffusivity), posterior.std)
     )
     shown = np.zeros(error.shape, bool)
     shown[binned.window.pixels] = True
     shown &= binned.sample.inside & (error < _SHOWN)
-    diffusivity = np.where(shown, np.exp(logarithm), np.nan).astype(np.float32)
+    diffusivity = np.where(shown, 1 / resistance, np.nan).astype(np.float32)
     return diffusivity, (diffusivity * error).astype(np.float32)
 
 

@@ -9,7 +9,8 @@ from difphys.applications.frap._filters import blur, pixel_noise
 
 _LEAST_SHARE = 0.002  # of the image, for the sample and for the background
 _BRIGHTEST_BACKGROUND = 0.7  # relative to the sample; a camera's offset can make it that bright
-_MAX_IN_BETWEEN = 0.35
+_LEAST_AREA = 64  # pixels; smaller things are specks
+_STEP = 0.55  # a ramp gives about 0.3
 
 
 class Outline(NamedTuple):
@@ -19,27 +20,48 @@ class Outline(NamedTuple):
 
 def find_outline(image: np.ndarray) -> Outline | None:
     """None if the sample fills the field. Uneven illumination has no step, so it is no outline."""
-    bright = max(float(np.quantile(image, 0.99)), np.finfo(np.float32).tiny)
+    bright = float(np.quantile(image, 0.995))
+    if bright <= 0:
+        return None
     noise = pixel_noise(image, image > np.median(image))
     sigma = float(np.clip(8 * noise / bright, 0.7, 4))
     smooth = blur(image, (0,) * (image.ndim - 2) + (sigma, sigma))
     # In logarithms, a dim cytoplasm is nearer to a bright nucleus than to the background.
-    floor = max(bright / 20 - min(float(smooth.min()), 0), np.finfo(np.float32).tiny)
-    logarithm = np.log(smooth + floor)
+    logarithm = np.log(np.clip(smooth, 0, bright) + bright / 20)
     inside = logarithm > _otsu(logarithm)
     if not _LEAST_SHARE < inside.mean() < 1 - _LEAST_SHARE:
         return None
     background = float(np.median(smooth[~inside]))
     rim = inside & (ndimage.minimum_filter(inside, 2 * round(5 * sigma) + 1) == 0)
     step = float(np.quantile(smooth[rim], 0.75)) - background
-    level = float(np.median(smooth[inside]))
-    if background > _BRIGHTEST_BACKGROUND * (background + step) or step < (level - background) / 3:
+    if background > _BRIGHTEST_BACKGROUND * (background + step):
         return None
     inside = smooth > background + step / 2
-    in_between = np.mean(np.abs(smooth - background - step / 2) < step / 6)
-    if in_between > _MAX_IN_BETWEEN * min(inside.mean(), 1 - inside.mean()):
+    pieces = np.bincount(ndimage.label(inside)[0].ravel(), inside.ravel())
+    if pieces.max() < _LEAST_AREA * max(sigma, 1) ** 2 or not _is_step(smooth, inside, sigma):
         return None
     return Outline(inside, float(np.mean(image[smooth < background + step / 6])))
+
+
+def _is_step(smooth: np.ndarray, inside: np.ndarray, sigma: float) -> bool:
+    """Whether the brightness changes at the outline, rather than all the way across it."""
+    if smooth.ndim == 3:
+        plane = np.argmax(np.minimum(inside.sum(axis=(1, 2)), (~inside).sum(axis=(1, 2))))
+        smooth, inside = smooth[plane], inside[plane]
+    if inside.all() or not inside.any():
+        return False
+    distance = ndimage.distance_transform_edt(inside) + ndimage.distance_transform_edt(~inside)
+    width = max(3 * sigma, 0.12 * np.sqrt(inside.sum()))
+    near, far = distance <= width, (distance > width) & (distance <= 3 * width)
+
+    def contrast(band: np.ndarray) -> float:
+        within, beyond = (
+            smooth[side & band] if (side & band).any() else smooth[side] for side in (inside, ~inside)
+        )
+        # The lower quartile passes over a bright nucleus.
+        return float(np.quantile(within, 0.5 if band is near else 0.25) - np.median(beyond))
+
+    return contrast(near) > _STEP * contrast(far)
 
 
 def _otsu(values: np.ndarray) -> float:

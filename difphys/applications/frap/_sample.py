@@ -10,7 +10,7 @@ from scipy import ndimage
 from difphys._errors import InputError
 from difphys.applications.frap._bleach import Bleach, Timing, find_bleach, find_bleach_frame
 from difphys.applications.frap._filters import blur, pixel_noise, thumbnail
-from difphys.applications.frap._outline import find_outline
+from difphys.applications.frap._outline import Outline, find_outline
 from difphys.applications.frap._schedule import frame_times
 
 Boundary = Literal["auto", "open", "closed"]
@@ -88,11 +88,19 @@ def prepare(
     finite, saturated = _faults([*before, *frames], saturation)
     late = _mean(before if len(before) else frames[-max(len(frames) // 10, 1) :])
 
-    inside, offset = _outline_and_dark(late, finite, dark, mask, boundary, notes)
-    usable = inside & finite & ~saturated
+    early, valid = _mean(frames[:1]), finite & ~saturated
+    offset = 0.0 if dark is None else _checked_dark(dark, late)
+    outline = None if boundary == "open" else _outline(early - offset, late - offset, valid, spacing)
+    if dark is None and outline is not None and outline.background > late.max() / 1000:
+        offset = outline.background
+        notes.append(f"The dark level is taken from the background of the sample: {offset:.4g}.")
+    inside = _inside(mask, outline, shape)
+    usable = inside & valid
     if usable.sum() < inside.sum() / 4:
         raise InputError("Most of the sample is saturated, or not finite, in some frame.")
-    first, reference = _mean(frames[:1]) - offset, late - offset
+    first, reference = early - offset, late - offset
+    if reference[usable].sum() <= 0:
+        raise InputError("The sample is no brighter than the dark level.")
     bleach = find_bleach(first, reference, usable, spacing)
     if bleach is None:
         raise InputError(_NO_BLEACH.format("the pre-bleach image" if len(before) else "the last"))
@@ -213,27 +221,24 @@ def _faults(images: list[np.ndarray], saturation: float | None) -> tuple[np.ndar
     return finite, finite & (top >= saturation)
 
 
-def _outline_and_dark(
-    image: np.ndarray,
-    finite: np.ndarray,
-    dark: Any,
-    mask: Any,
-    boundary: Boundary,
-    notes: list[str],
-) -> tuple[np.ndarray, Any]:
-    offset = 0.0 if dark is None else _checked_dark(dark, image)
-    outline = None if boundary == "open" else find_outline(image - offset)
-    if dark is None and outline is not None and outline.background > image.max() / 1000:
-        offset = outline.background
-        notes.append(
-            f"The dark level is taken from the background outside the sample: {offset:.4g}."
-        )
-    if mask is not None:
-        inside = as_stack(mask, image.shape, "mask").any(axis=0)
-        if not inside.any():
-            raise InputError("The mask is empty.")
-        return inside, offset
-    return np.ones_like(finite) if outline is None else outline.inside, offset
+def _outline(
+    first: np.ndarray, reference: np.ndarray, valid: np.ndarray, spacing: np.ndarray
+) -> Outline | None:
+    """What was bleached is no background, however bright the things that lie on it."""
+    outline = find_outline(reference)
+    if outline is None:
+        return None
+    bleach = find_bleach(first, reference, valid, spacing)
+    return outline if bleach is None or outline.inside[bleach.area].mean() > 0.4 else None
+
+
+def _inside(mask: Any, outline: Outline | None, shape: tuple[int, ...]) -> np.ndarray:
+    if mask is None:
+        return np.ones(shape, bool) if outline is None else outline.inside
+    inside = as_stack(mask, shape, "mask").any(axis=0)
+    if not inside.any():
+        raise InputError("The mask is empty.")
+    return inside
 
 
 def _checked_dark(dark: Any, image: np.ndarray) -> Any:
@@ -242,11 +247,11 @@ def _checked_dark(dark: Any, image: np.ndarray) -> Any:
             raise InputError(f"The dark level must be a finite number, not {dark}.")
         return float(dark)
     dark = _mean(as_stack(dark, image.shape, "dark frame"))
-    _check_dark(dark, image)
+    check_dark(dark, image)
     return dark
 
 
-def _check_dark(dark: np.ndarray, image: np.ndarray) -> None:
+def check_dark(dark: np.ndarray, image: np.ndarray) -> None:
     """Refuse a dark frame that saw light. Hot pixels and a faint glow are no light."""
     small = ndimage.median_filter(thumbnail(dark, 128), 3)
     level, peak = float(np.median(small)), float(blur(small, 1).max())

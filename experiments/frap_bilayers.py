@@ -1,0 +1,38 @@
+"""Two real series of supported lipid bilayers, from their folders of images and from cold."""
+
+from _common import arguments, data_file, record
+from _frap_command import from_cold
+
+import difphys as dp
+
+KEYS = "regions", "mobile_fraction", "tradeoff", "notes", "wall_seconds"
+
+
+def cases():
+    jpeg = data_file("frap/bilayer-jpeg", "github.com/Dimarfin/FRAP_matlab")
+    tiff = data_file("frap/bilayer-tiff", "github.com/jonbramble/frap-tool")
+    free = [jpeg, "--pixel-size", 0.556, "--prebleach", next(jpeg.glob("*reference.jpg"))]
+    rest = ["--pixel-size", 0.3185, "--prebleach", tiff / "prima.tif"]
+    files = dp.io.read_series(tiff).files
+    return {
+        "jpeg": [*free, "--mobile-fraction", 1],
+        "jpeg-free": free,
+        "tiff": [tiff, *rest],
+        "tiff-odd": [*files[::2], *rest],
+        "tiff-even": [*files[1::2], *rest],
+    }
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, lambda p: p.add_argument("cases", nargs="*", help="by default all"))
+    available, results = cases(), {}
+    for name in options.cases or list(available)[: 1 if options.quick else None]:
+        result = from_cold(options.out / name, *available[name])
+        results[name] = {key: result[key] for key in KEYS}
+    for name, result in results.items():
+        low, high = result["regions"][0]["interval"]
+        print(
+            f"{name:10} {result['regions'][0]['diffusivity']:.3f} um^2/s ({low:.3f} to {high:.3f}), "
+            f"mobile {result['mobile_fraction']:.3f}, {result['wall_seconds']:.0f} s"
+        )
+    record(options, results)

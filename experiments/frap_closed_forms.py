@@ -1,0 +1,50 @@
+"""Accuracy and intervals on stacks from closed forms, beside the classical half-time formula.
+
+30 frames after the bleach, 200 photons per pixel, 20 % immobile, uneven light and 10 % fading.
+"""
+
+import numpy as np
+from _common import arguments, record
+from _frap_stacks import PIXEL, closed_form, photographed
+
+import difphys as dp
+
+DIFFUSIVITY, MOBILE, DT = 2.0, 0.8, 0.5
+# D t / r^2 at half recovery: Soumpasis's for a disc, and Axelrod's for a Gaussian's 1/e^2 radius.
+CLASSICAL = {"gaussian": 0.25, "disc": 0.224}
+
+
+def study(shape, runs):
+    clean, radius = closed_form(shape, dt=DT, diffusivity=DIFFUSIVITY, mobile=MOBILE)
+    rows = []
+    for seed in range(runs):
+        fit = dp.frap.fit_images(photographed(clean, seed), PIXEL, dt=DT, tradeoff=False)
+        assert fit.converged
+        (region,), classical = fit.regions, CLASSICAL[shape] * radius**2 / fit.curve.half_time
+        estimates = region.diffusivity, region.std, fit.mobile_fraction, fit.mobile_fraction_std
+        rows.append((*estimates, classical, fit.curve.diffusivity, fit.structure.notable))
+    value, std, mobile, mobile_std, classical, measured, warned = np.transpose(rows)
+    error = value / DIFFUSIVITY - 1
+    return {
+        "runs": runs,
+        "mean error (%)": 100 * error.mean(),
+        "largest error (%)": 100 * np.abs(error).max(),
+        "runs within 3 %": np.sum(np.abs(error) < 0.03),
+        "intervals that hold the coefficient": np.sum(np.abs(np.log1p(error)) < 1.96 * std / value),
+        "standard error / spread": std.mean() / value.std(ddof=1),
+        "largest error of the mobile fraction": np.abs(mobile - MOBILE).max(),
+        "intervals that hold the fraction": np.sum(np.abs(mobile - MOBILE) < 1.96 * mobile_std),
+        "warnings of structure": warned.sum(),
+        "half-time formula, true radius (%)": 100 * (classical.mean() / DIFFUSIVITY - 1),
+        "half-time formula, measured radius (%)": 100 * (measured.mean() / DIFFUSIVITY - 1),
+    }
+
+
+if __name__ == "__main__":
+    options = arguments(__doc__, lambda p: p.add_argument("shapes", nargs="*", help="gaussian, disc"))
+    shapes = options.shapes or list(CLASSICAL)[options.quick :]
+    results = {shape: study(shape, 3 if options.quick else 100) for shape in shapes}
+    print(f"{'':40}", *(f"{shape:>9}" for shape in shapes))
+    for name in results[shapes[0]]:
+        print(f"{name:40}", *(f"{results[shape][name]:9.3g}" for shape in shapes))
+    record(options, results)

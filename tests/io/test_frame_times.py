@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+
+from difphys import InputError
+from difphys.io import read_times
+
+TIMES = [0, 0.5, 1.25, 2, 10.5]
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+    return read_times(tmp_path / "t.csv").tolist()
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " ", None])
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize("above", ["", "header", "title", "title header"])
+@pytest.mark.parametrize("digits", ["g", ".3f"])
+def test_tables_as_people_save_them(tmp_path, delimiter, mark, above, digits):
+    cells = [f"{time:{digits}}".replace(".", mark) for time in TIMES]
+    cells = [f'"{cell}"' for cell in cells] if delimiter == mark else cells
+    rows = [("frame", "time_s")] * ("header" in above) + list(enumerate(cells, 1))
+    lines = [f"{a}{delimiter}{b}" if delimiter else b for a, b in rows]
+    lines = ["FRAP of cell 3, 12 May 2024", ""] * ("title" in above) + lines
+    assert read(tmp_path, "\n".join(lines)) == TIMES
+    lines.insert(-2, delimiter or "")
+    for encoding in ("utf-8-sig", "utf-16"):
+        assert read(tmp_path, "\r\n".join(["", *lines, "", ""]), encoding) == TIMES
+
+
+@pytest.mark.parametrize(
+    ("text", "times"),
+    [
+        ("0,1,2.5,4", [0, 1, 2.5, 4]),
+        ("time;0;0,5;1", [0, 0.5, 1]),
+        ("0\n1\n2\n", [0, 1, 2]),
+        ("0,0\n0,5\n1,0\n", [0, 0.5, 1]),
+        ("1,0\n2,5\n3,10\n", [0, 5, 10]),
+        ("frame,t\n0,0\n1,2\n2,4\n", [0, 2, 4]),
+        ("Time (s)\n0,0\n1,2\n2,4\n", [0, 1.2, 2.4]),
+        ("frame,time\n1,0\n2,1\n3,2\n", [0, 1, 2]),
+        ("Time [ms]\n0\n250\n500\n", [0, 0.25, 0.5]),
+        ("mean,t_min\n7,0\n8,0.5\n9,1\n", [0, 30, 60]),
+        ("file,exposure time,time (s)\na.tif,0.1,0\nb.tif,0.1,2\nc.tif,0.1,3\n", [0, 2, 3]),
+        ("a1.tif\t0\na2.tif\t3\na3.tif\t5\n", [0, 3, 5]),
+        ("# time\n0.0e+00\n1.5e+00\n3.0e+00\n", [0, 1.5, 3]),
+        ("0 s\n500 ms\n1 min\n", [0, 0.5, 60]),
+        ("Time (min)\n0 \n1\n2\n", [0, 60, 120]),
+        ("23:59:50\n00:00:05\n00:00:10.5\n", [86390, 86405, 86410.5]),
+    ],
+)
+def test_other_layouts(tmp_path, text, times):
+    assert np.allclose(read(tmp_path, text), times)
+
+
+@pytest.mark.parametrize(
+    ("text", "phrase"),
+    [
+        ("time\n0\n2\n1\n", "Line 4: the times must rise"),
+        ("time\n0\nsoon\n3\n4\n", "Line 3: expected a number"),
+        ("frame,time\n1,0\n2,\n3,4\n4,5\n", "Line 3"),
+        ("0,0\n1,2\n2,4\n", "one number or two"),
+        ("0.1;5\n0.7;6.5\n0.9;8\n", "which column"),
+        ("time (frames)\n0\n1\n2\n", "unit of time 'frames'"),
+        ("10:00:00\n10:61:00\n", "Line 2: '10:61:00' is an impossible clock time"),
+        ("no numbers here\n", "no times"),
+    ],
+)
+def test_faulty_tables(tmp_path, text, phrase):
+    with pytest.raises(InputError, match=rf"t\.csv: .*{phrase}"):
+        read(tmp_path, text)
