@@ -24,7 +24,9 @@ def cases():
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, lambda p: p.add_argument("cases", nargs="*", help="by default all"))
+    options = arguments(
+        __doc__, lambda p: p.add_argument("cases", nargs="*", help="by default all")
+    )
     available, results = cases(), {}
     for name in options.cases or list(available)[: 1 if options.quick else None]:
         result = from_cold(options.out / name, *available[name])

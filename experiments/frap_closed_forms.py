@@ -41,7 +41,9 @@ def study(shape, runs):
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, lambda p: p.add_argument("shapes", nargs="*", help="gaussian, disc"))
+    options = arguments(
+        __doc__, lambda p: p.add_argument("shapes", nargs="*", help="gaussian, disc")
+    )
     shapes = options.shapes or list(CLASSICAL)[options.quick :]
     results = {shape: study(shape, 3 if options.quick else 100) for shape in shapes}
     print(f"{'':40}", *(f"{shape:>9}" for shape in shapes))

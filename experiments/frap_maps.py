@@ -28,14 +28,19 @@ def study(folder, size, contrast, bleach, prior):
     else:
         found = values < OUTSIDE / np.sqrt(contrast)
         figures["Dice"] = 2 * np.sum(found & inclusion) / (found.sum() + inclusion.sum())
-        for name, part, truth in (("inside", inclusion, OUTSIDE / contrast), ("outside", ~inclusion, OUTSIDE)):
+        for name, part, truth in (
+            ("inside", inclusion, OUTSIDE / contrast),
+            ("outside", ~inclusion, OUTSIDE),
+        ):
             figures[f"median {name} (%)"] = 100 * (np.nanmedian(values[part]) / truth - 1)
             figures[f"mean {name} (%)"] = 100 * (np.nanmean(values[part]) / truth - 1)
     return figures | {"seconds": result["wall_seconds"]}
 
 
 if __name__ == "__main__":
-    options = arguments(__doc__, lambda p: p.add_argument("cases", nargs="*", help=", ".join(CASES)))
+    options = arguments(
+        __doc__, lambda p: p.add_argument("cases", nargs="*", help=", ".join(CASES))
+    )
     names = options.cases or list(CASES)[: 1 if options.quick else None]
     size = 64 if options.quick else 256
     results = {name: study(options.out / name, size, *CASES[name]) for name in names}

@@ -9,7 +9,9 @@ import pytest
 
 import difphys as dp
 
-stacks = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "experiments/_frap_stacks.py"))
+stacks = SimpleNamespace(
+    **runpy.run_path(Path(__file__).parents[2] / "experiments/_frap_stacks.py")
+)
 SIZE, FRAMES, DT, PIXEL = 40, 15, 0.1, 0.25
 Y, X = np.mgrid[:SIZE, :SIZE] + 0.5 - SIZE / 2
 CELL = np.hypot(X / 18, Y / 14) < 1
@@ -137,7 +139,9 @@ def test_bad_options(options, phrase):
 def test_regions():
     labels = 1 + (X > 4) + 2 * (np.hypot(X + 19, Y + 19) < 2)
     inside = stepped(np.where(X > 4, 0.5, 2.0) * CELL, 1 - 0.7 * (np.hypot(X - 4, Y) < 7))
-    first, second, outside = fit(stacks.photographed(inside, 0, 2000) * CELL, regions=labels).regions
+    first, second, outside = fit(
+        stacks.photographed(inside, 0, 2000) * CELL, regions=labels
+    ).regions
     assert [first.diffusivity, second.diffusivity] == pytest.approx([2, 0.5], rel=0.06)
     assert [r.identifiable for r in (first, second, outside)] == [True, True, False]
 

@@ -61,8 +61,10 @@ def test_the_outline(offset, nucleus):
     assert background == pytest.approx(offset + 10, abs=2)
 
 
-@pytest.mark.parametrize("light", [1, LIGHT, LIGHT**5, 1 + X / 40], ids=range(4))
-@pytest.mark.parametrize("photons", [5, 200])
+@pytest.mark.parametrize(
+    "light", [1, LIGHT, LIGHT**5, 1 + X / 40, LIGHT * np.exp(X / 60)], ids=range(5)
+)
+@pytest.mark.parametrize("photons", [3, 200])
 def test_uneven_light_is_no_outline(light, photons):
     assert find_outline(shot([light], photons)[0].astype(np.float32)) is None
 
@@ -112,7 +114,9 @@ def test_fading_alone_is_no_bleach(scene, photons, given):
 def test_a_dark_frame_may_have_hot_pixels_but_no_light():
     frames, (dark,) = shot([1, spot(0), spot(1), spot(2)]) + 100, shot([0.5])
     dark[::13, ::17] = 4000
-    assert np.median(prepare(frames, 1, 1.0, None, dark=dark).reference) == pytest.approx(200, abs=2)
+    assert np.median(prepare(frames, 1, 1.0, None, dark=dark).reference) == pytest.approx(
+        200, abs=2
+    )
     with pytest.raises(InputError, match="bright spot"):
         prepare(frames, 1, 1.0, None, dark=dark + 150 * (np.hypot(X, Y) < 5))
     with pytest.raises(InputError, match="taken with light"):

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 import tifffile
 
-stacks = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "experiments/_frap_stacks.py"))
+stacks = SimpleNamespace(
+    **runpy.run_path(Path(__file__).parents[2] / "experiments/_frap_stacks.py")
+)
 FRAMES = stacks.photographed(stacks.closed_form("disc", 40, 11, 0.125)[0], 0, 2000)
 SCALE = "--pixel-size", 0.25
 TIMING = "--dt", 0.125
@@ -56,7 +58,9 @@ def test_the_same_series_gives_the_same_result_however_it_is_saved(difphys, resu
     Path("big/Thumbs.db").write_text("stray")
     rows = "".join(f"{k};{k / 8}\r\n\r\n".replace(".", ",") for k in range(12))
     Path("big/times.csv").write_text(f"Cell 3\r\nFrame;Time (s)\r\n{rows}", "utf-8-sig")
-    clocks = [f"23-59-59.{500 + 125 * k}" for k in range(4)] + [f"00-00-00.{125 * k:03}" for k in range(8)]
+    clocks = [f"23-59-59.{500 + 125 * k}" for k in range(4)] + [
+        f"00-00-00.{125 * k:03}" for k in range(8)
+    ]
     two = save_stack("two.tif", np.stack([FRAMES[::-1], FRAMES], 1), axes="TCYX")
     ways = [
         (save_stack(), *TIMING),
@@ -86,7 +90,10 @@ def test_the_same_series_gives_the_same_result_however_it_is_saved(difphys, resu
         (("flat.tif", *SCALE, *TIMING), "No bleach is visible"),
         (("two.tif", *SCALE, *TIMING), "2 channels; choose one with --channel"),
         (("deep.tif", *SCALE, *TIMING), "--z-step"),
-        (("cell.tif", *SCALE, *TIMING, "--dark", "spot.tif"), "spot.tif: The dark frame holds a bright"),
+        (
+            ("cell.tif", *SCALE, *TIMING, "--dark", "spot.tif"),
+            "spot.tif: The dark frame holds a bright",
+        ),
         (("cell.tif", *SCALE, *TIMING, "--tie", "1,2"), "--tie is for a mesh"),
         (("cell.tif", *SCALE, *TIMING, "--prior", "smooth"), "give --map too"),
         (("cell.vtu", *SCALE, *TIMING), "--pixel-size is for images"),
@@ -118,7 +125,9 @@ def test_the_aperture_is_no_dark_frame(difphys, data):
 def test_the_jpeg_bilayer(difphys, data, result):
     folder = data / "frap" / "bilayer-jpeg"
     before = "--prebleach", next(folder.glob("*reference.jpg"))
-    assert difphys("frap", folder, "--pixel-size", 0.556, *before, "--mobile-fraction", 1).status == 0
+    assert (
+        difphys("frap", folder, "--pixel-size", 0.556, *before, "--mobile-fraction", 1).status == 0
+    )
     assert result()["regions"][0]["diffusivity"] == pytest.approx(1.46, rel=0.15)
 
 

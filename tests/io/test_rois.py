@@ -12,14 +12,18 @@ SHAPE = (150, 200)
 
 
 def box(kind, left, top, right, bottom, name=""):
-    return roifile.ImagejRoi(roitype=kind, left=left, top=top, right=right, bottom=bottom, name=name)
+    return roifile.ImagejRoi(
+        roitype=kind, left=left, top=top, right=right, bottom=bottom, name=name
+    )
 
 
 def test_rois_that_imagej_saved(data):
     folder = data / "formats" / "rois"
     rectangle, names = read_regions(folder / "rectangle.roi", SHAPE)
     assert (rectangle[19:55, 43:86].sum(), rectangle.sum(), names) == (1548, 1548, {1: "rectangle"})
-    assert read_regions(folder / "oval.roi", SHAPE)[0].sum() == pytest.approx(np.pi * 17 * 18.5, 0.01)
+    assert read_regions(folder / "oval.roi", SHAPE)[0].sum() == pytest.approx(
+        np.pi * 17 * 18.5, 0.01
+    )
     centers = np.indices(SHAPE)[::-1].reshape(2, -1).T + np.array([0.4999, 0.5])
     for name in ("polygon.roi", "freehand.roi"):
         expected = Polygon(roifile.roiread(folder / name).coordinates()).contains_points(centers)

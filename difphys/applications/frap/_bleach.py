@@ -119,7 +119,11 @@ def _measure(
     if peak < _LEAST_DEPTH:
         return None
     shift = float(np.median(depth[inside & (depth < peak / 5)]))
-    depth, peak, level = (depth - shift) / (1 - shift), (peak - shift) / (1 - shift), level * (1 - shift)
+    depth, peak, level = (
+        (depth - shift) / (1 - shift),
+        (peak - shift) / (1 - shift),
+        level * (1 - shift),
+    )
     # Specks that move leave small dips, and uneven fading shallow ones.
     labels, strengths = _dips(depth, seen & (depth > peak / 2))
     area = (strengths > strengths.max() / 10)[labels]

@@ -55,7 +55,9 @@ class Estimator:
     def problem(self, mobile: float | None = None) -> Problem:
         return self.binned.problem(self.fractions, mobile or self.mobile, self.delayed, self.prior)
 
-    def fit(self, params: Params, mobile: float | None = None, rival: Result | None = None) -> Result:
+    def fit(
+        self, params: Params, mobile: float | None = None, rival: Result | None = None
+    ) -> Result:
         """Gives up once it is clear that the fit will not catch up with a `rival`."""
         objectives = []
 
@@ -66,7 +68,9 @@ class Estimator:
             return objectives[-1] - rival.objective > _PATIENCE * (objectives[-3] - objectives[-1])
 
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            result = minimize(self.problem(mobile), params, self.method, callback=hopeless, progress=self.progress)
+            result = minimize(
+                self.problem(mobile), params, self.method, callback=hopeless, progress=self.progress
+            )
         if result.state is None:
             raise InputError(f"These frames cannot be fitted. {result.message}")
         return result

@@ -124,7 +124,9 @@ def fit_images(
     sample = prepare(frames, pixel_size, dt, times, boundary=boundary, **images)
     binned = Binned(sample, bool(prior) or regions is not None, boundary == "closed")
     labels, fractions = _fractions(regions, binned)
-    method = gauss_newton(binned, _NEGLIGIBLE, max_steps=max_steps, max_krylov_iterations=_MAX_KRYLOV)
+    method = gauss_newton(
+        binned, _NEGLIGIBLE, max_steps=max_steps, max_krylov_iterations=_MAX_KRYLOV
+    )
     whole = fractions.sum(axis=0, keepdims=True)
     estimator = Estimator(binned, whole if prior else fractions, mobile_fraction, method, progress)
     start = binned.start.log_diffusivity.repeat(1 if prior else len(labels))

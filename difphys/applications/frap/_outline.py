@@ -8,8 +8,9 @@ from scipy import ndimage
 from difphys.applications.frap._filters import blur, pixel_noise
 
 _LEAST_SHARE = 0.002  # of the image, for the sample and for the background
-_BRIGHTEST_BACKGROUND = 0.7  # relative to the sample; a camera's offset can make it that bright
+_BRIGHTEST_BACKGROUND = 0.75  # relative to the sample; a camera's offset can make it that bright
 _LEAST_AREA = 64  # pixels; smaller things are specks
+_CLEAR = 8  # standard deviations of the smoothed noise
 _STEP = 0.55  # a ramp gives about 0.3
 
 
@@ -20,12 +21,12 @@ class Outline(NamedTuple):
 
 def find_outline(image: np.ndarray) -> Outline | None:
     """None if the sample fills the field. Uneven illumination has no step, so it is no outline."""
-    bright = float(np.quantile(image, 0.995))
+    bright = float(np.quantile(_in_plane(image, 2), 0.995))
     if bright <= 0:
         return None
     noise = pixel_noise(image, image > np.median(image))
-    sigma = float(np.clip(8 * noise / bright, 0.7, 4))
-    smooth = blur(image, (0,) * (image.ndim - 2) + (sigma, sigma))
+    sigma = float(np.clip(12 * noise / bright, 0.7, 5))
+    smooth = _in_plane(image, sigma)
     # In logarithms, a dim cytoplasm is nearer to a bright nucleus than to the background.
     logarithm = np.log(np.clip(smooth, 0, bright) + bright / 20)
     inside = logarithm > _otsu(logarithm)
@@ -34,13 +35,17 @@ def find_outline(image: np.ndarray) -> Outline | None:
     background = float(np.median(smooth[~inside]))
     rim = inside & (ndimage.minimum_filter(inside, 2 * round(5 * sigma) + 1) == 0)
     step = float(np.quantile(smooth[rim], 0.75)) - background
-    if background > _BRIGHTEST_BACKGROUND * (background + step):
+    if step < _CLEAR * noise / (2 * np.sqrt(np.pi) * sigma):
         return None
     inside = smooth > background + step / 2
     pieces = np.bincount(ndimage.label(inside)[0].ravel(), inside.ravel())
     if pieces.max() < _LEAST_AREA * max(sigma, 1) ** 2 or not _is_step(smooth, inside, sigma):
         return None
     return Outline(inside, float(np.mean(image[smooth < background + step / 6])))
+
+
+def _in_plane(image: np.ndarray, sigma: float) -> np.ndarray:
+    return blur(image, (0,) * (image.ndim - 2) + (sigma, sigma))
 
 
 def _is_step(smooth: np.ndarray, inside: np.ndarray, sigma: float) -> bool:
@@ -51,17 +56,16 @@ def _is_step(smooth: np.ndarray, inside: np.ndarray, sigma: float) -> bool:
     if inside.all() or not inside.any():
         return False
     distance = ndimage.distance_transform_edt(inside) + ndimage.distance_transform_edt(~inside)
-    width = max(3 * sigma, 0.12 * np.sqrt(inside.sum()))
+    width = max(3 * sigma, 0.18 * np.sqrt(inside.sum()))
     near, far = distance <= width, (distance > width) & (distance <= 3 * width)
 
-    def contrast(band: np.ndarray) -> float:
-        within, beyond = (
-            smooth[side & band] if (side & band).any() else smooth[side] for side in (inside, ~inside)
-        )
-        # The lower quartile passes over a bright nucleus.
-        return float(np.quantile(within, 0.5 if band is near else 0.25) - np.median(beyond))
+    def level(side: np.ndarray, band: np.ndarray, quantile: float = 0.5) -> float:
+        return float(np.quantile(smooth[side & band if (side & band).any() else side], quantile))
 
-    return contrast(near) > _STEP * contrast(far)
+    within, beyond = level(inside, near), level(~inside, near)
+    # The lower quartile passes over a bright nucleus.
+    whole = level(inside, far, 0.25) - level(~inside, far)
+    return beyond < _BRIGHTEST_BACKGROUND * within and within - beyond > _STEP * whole
 
 
 def _otsu(values: np.ndarray) -> float:

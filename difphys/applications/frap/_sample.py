@@ -90,7 +90,9 @@ def prepare(
 
     early, valid = _mean(frames[:1]), finite & ~saturated
     offset = 0.0 if dark is None else _checked_dark(dark, late)
-    outline = None if boundary == "open" else _outline(early - offset, late - offset, valid, spacing)
+    outline = (
+        None if boundary == "open" else _outline(early - offset, late - offset, valid, spacing)
+    )
     if dark is None and outline is not None and outline.background > late.max() / 1000:
         offset = outline.background
         notes.append(f"The dark level is taken from the background of the sample: {offset:.4g}.")
