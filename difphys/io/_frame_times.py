@@ -17,6 +17,7 @@ _MAX_BYTES = 10_000_000
 # A line break stands for a single column, in which a comma marks decimals.
 _DELIMITERS = ("\t", ";", "|", ",", "\n", " ")
 _TIME = re.compile(r"time|elapsed|delta|(?<![a-z])(t|zeit|temps|tempo|tiempo)(?![a-z])")
+_COUNT = re.compile(r"(frame|index|slice|image)s?\b(?![ _]time$)")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")
 _WITH_UNIT = re.compile(r"(.*\d)\s*([a-zµμ]+)")
 
@@ -31,7 +32,7 @@ def read_times(path: PathLike) -> np.ndarray:
         if file.stat().st_size > _MAX_BYTES:
             raise InputError("It is too large for a table of times.")
         text = _decode(file.read_bytes())
-        text = re.sub(r"""(?m)^[ \t,;|"]+(?=\r|$)""", "", text)
+        text = re.sub(r"""(?m)^[ \t,;|"`]+(?=\r|$)""", "", text)
         tables = {mark: table for mark in _DELIMITERS if (table := _table(text, mark))}
         if not tables:
             raise InputError("It holds no times; give one number of seconds on each line.")
@@ -63,6 +64,9 @@ def _table(text: str, delimiter: str) -> Table | None:
     if len(usual) == 1 and delimiter != "\n" and delimiter not in "".join(text.splitlines()[-2:]):
         return None
     first = next(k for k, kind in enumerate(kinds) if kind == usual or (kind and all(kind)))
+    # A damaged first row must not pass for a title.
+    above = [k for k in range(first) if _is_header(rows[k].cells, len(usual))]
+    first = above[-1] + 1 if above else first
     body = [row for row, kind in zip(rows[first:], kinds[first:], strict=True) if kind]
     header = rows[first - 1] if first else None
     if header and header.cells[0] == "#" and delimiter == " ":
@@ -72,6 +76,11 @@ def _table(text: str, delimiter: str) -> Table | None:
         header = header if usual[0] else Row(line, cells[:1])
         body = [Row(line, (cell,)) for cell in cells[not usual[0] :]]
     return Table(header, tuple(body), ";" if delimiter == "\n" else delimiter)
+
+
+def _is_header(cells: tuple[str, ...], width: int) -> bool:
+    named = any(map(_names_time, cells)) and not any(map(_is_value, cells))
+    return named and len(cells) == width and (width > 1 or len(cells[0].split()) < 3)
 
 
 def _merit(table: Table) -> tuple[bool, int, int]:
@@ -105,15 +114,18 @@ def _names_time(name: str) -> bool:
 
 
 def _times(table: Table) -> np.ndarray:
-    width = len(table.rows[0].cells)
+    model = max(table.rows, key=lambda row: sum(_kinds(row)))
+    width = len(model.cells)
     for line, cells in table.rows:
         if len(cells) != width:
             raise InputError(
-                f"Line {line}: {len(cells)} values, where line {table.rows[0].line} has {width}."
+                f"Line {line}: {len(cells)} values, where line {model.line} has {width}."
             )
     names = table.header.cells if table.header else ()
-    names = (" ".join(names),) if width == 1 else names if len(names) == width else ("",) * width
+    names = (",".join(names),) if width == 1 else names if len(names) == width else ("",) * width
     column = _column(table, names)
+    if _COUNT.match(names[column].lower()) and _counts(table, column):
+        raise InputError("It numbers the frames, but has no times for them.")
     times = _seconds(table, column, _unit(names[column]))
     for (line, cells), step in zip(table.rows[1:], np.diff(times), strict=True):
         if step <= 0:

@@ -21,7 +21,8 @@ _LEAST_MAP_RANGE = 2.0  # so that a flat map looks flat
 
 
 def region_table(fit: ImageFit, names: dict[int, str]) -> Table:
-    rows, muted = [], set()
+    rows: list[tuple[str, str, str]] = []
+    muted = set()
     for region in fit.regions:
         if not region.identifiable:
             muted.add(len(rows))
@@ -154,7 +155,7 @@ def _frames_section(fit: ImageFit) -> Section:
     shown = shown_frames(len(gains))
     before = np.where(binned.pixels > 0, brightness * fit.sample.bleach.level, 0)
     data = np.stack([quotient(binned.frames[f] / gains[f], before, np.nan) for f in shown])
-    model = quotient(brightness * concentration[(shown, *binned.cells.core)], before, np.nan)
+    model = quotient(brightness * concentration[shown][binned.cells.core], before, np.nan)
     low, high = np.nanquantile(data, [0.001, 0.99])
     reach = max(float(np.nanquantile(np.abs(data - model)[1:], 0.99)), 1e-4)
     captions = [f"{fit.sample.times[f]:.4g} s" for f in shown]

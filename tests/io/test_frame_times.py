@@ -63,6 +63,8 @@ def test_other_layouts(tmp_path, text, times):
         ("0.1;5\n0.7;6.5\n0.9;8\n", "which column"),
         ("time (frames)\n0\n1\n2\n", "unit of time 'frames'"),
         ("10:00:00\n10:61:00\n", "Line 2: '10:61:00' is an impossible clock time"),
+        ("frame,time\n1,n/a\n2,1\n3,4\n", "Line 2: expected a number"),
+        ("frame,time\n1,\n2,\n3,\n", "no times for them"),
         ("no numbers here\n", "no times"),
     ],
 )

@@ -128,7 +128,7 @@ class Binned:
         """The model's brightness in each bin, and each frame's gain and concentration."""
         camera = self.camera(each_frame=True)
         brightness, concentration = map(np.asarray, _each(states, params, self.camera(), camera))
-        model = brightness * concentration[(..., *self.cells.core)]
+        model = brightness * concentration[self.cells.core]
         weighted, axes = self.pixels * model, tuple(range(1, model.ndim))
         gains = np.sum(weighted * self.frames, axes) / np.sum(weighted * model, axes)
         return brightness, gains, concentration
@@ -204,7 +204,7 @@ class Binned:
         if fractions is None:
             local = self.steepness()
         else:
-            local = np.tensordot(fractions[(..., *core)], information, self.pixels.ndim) / 4
+            local = np.tensordot(fractions[core], information, self.pixels.ndim) / 4
         total = information.sum() + 1
         return Params(local + _VAGUE, initial, by_row / 4 + 1, total / 2, total / 100)
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -91,8 +91,9 @@ class Cells:
         return _LAYERS[len(self.edges)]
 
     @property
-    def core(self) -> tuple[slice, ...]:
-        return (slice(self.layers, -self.layers),) * len(self.edges)
+    def core(self) -> Any:
+        """The index of the window's bins, in the last axes of an array of cells."""
+        return (..., *[slice(self.layers, -self.layers)] * len(self.edges))
 
     @property
     def in_image(self) -> np.ndarray:

@@ -220,7 +220,7 @@ def _curve(binned: Binned, model: Model) -> Curve:
     sample = binned.sample
     before = sample.bleach.level * binned.in_area(binned.reference)
     measured = binned.in_area(binned.frames) / model.gains / before
-    fitted = binned.in_area(model.brightness * model.concentration[(..., *binned.cells.core)])
+    fitted = binned.in_area(model.brightness * model.concentration[binned.cells.core])
     time = half_time(sample.times, measured)
     return Curve(sample.times, measured, fitted / before, time, sample.bleach.radius)
 

@@ -24,6 +24,7 @@ from difphys.core._losses import LeastSquares
 from difphys.core._problem import Problem
 
 _FINEST = 0.02  # keeps the share smooth in the mobile fraction where exp(r delay) is huge
+_SIDES = (0, -1), (1, None)
 
 
 class Params(NamedTuple):
@@ -60,7 +61,7 @@ def _residual(following: Array, w: Array, params: Params, k: Array, medium: Medi
     x = following / schedule.scale + schedule.nodes[k] * w
     total = medium.volumes * (x - w)
     for axis in range(w.ndim):
-        low, high = (jax.lax.slice_in_dim(diffusivity, *r, axis=axis) for r in ((0, -1), (1, None)))
+        low, high = (jax.lax.slice_in_dim(diffusivity, a, b, axis=axis) for a, b in _SIDES)
         flux = schedule.shift * medium.conductances[axis] * (2 * low * high / (low + high))
         flux *= jnp.diff(x, axis=axis)
         flux -= medium.shared[axis] / (4 * (w.ndim + 2)) * jnp.diff(x - w, axis=axis)

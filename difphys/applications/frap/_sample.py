@@ -237,7 +237,7 @@ def _outline(
 def _inside(mask: Any, outline: Outline | None, shape: tuple[int, ...]) -> np.ndarray:
     if mask is None:
         return np.ones(shape, bool) if outline is None else outline.inside
-    inside = as_stack(mask, shape, "mask").any(axis=0)
+    inside = np.count_nonzero(as_stack(mask, shape, "mask"), axis=0) > 0
     if not inside.any():
         raise InputError("The mask is empty.")
     return inside
