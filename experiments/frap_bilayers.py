@@ -32,9 +32,9 @@ if __name__ == "__main__":
         result = from_cold(options.out / name, *available[name])
         results[name] = {key: result[key] for key in KEYS}
     for name, result in results.items():
-        low, high = result["regions"][0]["interval"]
+        value, (low, high) = (result["regions"][0][key] for key in ("diffusivity", "interval"))
         print(
-            f"{name:10} {result['regions'][0]['diffusivity']:.3f} um^2/s ({low:.3f} to {high:.3f}), "
+            f"{name:10} {value:.3f} um^2/s ({low:.3f} to {high:.3f}), "
             f"mobile {result['mobile_fraction']:.3f}, {result['wall_seconds']:.0f} s"
         )
     record(options, results)

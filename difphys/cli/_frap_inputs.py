@@ -89,8 +89,8 @@ def _pixel_size(inputs: Inputs, series: Series, given: ImageOptions) -> None:
     if series.frames.ndim == 4:
         if (step := given.z_step or series.z_step) is None:
             raise InputError(
-                f"Each frame is a stack of {series.frames.shape[1]} slices, and the metadata do not "
-                "say how far apart; give that in micrometers with --z-step."
+                f"Each frame is a stack of {series.frames.shape[1]} slices, and the metadata do "
+                "not say how far apart; give that in micrometers with --z-step."
             )
         source = "--z-step" if given.z_step else "the metadata"
         inputs.facts.append(f"Slices: {step:.6g} µm apart, from {source}.")

@@ -32,7 +32,7 @@ class TotalVariation(Transformable):
         strength: the regularization weight; a number, or one per node.
         smoothing: the slope below which the prior turns quadratic. Smaller values give flatter
             pieces and need more steps; a few percent of a jump per cell is usual.
-        transform: gives f from the parameters, such as `jnp.log` or `lambda m: m["k"]`; by default none.
+        transform: gives f, such as `jnp.log` or `lambda m: m["k"]`; by default f is `m`.
     """
 
     strength: Array

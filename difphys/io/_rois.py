@@ -60,8 +60,8 @@ def _read_labels(file: Path, shape: tuple[int, ...]) -> np.ndarray:
     whole = np.isfinite(values).all() and (values == np.round(values * 1.0)).all()
     if len(values) > MAX_REGIONS + 1 or not whole or not 0 <= values[0] <= values[-1] < 2**31:
         raise InputError(
-            f"It has {len(values):,} different values, from {values[0]:g} to {values[-1]:g}; a mask "
-            f"or label image needs 0 and up to {MAX_REGIONS} positive whole numbers."
+            f"It has {len(values):,} different values, from {values[0]:g} to {values[-1]:g}; a "
+            f"mask or label image needs 0 and up to {MAX_REGIONS} positive whole numbers."
         )
     if not values[-1]:
         raise InputError("It marks no pixel.")

@@ -108,8 +108,8 @@ def read_like(paths: Sequence[PathLike], shape: tuple[int, ...], channel: Channe
 
 def _mismatch(shape: tuple[int, ...], whose: str, other: tuple[int, ...]) -> InputError:
     return InputError(
-        f"The images have different sizes: this one has {format_shape(shape[::-1])} pixels, but {whose} "
-        f"{format_shape(other[::-1])}."
+        f"The images have different sizes: this one has {format_shape(shape[::-1])} pixels, "
+        f"but {whose} {format_shape(other[::-1])}."
     )
 
 
@@ -154,8 +154,8 @@ def _named(stack: Stack, channel: Channel, slices: bool, lone: str) -> Stack:
         axes = "TZYX"
     if "Q" in axes:
         raise InputError(
-            f"It does not say what its axes, of sizes {format_shape(stack.data.shape)}, are. If the "
-            "second holds channels, choose one with --channel; if it holds slices, give --z-step."
+            f"It does not say what its axes, of sizes {format_shape(stack.data.shape)}, are. "
+            "If the second holds channels, choose one with --channel; if slices, give --z-step."
         )
     data = stack.data.transpose([axes.index(axis) for axis in "TZYX" if axis in axes])
     return stack._replace(data=data if "T" in axes else data[None])

@@ -98,9 +98,9 @@ def _aspect(fit: ImageFit, shape: tuple[int, ...]) -> float:
 
 def _map_section(fit: ImageFit, mapped: Map) -> Section:
     text = (
-        f"Gray is where the data do not determine the coefficient. They do in {mapped.coverage:.0%} "
-        f"of the bleached area, which is outlined. The prior is {mapped.prior.replace('-', ' ')}, "
-        f"with a weight of {mapped.weight:.3g}."
+        f"Gray is where the data do not determine the coefficient. They do in "
+        f"{mapped.coverage:.0%} of the bleached area, which is outlined. The prior is "
+        f"{mapped.prior.replace('-', ' ')}, with a weight of {mapped.weight:.3g}."
     )
     window = fit._binned.window.pixels
     values, errors = (_plane(fit, x)[window[-2:]] for x in (mapped.diffusivity, mapped.std))
@@ -142,8 +142,8 @@ def _curve_section(fit: ImageFit) -> Section:
     text = "The mean over the bleached area, corrected for fading. "
     if np.isfinite(curve.half_time):
         text += (
-            f"It is halfway to its last value after {curve.half_time:.3g} s. With the area's radius "
-            f"of {curve.radius:.3g} µm, the classical formula 0.224 r²/t½ gives "
+            f"It is halfway to its last value after {curve.half_time:.3g} s. With the area's "
+            f"radius of {curve.radius:.3g} µm, the classical formula 0.224 r²/t½ gives "
             f"{curve.diffusivity:.3g} µm²/s; that holds for a sharp disc that has fully recovered. "
         )
     text += "The model is fitted to the images, not to this curve."
@@ -175,8 +175,8 @@ def _frames_section(fit: ImageFit) -> Section:
         add_colorbar(figure, drawn, list(column), "Relative to before the bleach")
         figures[f"{name} at {', '.join(captions)}"] = figure
     text = (
-        f"{len(shown)} of the {len(gains)} frames, binned and corrected for fading. The residual is "
-        "data minus fit; where the model is right, it looks like noise. The first frame's is "
+        f"{len(shown)} of the {len(gains)} frames, binned and corrected for fading. The residual "
+        "is data minus fit; where the model is right, it looks like noise. The first frame's is "
         "smooth, since the bleach's shape is fitted to it."
     )
     return Section("Frames, fit and residual", text, figures)

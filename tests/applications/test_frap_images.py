@@ -1,4 +1,4 @@
-"""Fits to stacks that difphys did not make. Most have one shape, and so share a compiled program."""
+"""Stacks that difphys did not make. Most have one shape, so they share a compiled program."""
 
 import runpy
 from pathlib import Path

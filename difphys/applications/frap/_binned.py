@@ -19,6 +19,9 @@ from difphys.core._problem import Problem
 _MAX_ROWS = 40
 _TOLERANCE = 1e-4  # of the time integration, relative to the bleach's depth
 _RANGE = math.log(1e4)  # of the diffusivity on either side of the start
+# Of the first frame beyond the window, in units of a bin's noise. The frames still outweigh that
+# wherever it matters, and a looser guess would only slow the fit.
+_LOOSEST = 10.0
 _LEAST_MOBILE = 0.01
 _VAGUE = 1e-2  # a precision that only keeps the curvature regular
 # No bin is trusted beyond this fraction of the brightness, which is about the model's own error.
@@ -110,7 +113,7 @@ class Binned:
         first, reference = (blur(self.cells.mean(image), 1) for image in images)
         guess = np.clip(quotient(first, reference, level), 0, 2 * level)
         noise = np.median(self.weights[1][self.pixels > 0]) ** -0.5
-        precision = (np.abs(guess - level) + noise) ** -2.0
+        precision = (np.minimum(np.abs(guess - level), _LOOSEST * noise) + noise) ** -2.0
         guess -= (guess - level) / (1 + ((guess - level) / (2 * noise)) ** 2)
         core = self.cells.core
         seen = self.reference**2 * self.weights[1] > 25

@@ -244,5 +244,11 @@ def _notes(
         )
     if binned.radius[-2:].min() < _LEAST_RADIUS:
         yield "The bleached area is too narrow for the pixels or bins, so the result is rough."
+    area = binned.sample.bleach.area
+    if not binned.closed and any(area.take([0, -1], axis).any() for axis in (-2, -1)):
+        yield (
+            "The bleach reaches the image's edge, and what was bleached beyond it can only be "
+            "estimated. The errors may be too small."
+        )
     if mapped is not None and mapped.coverage < 0.5:
         yield f"The data determine the map in only {mapped.coverage:.0%} of the bleached area."
