@@ -7,9 +7,10 @@ from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from difphys import fem, grid, io, linalg
-    from difphys.applications import frap, registration
+    from difphys.applications import chemokine, frap, patterns, registration
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
+    from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
     from difphys.core._linearization import Linearization
     from difphys.core._losses import LeastSquares, RunningLoss
     from difphys.core._priors import Tikhonov
@@ -20,24 +21,32 @@ if TYPE_CHECKING:
     from difphys.inference._matern import Matern
     from difphys.inference._strength import discrepancy, l_curve
     from difphys.inference._total_variation import TotalVariation
+    from difphys.inference._multistart import multistart
+    from difphys.inference._profile import profile
+    from difphys.optimize._all_at_once import AllAtOnce
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
     from difphys.optimize._driver import Result, minimize
+    from difphys.optimize._flow import Flow
     from difphys.optimize._newton import GaussNewton, Newton
     from difphys.optimize._optax import Optax
 
 # Names load on first use, so that the command line can answer without importing JAX.
 _PACKAGES = {
+    "chemokine": "applications.chemokine",
     "fem": "fem",
-    "io": "io",
-    "linalg": "linalg",
     "frap": "applications.frap",
     "grid": "grid",
+    "io": "io",
+    "linalg": "linalg",
+    "patterns": "applications.patterns",
     "registration": "applications.registration",
 }
 _HOMES = {
     "check": "core._check",
     "Evolution": "core._evolution",
+    "GaussianLikelihood": "core._likelihoods",
+    "LogNormalLikelihood": "core._likelihoods",
     "Linearization": "core._linearization",
     "LeastSquares": "core._losses",
     "RunningLoss": "core._losses",
@@ -51,10 +60,14 @@ _HOMES = {
     "Matern": "inference._matern",
     "discrepancy": "inference._strength",
     "l_curve": "inference._strength",
+    "multistart": "inference._multistart",
+    "profile": "inference._profile",
+    "AllAtOnce": "optimize._all_at_once",
     "BlockKKT": "optimize._block_kkt",
     "continuation": "optimize._continuation",
     "Result": "optimize._driver",
     "minimize": "optimize._driver",
+    "Flow": "optimize._flow",
     "GaussNewton": "optimize._newton",
     "Newton": "optimize._newton",
     "Optax": "optimize._optax",
@@ -62,14 +75,18 @@ _HOMES = {
 
 __all__ = [
     "Adjoint",
+    "AllAtOnce",
     "BlockKKT",
     "ConvergenceWarning",
     "Evolution",
+    "Flow",
     "GaussNewton",
+    "GaussianLikelihood",
     "InputError",
     "LeastSquares",
     "Linearization",
     "Matern",
+    "LogNormalLikelihood",
     "Newton",
     "Optax",
     "Problem",
@@ -80,6 +97,7 @@ __all__ = [
     "Tikhonov",
     "TotalVariation",
     "check",
+    "chemokine",
     "continuation",
     "discrepancy",
     "fem",
@@ -90,6 +108,9 @@ __all__ = [
     "laplace",
     "linalg",
     "minimize",
+    "multistart",
+    "patterns",
+    "profile",
     "registration",
 ]
 

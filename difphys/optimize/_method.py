@@ -1,12 +1,13 @@
 """What a method provides to the driver, and the reasons for which a fit ends."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from difphys._errors import InputError
 from difphys.core import _status as model_status
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
@@ -15,7 +16,7 @@ from difphys.linalg._tree import PyTree
 # Numbered after the model's failures, which also end a fit when they happen at its start.
 RUNNING = model_status.OK
 SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE = range(10, 14)
-STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED = range(20, 25)
+STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED, UNSOLVED_STEP = range(20, 26)
 
 CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE)
 MESSAGES = {
@@ -34,6 +35,10 @@ MESSAGES = {
         "or the model is not differentiable here"
     ),
     OUT_OF_STEPS: "the limit on steps was reached; raise the method's `max_steps`",
+    UNSOLVED_STEP: (
+        "the step's linear system could not be solved; raise `max_krylov_iterations`, or try the "
+        "other `preconditioner` or GaussNewton()"
+    ),
     STOPPED: "the callback stopped the fit",
 }
 
@@ -74,6 +79,15 @@ class Method(eqx.Module):
     """
 
     max_steps: eqx.AbstractVar[int]
+
+    def prepare(self, problem: Problem, params: PyTree) -> Self:
+        """On the host, before `init`: the method with its analysis of this problem done."""
+        if problem.state_bounds is not None:
+            raise InputError(
+                f"{type(self).__name__} cannot keep bounds on the state. Use AllAtOnce()."
+            )
+        self.validate(problem, params)
+        return self
 
     def validate(self, problem: Problem, params: PyTree) -> None:
         """Raise an error that names another method, if this one does not suit the problem."""
