@@ -239,7 +239,8 @@ def _sample_section(fit: ImageFit, inputs: list[str]) -> Section:
         *inputs,
         "Orange is the bleached area, cyan the sample's outline if it has one, and blue the part "
         f"that is fitted, in bins of {' x '.join(map(str, window.block[::-1]))} pixels.",
-        f"The image's edge is taken as {'closed' if fit._binned.closed else 'open'}.",
+        f"The image's edge is taken as {'closed' if fit._binned.closed else 'open'}, "
+        f"and the dark level as {np.median(sample.dark):.4g}.",
     ]
     if fit.delay:
         text.append(f"The frames fit best if the bleach came {fit.delay:.2g} s before the first.")

@@ -17,9 +17,9 @@ Boundary = Literal["auto", "open", "closed"]
 
 _LEAST_SIDE = 8
 _FULL_SCALES = (*(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16)), 65520, 65532)
-_NO_BLEACH = (
-    "No bleach is visible: no area of the first frame is clearly darker than in {}. Check the "
-    "channel, and that the series holds the frames just after the bleach."
+_NO_REFERENCE = (
+    "There is no pre-bleach image, so the sample is taken to have been smooth before the bleach. "
+    "The mobile fraction rests on that; give one with --prebleach if you can."
 )
 
 
@@ -86,43 +86,24 @@ def prepare(
         before = as_stack(prebleach, shape, "pre-bleach image")
     frames = frames[timing.first :]
     finite, saturated = _faults([*before, *frames], saturation)
+    valid, early = finite & ~saturated, _mean(frames[:1])
     late = _mean(before if len(before) else frames[-max(len(frames) // 10, 1) :])
 
-    early, valid = _mean(frames[:1]), finite & ~saturated
     offset = 0.0 if dark is None else _checked_dark(dark, late)
-    outline = (
-        None if boundary == "open" else _outline(early - offset, late - offset, valid, spacing)
-    )
+    looked_at = early - offset, late - offset, valid, spacing
+    outline = None if boundary == "open" else _outline(*looked_at)
     if dark is None and outline is not None and outline.background > late.max() / 1000:
         offset = outline.background
         notes.append(f"The dark level is taken from the background of the sample: {offset:.4g}.")
-    inside = _inside(mask, outline, shape)
-    usable = inside & valid
-    if usable.sum() < inside.sum() / 4:
-        raise InputError("Most of the sample is saturated, or not finite, in some frame.")
     first, reference = early - offset, late - offset
-    if reference[usable].sum() <= 0:
-        raise InputError("The sample is no brighter than the dark level.")
-    bleach = find_bleach(first, reference, usable, spacing)
-    if bleach is None:
-        raise InputError(_NO_BLEACH.format("the pre-bleach image" if len(before) else "the last"))
-    # Other cells in the field exchange nothing with the bleached one.
-    labels, _ = ndimage.label(inside)
-    inside = np.isin(labels, np.unique(labels[bleach.area]))
-    usable &= inside
+    inside = _inside(mask, outline, shape)
+    bleach, inside = _bleached(first, reference, inside, valid, spacing, len(before) > 0)
     distance = ndimage.distance_transform_edt(~bleach.area, spacing).astype(np.float32)
     if not len(before):
-        reference = inside * _surface(first, usable, distance / bleach.radius)
+        reference = inside * _surface(first, inside & valid, distance / bleach.radius)
         bleach = bleach._replace(level=1.0)
-        notes.append(
-            "There is no pre-bleach image, so the sample is taken to have been smooth before the "
-            "bleach. The mobile fraction rests on that; give one with --prebleach if you can."
-        )
-    counts = int(np.sum(saturated & inside)), int(np.sum(~finite & inside))
-    for count, fault in zip(counts, ("saturated", "not finite"), strict=True):
-        if count:
-            pixels = "1 pixel is" if count == 1 else f"{count:,} pixels are"
-            notes.append(f"{pixels} {fault} in some frame, and left out of all frames.")
+        notes.append(_NO_REFERENCE)
+    notes += _left_out(saturated & inside, "saturated") + _left_out(~finite & inside, "not finite")
     return Sample(
         frames=frames,
         times=times,
@@ -133,12 +114,43 @@ def prepare(
         reference=reference,
         references=len(before),
         inside=inside,
-        usable=usable,
-        saturated=counts[0],
+        usable=inside & valid,
+        saturated=int(np.sum(saturated & inside)),
         bleach=bleach,
         distance=distance,
         notes=tuple(notes),
     )
+
+
+def _bleached(
+    first: np.ndarray,
+    reference: np.ndarray,
+    inside: np.ndarray,
+    valid: np.ndarray,
+    spacing: np.ndarray,
+    is_before: bool,
+) -> tuple[Bleach, np.ndarray]:
+    """The bleach, and the pieces of the sample that it touches: other cells take no part."""
+    usable = inside & valid
+    if usable.sum() < inside.sum() / 4:
+        raise InputError("Most of the sample is saturated, or not finite, in some frame.")
+    if reference[usable].sum() <= 0:
+        raise InputError("The sample is no brighter than the dark level.")
+    bleach = find_bleach(first, reference, usable, spacing)
+    if bleach is None:
+        raise InputError(
+            "No bleach is visible: no area of the first frame is clearly darker than in the "
+            f"{'pre-bleach image' if is_before else 'last'}. Check the channel, and that the "
+            "series holds the frames just after the bleach."
+        )
+    labels, _ = ndimage.label(inside)
+    return bleach, np.isin(labels, np.unique(labels[bleach.area]))
+
+
+def _left_out(pixels: np.ndarray, fault: str) -> list[str]:
+    count = int(pixels.sum())
+    subject = "1 pixel is" if count == 1 else f"{count:,} pixels are"
+    return [f"{subject} {fault} in some frame, and left out of all frames."] if count else []
 
 
 def _checked_frames(frames: Any) -> np.ndarray:
