@@ -138,7 +138,9 @@ def _curve_section(fit: ImageFit) -> Section:
     axes.plot(curve.times, curve.fitted, color=LINE_COLOR, label="Model")
     axes.legend(fontsize=FONT_SIZE - 1, loc="lower right")
     fading, axes = _plot(time, "Fading, relative to the first frame")
-    axes.plot(curve.times, fit._model.gains, "o-", color=LINE_COLOR, markersize=3)
+    axes.plot(
+        curve.times, fit._model.gains / fit._model.gains[0], "o-", color=LINE_COLOR, markersize=3
+    )
     text = "The mean over the bleached area, corrected for fading. "
     if np.isfinite(curve.half_time):
         text += (

@@ -44,7 +44,9 @@ def test_closed_forms_under_uneven_light_that_fades(shape):
     result = fit(frames)
     assert_right(result)
     assert (result.notes, result.delay) == ((), 0)
-    assert result._model.gains[-1] == pytest.approx(0.9 ** (14 / 15), abs=0.003)
+    assert result._model.gains[-1] / result._model.gains[0] == pytest.approx(
+        0.9 ** (14 / 15), abs=0.003
+    )
     assert np.abs(result.curve.measured - result.curve.fitted).max() < 0.01
     # What is left is the noise of the frame, and that of the pre-bleach image.
     predicted = np.stack(list(result.predicted()))

@@ -70,7 +70,7 @@ class Binned:
         initial, self._initial_precision = self._first_frame()
         gains = self.averaging @ gains
         self.start = Params(
-            np.log([guess]), initial, gains[1:] / gains[0], np.array(0.9), np.array(0.0)
+            np.log([guess]), initial, gains / gains[0], np.array(0.9), np.array(0.0)
         )
 
     def _bin(self, cropped: np.ndarray) -> np.ndarray:
@@ -183,14 +183,14 @@ class Binned:
 
     def information(self) -> np.ndarray:
         """For each bin, how far its change in time exceeds the noise, as a sum of squares."""
-        gains = np.append(1, self.start.gains).reshape(-1, *[1] * self.pixels.ndim)
+        gains = self.start.gains.reshape(-1, *[1] * self.pixels.ndim)
         rows, weights = self.data[1:] / gains, self.weights[1:]
         change = rows - quotient(np.sum(weights * rows, 0), weights.sum(0))
         return np.sum(weights * blur(change, (0, *np.ones(self.pixels.ndim))) ** 2, axis=0)
 
     def steepness(self) -> np.ndarray:
         """The same for its slope from bin to bin, by which fine detail of a map shows."""
-        gains = np.append(1, self.start.gains).reshape(-1, *[1] * self.pixels.ndim)
+        gains = self.start.gains.reshape(-1, *[1] * self.pixels.ndim)
         sigma = (0, *np.full(self.pixels.ndim, 1.5))
         reference = blur(self.reference * self.pixels, sigma[1:])
         ratio = quotient(blur(self.data[1:] * self.pixels / gains, sigma), reference)
@@ -203,7 +203,7 @@ class Binned:
         core, information = self.cells.core, self.information()
         initial = self._initial_precision + np.median(squares[1][self.pixels > 0]) / 10
         initial[core] = self._initial_precision[core] + squares[:2].sum(axis=0)
-        by_row = np.sum(self.weights * self.data**2, tuple(range(1, squares.ndim)))[2:]
+        by_row = np.sum(self.weights * self.data**2, tuple(range(1, squares.ndim)))[1:]
         if fractions is None:
             local = self.steepness()
         else:

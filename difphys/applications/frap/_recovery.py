@@ -32,7 +32,7 @@ class Params(NamedTuple):
 
     log_diffusivity: Any  # (regions,), or shaped like the bins
     initial: Any  # the first frame's concentration in each cell
-    gains: Any  # of the later frames, relative to the first
+    gains: Any  # of each row of frames
     mobile: Any
     delay: Any
 
@@ -97,7 +97,7 @@ class Camera(eqx.Module):
         """Each bin's brightness, and what multiplies it in each row."""
         dim, layers = self.data.ndim - 1, (states.shape[1] - self.data.shape[1]) // 2
         seen = self.concentration(states[(..., *[slice(layers, -layers)] * dim)], params)
-        gains = jnp.append(1, params.gains).reshape(-1, *[1] * dim)
+        gains = params.gains.reshape(-1, *[1] * dim)
         rows = jnp.concatenate([jnp.ones_like(seen[:1]), gains * seen])
         total = jnp.sum(self.weights * rows**2, axis=0)
         return jnp.sum(self.weights * rows * self.data, axis=0) / (total + (total == 0)), rows
