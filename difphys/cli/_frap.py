@@ -17,7 +17,7 @@ from difphys.cli._frap_flags import (
     parse_times,
 )
 from difphys.cli._jax import skip_optimization
-from difphys.cli._options import Derivatives, MaxSteps, Out, Overwrite, positive
+from difphys.cli._options import Derivatives, MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
 
 if TYPE_CHECKING:
@@ -38,10 +38,6 @@ class MethodName(enum.StrEnum):
     BLOCK_KKT = "block-kkt"
 
 
-def _number(metavar: str, description: str) -> Any:
-    return typer.Option(metavar=metavar, callback=positive, help=description)
-
-
 def _fraction(value: float | None) -> float | None:
     if value is not None and not 0 < value <= 1:
         raise typer.BadParameter(f"it must be above 0 and at most 1, not {value:g}.")
@@ -57,12 +53,12 @@ _INPUT = typer.Argument(
     help="A TIFF stack, a Nikon file, or a folder or list of TIFF, PNG or JPEG frames; or a .vtu, "
     ".vtk, .msh or other file that meshio reads.",
 )
-_DT = _number("S", "The seconds between frames.")
+_DT = positive_option("S", "The seconds between frames.")
 _TIMES = typer.Option(
     metavar="FILE | T0,T1,...", help="Instead of --dt: each frame's time, as a table or in seconds."
 )
-_PIXEL_SIZE = _number("UM", "Micrometers per pixel; by default from the metadata.")
-_Z_STEP = _number("UM", "Micrometers between the slices of a z-stack.")
+_PIXEL_SIZE = positive_option("UM", "Micrometers per pixel; by default from the metadata.")
+_Z_STEP = positive_option("UM", "Micrometers between the slices of a z-stack.")
 _CHANNEL = typer.Option(metavar="N | NAME", help="The channel, counted from 1 as in Fiji.")
 _PREBLEACH = _file("An image or a stack from before the bleach. Can be repeated.")
 _DARK = typer.Option(metavar="FILE | LEVEL", help="What the camera shows without light.")
@@ -73,7 +69,7 @@ _MAP = typer.Option("--map", help="Estimate a coefficient in every pixel.")
 _PRIOR = typer.Option(help="The map's prior; by default total-variation, which keeps edges sharp.")
 _BOUNDARY = typer.Option(help="Whether molecules cross the image's edge; by default auto.")
 _BLEACH = typer.Option(metavar="N", min=1, help="The first frame after the bleach, from 1.")
-_SATURATION = _number("LEVEL", "The camera's largest value; by default it is recognized.")
+_SATURATION = positive_option("LEVEL", "The camera's largest value; by default it is recognized.")
 _STEPPING = typer.Option(help="backward-euler takes one step per frame, which biases real data.")
 _TENSOR = typer.Option(
     metavar="LABEL[:ANGLE[:ELEVATION]]",
@@ -83,8 +79,10 @@ _TENSOR = typer.Option(
 _TIE = typer.Option(
     metavar="LABEL,LABEL...", help="These regions share their coefficients. Can be repeated."
 )
-_START = _number("D", "The diffusivity to start from, in um^2/s; by default about 10.")
-_NOISE = _number("SIGMA", "The noise's standard deviation in the frames' units; else estimated.")
+_START = positive_option("D", "The diffusivity to start from, in um^2/s; by default about 10.")
+_NOISE = positive_option(
+    "SIGMA", "The noise's standard deviation in the frames' units; else estimated."
+)
 _METHOD = typer.Option(help="The optimization method.")
 _DERIVATIVES = typer.Option(help="The gradient by autodiff, or by the hand-derived adjoint.")
 

@@ -79,7 +79,7 @@ def read_series(
         files = _images(sorted(given[0].iterdir()) if is_folder else given, not is_folder)
         files = [path for path in files if path.resolve() not in skipped]
         if not files:
-            raise InputError("It holds no TIFF, PNG or JPEG images.")
+            raise InputError("The folder holds no TIFF, PNG or JPEG images.")
         listing = list_series(files, keep_order=not is_folder)
     if stack := _only_stack(listing, files):
         before = tuple(path for path in _flat(listing.prebleach) if path != stack)
