@@ -23,6 +23,7 @@ def study(shape, runs):
         (region,), classical = fit.regions, CLASSICAL[shape] * radius**2 / fit.curve.half_time
         estimates = region.diffusivity, region.std, fit.mobile_fraction, fit.mobile_fraction_std
         rows.append((*estimates, classical, fit.curve.diffusivity, fit.structure.notable))
+        print(shape, seed, *(f"{number:.5f}" for number in estimates), flush=True)
     value, std, mobile, mobile_std, classical, measured, warned = np.transpose(rows)
     error = value / DIFFUSIVITY - 1
     return {
