@@ -19,7 +19,9 @@ from difphys.applications.frap._sample import Boundary, Sample, as_stack, prepar
 from difphys.optimize._driver import Result
 
 MAX_REGIONS = 50
-_NEGLIGIBLE = 0.02  # gain in the negative log likelihood
+# Gains in the negative log likelihood. A fit that starts near its answer gains little per step
+# while it is still a part of a standard error away; beside a map, that does not matter.
+_NEGLIGIBLE, _NEGLIGIBLE_BESIDE_MAP = 0.002, 0.05
 _MAX_KRYLOV = 60
 _SLIVER = 0.02  # of the sample
 _LEAST_RADIUS = 2.0  # bins
@@ -124,8 +126,9 @@ def fit_images(
     sample = prepare(frames, pixel_size, dt, times, boundary=boundary, **images)
     binned = Binned(sample, bool(prior) or regions is not None, boundary == "closed")
     labels, fractions = _fractions(regions, binned)
+    negligible = _NEGLIGIBLE_BESIDE_MAP if prior else _NEGLIGIBLE
     method = gauss_newton(
-        binned, _NEGLIGIBLE, max_steps=max_steps, max_krylov_iterations=_MAX_KRYLOV
+        binned, negligible, max_steps=max_steps, max_krylov_iterations=_MAX_KRYLOV
     )
     whole = fractions.sum(axis=0, keepdims=True)
     estimator = Estimator(binned, whole if prior else fractions, mobile_fraction, method, progress)
