@@ -117,7 +117,7 @@ def _map_section(fit: ImageFit, mapped: Map) -> Section:
         figures[name] = figure = new_figure(4.2, 1.2 + 3.6 * _aspect(fit, image.shape))
         axes = figure.subplots()
         add_colorbar(figure, _show(axes, fit, image, True, cmap=colors, norm=scale), [axes], name)
-        _outline(axes, fit, fit.sample.bleach.area, "white")
+        _outline(axes, fit, fit.sample.bleach.area, "orangered")
         set_labels(axes, x="x (µm)", y="y (µm)")
     return Section("Map", text, figures)
 
@@ -141,6 +141,8 @@ def _curve_section(fit: ImageFit) -> Section:
     axes.plot(
         curve.times, fit._model.gains / fit._model.gains[0], "o-", color=LINE_COLOR, markersize=3
     )
+    axes.update_datalim([(0, 0.95), (0, 1.01)])
+    axes.autoscale_view()
     text = "The mean over the bleached area, corrected for fading. "
     if np.isfinite(curve.half_time):
         text += (
