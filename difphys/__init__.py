@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from difphys.core._steady import Steady
     from difphys.inference._laplace import laplace
     from difphys.inference._matern import Matern
+    from difphys.inference._strength import discrepancy, l_curve
+    from difphys.inference._total_variation import TotalVariation
     from difphys.inference._multistart import multistart
     from difphys.inference._profile import profile
     from difphys.inference._strength import discrepancy, l_curve
@@ -56,6 +58,7 @@ _HOMES = {
     "Problem": "core._problem",
     "Reduced": "core._reduced",
     "Steady": "core._steady",
+    "TotalVariation": "inference._total_variation",
     "laplace": "inference._laplace",
     "Matern": "inference._matern",
     "discrepancy": "inference._strength",
@@ -95,6 +98,7 @@ __all__ = [
     "RunningLoss",
     "Steady",
     "Tikhonov",
+    "TotalVariation",
     "check",
     "chemokine",
     "continuation",
