@@ -19,11 +19,10 @@ if TYPE_CHECKING:
     from difphys.core._steady import Steady
     from difphys.inference._laplace import laplace
     from difphys.inference._matern import Matern
-    from difphys.inference._strength import discrepancy, l_curve
-    from difphys.inference._total_variation import TotalVariation
     from difphys.inference._multistart import multistart
     from difphys.inference._profile import profile
     from difphys.inference._strength import discrepancy, l_curve
+    from difphys.inference._total_variation import TotalVariation
     from difphys.optimize._all_at_once import AllAtOnce
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation

@@ -21,7 +21,7 @@ VARIANTS = {
 }
 
 options, results = arguments(__doc__), {}
-nodes, steps = (7, 4) if options.quick else (33, 20)
+nodes, steps = (7, 4) if options.quick else (33, 10)
 for name in ["Newton"] if options.quick else VARIANTS:
     model, method, problem, discretization = VARIANTS[name]
     grid = system(model, nodes, 2, steps, **discretization)
