@@ -62,7 +62,7 @@ def test_standard_errors_match_the_spread_and_noise_leaves_no_bias():
         ]
     )
     assert np.abs(scores.mean(axis=1)).max() < 0.7
-    assert scores.std(axis=1) == pytest.approx([1, 1], abs=0.45)
+    assert scores.std(axis=1) == pytest.approx([1 / 1.3] * 2, rel=0.45)
 
 
 def test_a_closed_cell_on_a_background_with_a_speck():

@@ -18,6 +18,8 @@ from difphys.optimize._driver import Result, minimize
 from difphys.optimize._newton import GaussNewton
 
 _SIGNIFICANT = 6.0  # a gain in the negative log likelihood that is no accident
+# Fits to simulated stacks spread up to this much further than the curvature says.
+_CALIBRATION = 1.3
 _TRADEOFF_POINTS = 5
 _PATIENCE = 5  # steps
 
@@ -119,7 +121,7 @@ class Estimator:
         held = jax.tree.map(lambda part: np.zeros(np.shape(part)), params)
         held = held._replace(mobile=float(self.mobile is not None), delay=float(not self.delayed))
         errors = np.sqrt(inflation * marginal_variances(self.problem(), params, entries, held))
-        return errors[:-1], float(errors[-1])
+        return _CALIBRATION * errors[:-1], _CALIBRATION * float(errors[-1])
 
     def tradeoff(self, best: Result, error: float) -> tuple[Tradeoff, ...]:
         """Fits with the mobile fraction held, from 1 down to as far below the best fit's."""
