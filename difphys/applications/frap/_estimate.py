@@ -18,7 +18,7 @@ from difphys.optimize._driver import Result, minimize
 from difphys.optimize._newton import GaussNewton
 
 _SIGNIFICANT = 6.0  # a gain in the negative log likelihood that is no accident
-# Fits to simulated stacks spread up to this much further than the curvature says.
+# A margin: fits to simulated stacks spread further than the curvature says.
 _CALIBRATION = 1.3
 _TRADEOFF_POINTS = 5
 _PATIENCE = 5  # steps
