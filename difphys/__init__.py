@@ -7,7 +7,7 @@ from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
     from difphys import fem, grid, io, linalg, report
-    from difphys.applications import chemokine, frap, patterns, registration
+    from difphys.applications import chemokine, frap, patterns, registration, tumor
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
@@ -19,10 +19,10 @@ if TYPE_CHECKING:
     from difphys.core._steady import Steady
     from difphys.inference._laplace import laplace
     from difphys.inference._matern import Matern
-    from difphys.inference._strength import discrepancy, l_curve
-    from difphys.inference._total_variation import TotalVariation
     from difphys.inference._multistart import multistart
     from difphys.inference._profile import profile
+    from difphys.inference._strength import discrepancy, l_curve
+    from difphys.inference._total_variation import TotalVariation
     from difphys.optimize._all_at_once import AllAtOnce
     from difphys.optimize._block_kkt import BlockKKT
     from difphys.optimize._continuation import continuation
@@ -42,6 +42,7 @@ _PACKAGES = {
     "report": "report",
     "patterns": "applications.patterns",
     "registration": "applications.registration",
+    "tumor": "applications.tumor",
 }
 _HOMES = {
     "check": "core._check",
@@ -86,8 +87,8 @@ __all__ = [
     "InputError",
     "LeastSquares",
     "Linearization",
-    "Matern",
     "LogNormalLikelihood",
+    "Matern",
     "Newton",
     "Optax",
     "Problem",
@@ -114,6 +115,7 @@ __all__ = [
     "profile",
     "registration",
     "report",
+    "tumor",
 ]
 
 

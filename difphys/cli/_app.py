@@ -14,6 +14,7 @@ from difphys.cli._demo import demo
 from difphys.cli._frap import frap
 from difphys.cli._pattern import pattern
 from difphys.cli._register import register
+from difphys.cli._tumor import tumor
 from difphys.cli._warp import warp
 
 BAD_INPUT = 2
@@ -31,6 +32,7 @@ app.command()(demo)
 app.command()(frap)
 app.command()(pattern)
 app.command()(register)
+app.command()(tumor)
 app.command()(warp)
 
 

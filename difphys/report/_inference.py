@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from difphys.report._figures import FONT_SIZE, LINE_COLOR, new_figure, set_labels
 
@@ -34,7 +34,7 @@ def waterfall(outcome: "Multistart | Mapping[str, Multistart]") -> Figure:
     least = max(1e-7 * abs(best), 10.0**-_DECADES * (finite - best).max(initial=0)) or 1.0
     least = 10.0 ** math.ceil(math.log10(least))
 
-    figure = new_figure(5.6, 3.0)
+    figure = new_figure(5.6, 2.6)
     axes = figure.subplots()
     for number, (name, one) in enumerate(named.items()):
         _draw_starts(axes, one, best, _COLORS[number % len(_COLORS)], name, 5 - min(number, 3))
@@ -84,12 +84,12 @@ def draw_curve(axes: Axes, profile: "Profile", curve: "Curve", label: str) -> No
     axes.axvspan(*span, color=LINE_COLOR, alpha=0.1, linewidth=0)
     if values[0] > 0 and values[-1] > 20 * values[0]:
         axes.set_xscale("log")
-        axes.xaxis.get_major_locator().set_params(numticks=4)
+        axes.xaxis.set_major_locator(LogLocator(numticks=4))
     else:
         axes.xaxis.set_major_locator(MaxNLocator(3))
     axes.xaxis.set_major_formatter("{x:g}")
     axes.set_ylim(min(rise.min(), 0) - 0.05 * threshold, 1.5 * threshold)
-    _tidy(axes, "" if curve.identifiable else "open", label, "Rise of the objective")
+    _tidy(axes, "closed" if curve.identifiable else "open", label, "Rise of the objective")
 
 
 def _tidy(axes: Axes, title: str, x: str, y: str) -> None:
