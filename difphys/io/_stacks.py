@@ -114,7 +114,7 @@ def _read_nikon(path: Path) -> Stack:
         import nd2
     except ImportError:
         raise InputError(
-            f'Nikon files need `pip install "difphys[nikon]"`; or else {_EXPORT}.'
+            f"Nikon files need the nikon extra, or `pip install nd2`; or else {_EXPORT}."
         ) from None
     with nd2.ND2File(path) as file:
         if set(file.sizes) - set("TZCSYX"):
