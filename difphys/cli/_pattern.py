@@ -96,8 +96,12 @@ def pattern(
         outcome = patterns.from_pictures(
             pictures, kinetics, method=method, progress=True, **options
         )
-    settings = {"images": paths, "model": model.value, "crop": box, "invert": invert}
-    settings |= {"resolution": max(outcome.system.shape), "time_steps": time_steps}
+    settings: dict[str, Any] = {"images": paths, "model": model.value, "crop": box}
+    settings |= {
+        "invert": invert,
+        "resolution": max(outcome.system.shape),
+        "time_steps": time_steps,
+    }
     settings |= {"nu": outcome.cost, "max_steps": method.max_steps}
     _finish(run, outcome, f"Turing pattern from {paths[-1].name}", settings, notes)
 
@@ -150,11 +154,11 @@ def _finish(
     from difphys.report import _patterns as report
 
     def write(folder: Path) -> None:
-        arrays = {"state": outcome.state[0], "target": outcome.target[0]}
+        arrays: dict[str, Any] = {"state": outcome.state[0], "target": outcome.target[0]}
         arrays |= {"second_state": outcome.state[1], "second_target": outcome.target[1]}
         arrays |= {"control_a": outcome.controls[0], "control_b": outcome.controls[1]}
-        details: dict[str, Any] = {"times": outcome.system.times, "format_version": _FORMAT_VERSION}
-        np.savez(folder / SOLUTION, **arrays, **details)
+        arrays |= {"times": outcome.system.times, "format_version": _FORMAT_VERSION}
+        np.savez(folder / SOLUTION, **arrays)
 
     result, error = outcome.result, outcome.relative_error
     if not result.converged:

@@ -102,7 +102,7 @@ def _around(values: np.ndarray) -> tuple[float, float]:
     return values.min() - margin, values.max() + margin
 
 
-def _panels(count: int, shape: tuple[int, ...], bars: int) -> tuple[Figure, Sequence[Axes], float]:
+def _panels(count: int, shape: tuple[int, ...], bars: int) -> tuple[Figure, np.ndarray, float]:
     """A row of panels, or a column if they are very wide; and the aspect of their pixels."""
     natural = shape[0] / shape[1]
     drawn = float(np.clip(natural, 1 / _MAX_ASPECT, _MAX_ASPECT))

@@ -159,9 +159,8 @@ class _Views:
 
 def _line(axes: Axes, values: np.ndarray, level: float, color: str, **style: Any) -> None:
     if values.min() < level < values.max():
-        axes.contour(
-            values, [level], colors=color, **{"linewidths": 1.1, "linestyles": "solid"} | style
-        )
+        style = {"linewidths": 1.1, "linestyles": "solid"} | style
+        axes.contour(values, [level], colors=color, **style)
 
 
 def _outlines(views: _Views, scan: int) -> Section:

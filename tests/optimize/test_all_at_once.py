@@ -184,6 +184,24 @@ def test_the_optimum_is_that_of_the_reduced_method(build, pointwise):
 
 
 @slow
+def test_multigrid_replaces_factors_that_cannot_be_kept(monkeypatch):
+    def periodic(v, u, m, k):
+        around = sum(jnp.roll(v, shift, axis) for shift in (-1, 1) for axis in (0, 1))
+        return (v - u) / DT - 50 * (around - 4 * v) - m[k]
+
+    monkeypatch.setattr("difphys.optimize._all_at_once._start._MAX_STORED_FACTORS", 0)
+    wave = np.cos(np.arange(16) * np.pi / 8) * np.ones((20, 1))
+    model = dp.Evolution.implicit(periodic, 0 * wave, 1, save="last")
+    problem = dp.Problem(model, dp.LeastSquares(state, wave), dp.Tikhonov(1e-3))
+    start = np.zeros((1, 20, 16))
+    prepared = dp.AllAtOnce().prepare(problem.prepare(start), start)
+    assert isinstance(prepared._analysis.block_solver.solver, dp.linalg.AMG)
+    rate = 1 / DT + 100 * (1 - np.cos(np.pi / 8))
+    result = dp.minimize(problem, start, dp.AllAtOnce())
+    assert_allclose(result.state, wave / (1 + 1e-3 * rate**2), atol=1e-7)
+
+
+@slow
 def test_steps_are_shortened_where_full_ones_would_diverge():
     model = dp.Steady(lambda u, m: jnp.arctan(u) - 0.01 * m, np.full(3, 30.0))
     result = dp.minimize(

@@ -73,7 +73,7 @@ def as_targets(pictures: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.nda
 
     def resample(picture: np.ndarray) -> np.ndarray:
         unit = PIL.Image.fromarray(((picture - low) / (span or 1)).astype(np.float32))
-        return np.asarray(unit.resize(shape[::-1], PIL.Image.Resampling.HAMMING), float)
+        return np.asarray(unit.resize((shape[1], shape[0]), PIL.Image.Resampling.HAMMING), float)
 
     stack = np.stack([resample(picture) for picture in pictures])
     if np.ptp(pictures[-1].astype(float)) == 0:

@@ -132,8 +132,8 @@ def _compactness(share: np.ndarray, image: Image) -> float:
     total = 0.0
     for axis, h in enumerate(image.spacing):
         profile = np.moveaxis(share, axis, 0).sum(axis=tuple(range(1, share.ndim))) + 1e-9
-        total += np.cov(h * np.arange(len(profile)), aweights=profile, ddof=0)
-    return -float(total)
+        total += float(np.cov(h * np.arange(len(profile)), aweights=profile, ddof=0))
+    return -total
 
 
 def _coverage(tissue: Tissue, tumor: np.ndarray) -> list[str]:

@@ -49,7 +49,7 @@ def signs_like(x: PyTree) -> PyTree:
         return (1 - 2 * (bits >> 31).astype(leaf.dtype)).reshape(leaf.shape)
 
     leaves, structure = jax.tree.flatten(x)
-    return structure.unflatten([signs(leaf, salt) for salt, leaf in enumerate(leaves, 1)])
+    return jax.tree.unflatten(structure, [signs(leaf, salt) for salt, leaf in enumerate(leaves, 1)])
 
 
 def mean_diagonal(product: Callable[[PyTree], PyTree], like: PyTree) -> PyTree:
@@ -124,9 +124,9 @@ def _within_fields(product: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
 
     def alone(number: int) -> Array:
         others = [leaf if i == number else jnp.zeros_like(leaf) for i, leaf in enumerate(leaves)]
-        return jax.tree.leaves(product(structure.unflatten(others)))[number]
+        return jax.tree.leaves(product(jax.tree.unflatten(structure, others)))[number]
 
-    return structure.unflatten([alone(number) for number in range(len(leaves))])
+    return jax.tree.unflatten(structure, [alone(number) for number in range(len(leaves))])
 
 
 @eqx.filter_jit
@@ -144,7 +144,7 @@ def classify(problem: Problem, x: Primal) -> tuple[Array, Array]:
     diagonal = jax.tree.map(_is_diagonal, tuple(lumps)[:2], probes[:2], products[:2])
 
     def count(marks: PyTree) -> Array:
-        return sum(jax.tree.leaves(jax.tree.map(jnp.sum, marks)))
+        return jax.tree.reduce(jnp.add, jax.tree.map(jnp.sum, marks))
 
     # Controls that are constant in time, or coarse in space, are too few for the rows they reach.
     reached = jax.tree.map(lambda d: d > 0, after_start(problem, lumps.reach))

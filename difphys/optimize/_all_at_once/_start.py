@@ -55,8 +55,8 @@ def choose_block_solver(problem: Problem, state: PyTree) -> LinearSolver | None:
         return None
     solver, coloring = equation.plan.solver, equation.plan.coloring
     inner = getattr(solver, "preconditioner", None)
-    direct = isinstance(solver, SparseLU)
-    bulky = direct and count_steps(problem) * solver.factor_size > _MAX_STORED_FACTORS
+    size = solver.factor_size if isinstance(solver, SparseLU) else 0
+    bulky = count_steps(problem) * size > _MAX_STORED_FACTORS
     if equation.solver is None and coloring is not None and (bulky or isinstance(inner, AMG)):
         evolves = isinstance(problem.model, Evolution)
         shapes = [leaf.shape[evolves:] for leaf in jax.tree.leaves(state)]
