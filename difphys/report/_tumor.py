@@ -159,8 +159,8 @@ class _Views:
 
 def _line(axes: Axes, values: np.ndarray, level: float, color: str, **style: Any) -> None:
     if values.min() < level < values.max():
-        style = {"linewidths": 1.1, "linestyles": "solid"} | style
-        axes.contour(values, [level], colors=color, **style)
+        usual: dict[str, Any] = {"linewidths": 1.1, "linestyles": "solid"}
+        axes.contour(values, [level], colors=color, **usual | style)
 
 
 def _outlines(views: _Views, scan: int) -> Section:

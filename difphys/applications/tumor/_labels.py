@@ -10,13 +10,14 @@ from difphys.grid import Image
 
 EDEMA, CORE = 1, 2  # in a map of grades; 0 is healthy
 
+Meanings = dict[str, tuple[int, ...]]
+
 _TUMOR = {"core": (1, 3, 4), "edema": (2,)}
 _BESIDE_TUMOR = {"gray": (5,), "white": (6,), "fluid": (7, 8)}
 _TISSUE_ALONE: Meanings = {"fluid": (1,), "gray": (2,), "white": (3,)}
 _MAX_UNKNOWN = 20  # more distinct values than this are taken for intensities
 
 Numbers = int | Iterable[int] | None
-Meanings = dict[str, tuple[int, ...]]
 
 
 @dataclasses.dataclass(frozen=True)
