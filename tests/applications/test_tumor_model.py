@@ -130,11 +130,19 @@ def test_the_preconditioner_saves_iterations_and_the_fit_finds_the_truth():
 @pytest.mark.slow
 def test_one_observation_in_3d():
     setup, truth = assimilation((14, 12, 10), times=1, num_steps=4)
-    method = dp.GaussNewton(
-        preconditioner=setup.preconditioner, max_krylov_iterations=10, min_decrease=0.02
-    )
-    result = dp.minimize(setup.problem(100.0, "adjoint"), setup.start(4.0), method)
-    assert np.linalg.norm(result.state[-1] - truth[1]) < 0.1 * np.linalg.norm(truth[1])
+    method = dp.GaussNewton(preconditioner=setup.preconditioner, max_krylov_iterations=40)
+
+    def at_the_noise_level(m, entry):
+        return entry["objective"] < truth[1].size / 2
+
+    with pytest.warns(dp.ConvergenceWarning, match="callback"):
+        result = dp.minimize(
+            setup.problem(1.0, "adjoint"), setup.start(4.0), method, callback=at_the_noise_level
+        )
+    # Below the threshold, one map only bounds the density.
+    seen, fitted = truth[1] > 0.2, result.state[-1]
+    assert np.linalg.norm((fitted - truth[1])[seen]) < 0.03 * np.linalg.norm(truth[1][seen])
+    assert fitted[~seen].max() < 0.24
 
 
 def test_bad_input_is_refused():
