@@ -38,6 +38,7 @@ def assert_right(result, tolerance=0.03):
     assert result.mobile_fraction == pytest.approx(0.8, abs=tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["gaussian", "disc"])
 def test_closed_forms_under_uneven_light_that_fades(shape):
     frames = spot(shape)
@@ -53,6 +54,7 @@ def test_closed_forms_under_uneven_light_that_fades(shape):
     assert np.mean((frames - predicted)[5:] ** 2 / predicted[5:]) == pytest.approx(1.9, abs=0.2)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_and_noise_leaves_no_bias():
     results = [fit(spot(photons=200, seed=seed)) for seed in range(16)]
     scores = np.array(
@@ -75,6 +77,7 @@ def test_a_closed_cell_on_a_background_with_a_speck():
     assert "dark level is taken from the background" in found.notes[0]
 
 
+@pytest.mark.slow
 def test_the_frames_tell_a_closed_edge_from_an_open_one():
     closed = stepped(np.full(X.shape, 2.0), 1 - 0.7 * (np.abs(X + 6) < 9))
     result = fit(stacks.photographed(closed, 0, 2000))

@@ -84,7 +84,10 @@ def find_bleach(
     first, reference = _without_specks(first, inside), _without_specks(reference, inside)
     if not (first.sum() > 0 and reference.sum() > 0):
         return None
-    noise = pixel_noise(first - reference * (first.sum() / reference.sum()), inside)
+    # Shot noise grows with brightness, so a dark background would pass the sample's for a dip.
+    smooth = blur(reference, 2 * spacing.min() / spacing)
+    lit = inside & (smooth >= np.quantile(smooth[inside], 0.9) / 2)
+    noise = pixel_noise(first - reference * (first.sum() / reference.sum()), lit)
     best: tuple[float, np.ndarray, np.ndarray, float] | None = None
     for scale in 2.0 ** np.arange(max(math.log2(max(first.shape) / 12), 1)):
         sigma = scale * spacing.min() / spacing
