@@ -151,7 +151,8 @@ def _column(table: Table, names: Sequence[str]) -> int:
 
 
 def _counts(table: Table, column: int) -> bool:
-    cells = [row.cells[column] for row in table.rows]
+    # Before an empty column, a comma passes for a decimal one.
+    cells = [row.cells[column].rstrip(",") for row in table.rows]
     return all(map(str.isdecimal, cells)) and set(np.diff(list(map(int, cells)))) <= {1}
 
 
