@@ -136,7 +136,7 @@ def test_the_grid_keeps_the_aspect_ratio(picture, resolution, nodes):
 def test_the_cost_suits_a_single_wave():
     system = patterns.System(patterns.gierer_meinhardt(), (65, 9), 4)
     wave = 1.5 + 0.5 * np.cos(20 * np.pi * np.linspace(0, 1, 65))[:, None] * np.ones(9)
-    effort = ((128 * np.sin(10 * np.pi / 64)) ** 2 / wave.mean()) ** 2
+    effort = ((128 * np.sin(10 * np.pi / 64)) ** 2 / wave.min()) ** 2
     ratio = pictures.choose_cost(system, wave[None]) / 100 * effort / (0.025 / 0.975)
     assert 0.7 < ratio < 1.05
 

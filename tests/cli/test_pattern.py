@@ -46,6 +46,16 @@ def test_pictures_are_grown(difphys, result):
 
 
 @pytest.mark.slow
+def test_dark_specks_on_white_are_met_too(difphys, result):
+    specks = np.where(SPOTS < 15, 0, 255).astype(np.uint8)
+    assert (
+        difphys("pattern", save("specks.png", np.tile(specks, (5, 3))), "--time-steps", 2).status
+        == 0
+    )
+    assert result()["relative_error"] < 0.035
+
+
+@pytest.mark.slow
 def test_a_run_that_is_cut_short_says_so(difphys, result):
     options = "--model", "schnakenberg", "--resolution", 7, "--time-steps", 2, "--max-steps", 1
     outcome = difphys("pattern", save("spots.png"), *options)

@@ -83,6 +83,13 @@ def as_targets(pictures: Sequence[np.ndarray], shape: tuple[int, ...]) -> np.nda
     return DARKEST + (BRIGHTEST - DARKEST) * (stack - stack.min()) / np.ptp(stack)
 
 
+def _gain(system: System, shade: float) -> float:
+    """How strongly the first control drives the first species where that has this value."""
+    species = [jnp.asarray(shade), *(jnp.mean(start) for start in system.initial[1:])]
+    first, *others = [jnp.zeros(())] * len(species)
+    return abs(float(jax.grad(lambda a: system.kinetics.rates(species, [a, *others])[0])(first)))
+
+
 def choose_cost(system: System, targets: np.ndarray) -> float:
     """The largest cost at which the error is estimated to stay within its aim for each picture.
 
@@ -90,9 +97,8 @@ def choose_cost(system: System, targets: np.ndarray) -> float:
     so the optimum gives up the share `x / (1 + x)` of it, where `x = e^2 cost / tracking`.
     """
     kinetics, spacing = system.kinetics, system._elements.spacing
-    middle = [jnp.asarray(targets.mean()), *(jnp.mean(start) for start in system.initial[1:])]
-    zeros = [jnp.zeros(())] * len(middle)
-    gain = abs(float(jax.grad(lambda a: kinetics.rates(middle, [a, *zeros[1:]])[0])(zeros[0])))
+    # The detail may lie in any shade, so the weakest gain counts.
+    gain = min(_gain(system, shade) for shade in (targets.min(), targets.max()))
     if not gain > 0:
         raise InputError("The first control does not act on the first species; give the cost.")
     rows, columns = (2 / spacing * np.sin(np.linspace(0, np.pi / 2, n)) for n in system.shape)
@@ -130,7 +136,7 @@ def from_pictures(
         resolution: the nodes along the longer side; by default about 128^2 in all.
         num_steps: in time.
         cost: of the controls, beside a tracking weight of 100. By default it is chosen from the
-            pictures' detail, for a relative error near 0.025.
+            pictures' detail, for a relative error below about 0.025.
         options: further ones of `control`.
     """
     single = not isinstance(pictures, list | tuple)
