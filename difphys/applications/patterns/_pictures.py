@@ -104,7 +104,7 @@ def choose_cost(system: System, targets: np.ndarray) -> float:
     rows, columns = (2 / spacing * np.sin(np.linspace(0, np.pi / 2, n)) for n in system.shape)
     effort = (float(kinetics.diffusivities[0]) * (rows[:, None] ** 2 + columns**2) / gain) ** 2
     # The cosines are orthogonal under the mass matrix, in which nodes on the edges count half.
-    weighted = targets * np.sqrt(system._elements.mass(np.ones(system.shape))) / spacing
+    weighted = targets * np.sqrt(system._elements.mass(jnp.ones(system.shape))) / spacing
     power = scipy.fft.dctn(weighted, 1, axes=(1, 2), norm="ortho") ** 2
     power[:, 0, 0] = 0
     allowed = _AIMED_ERROR**2 * power.sum(axis=(1, 2))
