@@ -16,9 +16,10 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
+from difphys.optimize._krylov_step import krylov_step
 from difphys.optimize._line_search import Trial, attempt, next_radius
 from difphys.optimize._method import Answer, Iterate, Method
-from difphys.optimize._steps import Step, dense_step, in_coordinates, krylov_step
+from difphys.optimize._steps import Step, dense_step, in_coordinates
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
 _MAX_TRIALS, _TRIALS_AT_ROUNDING = 25, 5
@@ -184,6 +185,7 @@ class _NewtonType(Method):
             gradient,
             last,
             natural_norm=self.preconditioner is None,
+            bounded=reduced.problem.bounds is not None,
             tolerance=forcing,
             radius=radius,
             max_iterations=self.max_krylov_iterations,
@@ -227,7 +229,8 @@ class GaussNewton(_NewtonType):
         preconditioner: `preconditioner(reduced)` returns a function that applies an approximate
             inverse of the matrix. By default the regularizer's `precondition`, if it has one,
             or else the inverse of the problem's inner product.
-        max_krylov_iterations: the limit on CG iterations in one step.
+        max_krylov_iterations: the limit on the iterations of one run of CG. A step that meets
+            bounds takes up to six runs.
     """
 
     _full: ClassVar[bool] = False

@@ -1,6 +1,5 @@
-"""Minimizers of the local quadratic model within bounds and a trust radius: dense, and by CG."""
+"""A step, and the dense minimizer of the quadratic model within bounds and a trust radius."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys.linalg import _tree as tree
-from difphys.linalg import cg
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 
@@ -89,37 +87,3 @@ def _damp(matrix: Array, g: Array, objective: Array, limit: Array, radius: Any) 
     steps = -(g / (eigenvalues + damping[:, None])) @ vectors.T
     within = (jnp.abs(steps) <= limit).all(axis=1) & (jnp.linalg.norm(steps, axis=1) <= radius)
     return steps[jnp.argmax(within.at[-1].set(True))], steps[0]
-
-
-def krylov_step(
-    at: Coordinates,
-    product: Callable[[PyTree], PyTree],
-    preconditioner: Callable[[PyTree], PyTree] | None,
-    gradient: PyTree,
-    last: PyTree,
-    *,
-    natural_norm: bool,
-    **options: Any,
-) -> Step:
-    """An inexact step by CG on the parameters that no bound pins. `options` go to `cg`.
-
-    The residual is measured by the preconditioner if `natural_norm`, else by the inner product.
-    """
-    free, to_bounds = at.pinned(gradient, last)
-    inverse = preconditioner or at.weight.solve
-    result = cg(
-        lambda v: tree.multiply(free, product(v)),
-        tree.scale(-1, tree.multiply(free, gradient)),
-        preconditioner=lambda r: tree.multiply(free, inverse(r)),
-        norm=lambda r, z: jnp.sqrt(tree.dot(r, z)) if natural_norm else at.weight.dual_norm(r),
-        **options,
-    )
-    shrink = jnp.minimum(1, MAX_LOG_STEP / at.largest_log(result.value))
-    value = tree.add_scaled(to_bounds, shrink, result.value)
-    # A step that was cut short says nothing of how far the minimum is.
-    cut_short = result.on_boundary | (result.negative_curvature & (result.iterations == 1))
-    undamped = jax.tree.map(
-        lambda a, b: jnp.where(cut_short, jnp.inf, a + b), to_bounds, result.value
-    )
-    promise = shrink * (2 - shrink) * result.decrease
-    return Step(value, shrink * result.length, promise, undamped, result.iterations)

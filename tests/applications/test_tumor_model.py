@@ -139,6 +139,7 @@ def test_one_observation_in_3d():
         result = dp.minimize(
             setup.problem(1.0, "adjoint"), setup.start(4.0), method, callback=at_the_noise_level
         )
+    assert len(result.history) <= 10
     # Below the threshold, one map only bounds the density.
     seen, fitted = truth[1] > 0.2, result.state[-1]
     assert np.linalg.norm((fitted - truth[1])[seen]) < 0.03 * np.linalg.norm(truth[1][seen])

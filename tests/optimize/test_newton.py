@@ -145,3 +145,19 @@ def test_a_small_positive_parameter_is_not_given_up_in_single_precision():
     problem = dp.Problem(model, dp.LeastSquares(lambda u, m: u, 100 + 2 * x), positive=True)
     result = dp.minimize(problem, np.array([100, 0.01], np.float32))
     np.testing.assert_allclose(result.params, [100, 2], rtol=1e-3)
+
+
+def test_krylov_steps_find_many_active_bounds_quickly():
+    """Deblurring spikes: neighbors make up for each other, so a clipped step is a bad one."""
+    x = np.arange(120)
+    blur = np.exp(-((x[:, None] - x) ** 2) / 18)
+    data = blur @ (x % 17 == 8) + 0.01 * np.random.default_rng(1).normal(size=120)
+    model = dp.Steady(lambda u, m: u - blur @ m, np.zeros(120))
+    problem = dp.Problem(model, dp.LeastSquares(lambda u, m: u, data), dp.Tikhonov(1e-4), (0, None))
+    inverse = np.linalg.inv(blur.T @ blur + 1e-4 * np.eye(120))
+    method = dp.GaussNewton(preconditioner=lambda reduced: lambda r: inverse @ r)
+    result = dp.minimize(problem, np.ones(120), method)
+    best, size = scipy.optimize.nnls(np.vstack([blur, 0.01 * np.eye(120)]), np.append(data, 0 * x))
+    assert result.converged
+    assert result.history[min(20, len(result.history) - 1)]["objective"] < 1.05 * size**2 / 2
+    np.testing.assert_allclose(result.params, best, atol=1e-4)
