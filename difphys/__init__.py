@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from difphys import fem, grid, io, linalg, report
-    from difphys.applications import chemokine, frap, patterns, registration, tumor
+    from difphys import fem, grid, io, jaxfem, linalg, report
+    from difphys.applications import cardiac, chemokine, frap, patterns, registration, tumor
     from difphys.core._check import check
     from difphys.core._evolution import Evolution
     from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
@@ -33,11 +33,13 @@ if TYPE_CHECKING:
 
 # Names load on first use, so that the command line can answer without importing JAX.
 _PACKAGES = {
+    "cardiac": "applications.cardiac",
     "chemokine": "applications.chemokine",
     "fem": "fem",
     "frap": "applications.frap",
     "grid": "grid",
     "io": "io",
+    "jaxfem": "jaxfem",
     "linalg": "linalg",
     "report": "report",
     "patterns": "applications.patterns",
@@ -98,6 +100,7 @@ __all__ = [
     "Steady",
     "Tikhonov",
     "TotalVariation",
+    "cardiac",
     "check",
     "chemokine",
     "continuation",

@@ -11,8 +11,8 @@ from pathlib import Path
 import jax
 
 
-def arguments(description, extra=None):
-    """Parse the common flags, and switch on double precision."""
+def arguments(description, extra=None, x64=True):
+    """Parse the common flags, and set the precision."""
     script = Path(sys.argv[0]).stem
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--out", type=Path, default=Path("results", script), help="output folder")
@@ -23,7 +23,7 @@ def arguments(description, extra=None):
     options = parser.parse_args()
     if (options.out / "result.json").exists() and not options.overwrite:
         parser.error(f"{options.out} holds an earlier result; pass --overwrite to replace it")
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", x64)
     options.out.mkdir(parents=True, exist_ok=True)
     return options
 

@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 def _quick_compilation(request):
     """Most test programs are small, so optimizing them would take longer than running them."""
     path = request.path
-    small = path.parent.name in ("core", "fem", "linalg", "optimize") or path.stem == "test_frap"
+    small = path.parent.name in ("core", "fem", "jaxfem", "linalg", "optimize") or path.stem == "test_frap"
     jax.config.update("jax_disable_most_optimizations", small)
     yield
     # Compiled programs hold memory maps, of which Linux allows a process only so many.

@@ -9,6 +9,7 @@ import typer
 
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.cli import _console, _interrupt
+from difphys.cli._cardiac import cardiac
 from difphys.cli._chemokine import chemokine
 from difphys.cli._demo import demo
 from difphys.cli._frap import frap
@@ -27,6 +28,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     no_args_is_help=True,
 )
+app.command()(cardiac)
 app.command()(chemokine)
 app.command()(demo)
 app.command()(frap)

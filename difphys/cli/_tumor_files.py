@@ -1,7 +1,6 @@
 """What `difphys tumor` reads and writes. Imports JAX, so the command imports it late."""
 
 import dataclasses
-import re
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,11 +8,13 @@ from typing import Any, Literal, NoReturn
 
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.applications import tumor
+from difphys.cli._messages import in_users_words, with_flags
 from difphys.cli._run import Run
 from difphys.io import read_image, write_image
 from difphys.io._pictures import EXTENSIONS as PICTURES
 from difphys.io._volumes import read_channels
 from difphys.report import _tumor as report
+from difphys.report._page import DISCLAIMER
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,24 +50,16 @@ class Files:
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict says it
                 return tumor.fit(**images, labels=tumor.Labels(**labels), progress=True, **settings)
         except InputError as error:
-            raise InputError(self.with_names(str(error))) from error
+            raise in_users_words(error, self._roles()) from error
 
-    def with_names(self, message: str) -> str:
-        """A message of the library, which knows roles and arguments, with files and flags."""
-        roles = {
+    def _roles(self) -> dict[str, object]:
+        return {
             "segmentation": self.segmentation,
             "second scan": self.second,
             "tissue map": ", ".join(map(str, self.tissue)),
             "anisotropy map": self.anisotropy,
             "direction map": self.direction,
         }
-        found = re.search("|".join(roles), message)
-        prefix = f"{roles[found[0]]}: " if found and roles[found[0]] else ""
-        return prefix + _with_flags(message)
-
-
-def _with_flags(message: str) -> str:
-    return re.sub(r"`(\w+)`", lambda match: "--" + match[1].replace("_", "-"), message)
 
 
 def finish(run: Run, files: Files, fit: tumor.Fit, settings: Mapping[str, Any]) -> NoReturn:
@@ -105,5 +98,5 @@ def finish(run: Run, files: Files, fit: tumor.Fit, settings: Mapping[str, Any]) 
         sections=lambda: report.sections(fit),
         write_files=write_files,
         write_meanwhile=True,
-        notes=[report.DISCLAIMER, *files.notes, *map(_with_flags, fit.notes)],
+        notes=[DISCLAIMER, *files.notes, *map(with_flags, fit.notes)],
     )

@@ -24,8 +24,10 @@ from difphys.core._root import Factors, Root, damped_newton, newton_step
 from difphys.core._weight import Weight
 from difphys.linalg import LinearSolver, Pattern, SparseMatrix
 from difphys.linalg import _tree as tree
+from difphys.linalg._jacobian import Assembled
 from difphys.linalg._solve import hoist, implicit_solve
 from difphys.linalg._solver import Factorization, LinearSolution, MatrixFree
+from difphys.linalg._sparse import take
 from difphys.linalg._tree import PyTree
 
 _Flat = Callable[[Array], Array]
@@ -86,12 +88,33 @@ class Equation(eqx.Module):
 
         return flat
 
+    @property
+    def assembles(self) -> bool:
+        """Whether the residual gives the entries of `sparsity`. Its mass is then the identity."""
+        return isinstance(self.function.function, Assembled)
+
+    def _for_factoring(self, like: PyTree, inputs: tuple, shift: Shift | None = None) -> _Flat:
+        """The flat residual, with its Jacobian's entries if it has them."""
+        function, own, pattern = self.flat_residual(like, inputs, shift), self.function, self.sparsity
+        if not isinstance(own.function, Assembled) or pattern is None:
+            return function
+        assemble, unravel = UserFunction(own.function.entries, own.args, "entries"), _unravel(like)
+
+        def entries(y: Array) -> Array:
+            values = assemble(unravel(y), *inputs).astype(y.dtype)
+            if shift is None:
+                return values
+            diagonal = take(ravel_pytree(shift.diagonal)[0] + shift.mass, pattern.rows)
+            return values + jnp.where(pattern.rows == pattern.columns, diagonal, 0).astype(y.dtype)
+
+        return Assembled(function, entries)
+
     def flat_mass(self, like: PyTree, inputs: tuple) -> _Flat:
         return lambda y: ravel_pytree(self.mass(_unravel(like)(y)))[0]
 
     def factor(self, x: PyTree, inputs: tuple, shift: Shift | None = None) -> Factors:
         flat = ravel_pytree(x)[0]
-        function = hoist(self.flat_residual(x, inputs, shift), flat)
+        function = _hoist(self._for_factoring(x, inputs, shift), flat)
         return _factor(self.plan, *jax.lax.stop_gradient((function, flat)))
 
     def linear_solve(
@@ -105,7 +128,7 @@ class Equation(eqx.Module):
         guess: PyTree = None,
     ) -> LinearSolution:
         """Solve with the Jacobian at `x`, which is factored now unless `factors` are given."""
-        function, flat = self.flat_residual(x, inputs, shift), ravel_pytree(x)[0]
+        function, flat = self._for_factoring(x, inputs, shift), ravel_pytree(x)[0]
         factorization = _factorization(self.plan, function, flat, factors)
         start = None if guess is None else ravel_pytree(guess)[0]
         solution = factorization.solve(ravel_pytree(rhs)[0], transpose=transpose, guess=start)
@@ -113,7 +136,7 @@ class Equation(eqx.Module):
 
     def jacobian(self, x: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
         assert self.plan is not None
-        function, flat = self.flat_residual(x, inputs, shift), ravel_pytree(x)[0]
+        function, flat = self._for_factoring(x, inputs, shift), ravel_pytree(x)[0]
         if self.plan.coloring is None:
             full = Pattern.from_scipy(np.ones((flat.size, flat.size)))
             return SparseMatrix(full, jax.jacfwd(function)(flat).ravel())
@@ -130,7 +153,7 @@ class Equation(eqx.Module):
         """
         assert self.plan is not None
         plan, start = self.plan, jax.lax.stop_gradient(ravel_pytree(guess)[0])
-        function = hoist(self.flat_residual(guess, inputs), start)
+        function = _hoist(self._for_factoring(guess, inputs), start)
         frozen = jax.lax.stop_gradient(function)
         factor = functools.partial(_factor, plan, frozen)
 
@@ -155,6 +178,12 @@ class Equation(eqx.Module):
 
 def _unravel(like: PyTree) -> Callable[[Array], PyTree]:
     return ravel_pytree(tree.zeros_like(like))[1]
+
+
+def _hoist(function: _Flat, x: Array) -> _Flat:
+    if isinstance(function, Assembled):
+        return Assembled(hoist(function.function, x), hoist(function.entries, x))
+    return hoist(function, x)
 
 
 def _factor(plan: Any, function: _Flat, x: Array) -> Factors:

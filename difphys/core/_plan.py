@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from difphys.core._inputs import is_concrete
 from difphys.linalg import DenseLU, LinearSolver, Pattern, SuperLU
-from difphys.linalg._jacobian import Coloring
+from difphys.linalg._jacobian import Coloring, OwnEntries
 from difphys.linalg._solve import SMALL, choose_solver, is_dense, lacks_diagonal
 from difphys.linalg._sparsity import find_pattern
 from difphys.linalg._trace import Trace, is_discrete
@@ -26,7 +26,7 @@ class Plan(eqx.Module):
     """How to solve with an equation's Jacobian. Without a coloring it is never assembled."""
 
     solver: LinearSolver
-    coloring: Coloring | None
+    coloring: Coloring | OwnEntries | None
     affine: bool = eqx.field(static=True)
     depends_on: tuple[bool, ...] = eqx.field(static=True)  # the Jacobian, on each input
     shapes: Any = eqx.field(static=True)  # of the unknown and inputs that it was made for
@@ -86,10 +86,13 @@ def make_plan(skeleton: Skeleton, shapes: Any) -> Plan:
         return Trace(lambda y, a, *i: flat(eqx.combine(a, rest), like, i)(y), x, arrays, *inputs)
 
     residual = trace(type(equation).flat_residual)
-    solver, coloring = equation.solver, None
+    solver = equation.solver
+    coloring: Coloring | OwnEntries | None = None
     if solver is None and x.size <= SMALL and equation.sparsity is None:
         solver = DenseLU()
-    if not isinstance(solver, DenseLU):
+    if equation.assembles:
+        coloring = OwnEntries(equation.sparsity)
+    elif not isinstance(solver, DenseLU):
         found = equation.sparsity or find_pattern(residual)
         if found is not None and not (solver is None and x.size > SMALL and is_dense(found)):
             if solver is None and lacks_diagonal(found):

@@ -1,5 +1,6 @@
 """Meshes, images and tables on disk. Every failure is an `InputError` that names the file."""
 
+from difphys.io._cine import read_cine
 from difphys.io._frame_times import read_times
 from difphys.io._frames import read_frames
 from difphys.io._mesh_reader import read_mesh
@@ -12,6 +13,7 @@ from difphys.io._volumes import read_field, read_image, write_field, write_image
 __all__ = [
     "Points",
     "Series",
+    "read_cine",
     "read_field",
     "read_frames",
     "read_image",

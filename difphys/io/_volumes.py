@@ -1,6 +1,7 @@
 """Images and vector fields in files, with their place in the world."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ from difphys.io._voxels import Header, read_start, read_voxels, write_voxels
 _PAIR = (".hdr", ".img")
 _NIFTI = (".nii", ".nii.gz", *_PAIR)
 _MGH = (".mgz", ".mgh", ".mgh.gz")
-IMAGE_EXTENSIONS = (*_NIFTI, *_MGH, *_pictures.EXTENSIONS)
+VOLUME_EXTENSIONS = (*_NIFTI, *_MGH)
+IMAGE_EXTENSIONS = (*VOLUME_EXTENSIONS, *_pictures.EXTENSIONS)
 
 _MAX_CHANNELS = 8
 _RAS_TO_LPS = (-1, -1, 1)
@@ -44,7 +46,7 @@ def read_channels(path: PathLike) -> list[Image]:
             raise InputError(
                 f"It holds {count} volumes, where at most {_MAX_CHANNELS} are expected."
             )
-        return _volumes(header, voxel_file)
+        return read_volumes(header, voxel_file)
 
 
 def write_image(path: PathLike, image: Image, overwrite: bool = False) -> None:
@@ -109,9 +111,21 @@ def write_field(
         _write_nifti(file, shape, placement, volumes, _nifti.INTENT_VECTOR, overwrite)
 
 
+def write_series(path: Path, volumes: Sequence[np.ndarray], affine: np.ndarray) -> None:
+    """A new 4D NIfTI file, from a 3D array for each frame. Vector fields `(3, *shape)` in their
+    place give `(X, Y, Z, frames, 3)`, with the conventions of `write_field`."""
+    with blaming(path, "written") as file:
+        shape, intent = (*volumes[0].shape[-3:], len(volumes)), 0
+        parts = [(volume, 1) for volume in volumes]
+        if volumes[0].ndim == 4:
+            shape, intent = (*shape, 3), _nifti.INTENT_VECTOR
+            parts = [(field[a], sign) for a, sign in enumerate(_RAS_TO_LPS) for field in volumes]
+        _write_nifti(file, shape, affine, parts, intent, overwrite=False)
+
+
 def read_header(file: Path) -> tuple[Header, Path]:
     """The header of a NIfTI or MGH file of any rank, and the file to give to `read_voxels`."""
-    extension = _extension(file, (*_NIFTI, *_MGH))
+    extension = _extension(file, VOLUME_EXTENSIONS)
     if extension in _MGH:
         return _mgh.parse_header(read_start(file, _mgh.HEADER_BYTES)), file
     paired = extension in _PAIR
@@ -147,10 +161,10 @@ def _read_volume(file: Path) -> Image:
         raise InputError(
             f"It is a {kind} of shape {format_shape(header.shape)}; save one image from it."
         )
-    return _volumes(header, voxel_file)[0]
+    return read_volumes(header, voxel_file)[0]
 
 
-def _volumes(header: Header, voxel_file: Path) -> list[Image]:
+def read_volumes(header: Header, voxel_file: Path) -> list[Image]:
     shape, affine, notes = header.shape[:3], header.affine, header.notes
     if 1 in shape:
         axis = 2 - shape[::-1].index(1)

@@ -2,6 +2,7 @@
 
 from difphys.linalg._cg import cg
 from difphys.linalg._direct import DenseLU
+from difphys.linalg._elastic import ElasticAMG
 from difphys.linalg._ilu import ILU
 from difphys.linalg._jacobian import sparse_jacobian
 from difphys.linalg._krylov import CG, GMRES, MINRES
@@ -21,6 +22,7 @@ __all__ = [
     "MINRES",
     "Chebyshev",
     "DenseLU",
+    "ElasticAMG",
     "Jacobi",
     "LinearSolver",
     "Pattern",

@@ -1,6 +1,7 @@
 """Sparse Jacobians from a few directional derivatives, by coloring the columns."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -33,10 +34,10 @@ class Coloring(eqx.Module):
     def assemble(self, function: Callable[[Array], Array], x: Array) -> tuple[SparseMatrix, Array]:
         """The Jacobian at `x`, and whether it matches one more derivative, in a random direction.
         It does not if the pattern lacks an entry."""
-        probe = _probe(x)
+        direction = probe(x)
 
         def derivative(number: Array) -> Array:
-            seed = jnp.where(number == self.num_colors, probe, self.colors == number)
+            seed = jnp.where(number == self.num_colors, direction, self.colors == number)
             return jax.jvp(function, (x,), (seed,))[1]
 
         count = self.num_colors + 1
@@ -46,13 +47,32 @@ class Coloring(eqx.Module):
         positions = take(self.colors, self.pattern.columns) * self.pattern.shape[0] + rows
         matrix = SparseMatrix(self.pattern, take(columns.ravel(), positions))
         sums = matrix.absolute_sums()
-        error = jnp.abs(matrix @ probe - columns[-1])
+        error = jnp.abs(matrix @ direction - columns[-1])
         # Cancellation leaves rounding in a row in proportion to its terms, not to its sum.
         allowed = tree.epsilon(x) ** 0.5 * sums + 100 * tree.epsilon(x) * jnp.max(sums)
         return matrix, ~jnp.any(error > allowed)
 
 
-def _probe(x: Array) -> Array:
+class Assembled(eqx.Module):
+    """A function that brings the entries of its own Jacobian, as finite elements can."""
+
+    function: Callable[..., Any]
+    entries: Callable[..., Array]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+class OwnEntries(eqx.Module):
+    """Takes the place of a `Coloring` for an `Assembled` function."""
+
+    pattern: Pattern
+
+    def assemble(self, function: Any, x: Array) -> tuple[SparseMatrix, Array]:
+        return SparseMatrix(self.pattern, function.entries(x)), jnp.array(True)
+
+
+def probe(x: Array) -> Array:
     """Values in [1, 2) from a hash of the index, which compiles faster than a generator."""
     bits = jnp.arange(x.size, dtype=jnp.uint32) * np.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)

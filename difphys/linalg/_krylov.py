@@ -58,7 +58,7 @@ class _Krylov(LinearSolver):
         tolerance = eps ** (3 / 4) if self.tolerance is None else self.tolerance
         start, remainder = _warm_start(matrix, rhs, transpose, guess)
         result = self._iterate(
-            lambda x: matrix.matvec(x, transpose),
+            (self.preconditioner or self).product(matrix, factors, transpose),
             remainder,
             preconditioner=precondition,
             tolerance=tolerance * ratio(tree.norm(rhs), tree.norm(remainder)),

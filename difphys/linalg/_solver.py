@@ -68,6 +68,10 @@ class LinearSolver(eqx.Module):
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         """The inverse, or an approximation of it, times `rhs`. Nothing is checked."""
 
+    def product(self, matrix: Operator, factors: PyTree, transpose: bool) -> Callable[..., PyTree]:
+        """The matrix's product, for which the factors may hold a faster layout."""
+        return lambda x: matrix.matvec(x, transpose)
+
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:

@@ -13,6 +13,7 @@ import jinja2
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+DISCLAIMER = "This is research software, not for clinical decisions."
 DOTS_PER_INCH = 150
 _CSS_PIXELS_PER_INCH = 110
 _OWN_ROW = 800  # CSS pixels, from which on a figure would be illegible beside another

@@ -25,7 +25,6 @@ from difphys.report._numbers import with_error
 from difphys.report._page import Section, Table
 from difphys.report._planes import Plane, planes_through
 
-DISCLAIMER = "This is research software, not for clinical decisions."
 
 _PIXELS, _MARGIN = 320, 28.0
 _WHOLE, _CORE, _FAINT = "#00d5ff", "#ff2e2e", "#b6ff4d"

@@ -18,6 +18,9 @@ from difphys.optimize._driver import Result, minimize
 from difphys.optimize._newton import GaussNewton
 
 _SIGNIFICANT = 6.0  # a gain in the negative log likelihood that is no accident
+# A delay also gains where the first frame happens to be noisier than the pre-bleach image. That
+# gain has a standard deviation of about the root of the number of bins; this many are no accident.
+_BEYOND_CHANCE = 3.0
 # A margin: fits to simulated stacks spread further than the curvature says.
 _CALIBRATION = 1.3
 _TRADEOFF_POINTS = 5
@@ -99,7 +102,8 @@ class Estimator:
             # From no delay, the noise of the first frame would keep the fit where it is.
             self.delayed = True
             other = self.fit(result.params._replace(delay=self.binned.likely_delay()), rival=result)
-            self.delayed = self._is_better(other, result)
+            chance = _BEYOND_CHANCE * math.sqrt(np.count_nonzero(self.binned.pixels))
+            self.delayed = self._is_better(other, result, chance)
             result = self.refit(other) if self.delayed else result
         return result
 
@@ -109,9 +113,9 @@ class Estimator:
         beyond = change[~binned.cells.in_image]
         return bool(beyond.size and beyond.max() > 0.01 * change.max())
 
-    def _is_better(self, other: Result, result: Result) -> bool:
+    def _is_better(self, other: Result, result: Result, chance: float = 0.0) -> bool:
         binned, predicted = self.binned, self.predict(other)
-        gain = self.loss(result) - binned.loss(predicted)
+        gain = self.loss(result) - binned.loss(predicted) - chance
         return other.converged and gain > _SIGNIFICANT * structure(binned, predicted).inflation
 
     def standard_errors(self, params: Params, inflation: float) -> tuple[np.ndarray, float]:

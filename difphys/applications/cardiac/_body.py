@@ -1,0 +1,161 @@
+"""The heart and its surroundings as one linear elastic body, on a graded box of hexahedra."""
+
+import functools
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+from scipy import ndimage
+
+from difphys import fem
+from difphys.applications.cardiac._stack import WALL, Stack
+from difphys.linalg import SparseLU, SparseMatrix
+from difphys.linalg._solver import Factorization
+
+# Young's modulus, relative to the wall's, and Poisson's ratio: surroundings, right ventricle,
+# myocardium and left ventricle. A higher ratio would lock these elements.
+_YOUNG = np.array([0.03, 0.02, 1.0, 0.02])
+_POISSON = np.array([0.1, 0.0, 0.4, 0.0])
+_MOST_LAYERS = 14
+_GROWTH, _LARGEST = 1.4, 3.0  # of the cells away from the left ventricle, relative to those in it
+_BATCH = 128
+
+
+class Body:
+    """Its sides are held, and its ends are free. Arrays on nodes and cells have the axes x, y, z.
+
+    Attributes:
+        axes: the nodes' positions along each axis.
+    """
+
+    def __init__(self, stack: Stack, cells: int):
+        self.stack = stack
+        (tight,) = ndimage.find_objects((stack.labels >= WALL).astype(np.uint8))
+        spans = [axis[[p.start, p.stop - 1]] for axis, p in zip(stack.axes, tight, strict=True)]
+        size = max(np.ptp(spans[0]), np.ptp(spans[1])) / cells
+        self.axes = [_graded(spans[a], stack.axes[a][-1], size) for a in (0, 1)]
+        # One more layer at each end, where the heart goes on as it is in the last slice.
+        last = stack.axes[2][-1]
+        levels = np.linspace(0, last, min(len(stack.axes[2]), _MOST_LAYERS))
+        self.axes.append(np.concatenate([[-levels[1]], levels, [last + levels[1]]]))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes))
+
+    @functools.cached_property
+    def points(self) -> np.ndarray:
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1).reshape(-1, 3)
+
+    def interpolation(self, axes: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """For each axis, the matrix from the nodes to these positions."""
+        return [hats(at, nodes) for at, nodes in zip(axes, self.axes, strict=True)]
+
+    @functools.cached_property
+    def _overlaps(self) -> sp.csr_array:
+        """The volume that each cell shares with each voxel. The outermost voxels have no end."""
+        factors = []
+        for nodes, centers in zip(self.axes, self.stack.axes, strict=True):
+            edges = np.concatenate([[-np.inf], (centers[1:] + centers[:-1]) / 2, [np.inf]])
+            factors.append(np.diff(np.clip(nodes[:, None], edges[:-1], edges[1:]), axis=0))
+        return _kron(factors)
+
+    def force(self, voxels: tuple, weights: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """The loads (nodes, 3, columns) of the force densities `weights[:, column] * vectors`."""
+        spread = self._at_centers(None).T @ self._of(voxels)
+        return np.stack([spread @ (weights * vectors[:, [i]]) for i in range(3)], axis=1)
+
+    def stress(self, voxels: tuple, weights: np.ndarray, tensors: np.ndarray) -> np.ndarray:
+        """The same for tensions, (voxels, 3, 3)."""
+        spreads = [self._at_centers(a).T @ self._of(voxels) for a in range(3)]
+        rows = (
+            sum(spread @ (weights * tensors[:, i, [a]]) for a, spread in enumerate(spreads))
+            for i in range(3)
+        )
+        return -np.stack(list(rows), axis=1)
+
+    def _of(self, voxels: tuple) -> sp.csr_array:
+        return self._overlaps[:, np.ravel_multi_index(voxels, self.stack.labels.shape)]
+
+    def _at_centers(self, derivative: int | None) -> sp.csr_array:
+        """From the nodes to each cell's mean, or to its mean slope along an axis."""
+        factors = []
+        for axis, nodes in enumerate(self.axes):
+            difference = np.diff(np.eye(len(nodes)), axis=0)
+            slope = difference / np.diff(nodes)[:, None]
+            factors.append(slope if axis == derivative else np.abs(difference) / 2)
+        return _kron(factors)
+
+    def stiffness(self) -> SparseMatrix:
+        """With the rows and columns of the held nodes cleared."""
+        shear = _YOUNG / (2 * (1 + _POISSON))
+        lame = np.transpose([2 * shear * _POISSON / (1 - 2 * _POISSON), shear])
+        moduli = self._overlaps @ lame[self.stack.labels.ravel()]
+        moduli /= self._overlaps.sum(axis=1)[:, None]
+        # `box` counts x fastest, so its axes are these in reverse.
+        box = fem.box(*(n - 1 for n in self.shape[::-1]), element="hexahedron")
+        cells = box.cells["hexahedron"][:, [4, 5, 6, 7, 0, 1, 2, 3]]
+        space = fem.Space(fem.Mesh(self.points, {"hexahedron": cells}))
+        matrix = space.matrix(_hooke, fem.per_cell(moduli.astype(np.float32)), components=3)
+        rows, columns = np.asarray(matrix.pattern.rows), np.asarray(matrix.pattern.columns)
+        free = self._free().repeat(3)
+        kept = (free[rows] & free[columns]) | (rows == columns)
+        return SparseMatrix(matrix.pattern, kept * np.asarray(matrix.values))
+
+    def _free(self) -> np.ndarray:
+        free = np.zeros(self.shape, bool)
+        free[1:-1, 1:-1] = True
+        return free.ravel()
+
+    def respond(self, loads: np.ndarray) -> np.ndarray:
+        """The displacements under loads (nodes, 3, columns), from one factorization."""
+        matrix, count = self.stiffness(), loads.shape[2]
+        factorization = _set_up(SparseLU().analyze(matrix.pattern), matrix)
+        columns = np.zeros((-(-count // _BATCH) * _BATCH, matrix.shape[0]), np.float32)
+        columns[:count] = (loads * self._free()[:, None, None]).reshape(-1, count).T
+        for start in range(0, count, _BATCH):
+            columns[start : start + _BATCH] = _solve(factorization, columns[start : start + _BATCH])
+        return columns[:count].T.reshape(loads.shape)
+
+
+@eqx.filter_jit
+def _set_up(solver: SparseLU, matrix: SparseMatrix) -> Factorization:
+    return solver.setup(matrix)
+
+
+@eqx.filter_jit
+def _solve(factorization: Factorization, loads: Array) -> Array:
+    solver, (factors, sums) = factorization.solver, factorization.factors
+    return jax.vmap(lambda load: solver._substitute(factors, load / sums, False))(loads)
+
+
+def _hooke(u: fem.Field, v: fem.Field, lame: Array) -> Array:
+    volumetric = lame[0] * jnp.trace(u.grad) * jnp.trace(v.grad)
+    return volumetric + lame[1] * jnp.sum((u.grad + u.grad.T) * v.grad)
+
+
+def hats(positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Each node's piecewise linear function at each position, (positions, nodes)."""
+    place = np.interp(positions, nodes, np.arange(len(nodes)))
+    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(nodes))), 0)
+
+
+def _kron(factors: Sequence[np.ndarray]) -> sp.csr_array:
+    return functools.reduce(functools.partial(sp.kron, format="csr"), map(sp.csr_array, factors))
+
+
+def _graded(span: np.ndarray, end: float, size: float) -> np.ndarray:
+    """Even within the span and a cell beyond it, and ever wider from there to 0 and to `end`."""
+    count = int(np.ceil(np.ptp(span) / size - 1e-6)) + 2
+    even = span.mean() + size * (np.arange(count + 1) - count / 2)
+
+    def outward(room: float) -> np.ndarray:
+        distances = size * np.cumsum(np.minimum(_GROWTH ** np.arange(1, 100), _LARGEST))
+        distances = distances[: max(np.searchsorted(distances, room), 1) + 1]
+        return distances * max(room / distances[-1], 0.5)
+
+    return np.concatenate([even[0] - outward(even[0])[::-1], even, even[-1] + outward(end - even[-1])])

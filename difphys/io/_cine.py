@@ -1,0 +1,87 @@
+"""A series of volumes in time: a 4D file, several 3D files, or DICOM."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from difphys._errors import InputError
+from difphys.grid._image import Image
+from difphys.io._dicom import MAX_VOXELS, find_dicom, is_dicom, read_dicom
+from difphys.io._files import PathLike, blaming, format_shape, reading
+from difphys.io._volumes import VOLUME_EXTENSIONS, read_header, read_volumes
+
+_LABELS = re.compile(r"(?<![a-z])(gt|seg(mentation)?|labels?|mask)(?![a-z])", re.IGNORECASE)
+
+
+def read_cine(source: PathLike | Sequence[PathLike], *, skip: PathLike | None = None) -> list[Image]:
+    """One image for each frame of a cine.
+
+    Args:
+        source: a 4D NIfTI or MGH file; a list of 3D ones, in the order of time; a folder of them,
+            in the order of the numbers in their names; or a folder or list of DICOM files.
+        skip: a file in that folder which is not a frame. Names with the word `gt`, `seg`, `label`
+            or `mask` are skipped anyway.
+    """
+    single = isinstance(source, str | os.PathLike)
+    paths = [Path(path) for path in ([source] if single else source)]  # type: ignore[arg-type, union-attr]
+    if not paths:
+        raise InputError("No file of the cine was given.")
+    with blaming(paths[0] if len(paths) == 1 else paths[0].parent, "read"):
+        folder = len(paths) == 1 and paths[0].is_dir()
+        dicom = find_dicom(paths[0]) if folder else paths * all(map(is_dicom, paths))
+        if dicom:
+            return read_dicom(dicom)
+        paths = _volumes_in(paths[0], skip) if folder else paths
+    frames = _read_files(paths)
+    numbers = [_numbers(path) for path in paths]
+    if numbers == sorted(numbers):
+        return frames
+    note = "The frames were taken in the order given, which is not that of their names."
+    return [Image(frame.data, frame.affine, (*frame.notes, note)) for frame in frames]
+
+
+def _numbers(path: Path) -> list[int]:
+    return [int(number) for number in re.findall(r"[0-9]{1,18}", path.name)]
+
+
+def _volumes_in(folder: Path, skip: PathLike | None) -> list[Path]:
+    paths = [
+        path
+        for path in folder.iterdir()
+        if path.name.lower().endswith(VOLUME_EXTENSIONS)
+        and path.suffix.lower() != ".img"
+        and not (path.name.startswith(".") or _LABELS.search(path.name))
+        and not (skip is not None and path.resolve() == Path(skip).resolve())
+    ]
+    if not paths:
+        raise InputError("It holds neither DICOM files nor NIfTI volumes.")
+    if len({tuple(_numbers(path)) for path in paths}) < len(paths):
+        raise InputError("The names of its volumes do not give their order. List them in order.")
+    return sorted(paths, key=_numbers)
+
+
+def _read_files(paths: list[Path]) -> list[Image]:
+    headers, total = [], 0
+    for path in paths:
+        with reading(path) as file:
+            header, voxel_file = read_header(file)
+            shape, total = header.shape, total + math.prod(header.shape)
+            if total > MAX_VOXELS:
+                raise InputError(f"The cine has over {MAX_VOXELS:,} voxels, which is the limit.")
+            if sum(size > 1 for size in shape[3:]) > (len(paths) == 1):
+                raise InputError(
+                    f"It has shape {format_shape(shape)}. Give one 4D file, or 3D files alone."
+                )
+            first = headers[0][0] if headers else header
+            if shape != first.shape or not np.allclose(header.affine, first.affine, 1e-4, 1e-2):
+                raise InputError(f"It lies on another grid than {paths[0].name}.")
+            headers.append((header, voxel_file))
+    frames = []
+    for path, stored in zip(paths, headers, strict=True):
+        with blaming(path, "read"):
+            frames += read_volumes(*stored)
+    return frames

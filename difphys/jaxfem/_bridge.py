@@ -1,0 +1,97 @@
+"""From a jax-fem problem to a `Steady`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from difphys._errors import InputError
+from difphys.core._inputs import as_floats
+from difphys.core._steady import Steady
+from difphys.jaxfem._assembly import Assembly, entries, plan_assembly, residual
+from difphys.jaxfem._frozen import Frozen
+from difphys.linalg import GMRES, ElasticAMG, LinearSolver, SuperLU
+from difphys.linalg._jacobian import Assembled, probe
+from difphys.linalg._solve import SMALL
+from difphys.linalg._tree import PyTree
+
+_LARGEST_FACTORED = {2: 200_000, 3: 8000}  # unknowns of an elastic body, by its dimension
+
+
+def steady(
+    problem: Any,
+    params: PyTree = None,
+    *,
+    guess: list | None = None,
+    solver: LinearSolver | None = None,
+    **options: Any,
+) -> Steady:
+    """A model that solves a `jax_fem.problem.Problem` for the parameters of its `set_params`.
+
+    The state is jax-fem's `sol_list`: for each variable, an array of shape (nodes, vec). The
+    problem is left as it is, and later changes to it do not reach the model.
+
+    Args:
+        problem: the jax-fem problem.
+        params: typical parameters. With None, `set_params` is not used: call `model(None)`.
+        guess: the `sol_list` from which Newton's method starts; by default zeros.
+        solver: from `difphys.linalg`. By default a large elastic body gets `GMRES(ElasticAMG)`,
+            several variables get `SuperLU`, and all else the choice that `Steady` makes.
+        options: `tolerance` and `max_steps`, as for `Steady`.
+    """
+    _check(problem, params)
+    params, shapes = as_floats(params, "The parameters"), _shapes(problem)
+    state = as_floats([np.zeros(s) for s in shapes] if guess is None else guess, "The guess")
+    if not isinstance(state, list) or [u.shape for u in state] != shapes:
+        raise InputError(f"The guess must be a list of arrays with the shapes {shapes}.")
+    assembly, pattern = plan_assembly(problem, Frozen(problem, params is not None))
+    assembly = eqx.tree_at(lambda a: a.scales, assembly, _row_sizes(state, params, assembly))
+    model = Steady(
+        Assembled(Partial(residual), Partial(entries)),
+        state,
+        args=assembly,
+        solver=solver or _default_solver(problem),
+        sparsity=pattern,
+        **options,
+    )
+    return model.prepare(params)
+
+
+def _shapes(problem: Any) -> list[tuple[int, int]]:
+    return [(fe.num_total_nodes, fe.vec) for fe in problem.fes]
+
+
+def _check(problem: Any, params: PyTree) -> None:
+    from jax_fem.problem import Problem
+
+    if not isinstance(problem, Problem):
+        raise InputError(f"Expected an instance of jax_fem.problem.Problem, not {problem!r}.")
+    if params is not None and type(problem).set_params is Problem.set_params:
+        raise InputError(
+            f"{type(problem).__name__} has no set_params method, so it takes no parameters."
+        )
+    if hasattr(problem, "P_mat"):
+        raise InputError("The bridge does not support multipoint constraints (P_mat).")
+
+
+@eqx.filter_jit
+def _row_sizes(state: list[Array], params: PyTree, assembly: Assembly) -> Array:
+    """Roughly the size of each variable's rows in the Jacobian."""
+    direction = [jnp.sign(probe(u.ravel()) - 1.5).reshape(u.shape) for u in state]
+    free = eqx.tree_at(lambda a: a.scales, assembly, 0 * assembly.scales)
+    _, change = jax.jvp(lambda u: residual(u, params, free), (state,), (direction,))
+    sizes = jnp.stack([jnp.abs(part).mean() for part in change])
+    return jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1)
+
+
+def _default_solver(problem: Any) -> LinearSolver | None:
+    (fe, *others), size = problem.fes, problem.num_total_dofs_all_vars
+    if others and size > SMALL:
+        return SuperLU()  # a mixed form is often a saddle point
+    if not others and fe.vec == fe.dim and size > _LARGEST_FACTORED.get(fe.dim, size):
+        return GMRES(ElasticAMG(fe.points))
+    return None

@@ -1,0 +1,160 @@
+"""The report on a heart's motion."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import ndimage
+
+from difphys.applications.cardiac import Fit
+from difphys.report._figures import (
+    FONT_SIZE,
+    LINE_COLOR,
+    convergence_section,
+    new_figure,
+    set_labels,
+)
+from difphys.report._page import Animation, Section, Table
+
+# Each outline is around these labels.
+_OUTLINES = ((1,), "#ffd23f"), ((2, 3), "#3fd2ff"), ((3,), "#ff5a4f")
+_MOST_SLICES, _MOST_FRAMES = 12, 30
+_BORDER = 15.0  # millimeters
+# The title, the factor to its unit, the sign of contraction, and the digits to show.
+_QUANTITIES = {
+    "circumferential_strain": ("Circumferential strain (%)", 100, -1, 0),
+    "radial_strain": ("Radial strain (%)", 100, 1, 0),
+    "active_stress": ("Active stress (wall moduli)", 1, 1, 2),
+}
+
+
+def summary(fit: Fit) -> Table:
+    largest, smallest = fit.volumes.max(), fit.volumes.min()
+    rows = [
+        ("Ejection fraction", f"{100 * fit.ejection_fraction:.1f} %"),
+        (f"End-diastolic volume (frame {fit.end_diastole})", f"{largest:.1f} ml"),
+        (f"End-systolic volume (frame {fit.end_systole})", f"{smallest:.1f} ml"),
+        ("Stroke volume", f"{largest - smallest:.1f} ml"),
+    ]
+    return Table(("Left ventricle", "Value"), rows, "Frames are counted from 0.")
+
+
+def sections(fit: Fit) -> list[Section]:
+    moving = Section(
+        "Outlines",
+        "Slices from base to apex, through the beat. Red is the left ventricle's cavity, blue the "
+        "outside of its wall, and yellow the right ventricle. Trust the numbers only as far as the "
+        "lines stay on the walls.",
+        {"The outlines on the moving images": _movie(fit)},
+    )
+    systole = Section(
+        "End systole", "", {"The outlines at end systole": _Slices(fit, fit.end_systole).figure}
+    )
+    volume = Section("Volume", "", {"The left ventricle's volume in each frame": _curve(fit)})
+    eyes = {title: _bulls_eye(fit, name) for name, (title, *_) in _QUANTITIES.items()}
+    rows = [
+        (f"{segment.number} {segment.name}", *(_text(fit, name, n) for name in _QUANTITIES))
+        for n, segment in enumerate(fit.segments)
+    ]
+    segments = Section(
+        "Segments at end systole",
+        "Seen from the apex, with the base as the outer ring; darker is stronger. Strains are "
+        "those of the middle of the wall since end diastole. Images do not show the wall's "
+        "stiffness, so compare the stress between segments, not between hearts.",
+        eyes,
+        Table(("Segment", *eyes), rows),
+    )
+    return [moving, systole, volume, segments, convergence_section(fit.result.history)]
+
+
+class _Slices:
+    def __init__(self, fit: Fit, frame: int):
+        stack = fit._stack
+        (box,) = ndimage.find_objects(fit._labels.any(axis=0).astype(np.uint8))
+        pads = np.ceil(_BORDER / stack.spacing[:2]).astype(int)
+        part = [slice(max(p.start - n, 0), p.stop + n) for p, n in zip(box, pads, strict=False)]
+        count = min(box[2].stop - box[2].start, _MOST_SLICES)
+        slices = np.linspace(box[2].start, box[2].stop - 1, count).round().astype(int)
+        slices = slices[::-1] if fit._base_is_last else slices
+        self.images, self.labels = (
+            np.transpose(x[:, *part, slices], (0, 3, 2, 1)) for x in (stack.frames, fit._labels)
+        )
+        aspect, columns = stack.spacing[1] / stack.spacing[0], 4 if count in (4, 7, 8, 11, 12) else 5
+        rows, (height, width) = -(-count // columns), self.images.shape[2:]
+        side = np.clip(aspect * height / width, 0.5, 1.5) * 8.5 / columns
+        self.figure = new_figure(8.5, rows * side + 0.3)
+        panels = self.figure.subplots(rows, columns, squeeze=False).ravel()
+        for axes in panels:
+            axes.set_axis_off()
+        scale = Normalize(*np.percentile(self.images[stack.reference], [0.5, 99.5]))
+        self.pictures = [
+            axes.imshow(image, "gray", scale, aspect=aspect, interpolation="bilinear")
+            for axes, image in zip(panels, self.images[0], strict=False)
+        ]
+        self.panels = panels[:count]
+        self.show(frame)
+
+    def show(self, frame: int) -> None:
+        self.figure.suptitle(f"Frame {frame}", fontsize=FONT_SIZE)
+        for number, axes in enumerate(self.panels):
+            self.pictures[number].set_data(self.images[frame, number])
+            for old in list(axes.collections):
+                old.remove()
+            for members, color in _OUTLINES:
+                mask = ndimage.gaussian_filter(1.0 * np.isin(self.labels[frame, number], members), 0.7)
+                if mask.min() < 0.5 < mask.max():
+                    axes.contour(mask, [0.5], colors=color, linewidths=0.9)
+
+
+def _movie(fit: Fit) -> Animation:
+    count, first = len(fit.volumes), fit._stack.reference
+    steps = np.linspace(0, count, min(count, _MOST_FRAMES), endpoint=False).astype(int)
+    slices = _Slices(fit, first)
+    return Animation(slices.figure, lambda n: slices.show((first + steps[n]) % count), len(steps), 2)
+
+
+def _curve(fit: Fit) -> Figure:
+    figure, labeled = new_figure(5, 3), fit._stack.reference
+    axes = figure.subplots()
+    axes.plot(fit.volumes, "o-", color=LINE_COLOR, markersize=4)
+    axes.plot(labeled, fit.volumes[labeled], "o", color="#d9822b", label="The labeled frame")
+    axes.legend(fontsize=FONT_SIZE - 1, loc="lower right", frameon=False)
+    axes.set_ylim(0, 1.1 * fit.volumes.max())
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.grid(color="0.92")
+    axes.spines[["top", "right"]].set_visible(False)
+    set_labels(axes, "Left ventricle", "Frame", "Volume (ml)")
+    return figure
+
+
+def _at_systole(fit: Fit, name: str) -> np.ndarray:
+    values = [getattr(segment, name)[fit.end_systole] for segment in fit.segments]
+    return _QUANTITIES[name][1] * np.array(values)
+
+
+def _text(fit: Fit, name: str, segment: int) -> str:
+    value = _at_systole(fit, name)[segment]
+    return "none" if np.isnan(value) else f"{value:z.{_QUANTITIES[name][3]}f}"
+
+
+def _bulls_eye(fit: Fit, name: str) -> Figure:
+    title, _, sign, _ = _QUANTITIES[name]
+    strengths = sign * _at_systole(fit, name)
+    shades = strengths / (np.nanmax(np.abs(strengths)) + 1e-12)
+    figure = new_figure(3, 3.1)
+    axes = figure.subplots(subplot_kw={"projection": "polar"})
+    for number, shade in enumerate(shades):
+        ring, place = divmod(number, 6)
+        width, inner = 2 * np.pi / (6 if ring < 2 else 4), 2.5 - ring
+        angle, color = np.pi / 2 + place * width, colormaps["RdBu_r"](0.5 + 0.45 * shade)
+        axes.bar(angle, 1, width, inner, color=color, edgecolor="0.3", linewidth=0.6)
+        ink = "white" if abs(shade) > 0.6 else "black"
+        style = {"ha": "center", "va": "center", "fontsize": FONT_SIZE - 1}
+        axes.text(angle, inner + 0.5, _text(fit, name, number), style, color=ink)
+    for quarter, side in enumerate(("lateral", "anterior", "septal", "inferior")):
+        axes.text(quarter * np.pi / 2, 3.8, side, style, rotation=(-90, 0, 90, 0)[quarter])
+    axes.set_ylim(0, 4.1)
+    axes.set_axis_off()
+    set_labels(axes, title)
+    return figure

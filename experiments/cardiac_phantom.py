@@ -1,0 +1,49 @@
+"""A beating phantom with a weak segment: the fit beside the motion in closed form."""
+
+import numpy as np
+from _common import arguments, record
+from matplotlib.figure import Figure
+
+from difphys import cardiac
+
+
+def flags(parser):
+    parser.add_argument("--fractions", type=float, nargs="+", default=[0.6, 0.3])
+    parser.add_argument("--seed", type=int, default=1)
+
+
+def main():
+    options = arguments(__doc__, flags, x64=False)
+    figure, results = Figure(figsize=(10, 3.5), layout="constrained"), {}
+    curves, bars = figure.subplots(1, 2)
+    for number, fraction in enumerate(options.fractions[: 1 if options.quick else None]):
+        truth = cardiac.phantom(fraction, 3 if options.quick else 20, seed=options.seed)
+        fit = cardiac.fit(truth.frames, truth.labels, **{"cells": 12} if options.quick else {})
+        wall, frames = truth.labels.data == 2, range(1, len(truth.frames))
+        misses = [(fit.displacement(t) - truth.displacement(t))[:, wall] for t in frames]
+        errors = np.linalg.norm(misses, axis=1).mean(axis=1) / truth.labels.spacing[0]
+        strain = [-segment.circumferential_strain[fit.end_systole] for segment in fit.segments]
+        stress = [segment.active_stress[fit.end_systole] for segment in fit.segments]
+        results[f"{fraction:g}"] = {
+            "converged": fit.converged,
+            "ejection fraction": fit.ejection_fraction,
+            "mean error in the wall (pixels)": errors.mean(),
+            "in the worst frame": errors.max(),
+            "weak segment": truth.weak_segment,
+            "least strain": int(np.argmin(strain)) + 1,
+            "least stress": int(np.argmin(stress)) + 1,
+            "smallest Jacobian": fit.smallest_jacobian,
+        }
+        print(fraction, results[f"{fraction:g}"])
+        curves.plot(truth.volumes, color=f"C{number}", label=f"true, ejecting {fraction:.0%}")
+        curves.plot(fit.volumes, "o", color=f"C{number}", label="fitted")
+        bars.bar(np.arange(1, 17) + 0.4 * number - 0.2, 100 * np.array(strain), 0.4)
+    curves.set(xlabel="Frame", ylabel="Volume (ml)")
+    curves.legend()
+    bars.set(xlabel="Segment", ylabel="Circumferential shortening (%)", xticks=range(1, 17))
+    figure.savefig(options.out / "phantom.png", dpi=110)
+    record(options, results)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,81 @@
+"""Value and gradient of 3D elasticity: the bridge against jax-fem's `ad_wrapper`.
+
+Both take the same jax-fem problem, with a modulus in each cell. The peer needs petsc4py, as from
+conda-forge. Each of its solvers is given a tolerance at which its Newton's method needs a single
+step, which is faster than its default; ours has its default, which is tighter.
+"""
+
+import time
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from _common import arguments, record, seconds
+from _jaxfem_problems import cantilever
+
+import difphys as dp
+
+PEERS = {
+    "cg, gamg": {"petsc_solver": {"ksp_type": "cg", "pc_type": "gamg"}},
+    "cg, hypre": {"petsc_solver": {"ksp_type": "cg", "pc_type": "hypre"}},
+    "cg, icc": {"petsc_solver": {"ksp_type": "cg", "pc_type": "icc"}},
+    "cg, jacobi": {"petsc_solver": {"ksp_type": "cg", "pc_type": "jacobi"}},
+    "bcgsl, ilu": {"petsc_solver": {}},
+    "gmres, gamg": {"petsc_solver": {"ksp_type": "gmres", "pc_type": "gamg"}},
+    "mumps": {"petsc_solver": {"ksp_type": "tfqmr", "pc_type": "lu"}},
+    "jax bicgstab": {"jax_solver": {}},
+}
+
+
+def flags(parser):
+    parser.add_argument("--cells", type=int, default=32, help="along each side of the cube")
+    parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=PEERS)
+
+
+def objective(logarithm, solve):
+    return jnp.mean(solve(logarithm)[0] ** 2)
+
+
+def measure(function, repeats):
+    began = time.perf_counter()
+    value, gradient = jax.block_until_ready(function())
+    first = time.perf_counter() - began
+    best = min(seconds(function) for _ in range(repeats))
+    return {"first call (s)": first, "seconds": best, "value": float(value)}, np.asarray(gradient)
+
+
+def main():
+    options = arguments(__doc__, flags)
+    n = 4 if options.quick else options.cells
+    problem = cantilever((n, n, n), (1.0, 1.0, 1.0))
+    logarithm = jnp.asarray(np.log(100) + 0.3 * np.random.default_rng(0).standard_normal(n**3))
+    began = time.perf_counter()
+    model = dp.jaxfem.steady(problem, logarithm)
+    results = {"unknowns": model.guess[0].size, "analysis (s)": time.perf_counter() - began}
+    ours = eqx.filter_jit(jax.value_and_grad(objective))
+    results["difphys"], gradient = measure(lambda: ours(logarithm, model), 3)
+    print(results)
+
+    if options.peers:
+        from jax_fem.solver import ad_wrapper
+        from petsc4py import PETSc
+
+        PETSc.Options().setValue("ksp_rtol", 1e-9)
+        PETSc.Options().setValue("ksp_norm_type", "unpreconditioned")
+    for name in options.peers:
+        solve = ad_wrapper(problem, dict(PEERS[name]), dict(PEERS[name]))
+        try:
+            found, theirs = measure(lambda f=solve: jax.value_and_grad(objective)(logarithm, f), 2)
+        except (AssertionError, PETSc.Error) as error:
+            found = {"failed": str(error)[:100]}
+        else:
+            found["gradients differ by"] = np.linalg.norm(theirs - gradient) / np.linalg.norm(theirs)
+            found["ratio"] = found["seconds"] / results["difphys"]["seconds"]
+        results[name] = found
+        print(name, found)
+    record(options, results)
+
+
+if __name__ == "__main__":
+    main()
