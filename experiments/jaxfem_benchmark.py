@@ -70,7 +70,9 @@ def main():
         except (AssertionError, PETSc.Error) as error:
             found = {"failed": str(error)[:100]}
         else:
-            found["gradients differ by"] = np.linalg.norm(theirs - gradient) / np.linalg.norm(theirs)
+            found["gradients differ by"] = np.linalg.norm(theirs - gradient) / np.linalg.norm(
+                theirs
+            )
             found["ratio"] = found["seconds"] / results["difphys"]["seconds"]
         results[name] = found
         print(name, found)

@@ -77,7 +77,9 @@ CASES = {
 
 
 def main():
-    options = arguments(__doc__, lambda p: p.add_argument("--cases", nargs="+", choices=CASES), x64=False)
+    options = arguments(
+        __doc__, lambda p: p.add_argument("--cases", nargs="+", choices=CASES), x64=False
+    )
     small, results = {"max_cells": 2000, "max_seeds": 2} if options.quick else {}, {}
     for name in options.cases or (["small"] if options.quick else CASES):
         given, began = CASES[name](), time.perf_counter()

@@ -1,4 +1,7 @@
+import json
 import os
+import runpy
+import sys
 from pathlib import Path
 
 import jax
@@ -15,11 +18,27 @@ settings.load_profile("seeded")
 def _quick_compilation(request):
     """Most test programs are small, so optimizing them would take longer than running them."""
     path = request.path
-    small = path.parent.name in ("core", "fem", "jaxfem", "linalg", "optimize") or path.stem == "test_frap"
+    folders = "core", "fem", "jaxfem", "linalg", "optimize"
+    small = path.parent.name in folders or path.stem in ("test_frap", "test_small_experiments")
     jax.config.update("jax_disable_most_optimizations", small)
     yield
     # Compiled programs hold memory maps, of which Linux allows a process only so many.
     jax.clear_caches()
+
+
+@pytest.fixture
+def experiment(tmp_path, monkeypatch):
+    """Runs a script's quick form in this process, and returns what it recorded."""
+    folder = Path(__file__).resolve().parents[1] / "experiments"
+    monkeypatch.syspath_prepend(folder)
+
+    def run(name, *flags):
+        monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path), *flags])
+        runpy.run_path(str(folder / f"{name}.py"), run_name="__main__")
+        return json.loads((tmp_path / "result.json").read_text())["results"]
+
+    yield run
+    jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(scope="session")

@@ -29,6 +29,8 @@ def test_the_readme_example_finds_what_it_says():
 @pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES[1:])), ids=lambda page: page.name)
 def test_a_page_runs(page, tmp_path, monkeypatch):
+    if page.stem == "jax-fem":
+        pytest.importorskip("difphys.jaxfem", reason="needs the jax-fem extra")
     monkeypatch.chdir(tmp_path)
     run(page)
 

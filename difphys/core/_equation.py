@@ -95,7 +95,11 @@ class Equation(eqx.Module):
 
     def _for_factoring(self, like: PyTree, inputs: tuple, shift: Shift | None = None) -> _Flat:
         """The flat residual, with its Jacobian's entries if it has them."""
-        function, own, pattern = self.flat_residual(like, inputs, shift), self.function, self.sparsity
+        function, own, pattern = (
+            self.flat_residual(like, inputs, shift),
+            self.function,
+            self.sparsity,
+        )
         if not isinstance(own.function, Assembled) or pattern is None:
             return function
         assemble, unravel = UserFunction(own.function.entries, own.args, "entries"), _unravel(like)

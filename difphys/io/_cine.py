@@ -17,7 +17,9 @@ from difphys.io._volumes import VOLUME_EXTENSIONS, read_header, read_volumes
 _LABELS = re.compile(r"(?<![a-z])(gt|seg(mentation)?|labels?|mask)(?![a-z])", re.IGNORECASE)
 
 
-def read_cine(source: PathLike | Sequence[PathLike], *, skip: PathLike | None = None) -> list[Image]:
+def read_cine(
+    source: PathLike | Sequence[PathLike], *, skip: PathLike | None = None
+) -> list[Image]:
     """One image for each frame of a cine.
 
     Args:

@@ -80,7 +80,10 @@ class _Slices:
         self.images, self.labels = (
             np.transpose(x[:, *part, slices], (0, 3, 2, 1)) for x in (stack.frames, fit._labels)
         )
-        aspect, columns = stack.spacing[1] / stack.spacing[0], 4 if count in (4, 7, 8, 11, 12) else 5
+        aspect, columns = (
+            stack.spacing[1] / stack.spacing[0],
+            4 if count in (4, 7, 8, 11, 12) else 5,
+        )
         rows, (height, width) = -(-count // columns), self.images.shape[2:]
         side = np.clip(aspect * height / width, 0.5, 1.5) * 8.5 / columns
         self.figure = new_figure(8.5, rows * side + 0.3)
@@ -102,7 +105,9 @@ class _Slices:
             for old in list(axes.collections):
                 old.remove()
             for members, color in _OUTLINES:
-                mask = ndimage.gaussian_filter(1.0 * np.isin(self.labels[frame, number], members), 0.7)
+                mask = ndimage.gaussian_filter(
+                    1.0 * np.isin(self.labels[frame, number], members), 0.7
+                )
                 if mask.min() < 0.5 < mask.max():
                     axes.contour(mask, [0.5], colors=color, linewidths=0.9)
 
@@ -111,7 +116,9 @@ def _movie(fit: Fit) -> Animation:
     count, first = len(fit.volumes), fit._stack.reference
     steps = np.linspace(0, count, min(count, _MOST_FRAMES), endpoint=False).astype(int)
     slices = _Slices(fit, first)
-    return Animation(slices.figure, lambda n: slices.show((first + steps[n]) % count), len(steps), 2)
+    return Animation(
+        slices.figure, lambda n: slices.show((first + steps[n]) % count), len(steps), 2
+    )
 
 
 def _curve(fit: Fit) -> Figure:

@@ -25,7 +25,6 @@ from difphys.report._numbers import with_error
 from difphys.report._page import Section, Table
 from difphys.report._planes import Plane, planes_through
 
-
 _PIXELS, _MARGIN = 320, 28.0
 _WHOLE, _CORE, _FAINT = "#00d5ff", "#ff2e2e", "#b6ff4d"
 _GRADES = ListedColormap(["#00000000", "#e6c84ab0", "#8c4a12e0"])

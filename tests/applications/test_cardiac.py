@@ -35,7 +35,9 @@ def stored(image, order, flips):
     return Image(np.flip(image.data, flips).transpose(order), affine)
 
 
-@pytest.mark.parametrize(("order", "flips"), [((0, 1, 2), ()), ((2, 1, 0), (2,)), ((0, 2, 1), (0,))])
+@pytest.mark.parametrize(
+    ("order", "flips"), [((0, 1, 2), ()), ((2, 1, 0), (2,)), ((0, 2, 1), (0,))]
+)
 def test_segments_and_fibers_do_not_depend_on_how_the_voxels_are_stored(heart, order, flips):
     *frames, labels = (stored(image, order, flips) for image in (*heart.frames, heart.labels))
     stack = prepare(frames, labels, 0)

@@ -92,6 +92,11 @@ def test_a_first_frame_that_comes_late():
     assert result.delay == pytest.approx(DT, rel=0.3)
 
 
+@pytest.mark.slow
+def test_noise_does_not_pass_for_a_delay():
+    assert not any(fit(spot("gaussian", 200, seed)).delay for seed in range(6))
+
+
 def test_a_series_with_no_prebleach_image():
     result = fit(spot()[1:])
     assert_right(result, 0.05)

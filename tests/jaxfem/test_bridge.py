@@ -200,7 +200,9 @@ def test_two_variables():
 
     mesh = dp.fem.rectangle(8, 7, element="quad")
     a, b = jaxfem.steady(Pair([as_mesh(mesh)] * 2, [1, 2], 2, ["QUAD4"] * 2))(None)
-    np.testing.assert_allclose(np.hstack([a, b]), np.outer(mesh.points[:, 0], [1, 1, 2]), atol=1e-11)
+    np.testing.assert_allclose(
+        np.hstack([a, b]), np.outer(mesh.points[:, 0], [1, 1, 2]), atol=1e-11
+    )
 
 
 @pytest.mark.slow

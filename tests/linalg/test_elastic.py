@@ -20,7 +20,11 @@ def beam(n):
     free = 1.0 * np.repeat(mesh.points[:, 0] > 0, 2)
     stiffness = fem.Space(mesh).matrix(hooke, components=2).to_scipy()
     matrix = sp.diags_array(free) @ stiffness + sp.diags_array(1 - free)
-    return mesh.points, linalg.SparseMatrix.from_scipy(matrix), free * np.tile([0, 1], mesh.num_nodes)
+    return (
+        mesh.points,
+        linalg.SparseMatrix.from_scipy(matrix),
+        free * np.tile([0, 1], mesh.num_nodes),
+    )
 
 
 def solve(preconditioner, matrix, load, transpose=False):

@@ -18,8 +18,11 @@ from difphys.linalg._solver import Factorization
 
 # Young's modulus, relative to the wall's, and Poisson's ratio: surroundings, right ventricle,
 # myocardium and left ventricle. A higher ratio would lock these elements.
-_YOUNG = np.array([0.03, 0.02, 1.0, 0.02])
+_YOUNG = np.array([0.05, 0.04, 1.0, 0.05])
 _POISSON = np.array([0.1, 0.0, 0.4, 0.0])
+# Blood resists no shear, so nothing would make the plane of the valves descend with the wall. A
+# tension within the slices does, as in a membrane.
+_MEMBRANE = np.array([0.0, 1.0, 0.0, 2.0])
 _MOST_LAYERS = 14
 _GROWTH, _LARGEST = 1.4, 3.0  # of the cells away from the left ventricle, relative to those in it
 _BATCH = 128
@@ -79,7 +82,18 @@ class Body:
         return -np.stack(list(rows), axis=1)
 
     def _of(self, voxels: tuple) -> sp.csr_array:
-        return self._overlaps[:, np.ravel_multi_index(voxels, self.stack.labels.shape)]
+        """The overlaps with these voxels, weakened as much as each cell's mixture is."""
+        overlaps = self._overlaps[:, np.ravel_multi_index(voxels, self.stack.labels.shape)]
+        return sp.diags_array(self._young / self._mean(_YOUNG)) @ overlaps
+
+    def _mean(self, by_label: np.ndarray) -> np.ndarray:
+        return self._overlaps @ by_label[self.stack.labels.ravel()] / self._overlaps.sum(axis=1)
+
+    @functools.cached_property
+    def _young(self) -> np.ndarray:
+        """A geometric mean. With a plain one, a trace of wall would make a cell rigid, and the
+        blood beside it would fold."""
+        return np.exp(self._mean(np.log(_YOUNG)))
 
     def _at_centers(self, derivative: int | None) -> sp.csr_array:
         """From the nodes to each cell's mean, or to its mean slope along an axis."""
@@ -92,10 +106,9 @@ class Body:
 
     def stiffness(self) -> SparseMatrix:
         """With the rows and columns of the held nodes cleared."""
-        shear = _YOUNG / (2 * (1 + _POISSON))
-        lame = np.transpose([2 * shear * _POISSON / (1 - 2 * _POISSON), shear])
-        moduli = self._overlaps @ lame[self.stack.labels.ravel()]
-        moduli /= self._overlaps.sum(axis=1)[:, None]
+        ratio = self._mean(_POISSON)
+        shear = self._young / (2 * (1 + ratio))
+        moduli = np.transpose([2 * shear * ratio / (1 - 2 * ratio), shear, self._mean(_MEMBRANE)])
         # `box` counts x fastest, so its axes are these in reverse.
         box = fem.box(*(n - 1 for n in self.shape[::-1]), element="hexahedron")
         cells = box.cells["hexahedron"][:, [4, 5, 6, 7, 0, 1, 2, 3]]
@@ -135,7 +148,8 @@ def _solve(factorization: Factorization, loads: Array) -> Array:
 
 def _hooke(u: fem.Field, v: fem.Field, lame: Array) -> Array:
     volumetric = lame[0] * jnp.trace(u.grad) * jnp.trace(v.grad)
-    return volumetric + lame[1] * jnp.sum((u.grad + u.grad.T) * v.grad)
+    membrane = lame[2] * jnp.sum(u.grad[2, :2] * v.grad[2, :2])
+    return volumetric + membrane + lame[1] * jnp.sum((u.grad + u.grad.T) * v.grad)
 
 
 def hats(positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -158,4 +172,6 @@ def _graded(span: np.ndarray, end: float, size: float) -> np.ndarray:
         distances = distances[: max(np.searchsorted(distances, room), 1) + 1]
         return distances * max(room / distances[-1], 0.5)
 
-    return np.concatenate([even[0] - outward(even[0])[::-1], even, even[-1] + outward(end - even[-1])])
+    return np.concatenate(
+        [even[0] - outward(even[0])[::-1], even, even[-1] + outward(end - even[-1])]
+    )

@@ -12,13 +12,15 @@ from difphys.applications.cardiac._body import Body
 from difphys.applications.cardiac._modes import find_modes
 from difphys.applications.cardiac._outcome import Fit, conclude
 from difphys.applications.cardiac._stack import Stack, prepare
-from difphys.applications.cardiac._tracking import Tracking, normalized
+from difphys.applications.cardiac._tracking import Tracking, normalized, smallest_ratio
 from difphys.grid import Image
 from difphys.optimize._driver import Result, minimize
 from difphys.optimize._newton import GaussNewton
 
-# The blur within slices, in radii of the wall, and the factor on the prior.
-_LEVELS = (0.16, 10.0), (0.08, 4.0), (0.04, 2.0), (0.025, 1.0)
+# The blur in radii of the wall, the factor on the prior, and the cells' resistance to squeezing.
+_LEVELS = (0.16, 10.0, 1.0), (0.08, 4.0, 2.0), (0.04, 2.0, 4.0), (0.025, 1.0, 8.0)
+_UNFOLDING = (0.025, 1.0, 30.0), (0.025, 1.0, 120.0)  # only while a cell is flat or folded
+_FLAT = 0.02
 _MIN_DECREASE = 3e-3
 _MAX_KRYLOV = 10
 _CELLS = 8, 48
@@ -54,10 +56,10 @@ def fit(
     images, wall, body = normalized(stack), describe(stack), Body(stack, cells)
     modes = find_modes(body, wall)
     tracking = Tracking.of(body, modes.displacements, wall.radius)
-    results = _track(tracking, stack, images, wall.radius, regularization, max_steps, progress)
-    if not results[-1].converged:
-        warnings.warn(results[-1].message, ConvergenceWarning, stacklevel=2)
-    return conclude(body, wall, modes.tension, np.asarray(tracking.courses), results[-1])
+    result = _track(tracking, stack, images, wall.radius, regularization, max_steps, progress)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return conclude(body, wall, modes.tension, np.asarray(tracking.courses), result)
 
 
 def _track(
@@ -68,13 +70,12 @@ def _track(
     regularization: float,
     max_steps: int,
     progress: bool,
-) -> list[Result]:
-    amplitudes, results = tracking.start(), []
-    for blur, strength in _LEVELS:
+) -> Result:
+    amplitudes = tracking.start()
+    for number, (blur, strength, resistance) in enumerate(_LEVELS + _UNFOLDING, 1):
         sigma = (0, *(blur * radius / stack.spacing))
-        level = tracking.with_frames(
-            ndimage.gaussian_filter(images, sigma, mode="nearest"), stack.reference
-        )
+        blurred = ndimage.gaussian_filter(images, sigma, mode="nearest")
+        level = tracking.with_frames(blurred, stack.reference, resistance)
         method = GaussNewton(
             preconditioner=level.preconditioner(),
             min_decrease=_MIN_DECREASE,
@@ -83,6 +84,10 @@ def _track(
         )
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             problem = level.problem(strength * regularization)
-            results.append(minimize(problem, amplitudes, method, progress=progress))
-        amplitudes = results[-1].params
-    return results
+            result = minimize(problem, amplitudes, method, progress=progress)
+        amplitudes = result.params
+        if result.state is None:
+            raise InputError(f"The cine cannot be fitted. {result.message}")
+        if number >= len(_LEVELS) and smallest_ratio(result.state[-1], level.widths) > _FLAT:
+            break
+    return result

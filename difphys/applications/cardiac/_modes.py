@@ -26,7 +26,7 @@ _SIZES = {
     "lengthwise": 0.03,
     "push": 0.02,
     "twist": 0.02,
-    "left pressure": 0.03,
+    "left pressure": 0.01,
     "right pressure": 0.1,
     "surroundings": 0.05,
     "rigid": 0.05,
@@ -50,7 +50,12 @@ def find_modes(body: Body, wall: Wall) -> Modes:
     responses = body.respond(np.concatenate([x.values for x in loads], axis=2, dtype=np.float32))
     ends = np.cumsum([x.values.shape[2] for x in loads])[:-1]
     parts = [x._replace(values=u) for x, u in zip(loads, np.split(responses, ends, 2), strict=True)]
-    parts.append(_Loads("rigid", _rigid(body, wall), wall.voxels))
+    rigid = _rigid(body, wall)
+    # The pericardium holds the apex nearly still, so a heart shortens toward it.
+    apex = _nodes(body, tuple(index[wall.height == 0] for index in wall.voxels))
+    for part in parts:
+        part.values[:, 2] -= rigid[:, 2, [2]] * part.values[apex, 2].mean(axis=0)
+    parts.append(_Loads("rigid", rigid, wall.voxels))
     scales = [_SIZES[x.kind] * wall.radius / _typical(body, x) for x in parts]
     stacked = np.concatenate(
         [(s * x.values).T for s, x in zip(scales, parts, strict=True)], dtype=np.float32
@@ -60,10 +65,15 @@ def find_modes(body: Body, wall: Wall) -> Modes:
 
 def _typical(body: Body, response: _Loads) -> float:
     """The root mean square displacement where the loads act, when all do at random."""
+    squares = np.einsum("nic,nic->n", response.values, response.values)
+    return float(np.sqrt(squares[_nodes(body, response.voxels)].mean()))
+
+
+def _nodes(body: Body, voxels: tuple) -> np.ndarray:
+    """The nearest to each voxel."""
     tables = body.interpolation(body.stack.axes)
-    nearest = [t.argmax(axis=1)[i] for t, i in zip(tables, response.voxels, strict=True)]
-    squares = np.einsum("nic,nic->n", response.values, response.values).reshape(body.shape)
-    return float(np.sqrt(squares[tuple(nearest)].mean()))
+    nearest = [table.argmax(axis=1)[i] for table, i in zip(tables, voxels, strict=True)]
+    return np.ravel_multi_index(nearest, body.shape)
 
 
 def _wall_functions(wall: Wall) -> np.ndarray:
@@ -131,6 +141,9 @@ def _rigid(body: Body, wall: Wall) -> np.ndarray:
     arms = (body.points - center) / (3 * wall.radius)
     motions = [np.broadcast_to(unit, arms.shape) for unit in np.eye(3)]
     motions += [np.cross(unit, arms) for unit in np.eye(3)]
-    room = [np.minimum(body.points[:, a] - x[0], x[-1] - body.points[:, a]) for a, x in enumerate(body.axes[:2])]
+    room = [
+        np.minimum(body.points[:, a] - x[0], x[-1] - body.points[:, a])
+        for a, x in enumerate(body.axes[:2])
+    ]
     fade = np.prod(np.minimum(np.array(room) / (0.7 * wall.radius), 1), axis=0)
     return fade[:, None, None] * np.stack(motions, axis=2)

@@ -1,6 +1,7 @@
 """What a fitted motion says: labels in every frame, volumes, and strain and stress by segment."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ from jax import Array
 from difphys.applications.cardiac._anatomy import SEGMENTS, Wall
 from difphys.applications.cardiac._body import Body
 from difphys.applications.cardiac._stack import CAVITY, Stack
-from difphys.applications.cardiac._tracking import on_grid, volume_ratios
+from difphys.applications.cardiac._tracking import on_grid, smallest_ratio, volume_ratios
 from difphys.grid import Image, interpolate
 from difphys.optimize._driver import Result
 
 _INVERSION_STEPS, _DAMPING = 25, 0.7
+_BEYOND = 20.0  # millimeters of cavity that may enter the stack through an end
 
 
 class Segment(NamedTuple):
@@ -91,11 +93,11 @@ def conclude(
     amplitudes = np.insert(courses @ np.asarray(result.params), stack.reference, 0, axis=0)
     tables = [np.float32(table) for table in body.interpolation(stack.axes)]
     moved = [_carry(u, tables, np.float32(stack.spacing), stack.labels) for u in nodal]
-    displacements, labels, counts = (np.stack(part) for part in zip(*moved, strict=True))
-    volumes = counts.astype(float) * abs(np.linalg.det(stack.affine)) / 1000
+    displacements, labels = (np.stack(part) for part in zip(*moved, strict=True))
+    volumes = _volumes(body, nodal)
 
     widths = [np.float32(np.diff(axis)) for axis in body.axes]
-    smallest = float(np.min(jax.jit(volume_ratios)(nodal, widths)))
+    smallest = min(float(smallest_ratio(result.state[-1], widths)), 1)
     notes = [*stack.notes, *wall.notes]
     if smallest <= 0:
         notes.append("The motion folds in places. Try a higher `regularization`.")
@@ -110,8 +112,8 @@ def conclude(
 
 
 @jax.jit
-def _carry(nodal: Array, tables: list, spacing: Array, labels: Array) -> tuple[Array, Array, Array]:
-    """The displacement at the voxels, the labels that arrive there, and the cavity in voxels."""
+def _carry(nodal: Array, tables: list, spacing: Array, labels: Array) -> tuple[Array, Array]:
+    """The displacement at the voxels, and the labels that arrive there."""
     displacement = on_grid(nodal, tables)
     in_voxels = displacement / spacing[:, None, None, None]
     here = jnp.indices(labels.shape, jnp.float32)
@@ -123,7 +125,29 @@ def _carry(nodal: Array, tables: list, spacing: Array, labels: Array) -> tuple[A
     origin = jax.lax.fori_loop(0, _INVERSION_STEPS, improve, here)
     masks = jax.nn.one_hot(labels, CAVITY + 1, dtype=jnp.float32, axis=0)
     shares = interpolate(masks, origin, boundary="clamp")
-    return displacement, shares.argmax(axis=0).astype(jnp.uint8), shares[CAVITY].sum()
+    return displacement, shares.argmax(axis=0).astype(jnp.uint8)
+
+
+def _volumes(body: Body, nodal: np.ndarray) -> np.ndarray:
+    """Of the cavity's moved voxels, as far as they lie within the stack. A cavity that reaches an
+    end of the stack goes on beyond it, as it does for the labels."""
+    stack = body.stack
+    beyond = math.ceil(_BEYOND / stack.spacing[2])
+    cavity = np.pad(stack.labels == CAVITY, ((0, 0), (0, 0), (beyond, beyond)), "edge")
+    firsts = zip(cavity.shape, (0.5, 0.5, beyond + 0.5), stack.spacing, strict=True)
+    edges = [h * (np.arange(count + 1) - first) for count, first, h in firsts]
+    ends = edges[2][[beyond, -beyond - 1]]
+    arrays = jax.tree.map(np.float32, (body.interpolation(edges), edges, ends, cavity))
+    voxels = np.array([_count(u, *arrays) for u in nodal], float)
+    return voxels * abs(np.linalg.det(stack.affine)) / 1000
+
+
+@jax.jit
+def _count(nodal: Array, tables: list, edges: list, ends: Array, cavity: Array) -> Array:
+    u = on_grid(nodal, tables)
+    u = u.at[2].set(jnp.clip(edges[2] + u[2], ends[0], ends[1]) - edges[2])
+    ratios = volume_ratios(u[None], [jnp.diff(axis) for axis in edges])
+    return jnp.sum(cavity * sum(ratios)) / len(ratios)
 
 
 def _by_segment(

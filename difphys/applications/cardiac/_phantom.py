@@ -154,7 +154,9 @@ def phantom(
     random = np.random.default_rng(seed)
     texture = random.standard_normal((40, 40, 10))
     # Each voxel is the mean of samples through its slice, which also lie apart within the pixel.
-    steps = (np.transpose([[1, 3, 0, 2, 4], [3, 0, 2, 4, 1], range(5)]) - 2) / 5 * np.diag(affine)[:3]
+    steps = (
+        (np.transpose([[1, 3, 0, 2, 4], [3, 0, 2, 4, 1], range(5)]) - 2) / 5 * np.diag(affine)[:3]
+    )
     images = []
     for motion in motions:
         origins = (motion.backward(points + step[:, None, None, None]) for step in steps)

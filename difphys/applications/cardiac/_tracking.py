@@ -28,7 +28,7 @@ _OUTLIER = 0.25  # a difference beyond which the misfit grows only linearly
 _PATCH = 0.15  # the side of a patch that counts as one measurement
 _REACH = 0.25  # over which the misfit's weight falls off outside the heart
 _SAMPLES = 28  # at most, along one radius
-_SQUEEZED, _RESISTANCE = 0.2, 5.0  # a cell resists being squeezed below this part of its volume
+_SQUEEZED = 0.1  # a cell resists being squeezed below this part of its volume
 _SLOW = 2.0  # cycles per beat, beyond which the loads' spectrum falls
 
 
@@ -52,6 +52,7 @@ class Tracking(eqx.Module):
     tables: list[Array]
     spacing: Array
     widths: list[Array]
+    resistance: Array
 
     @classmethod
     def of(cls, body: Body, modes: np.ndarray, radius: float) -> Self:
@@ -67,12 +68,12 @@ class Tracking(eqx.Module):
         courses = _courses(len(stack.frames), stack.reference)
         widths = [np.diff(axis) for axis in body.axes]
         parts = modes, courses, stack.frames[1:], weights, weights, samples, tables, stack.spacing
-        return cls(*jax.tree.map(_single, (*parts, widths)))
+        return cls(*jax.tree.map(_single, (*parts, widths, 0)))
 
-    def with_frames(self, frames: np.ndarray, reference: int) -> Self:
+    def with_frames(self, frames: np.ndarray, reference: int, resistance: float) -> Self:
         fixed = frames[reference][np.ix_(*(np.asarray(i, int) for i in self.samples))]
-        images = _single(np.delete(frames, reference, axis=0)), _single(fixed)
-        return eqx.tree_at(lambda t: (t.moving, t.fixed), self, images)
+        parts = tuple(map(_single, (np.delete(frames, reference, axis=0), fixed, resistance)))
+        return eqx.tree_at(lambda t: (t.moving, t.fixed, t.resistance), self, parts)
 
     def start(self) -> Array:
         return jnp.zeros((len(self.courses), len(self.modes)), jnp.float32)
@@ -90,7 +91,7 @@ class Tracking(eqx.Module):
         misfit = jax.vmap(compare)(self.moving, on_grid(displacement, self.tables))
         ratios = volume_ratios(displacement, self.widths)
         squeezed = sum(jnp.maximum(_SQUEEZED - ratio, 0) for ratio in ratios)
-        return misfit, _RESISTANCE * squeezed
+        return misfit, self.resistance * squeezed
 
     def __call__(self, states: Array, amplitudes: Array) -> Array:
         residual = self.residual(states[-1])
@@ -185,6 +186,11 @@ def volume_ratios(displacement: Any, widths: list) -> list:
         return terms[0] + terms[1] + terms[2]
 
     return [at(corner) for corner in itertools.product((slice(-1), slice(1, None)), repeat=3)]
+
+
+@jax.jit
+def smallest_ratio(displacement: Any, widths: list) -> Array:
+    return jnp.stack([ratio.min() for ratio in volume_ratios(displacement, widths)]).min()
 
 
 def _courses(frames: int, reference: int) -> np.ndarray:

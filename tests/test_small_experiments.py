@@ -1,0 +1,41 @@
+"""Experiments whose quick forms run soonest without the compiler's optimizations."""
+
+import pytest
+
+pytestmark = pytest.mark.slow
+
+
+def test_both_flows_find_the_best_fit_from_every_start(experiment):
+    methods = experiment("chemokine_starts")["methods"]
+    assert methods["Flow"]["within_0.001"] == methods["Flow, the paper's"]["within_0.001"] == 4
+
+
+def test_too_weak_a_retraction_fails(experiment):
+    weak, strong = experiment("chemokine_retraction")["factors"].values()
+    assert weak["converged"] < strong["converged"] == 1
+
+
+def test_the_residual_falls_at_the_rate_lambda(experiment):
+    results = experiment("chemokine_phases")
+    assert results["rate"] == pytest.approx(results["retraction"], rel=0.1)
+
+
+def test_both_phases_give_the_decay_rate(experiment):
+    assert max(map(abs, experiment("chemokine_kinetics")["relative_errors"].values())) < 0.05
+
+
+def test_table_3(data, experiment, tmp_path):
+    (entry,) = experiment("tumor_table3")["table"]
+    assert entry["no_worse_than_paper"]
+    assert (tmp_path / "figure9.png").stat().st_size > 0
+
+
+def test_the_poisson_benchmark(data, experiment):
+    assert max(experiment("laplace_poisson")["relative_errors"].values()) < 1e-9
+
+
+def test_a_stiffness_field_through_the_bridge(experiment):
+    pytest.importorskip("difphys.jaxfem", reason="needs the jax-fem extra")
+    found = experiment("jaxfem_stiffness")
+    assert found["converged"]
+    assert found["relative error"] < 0.5
