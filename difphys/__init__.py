@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 from difphys._errors import ConvergenceWarning, InputError
 
 if TYPE_CHECKING:
-    from difphys import fem, grid, io, jaxfem, linalg, report
+    from difphys import fem, grid, io, linalg, report
+    from difphys import jaxfem as jaxfem  # not in `__all__`, since it needs an extra
     from difphys.applications import cardiac, chemokine, frap, patterns, registration, tumor
     from difphys.core._check import check
     from difphys.core._evolution import Evolution

@@ -13,6 +13,7 @@ from difphys.grid._image import Image
 from difphys.io._dicom import MAX_VOXELS, find_dicom, is_dicom, read_dicom
 from difphys.io._files import PathLike, blaming, format_shape, reading
 from difphys.io._volumes import VOLUME_EXTENSIONS, read_header, read_volumes
+from difphys.io._voxels import Header
 
 _LABELS = re.compile(r"(?<![a-z])(gt|seg(mentation)?|labels?|mask)(?![a-z])", re.IGNORECASE)
 
@@ -28,8 +29,7 @@ def read_cine(
         skip: a file in that folder which is not a frame. Names with the word `gt`, `seg`, `label`
             or `mask` are skipped anyway.
     """
-    single = isinstance(source, str | os.PathLike)
-    paths = [Path(path) for path in ([source] if single else source)]  # type: ignore[arg-type, union-attr]
+    paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
     if not paths:
         raise InputError("No file of the cine was given.")
     with blaming(paths[0] if len(paths) == 1 else paths[0].parent, "read"):
@@ -67,7 +67,8 @@ def _volumes_in(folder: Path, skip: PathLike | None) -> list[Path]:
 
 
 def _read_files(paths: list[Path]) -> list[Image]:
-    headers, total = [], 0
+    headers: list[tuple[Header, Path]] = []
+    total = 0
     for path in paths:
         with reading(path) as file:
             header, voxel_file = read_header(file)

@@ -88,7 +88,9 @@ def _read_header(path: Path) -> _File | None:
         directions = np.array(tags.ImageOrientationPatient, float).reshape(2, 3)
         file = _File(
             path,
-            *(str(tags.get(name) or "") for name in _TAGS[:3]),  # type: ignore[call-arg]
+            instance=str(tags.get("SOPInstanceUID") or ""),
+            series=str(tags.get("SeriesInstanceUID") or ""),
+            study=str(tags.get("StudyInstanceUID") or ""),
             shape=(int(tags.Columns), int(tags.Rows)),
             axes=directions * np.array(tags.PixelSpacing, float).reshape(2, 1)[::-1],
             position=np.array(tags.ImagePositionPatient, float).reshape(3),

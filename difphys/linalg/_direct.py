@@ -1,6 +1,7 @@
 """What direct solvers share: row scaling, iterative refinement and the test for singularity."""
 
 import abc
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +43,15 @@ class DirectSolver(LinearSolver):
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         return self.run(matrix, factors, rhs, transpose, None).value
+
+    def solve_many(self, matrix: Operator, factors: PyTree, rows: Any) -> Array:
+        """A solution for each row, at the cost of the substitutions alone: none is refined, and
+        only their sum is checked. All are NaN if that fails."""
+        decomposition, sums = factors
+        solutions = jax.vmap(lambda row: self._substitute(decomposition, row / sums, False))(rows)
+        x, rhs = solutions.sum(axis=0), rows.sum(axis=0)
+        error = tree.max_abs((rhs - matrix.matvec(x)) / sums)
+        return tree.nan_unless(error <= tree.epsilon(rows) ** 0.5 * tree.max_abs(x), solutions)
 
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree

@@ -65,7 +65,7 @@ class _Round(NamedTuple):
     slope: PyTree  # the model's gradient there
     best: Step
     gain: Array  # the model's decrease over the best step, once that is clipped
-    count: Array
+    number: Array
     done: Array
 
 
@@ -90,7 +90,7 @@ def _within_bounds(
         return -tree.dot(point, tree.add(gradient, slope)) / 2
 
     def again(r: _Round) -> _Round:
-        first, remaining = r.count == 0, at.weight.dual_norm(tree.multiply(r.free, r.slope))
+        first, remaining = r.number == 0, at.weight.dual_norm(tree.multiply(r.free, r.slope))
         new = solve(r.free, r.slope, jnp.minimum(ratio(target, remaining), tolerance))
         wanted = tree.add(r.point, new.value)
         point = jax.tree.map(jnp.clip, wanted, down, up)
@@ -111,8 +111,8 @@ def _within_bounds(
             slope,
             best._replace(iterations=r.best.iterations + new.iterations),
             jnp.where(first | better, jnp.maximum(gain, 0), r.gain),
-            r.count + 1,
-            feasible | ~(gain < _HARMLESS * jnp.abs(hoped)) | (r.count + 1 >= _MAX_ROUNDS),
+            r.number + 1,
+            feasible | ~(gain < _HARMLESS * jnp.abs(hoped)) | (r.number + 1 >= _MAX_ROUNDS),
         )
 
     blank = Step.zero(gradient)

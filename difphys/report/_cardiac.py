@@ -73,12 +73,12 @@ class _Slices:
         stack = fit._stack
         (box,) = ndimage.find_objects(fit._labels.any(axis=0).astype(np.uint8))
         pads = np.ceil(_BORDER / stack.spacing[:2]).astype(int)
-        part = [slice(max(p.start - n, 0), p.stop + n) for p, n in zip(box, pads, strict=False)]
+        x, y = [slice(max(p.start - n, 0), p.stop + n) for p, n in zip(box, pads, strict=False)]
         count = min(box[2].stop - box[2].start, _MOST_SLICES)
         slices = np.linspace(box[2].start, box[2].stop - 1, count).round().astype(int)
         slices = slices[::-1] if fit._base_is_last else slices
         self.images, self.labels = (
-            np.transpose(x[:, *part, slices], (0, 3, 2, 1)) for x in (stack.frames, fit._labels)
+            np.transpose(a[:, x, y, slices], (0, 3, 2, 1)) for a in (stack.frames, fit._labels)
         )
         aspect, columns = (
             stack.spacing[1] / stack.spacing[0],

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 import difphys as dp
 from difphys import cardiac
@@ -48,7 +49,7 @@ def test_segments_and_fibers_do_not_depend_on_how_the_voxels_are_stored(heart, o
     for segment, place in places.items():
         assert wall.segment[np.linalg.norm(points - place, axis=1).argmin()] + 1 == segment
 
-    fibers, radial = wall.fibers()[0] @ stack.directions.T, points * [1, 1, 0]
+    fibers, radial = wall.fibers()[0] @ stack.directions.T, points * [1, 1, 0] + 1e-9
     counterclockwise = np.cross([0, 0, 1], radial / np.linalg.norm(radial, axis=1, keepdims=True))
     helix = np.degrees(np.arctan2(fibers[:, 2], np.sum(fibers * counterclockwise, axis=1)))
     here = points[:, 2] == -15
@@ -59,7 +60,8 @@ def test_segments_and_fibers_do_not_depend_on_how_the_voxels_are_stored(heart, o
 
 def test_a_tension_does_the_work_that_it_should(heart):
     stack = prepare(heart.frames, heart.labels, 0)
-    body, voxels = Body(stack, 10), np.nonzero(stack.labels == 2)
+    deep_in_blood = ndimage.binary_erosion(stack.labels == 3, np.ones((7, 7, 3)))
+    body, voxels = Body(stack, 14), np.nonzero(deep_in_blood)
     tension, slope = np.diag([1.0, 2, 3]), np.array([[0.1, 0.2, 0], [0, -0.3, 0], [0.1, 0, 0.4]])
     ones = np.ones((len(voxels[0]), 1))
     load = body.stress(voxels, ones, ones[..., None] * tension)[..., 0]

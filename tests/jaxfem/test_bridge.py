@@ -114,7 +114,7 @@ def test_poisson_matches_jax_fem_and_our_elements():
     assert problem.internal_vars == ()
     np.testing.assert_allclose(u, dense_newton(problem, k), atol=1e-12)
 
-    space, right = dp.fem.Space(SQUARE), dp.fem.Boundary(SQUARE, "right")
+    space, right = dp.fem.Space(SQUARE, 1), dp.fem.Boundary(SQUARE, "right", 1)  # as in jax-fem
 
     def weak(u):
         inside = space.residual(

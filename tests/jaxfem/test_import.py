@@ -6,11 +6,12 @@ import pytest
 
 QUIET = """
 import logging, sys, jax, numpy
-before = numpy.get_printoptions(), logging.getLogger("jax").level, jax.config.jax_enable_x64
+settings = lambda: (numpy.get_printoptions(), logging.getLogger("jax").level)
+before = settings()
 sys.modules["petsc4py"] = None
 import difphys.jaxfem
 import jax_fem.problem
-assert before == (numpy.get_printoptions(), logging.getLogger("jax").level, jax.config.jax_enable_x64)
+assert before == settings() and not jax.config.jax_enable_x64
 """
 WITHOUT_GRAPHICS = """
 import ctypes

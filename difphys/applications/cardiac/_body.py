@@ -4,7 +4,6 @@ import functools
 from collections.abc import Sequence
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +11,9 @@ from jax import Array
 from scipy import ndimage
 
 from difphys import fem
+from difphys._errors import InputError
 from difphys.applications.cardiac._stack import WALL, Stack
 from difphys.linalg import SparseLU, SparseMatrix
-from difphys.linalg._solver import Factorization
 
 # Young's modulus, relative to the wall's, and Poisson's ratio: surroundings, right ventricle,
 # myocardium and left ventricle. A higher ratio would lock these elements.
@@ -110,7 +109,8 @@ class Body:
         shear = self._young / (2 * (1 + ratio))
         moduli = np.transpose([2 * shear * ratio / (1 - 2 * ratio), shear, self._mean(_MEMBRANE)])
         # `box` counts x fastest, so its axes are these in reverse.
-        box = fem.box(*(n - 1 for n in self.shape[::-1]), element="hexahedron")
+        nx, ny, nz = (n - 1 for n in self.shape)
+        box = fem.box(nz, ny, nx, element="hexahedron")
         cells = box.cells["hexahedron"][:, [4, 5, 6, 7, 0, 1, 2, 3]]
         space = fem.Space(fem.Mesh(self.points, {"hexahedron": cells}))
         matrix = space.matrix(_hooke, fem.per_cell(moduli.astype(np.float32)), components=3)
@@ -127,23 +127,15 @@ class Body:
     def respond(self, loads: np.ndarray) -> np.ndarray:
         """The displacements under loads (nodes, 3, columns), from one factorization."""
         matrix, count = self.stiffness(), loads.shape[2]
-        factorization = _set_up(SparseLU().analyze(matrix.pattern), matrix)
-        columns = np.zeros((-(-count // _BATCH) * _BATCH, matrix.shape[0]), np.float32)
-        columns[:count] = (loads * self._free()[:, None, None]).reshape(-1, count).T
-        for start in range(0, count, _BATCH):
-            columns[start : start + _BATCH] = _solve(factorization, columns[start : start + _BATCH])
-        return columns[:count].T.reshape(loads.shape)
-
-
-@eqx.filter_jit
-def _set_up(solver: SparseLU, matrix: SparseMatrix) -> Factorization:
-    return solver.setup(matrix)
-
-
-@eqx.filter_jit
-def _solve(factorization: Factorization, loads: Array) -> Array:
-    solver, (factors, sums) = factorization.solver, factorization.factors
-    return jax.vmap(lambda load: solver._substitute(factors, load / sums, False))(loads)
+        solver = SparseLU().analyze(matrix.pattern)
+        factors = eqx.filter_jit(SparseLU.factor)(solver, matrix)
+        rows = np.zeros((-(-count // _BATCH) * _BATCH, matrix.shape[0]), np.float32)
+        rows[:count] = (loads * self._free()[:, None, None]).reshape(-1, count).T
+        for batch in rows.reshape(-1, _BATCH, matrix.shape[0]):
+            batch[:] = eqx.filter_jit(SparseLU.solve_many)(solver, matrix, factors, batch)
+        if not np.isfinite(rows).all():
+            raise InputError("The label map gives a body whose equations cannot be solved.")
+        return rows[:count].T.reshape(loads.shape)
 
 
 def _hooke(u: fem.Field, v: fem.Field, lame: Array) -> Array:
@@ -169,7 +161,7 @@ def _graded(span: np.ndarray, end: float, size: float) -> np.ndarray:
 
     def outward(room: float) -> np.ndarray:
         distances = size * np.cumsum(np.minimum(_GROWTH ** np.arange(1, 100), _LARGEST))
-        distances = distances[: max(np.searchsorted(distances, room), 1) + 1]
+        distances = distances[: max(int(np.searchsorted(distances, room)), 1) + 1]
         return distances * max(room / distances[-1], 0.5)
 
     return np.concatenate(

@@ -103,7 +103,7 @@ def conclude(
         notes.append("The motion folds in places. Try a higher `regularization`.")
     if volumes[stack.reference] < 0.85 * volumes.max():
         notes.append(
-            "The labeled frame is not at end diastole, for which the fibers and the prior are meant."
+            "The labeled frame is not at end diastole, which the fibers and the prior assume."
         )
     stress = amplitudes[:, : tension.shape[1]] @ tension.T
     segments = _by_segment(wall, displacements, stack.spacing, stress, int(volumes.argmax()))
@@ -153,9 +153,9 @@ def _count(nodal: Array, tables: list, edges: list, ends: Array, cavity: Array) 
 def _by_segment(
     wall: Wall, displacements: np.ndarray, spacing: np.ndarray, stress: np.ndarray, diastole: int
 ) -> tuple[Segment, ...]:
-    lengths = []
+    lengths, (x, y, z) = [], wall.voxels
     for u in displacements:
-        slopes = np.stack(np.gradient(u, *spacing, axis=(1, 2, 3)), -1)[(slice(None), *wall.voxels)]
+        slopes = np.stack([np.gradient(u, spacing[a], axis=a + 1)[:, x, y, z] for a in range(3)], 2)
         moved = (e.T + np.einsum("iva,va->iv", slopes, e) for e in (wall.around, wall.normal))
         lengths.append([np.linalg.norm(line, axis=0) for line in moved])
     strains = np.array(lengths) / lengths[diastole] - 1

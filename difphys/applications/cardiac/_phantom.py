@@ -135,7 +135,7 @@ def phantom(
     """
     if not (0 < ejection_fraction <= 0.75 and frames >= 2 and 0 <= weakness <= 1):
         raise InputError(
-            "A phantom needs an ejection fraction up to 0.75, two frames and a weakness from 0 to 1."
+            "A phantom needs an ejection fraction up to 0.75, two frames and a weakness up to 1."
         )
     rest = _Motion(0, 0, 0).volume()
     squeeze = optimize.brentq(

@@ -226,4 +226,4 @@ def normalized(stack: Stack) -> np.ndarray:
         for x in (dark, np.maximum(bright - dark, contrast / 2))
     )
     scaled = (stack.frames - dark) / contrasts
-    return np.float32(scaled / (1 + np.maximum(scaled, 0) ** 4) ** 0.25)
+    return (scaled / (1 + np.maximum(scaled, 0) ** 4) ** 0.25).astype(np.float32)
