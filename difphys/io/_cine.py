@@ -26,7 +26,7 @@ def read_cine(
     Args:
         source: a 4D NIfTI or MGH file; a list of 3D ones, in the order of time; a folder of them,
             in the order of the numbers in their names; or a folder or list of DICOM files.
-        skip: a file in that folder which is not a frame. Names with the word `gt`, `seg`, `label`
+        skip: a file among these which is not a frame. Names with the word `gt`, `seg`, `label`
             or `mask` are skipped anyway.
     """
     paths = [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
@@ -38,12 +38,19 @@ def read_cine(
         if dicom:
             return read_dicom(dicom)
         paths = _volumes_in(paths[0], skip) if folder else paths
-    frames = _read_files(paths)
+    given, paths = len(paths), [path for path in paths if not _is_labels(path, skip)] or paths
+    frames, notes = _read_files(paths), []
+    if len(paths) < given:
+        notes.append(f"{given - len(paths)} of the files were left out, as label maps.")
     numbers = [_numbers(path) for path in paths]
-    if numbers == sorted(numbers):
-        return frames
-    note = "The frames were taken in the order given, which is not that of their names."
-    return [Image(frame.data, frame.affine, (*frame.notes, note)) for frame in frames]
+    if numbers != sorted(numbers):
+        notes.append("The frames were taken in the order given, which is not that of their names.")
+    return [Image(frame.data, frame.affine, (*frame.notes, *notes)) for frame in frames]
+
+
+def _is_labels(path: Path, known: PathLike | None) -> bool:
+    same = known is not None and path.resolve() == Path(known).resolve()
+    return same or bool(_LABELS.search(path.name))
 
 
 def _numbers(path: Path) -> list[int]:
@@ -56,8 +63,7 @@ def _volumes_in(folder: Path, skip: PathLike | None) -> list[Path]:
         for path in folder.iterdir()
         if path.name.lower().endswith(VOLUME_EXTENSIONS)
         and path.suffix.lower() != ".img"
-        and not (path.name.startswith(".") or _LABELS.search(path.name))
-        and not (skip is not None and path.resolve() == Path(skip).resolve())
+        and not (path.name.startswith(".") or _is_labels(path, skip))
     ]
     if not paths:
         raise InputError("It holds neither DICOM files nor NIfTI volumes.")

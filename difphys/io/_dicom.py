@@ -6,6 +6,7 @@ Only geometry, timing and pixels are passed on; nothing that identifies the pati
 import itertools
 import math
 import os
+from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -117,7 +118,7 @@ def _read_pixels(file: _File) -> np.ndarray:
     except Exception as error:
         raise InputError(
             f"The pixels of {file.path.name} cannot be read: the file is truncated, or compressed "
-            "in a way that needs a plugin for pydicom. Export it without compression."
+            "in a way that needs a plugin, which `pip install python-gdcm` provides."
         ) from error
     return -pixels if data.get("PhotometricInterpretation") == "MONOCHROME1" else pixels
 
@@ -142,8 +143,10 @@ def _by_slice(files: list[_File]) -> list[list[_File]]:
     order = np.argsort(heights, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > _SAME_PLACE) + 1)
     slices = [sorted((files[i] for i in group), key=lambda file: file.time) for group in groups]
-    # Some scanners save each slice as a series of its own.
-    each_its_own = len({part[0].series for part in slices}) == len(slices)
+    # Some scanners save the one or two slices of each breath-hold as a series of their own.
+    each_its_own = max(Counter(part[0].series for part in slices).values()) <= min(
+        2, len(slices) - 2
+    )
     for part in slices:
         expected = part[0] if each_its_own else first
         for file in part:
@@ -170,7 +173,7 @@ def _check_phases(slices: list[list[_File]]) -> None:
         if len(part) < expected:
             raise InputError(
                 f"A frame is missing in {where}, that of {part[0].path.name}: it has "
-                f"{len(part)} frames, where {expected} are expected."
+                f"{len(part)} frames, where {expected} are expected. All slices need the same."
             )
 
 

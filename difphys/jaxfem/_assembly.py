@@ -64,9 +64,7 @@ def residual(state: list[Array], params: PyTree, assembly: Assembly) -> list[Arr
 
         # jax-fem's own cuts the cells into 20 pieces, each of which would be compiled.
         problem.split_and_compute_cell = all_cells
-        results = problem.compute_residual_vars(
-            state, problem.internal_vars, problem.internal_vars_surfaces
-        )
+        results = list(problem.compute_residual(state))
         for number, (fe, u) in enumerate(zip(problem.fes, state, strict=True)):
             for *place, values in _conditions(fe):
                 gap = assembly.scales[number] * (u[tuple(place)] - values)

@@ -1,5 +1,6 @@
 """From a jax-fem problem to a `Steady`."""
 
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -14,12 +15,13 @@ from difphys.core._inputs import as_floats
 from difphys.core._steady import Steady
 from difphys.jaxfem._assembly import Assembly, entries, plan_assembly, residual
 from difphys.jaxfem._frozen import Frozen
-from difphys.linalg import GMRES, ElasticAMG, LinearSolver, SuperLU
+from difphys.linalg import GMRES, ElasticAMG, LinearSolver, SparseLU, SuperLU
 from difphys.linalg._jacobian import Assembled, probe
 from difphys.linalg._solve import SMALL
 from difphys.linalg._tree import PyTree
 
-_LARGEST_FACTORED = {2: 200_000, 3: 8000}  # unknowns of an elastic body, by its dimension
+_NARROW = 900  # unknowns in a cross-section, up to which a factorization is cheap
+_FLAT = 4.0  # the ratio of a cell's length to its thickness, beyond which multigrid fails
 
 
 def steady(
@@ -39,7 +41,7 @@ def steady(
         problem: the jax-fem problem.
         params: typical parameters. With None, `set_params` is not used: call `model(None)`.
         guess: the `sol_list` from which Newton's method starts; by default zeros.
-        solver: from `difphys.linalg`. By default a large elastic body gets `GMRES(ElasticAMG)`,
+        solver: from `difphys.linalg`. By default a bulky elastic body gets `GMRES(ElasticAMG)`,
             several variables get `SuperLU`, and all else the choice that `Steady` makes.
         options: `tolerance` and `max_steps`, as for `Steady`.
     """
@@ -51,7 +53,9 @@ def steady(
     assembly, pattern = plan_assembly(problem, Frozen(problem, params is not None))
     assembly = eqx.tree_at(lambda a: a.scales, assembly, _row_sizes(state, params, assembly))
     model = Steady(
-        Assembled(Partial(residual), Partial(entries)),
+        residual
+        if _assembles_by_itself(problem)
+        else Assembled(Partial(residual), Partial(entries)),
         state,
         args=assembly,
         solver=solver or _default_solver(problem),
@@ -76,6 +80,27 @@ def _check(problem: Any, params: PyTree) -> None:
         )
     if hasattr(problem, "P_mat"):
         raise InputError("The bridge does not support multipoint constraints (P_mat).")
+    for fe in problem.fes:
+        unused = np.setdiff1d(np.arange(fe.num_total_nodes), fe.cells)
+        if len(unused):
+            raise InputError(f"Node {unused[0]} of the mesh belongs to no cell; remove such nodes.")
+    if not jax.config.read("jax_enable_x64"):
+        warnings.warn(
+            "JAX is in single precision, which jax-fem's own solver would have changed. For double "
+            'precision, call jax.config.update("jax_enable_x64", True) before making the problem.',
+            stacklevel=3,
+        )
+
+
+def _assembles_by_itself(problem: Any) -> bool:
+    """Whether the residual may hold terms that the kernels' matrices lack."""
+    from jax_fem.problem import Problem
+
+    names = "compute_residual", "compute_residual_vars", "compute_residual_vars_helper"
+    return any(
+        name in vars(problem) or getattr(type(problem), name) is not getattr(Problem, name)
+        for name in names
+    )
 
 
 @eqx.filter_jit
@@ -92,6 +117,16 @@ def _default_solver(problem: Any) -> LinearSolver | None:
     (fe, *others), size = problem.fes, problem.num_total_dofs_all_vars
     if others and size > SMALL:
         return SuperLU()  # a mixed form is often a saddle point
-    if not others and fe.vec == fe.dim and size > _LARGEST_FACTORED.get(fe.dim, size):
-        return GMRES(ElasticAMG(fe.points))
-    return None
+    if others or fe.vec != fe.dim or fe.dim == 1 or size <= SMALL:
+        return None
+    return SparseLU() if _is_thin(np.asarray(fe.points), fe.cells) else GMRES(ElasticAMG(fe.points))
+
+
+def _is_thin(points: np.ndarray, cells: Any) -> bool:
+    """A small body, a beam or a plate. The last two bend too easily for an iterative solver."""
+    corners = points[np.asarray(cells)]
+    extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+    layers = np.max(np.ptp(points, axis=0) / np.ptp(corners, axis=1).mean(axis=0))
+    return (
+        points.size / (layers + 1) <= _NARROW or np.median(extents[:, 0] / extents[:, -1]) > _FLAT
+    )

@@ -22,7 +22,7 @@ class Frozen:
     def __init__(self, problem: Any, has_params: bool):
         self._problem, self._has_params = problem, has_params
         self._parts = [problem, *problem.fes]
-        self._attributes = [_copy(vars(part)) for part in self._parts]
+        self._attributes = _copy([vars(part) for part in self._parts], {})
 
     def geometry(self) -> dict[str, jax.Array]:
         """The large arrays. As arguments, they stay out of compiled programs."""
@@ -35,8 +35,8 @@ class Frozen:
         with _LOCK, silenced():
             current = [vars(part) for part in self._parts]
             try:
-                for part, attributes in zip(self._parts, self._attributes, strict=True):
-                    part.__dict__ = _copy(attributes)
+                for part, attributes in zip(self._parts, _copy(self._attributes, {}), strict=True):
+                    part.__dict__ = attributes
                 if self._has_params:
                     # It may look for Dirichlet nodes, with NumPy.
                     with jax.ensure_compile_time_eval():
@@ -52,8 +52,11 @@ class Frozen:
                     part.__dict__ = attributes
 
 
-def _copy(value: Any) -> Any:
-    """New lists and dictionaries, at every depth, around the same contents."""
-    if type(value) is dict:
-        return {key: _copy(item) for key, item in value.items()}
-    return [_copy(item) for item in value] if type(value) is list else value
+def _copy(value: Any, copies: dict[int, Any]) -> Any:
+    """New containers, at every depth, around the same contents. What was shared stays shared."""
+    if id(value) not in copies:
+        if type(value) is dict:
+            copies[id(value)] = {key: _copy(item, copies) for key, item in value.items()}
+        elif type(value) in (list, tuple):
+            copies[id(value)] = type(value)(_copy(item, copies) for item in value)
+    return copies.get(id(value), value)

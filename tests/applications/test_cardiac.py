@@ -58,6 +58,28 @@ def test_segments_and_fibers_do_not_depend_on_how_the_voxels_are_stored(heart, o
     assert np.abs(helix[here] - (60 - 120 * harmonic)).mean() < 8
 
 
+@pytest.mark.parametrize("turns", range(4))
+def test_a_placeholder_header_leaves_the_segments_in_their_order(heart, turns):
+    def wall(change):
+        *frames, labels = map(change, (*heart.frames, heart.labels))
+        stack = prepare(frames, labels, 0)
+        found, segments = describe(stack), np.zeros_like(stack.labels)
+        segments[found.voxels] = found.segment + 1
+        return stack.paste(segments)
+
+    turned = wall(lambda image: Image(np.rot90(image.data, turns), np.diag([-2.0, -2, 10, 1])))
+    assert np.sum(turned != np.rot90(wall(lambda image: image), turns)) < 0.05 * np.sum(turned > 0)
+
+
+def test_specks_and_a_bare_tip_do_not_move_the_wall(heart):
+    data = heart.labels.data.copy()
+    data[1, 1, 0], data[70, 70, 5], data[37, 37, 10] = 2, 1, 3
+    stack = prepare(heart.frames, Image(data, heart.labels.affine), 0)
+    assert "2 labeled voxels lie apart" in stack.notes[0]
+    expected = describe(prepare(heart.frames, heart.labels, 0))
+    np.testing.assert_array_equal(describe(stack).height, expected.height)
+
+
 def test_a_tension_does_the_work_that_it_should(heart):
     stack = prepare(heart.frames, heart.labels, 0)
     deep_in_blood = ndimage.binary_erosion(stack.labels == 3, np.ones((7, 7, 3)))

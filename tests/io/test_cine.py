@@ -105,7 +105,7 @@ def test_nifti_as_one_file_a_list_or_a_folder(tmp_path):
     paths = [write(f"phase{t + 7}.NII", PIXELS[..., t]) for t in range(6)]
     write("phase7_gt.nii.gz", PIXELS[..., 0])
     assert_is_the_cine(dp.io.read_cine(tmp_path, skip=write("mine.nii", PIXELS[..., 0])))
-    assert_is_the_cine(dp.io.read_cine(paths))
+    assert_is_the_cine(dp.io.read_cine([*paths, tmp_path / "phase7_gt.nii.gz"]))
     assert_is_the_cine(dp.io.read_cine(write("all.nii.gz", PIXELS)))
     assert_is_the_cine(dp.io.read_cine(write("fifth.nii.gz", PIXELS[:, :, :, None])))
     assert "order given" in dp.io.read_cine(sorted(paths))[0].notes[-1]

@@ -218,10 +218,40 @@ def test_multigrid_solves_a_stiff_body_under_a_prescribed_stretch():
     np.testing.assert_allclose(u, mesh.points @ stretch.T, atol=1e-10)
 
 
+@pytest.mark.slow
+def test_a_subclass_may_add_to_the_residual_and_reach_its_conditions_by_any_name():
+    class Loaded(Poisson):
+        def compute_residual(self, state):
+            return [super().compute_residual(state)[0].at[6].add(state[0][6] ** 3 - 1)]
+
+        def set_params(self, k):
+            super().set_params(k)
+            self.fes[0].dirichlet_bc_info[2][0] = lambda point: k[0]
+            self.fes[0].update_Dirichlet_boundary_conditions(self.dirichlet_bc_info[0])
+
+    k, problem = jnp.linspace(1, 3, SQUARE.num_cells), poisson()
+    problem.__class__ = Loaded
+    (u,) = jaxfem.steady(problem, k)(k)
+    np.testing.assert_allclose(u, dense_newton(problem, k), atol=1e-12)
+
+
+def test_only_a_bulky_body_gets_multigrid():
+    from difphys.jaxfem._bridge import _is_thin
+
+    for cells, size, thin in [
+        ((20, 20, 20), (1, 1, 1), False),
+        ((36, 36, 2), (1, 1, 0.05), True),
+        ((20, 20, 20), (1, 1, 0.1), True),
+    ]:
+        mesh = dp.fem.box(*cells, size, "hexahedron")
+        assert _is_thin(mesh.points, mesh.cells["hexahedron"]) == thin
+
+
 def test_what_cannot_be_bridged_is_refused():
     periodic, bare = poisson(), Problem(as_mesh(SQUARE), 1, 2, "TRI3")
     periodic.P_mat = None
+    loose = poisson(Mesh(np.vstack([SQUARE.points, [5, 5]]), SQUARE.cells["triangle"]))
     cases = [(Poisson, "an instance"), (periodic, "multipoint"), (bare, "no set_params")]
-    for problem, message in [*cases, (poisson(), "shapes")]:
+    for problem, message in [*cases, (loose, "Node 12"), (poisson(), "shapes")]:
         with pytest.raises(dp.InputError, match=message):
             jaxfem.steady(problem, np.ones(SQUARE.num_cells), guess=[np.zeros(3)])

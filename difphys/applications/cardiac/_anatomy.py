@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 import scipy.sparse as sp
 from scipy import ndimage
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import cg
 
 from difphys.applications.cardiac._stack import CAVITY, RIGHT, WALL, Stack
 
@@ -15,8 +15,7 @@ SEGMENTS = (
     *(f"{level} {side}" for level in ("basal", "mid") for side in _SIX),
     *(f"apical {side}" for side in ("anterior", "septal", "inferior", "lateral")),
 )
-# In RAS, where the septum and the anterior wall of most hearts face.
-_SEPTUM, _ANTERIOR = np.array([0.75, 0.6, -0.25]), np.array([-0.2, 0.55, 0.8])
+_SEPTUM = np.array([0.75, 0.6, -0.25])  # in RAS, where that of most hearts faces
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,13 +54,12 @@ def describe(stack: Stack) -> Wall:
     labels, spacing = stack.labels, stack.spacing
     voxels, centers = np.nonzero(labels == WALL), _centers(labels) * spacing[:2]
     offsets = np.transpose(voxels[:2]) * spacing[:2] - centers[voxels[2]]
-    septum, anterior, notes = _compass(stack, centers)
-    angle = np.arctan2(offsets @ septum, offsets @ anterior)
-
     areas = np.sum(labels >= WALL, axis=(0, 1))
     slices = np.flatnonzero(areas)
     base_is_last = bool(np.average(np.arange(len(areas)), weights=areas) > slices.mean())
-    level = voxels[2] - slices[0] if base_is_last else slices[-1] - voxels[2]
+    level = voxels[2] - voxels[2].min() if base_is_last else voxels[2].max() - voxels[2]
+    septum, anterior, notes = _compass(stack, centers, base_is_last)
+    angle = np.arctan2(offsets @ septum, offsets @ anterior)
 
     depth = _depth(labels, spacing)
     smooth = ndimage.gaussian_filter(depth, 2.0 / spacing, mode="nearest")
@@ -101,7 +99,9 @@ def _centers(labels: np.ndarray) -> np.ndarray:
     return np.transpose([np.interp(np.arange(labels.shape[2]), present, mean) for mean in means])
 
 
-def _compass(stack: Stack, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+def _compass(
+    stack: Stack, centers: np.ndarray, base_is_last: bool
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
     """The directions of the septum and of the anterior wall within a slice."""
     in_plane, notes = stack.directions[:, :2].T, []
     distance = ndimage.distance_transform_edt(stack.labels != WALL, stack.spacing * (1, 1, 10))
@@ -115,8 +115,15 @@ def _compass(stack: Stack, centers: np.ndarray) -> tuple[np.ndarray, np.ndarray,
             "axes. They may be turned by about half a segment."
         )
     septum = _unit(septum + 1e-9)
-    across = np.array([-septum[1], septum[0]])
-    return septum, across * (1 if across @ in_plane @ _ANTERIOR > 0 else -1), tuple(notes)
+    base = stack.directions[:, 2] * (1 if base_is_last else -1)
+    if base[2] < -0.999:
+        # Such is the header of a stack that was saved as it is shown, with no place in the world.
+        base = -base
+        notes.append(
+            "By the header the apex points straight up, so its orientation was not trusted. To "
+            "tell anterior from inferior, the slices were taken as seen from the apex, as is usual."
+        )
+    return septum, _unit(in_plane @ np.cross(base, septum @ in_plane)), tuple(notes)
 
 
 def _depth(labels: np.ndarray, spacing: np.ndarray) -> np.ndarray:
@@ -127,7 +134,7 @@ def _depth(labels: np.ndarray, spacing: np.ndarray) -> np.ndarray:
         laplacian = sp.kronsum(laplacian, difference.T @ difference, "csr")
     wall, depth = np.ravel(labels == WALL), np.ravel((labels != CAVITY) & (labels != WALL)) * 1.0
     rows = laplacian[wall]
-    depth[wall] = spsolve(rows[:, wall].tocsc(), -(rows @ depth))
+    depth[wall] = cg(rows[:, wall], -(rows @ depth), rtol=1e-8)[0]
     return depth.reshape(labels.shape)
 
 

@@ -4,15 +4,15 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.applications.cardiac._anatomy import describe
 from difphys.applications.cardiac._body import Body
+from difphys.applications.cardiac._images import normalized
 from difphys.applications.cardiac._modes import find_modes
 from difphys.applications.cardiac._outcome import Fit, conclude
 from difphys.applications.cardiac._stack import Stack, prepare
-from difphys.applications.cardiac._tracking import Tracking, normalized, smallest_ratio
+from difphys.applications.cardiac._tracking import Tracking, smallest_ratio
 from difphys.grid import Image
 from difphys.optimize._driver import Result, minimize
 from difphys.optimize._newton import GaussNewton
@@ -73,9 +73,7 @@ def _track(
 ) -> Result:
     amplitudes = tracking.start()
     for number, (blur, strength, resistance) in enumerate(_LEVELS + _UNFOLDING, 1):
-        sigma = (0, *(blur * radius / stack.spacing))
-        blurred = ndimage.gaussian_filter(images, sigma, mode="nearest")
-        level = tracking.with_frames(blurred, stack.reference, resistance)
+        level = tracking.with_frames(images, stack.reference, blur * radius, resistance)
         method = GaussNewton(
             preconditioner=level.preconditioner(),
             min_decrease=_MIN_DECREASE,

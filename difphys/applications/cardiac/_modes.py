@@ -126,12 +126,15 @@ def _surroundings(body: Body) -> _Loads:
     voxels = np.nonzero(labels <= RIGHT)
     (tight,) = ndimage.find_objects((labels > 0).astype(np.uint8))
     x, y, z = (
-        hats(index, np.linspace(part.start, part.stop - 1, count)).astype(np.float32)
-        for index, part, count in zip(voxels, tight, _LATTICE, strict=True)
+        hats(nodes, np.linspace(axis[part.start], axis[part.stop - 1], count))
+        for nodes, axis, part, count in zip(
+            body.axes, body.stack.axes, tight, _LATTICE, strict=True
+        )
     )
-    weights = np.einsum("va,vb,vc->vabc", x, y, z).reshape(len(x), -1)
-    directions = (np.broadcast_to(unit, (len(x), 3)) for unit in np.eye(3, dtype=np.float32)[:2])
-    values = [body.force(voxels, weights, direction) for direction in directions]
+    ones = np.ones((len(voxels[0]), 3))
+    shares = body.force(voxels, ones[:, :1], ones)
+    weights = shares * np.einsum("xa,yb,zc->xyzabc", x, y, z).reshape(len(shares), 1, -1)
+    values = [weights * unit[:, None] for unit in np.eye(3)[:2]]
     return _Loads("surroundings", np.concatenate(values, axis=2), voxels)
 
 

@@ -16,6 +16,8 @@ _MARGIN = 30.0  # millimeters around the labels, within a slice
 _END_MARGIN = 20.0  # and beyond their first and last slice
 _WIDTHS = 15.0, 200.0  # of a left ventricle, in millimeters
 _FEWEST_SLICES = 3
+_MAX_VOXELS = 100_000_000
+_STRAY = 0.02  # a piece of the labels that is smaller than this part of the largest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,6 +64,7 @@ def prepare(frames: Sequence[Image], labels: Image, label_frame: int) -> Stack:
     reference = _check_frames(frames, label_frame)
     first = frames[0]
     marks, notes = _on_grid(_as_labels(labels), labels.affine, first)
+    marks, strays = _without_strays(marks)
     order = _slices_last(marks, np.array(first.spacing))
     marks, spacing = marks.transpose(order), np.take(first.spacing, order)
     _check_anatomy(marks, spacing)
@@ -70,6 +73,13 @@ def prepare(frames: Sequence[Image], labels: Image, label_frame: int) -> Stack:
     part = tuple(
         slice(max(p.start - m, 0), p.stop + m) for p, m in zip(tight, margins.tolist(), strict=True)
     )
+    if len(frames) * marks[part].size > _MAX_VOXELS:
+        raise InputError(
+            f"The cine has {len(frames) * marks[part].size:,} voxels near the heart, and the limit "
+            f"is {_MAX_VOXELS:,}. Resample it to larger voxels."
+        )
+    if strays:
+        notes.append(f"{strays} labeled voxels lie apart from the heart, and were left out.")
     data = np.stack([frame.data.transpose(order)[part] for frame in frames]).astype(np.float32)
     if not np.isfinite(data).all():
         raise InputError("The cine holds NaN or infinity near the heart.")
@@ -133,6 +143,13 @@ def _on_grid(labels: np.ndarray, affine: np.ndarray, frame: Image) -> tuple[np.n
     if kept < 0.9:
         notes.append(f"Only {kept:.0%} of the labeled left ventricle lies within the cine.")
     return moved, notes
+
+
+def _without_strays(labels: np.ndarray) -> tuple[np.ndarray, int]:
+    pieces, _ = ndimage.label(labels > 0, np.ones((3, 3, 3)))
+    sizes = np.bincount(pieces.ravel())
+    stray = (sizes < _STRAY * sizes[1:].max())[pieces] & (labels > 0)
+    return labels * ~stray, int(stray.sum())
 
 
 def _enclosed(labels: np.ndarray) -> float:

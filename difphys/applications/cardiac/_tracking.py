@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.cardiac._body import Body
-from difphys.applications.cardiac._stack import CAVITY, WALL, Stack
+from difphys.applications.cardiac._images import blurred
 from difphys.core._evolution import Evolution
 from difphys.core._linearization import Linearization
 from difphys.core._priors import Tikhonov
@@ -27,7 +26,7 @@ _NOISE = 0.15
 _OUTLIER = 0.25  # a difference beyond which the misfit grows only linearly
 _PATCH = 0.15  # the side of a patch that counts as one measurement
 _REACH = 0.25  # over which the misfit's weight falls off outside the heart
-_SAMPLES = 28  # at most, along one radius
+_SAMPLES = np.array([24, 24, 4])  # about the most along one radius
 _SQUEEZED = 0.1  # a cell resists being squeezed below this part of its volume
 _SLOW = 2.0  # cycles per beat, beyond which the loads' spectrum falls
 
@@ -40,6 +39,7 @@ class Tracking(eqx.Module):
         courses: (frames - 1, frames - 1), with a row for each frame but the labeled one.
         moving, fixed: those frames, and the labeled frame at the samples.
         samples: along each axis, in voxels.
+        between: the steps of `moving` from one slice to the next.
         tables: for each axis, from the nodes to the samples.
     """
 
@@ -53,11 +53,13 @@ class Tracking(eqx.Module):
     spacing: Array
     widths: list[Array]
     resistance: Array
+    between: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, body: Body, modes: np.ndarray, radius: float) -> Self:
         stack = body.stack
-        heart = stack.labels > 0
+        # An edge between slices is placed rightly only if both of them count alike.
+        heart = ndimage.maximum_filter1d(stack.labels > 0, 3, axis=2)
         distance = ndimage.distance_transform_edt(~heart, stack.spacing) / (_REACH * radius)
         (near,) = ndimage.find_objects((distance < 2).astype(np.uint8))
         strides = np.maximum(np.rint(radius / _SAMPLES / stack.spacing), 1).astype(int)
@@ -68,10 +70,16 @@ class Tracking(eqx.Module):
         courses = _courses(len(stack.frames), stack.reference)
         widths = [np.diff(axis) for axis in body.axes]
         parts = modes, courses, stack.frames[1:], weights, weights, samples, tables, stack.spacing
-        return cls(*jax.tree.map(_single, (*parts, widths, 0)))
+        between = int(np.clip(np.ceil(stack.spacing[2] / (_PATCH * radius)), 1, 4))
+        return cls(*jax.tree.map(_single, (*parts, widths, 0)), between)
 
-    def with_frames(self, frames: np.ndarray, reference: int, resistance: float) -> Self:
-        fixed = frames[reference][np.ix_(*(np.asarray(i, int) for i in self.samples))]
+    def with_frames(
+        self, frames: np.ndarray, reference: int, blur: float, resistance: float
+    ) -> Self:
+        """`blur` is in millimeters."""
+        frames = blurred(frames, blur / np.asarray(self.spacing), self.between)
+        index = np.ix_(*(np.asarray(i, int) for i in self.samples))
+        fixed = frames[reference, ..., :: self.between][index]
         parts = tuple(map(_single, (np.delete(frames, reference, axis=0), fixed, resistance)))
         return eqx.tree_at(lambda t: (t.moving, t.fixed, t.resistance), self, parts)
 
@@ -85,6 +93,7 @@ class Tracking(eqx.Module):
         def compare(image: Array, u: Array) -> Array:
             grid = jnp.meshgrid(*self.samples, indexing="ij", sparse=True)
             points = [x + u[a] / self.spacing[a] for a, x in enumerate(grid)]
+            points[2] *= self.between
             difference = interpolate(image, points, boundary="clamp") - self.fixed
             return self.weights * difference * (1 + (difference / _OUTLIER) ** 2) ** -0.25
 
@@ -203,27 +212,3 @@ def _courses(frames: int, reference: int) -> np.ndarray:
     covariance -= correlation[lags, None] + correlation[lags]
     values, vectors = np.linalg.eigh(covariance / covariance.diagonal().max())
     return vectors * np.sqrt(values)
-
-
-def normalized(stack: Stack) -> np.ndarray:
-    """In each slice the myocardium becomes 0 and blood 1. What is brighter is compressed, since
-    flowing blood changes its brightness."""
-    image, labels = stack.frames[stack.reference], stack.labels
-    slices = np.flatnonzero((labels == WALL).any((0, 1)) & (labels == CAVITY).any((0, 1)))
-    dark, bright = (
-        np.array([np.median(image[..., z][labels[..., z] == label]) for z in slices])
-        for label in (WALL, CAVITY)
-    )
-    contrast = np.median(bright - dark)
-    if not contrast > 0.1 * np.std(image[labels >= WALL]):
-        raise InputError(
-            "The label map does not match the cine: its left ventricle is not brighter than its "
-            "myocardium. Check `label_frame`, and the orientation in both headers."
-        )
-    every = np.arange(labels.shape[2])
-    dark, contrasts = (
-        np.interp(every, slices, ndimage.median_filter(x, 3, mode="mirror"))
-        for x in (dark, np.maximum(bright - dark, contrast / 2))
-    )
-    scaled = (stack.frames - dark) / contrasts
-    return (scaled / (1 + np.maximum(scaled, 0) ** 4) ** 0.25).astype(np.float32)
