@@ -127,6 +127,6 @@ def _is_thin(points: np.ndarray, cells: Any) -> bool:
     corners = points[np.asarray(cells)]
     extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
     layers = np.max(np.ptp(points, axis=0) / np.ptp(corners, axis=1).mean(axis=0))
-    return (
+    return bool(
         points.size / (layers + 1) <= _NARROW or np.median(extents[:, 0] / extents[:, -1]) > _FLAT
     )

@@ -1,5 +1,7 @@
 """Cines as scanners and people save them."""
 
+import contextlib
+
 import nibabel
 import numpy as np
 import pydicom
@@ -119,3 +121,13 @@ def test_a_scanners_cine_lies_where_its_experts_labels_do(data):
     assert (len(frames), frames[0].shape) == (20, (256, 256, 9))
     image = dp.registration.resample(frames[18], labels).data
     assert np.median(image[labels.data == 3]) > 2.5 * np.median(image[labels.data == 2])
+
+
+def test_a_damaged_file_gives_a_cine_or_a_message(files, tmp_path):
+    random, content = np.random.default_rng(0), files[1, 2].read_bytes()
+    for number in range(40):
+        altered = bytearray(content[: random.integers(132, len(content)) if number % 2 else None])
+        altered[random.integers(131, len(altered))] = random.integers(256)
+        files[1, 2].write_bytes(altered)
+        with contextlib.suppress(dp.InputError):
+            assert len(dp.io.read_cine(tmp_path)) == 6

@@ -43,6 +43,7 @@ class Tracking(eqx.Module):
         tables: for each axis, from the nodes to the samples.
     """
 
+    between: int = eqx.field(static=True)
     modes: Array
     courses: Array
     moving: Array
@@ -53,7 +54,6 @@ class Tracking(eqx.Module):
     spacing: Array
     widths: list[Array]
     resistance: Array
-    between: int = eqx.field(static=True)
 
     @classmethod
     def of(cls, body: Body, modes: np.ndarray, radius: float) -> Self:
@@ -71,7 +71,7 @@ class Tracking(eqx.Module):
         widths = [np.diff(axis) for axis in body.axes]
         parts = modes, courses, stack.frames[1:], weights, weights, samples, tables, stack.spacing
         between = int(np.clip(np.ceil(stack.spacing[2] / (_PATCH * radius)), 1, 4))
-        return cls(*jax.tree.map(_single, (*parts, widths, 0)), between)
+        return cls(between, *jax.tree.map(_single, (*parts, widths, 0)))
 
     def with_frames(
         self, frames: np.ndarray, reference: int, blur: float, resistance: float
