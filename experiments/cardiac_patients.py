@@ -23,7 +23,7 @@ PATIENTS = {
 ANTS = """
 import sys, ants
 fixed, moving, labels = (ants.image_read(f"{sys.argv[1]}/{n}.nii") for n in range(3))
-maps = ants.registration(fixed, moving, "SyN", outprefix=sys.argv[1] + "/")["fwdtransforms"]
+maps = ants.registration(fixed, moving, "SyN", outprefix=sys.argv[1] + "/map")["fwdtransforms"]
 warped = ants.apply_transforms(fixed, labels, maps, interpolator="genericLabel")
 ants.image_write(warped, sys.argv[1] + "/warped.nii")
 """

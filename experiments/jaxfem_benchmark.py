@@ -2,9 +2,10 @@
 
 Both take the same jax-fem problem, with a modulus in each cell. The peer needs petsc4py, as from
 conda-forge. Each of its solvers is given a tolerance at which its Newton's method needs a single
-step, which is faster than its default; ours has its default, which is tighter.
+step, which saves it an assembly. Ours has its default, which is tighter.
 """
 
+import logging
 import time
 
 import equinox as eqx
@@ -16,21 +17,26 @@ from _jaxfem_problems import cantilever
 
 import difphys as dp
 
+
+def petsc(method, preconditioner):
+    return {"petsc_solver": {"ksp_type": method, "pc_type": preconditioner}}
+
+
+# For the forward and the adjoint solve. The latter's Dirichlet columns keep CG from converging.
 PEERS = {
-    "cg, gamg": {"petsc_solver": {"ksp_type": "cg", "pc_type": "gamg"}},
-    "cg, hypre": {"petsc_solver": {"ksp_type": "cg", "pc_type": "hypre"}},
-    "cg, icc": {"petsc_solver": {"ksp_type": "cg", "pc_type": "icc"}},
-    "cg, jacobi": {"petsc_solver": {"ksp_type": "cg", "pc_type": "jacobi"}},
-    "bcgsl, ilu": {"petsc_solver": {}},
-    "gmres, gamg": {"petsc_solver": {"ksp_type": "gmres", "pc_type": "gamg"}},
-    "mumps": {"petsc_solver": {"ksp_type": "tfqmr", "pc_type": "lu"}},
-    "jax bicgstab": {"jax_solver": {}},
+    "gamg": (petsc("gmres", "gamg"),) * 2,
+    "hypre": (petsc("gmres", "hypre"),) * 2,
+    "ilu": (petsc("bcgsl", "ilu"),) * 2,
+    "icc": (petsc("cg", "icc"), petsc("bcgs", "ilu")),
+    "jax": ({"jax_solver": {}},) * 2,
+    "mumps": (petsc("tfqmr", "lu"),) * 2,
 }
 
 
 def flags(parser):
     parser.add_argument("--cells", type=int, default=32, help="along each side of the cube")
     parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=PEERS)
+    parser.add_argument("--log", default="WARNING", help="DEBUG shows the steps of jax-fem")
 
 
 def objective(logarithm, solve):
@@ -61,12 +67,13 @@ def main():
         from jax_fem.solver import ad_wrapper
         from petsc4py import PETSc
 
-        PETSc.Options().setValue("ksp_rtol", 1e-9)
-        PETSc.Options().setValue("ksp_norm_type", "unpreconditioned")
+        logging.getLogger("jax_fem").setLevel(options.log)
+        PETSc.Options().setValue("ksp_rtol", 1e-10)
+        PETSc.Options().setValue("ksp_max_it", 1000)
     for name in options.peers:
-        solve = ad_wrapper(problem, dict(PEERS[name]), dict(PEERS[name]))
+        solve = ad_wrapper(problem, *PEERS[name])
         try:
-            found, theirs = measure(lambda f=solve: jax.value_and_grad(objective)(logarithm, f), 2)
+            found, theirs = measure(lambda f=solve: jax.value_and_grad(objective)(logarithm, f), 1)
         except (AssertionError, PETSc.Error) as error:
             found = {"failed": str(error)[:100]}
         else:

@@ -5,6 +5,8 @@ they touch (its border). All fronts of one level are padded to one size and elim
 by batched dense algebra, so the compiled program has a few kernels per level and no recursion.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -37,11 +39,9 @@ class SparseLU(SparseSolver, DirectSolver):
         values = jnp.append(scaled, jnp.ones(1, scaled.dtype))  # the diagonal of the padding
         factors, children = [], None
         for level in self.plan.levels:
-            own, front = level.own.shape[1], _assemble(level, values, children)
-            inverse, lower = _invert(front[:, :own, :own]), front[:, own:, :own]
-            upper = _times(inverse, front[:, :own, own:])
-            children = level, front[:, own:, own:] - _times(lower, upper)
-            factors.append((inverse, lower, upper))
+            blocks, schur = _eliminate(level, values, children)
+            children = level, schur
+            factors.append(blocks)
         return tuple(factors)
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
@@ -67,6 +67,16 @@ class SparseLU(SparseSolver, DirectSolver):
             front = jnp.concatenate([mine, border], axis=1)
             solved.append(mine.ravel())
         return take(jnp.concatenate(solved[::-1]), self.plan.order)
+
+
+@functools.partial(jax.jit, inline=True)
+def _eliminate(level: Level, values: Array, children: tuple[Level, Array] | None) -> tuple:
+    """Outside `jit`, each level is a program of its own. That takes far less memory, since
+    in one program XLA allocates the fronts of all levels at once."""
+    own, front = level.own.shape[1], _assemble(level, values, children)
+    inverse, lower = _invert(front[:, :own, :own]), front[:, own:, :own]
+    upper = _times(inverse, front[:, :own, own:])
+    return (inverse, lower, upper), front[:, own:, own:] - _times(lower, upper)
 
 
 def _times(a: Array, b: Array) -> Array:

@@ -59,7 +59,8 @@ def sections(fit: Fit) -> list[Section]:
     ]
     segments = Section(
         "Segments at end systole",
-        "Seen from the apex, with the base as the outer ring; darker is stronger. Strains are "
+        "Seen from the apex, with the base as the outer ring. Red is contraction, and blue its "
+        "opposite. Strains are "
         "those of the middle of the wall since end diastole. Images do not show the wall's "
         "stiffness, so compare the stress between segments, not between hearts.",
         eyes,

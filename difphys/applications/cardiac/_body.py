@@ -128,7 +128,7 @@ class Body:
         """The displacements under loads (nodes, 3, columns), from one factorization."""
         matrix, count = self.stiffness(), loads.shape[2]
         solver = SparseLU().analyze(matrix.pattern)
-        factors = eqx.filter_jit(SparseLU.factor)(solver, matrix)
+        factors = solver.factor(matrix)
         rows = np.zeros((-(-count // _BATCH) * _BATCH, matrix.shape[0]), np.float32)
         rows[:count] = (loads * self._free()[:, None, None]).reshape(-1, count).T
         for batch in rows.reshape(-1, _BATCH, matrix.shape[0]):
