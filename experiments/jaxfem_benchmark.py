@@ -35,7 +35,7 @@ PEERS = {
 
 def flags(parser):
     parser.add_argument("--cells", type=int, default=32, help="along each side of the cube")
-    parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=PEERS)
+    parser.add_argument("--peers", nargs="*", default=["icc", "ilu", "jax"], choices=PEERS)
     parser.add_argument("--log", default="WARNING", help="DEBUG shows the steps of jax-fem")
 
 
