@@ -1,4 +1,5 @@
 import gzip
+import re
 
 import nibabel
 import numpy as np
@@ -38,16 +39,19 @@ def test_a_healthy_heart_from_dicom(difphys, result, tmp_path):
     shortening = [-segment["circumferential_strain"][2] for segment in found["segments"]]
     assert np.argmin(shortening) + 1 == truth.weak_segment
 
-    labels = np.asarray(nibabel.load(out / "labels.nii.gz").dataobj)
+    # DICOM slices are sorted along their normal, which here is from apex to base.
+    stored = nibabel.load(out / "labels.nii.gz")
+    np.testing.assert_allclose(stored.affine @ [0, 0, 10, 1], truth.labels.affine[:, 3])
+    labels = np.asarray(stored.dataobj)[:, :, ::-1]
     np.testing.assert_array_equal(labels[..., 1], truth.labels.data)
     np.testing.assert_allclose(0.04 * np.sum(labels == 3, (0, 1, 2)), found["volumes"], rtol=0.12)
-    in_lps = nibabel.load(out / "displacement.nii.gz").get_fdata()[truth.labels.data == 2][:, 2]
-    miss = in_lps * [-1, -1, 1] - truth.displacement(1)[:, truth.labels.data == 2].T
+    in_lps = nibabel.load(out / "displacement.nii.gz").get_fdata()[:, :, ::-1, 2]
+    miss = (in_lps * [-1, -1, 1] - np.moveaxis(truth.displacement(1), 0, 3))[labels[..., 1] == 2]
     assert np.linalg.norm(miss, axis=1).mean() < 2.0
     assert "research software" in (out / "report.html").read_text()
     for path in out.iterdir():
         content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
-        assert b"Nemo" not in b"".join(part[-2000:] for part in content.split(b'" width='))
+        assert b"Nemo" not in re.sub(rb"base64,[^\"]*", b"", content)
 
 
 def test_bad_input_names_the_file(difphys, tmp_path):

@@ -112,7 +112,7 @@ def test_poisson_matches_jax_fem_and_our_elements():
     k, problem = jnp.linspace(1, 3, SQUARE.num_cells), poisson()
     (u,) = jaxfem.steady(problem, k)(k)
     assert problem.internal_vars == ()
-    np.testing.assert_allclose(u, dense_newton(problem, k), atol=1e-12)
+    np.testing.assert_allclose(u, dense_newton(problem, k), rtol=0, atol=1e-12)
 
     space, right = dp.fem.Space(SQUARE, 1), dp.fem.Boundary(SQUARE, "right", 1)  # as in jax-fem
 
@@ -124,14 +124,14 @@ def test_poisson_matches_jax_fem_and_our_elements():
 
     left = dp.fem.Dirichlet(SQUARE, "left")
     ours = dp.Steady(lambda u, m: left.residual(weak, u, SQUARE.points[:, 1]), 0 * u[:, 0])
-    np.testing.assert_allclose(u[:, 0], ours(0.0), atol=1e-12)
+    np.testing.assert_allclose(u[:, 0], ours(0.0), rtol=0, atol=1e-12)
 
 
 @pytest.mark.slow
 def test_elasticity_matches_jax_fem_and_our_elements():
     m, problem = {"modulus": jnp.array([2.0, 1.0]), "load": 0.1}, elastic()
     (u,) = jaxfem.steady(problem, m)(m)
-    np.testing.assert_allclose(u, dense_newton(problem, m), atol=1e-12)
+    np.testing.assert_allclose(u, dense_newton(problem, m), rtol=0, atol=1e-12)
 
     def hooke(u, v, e):
         return e * (jnp.trace(u.grad) * jnp.trace(v.grad) + jnp.sum((u.grad + u.grad.T) * v.grad))
@@ -140,14 +140,14 @@ def test_elasticity_matches_jax_fem_and_our_elements():
     load = np.outer(dp.fem.Boundary(BAR, "right").lumped_mass(), [0, 0.1, 0]).ravel()
     free = np.repeat(BAR.points[:, 0] > 0, 3)
     ours = np.linalg.solve(matrix.to_scipy().toarray()[free][:, free], load[free])
-    np.testing.assert_allclose(u.ravel()[free], ours, atol=1e-12)
+    np.testing.assert_allclose(u.ravel()[free], ours, rtol=0, atol=1e-12)
 
 
 @pytest.mark.slow
 def test_a_neo_hookean_solid_matches_jax_fem_under_jit_and_vmap():
     batch, problem = jnp.array([[1.0, 2.0, 0.3], [2.0, 1.0, -0.2]]), neo_hookean()
     (states,) = jax.jit(jax.vmap(jaxfem.steady(problem, batch[0])))(batch)
-    np.testing.assert_allclose(states[1], dense_newton(problem, batch[1]), atol=1e-10)
+    np.testing.assert_allclose(states[1], dense_newton(problem, batch[1]), rtol=0, atol=1e-10)
     np.testing.assert_allclose(states[0, BAR.points[:, 0] == 1, 0], 0.3)
 
 
@@ -177,10 +177,10 @@ def test_quadratic_elements_and_a_shifted_jacobian():
     cells = np.hstack([corners, SQUARE.num_nodes + numbers.reshape(-1, 3)])
     k, problem = jnp.linspace(1, 3, len(cells)), poisson(Mesh(points, cells), "TRI6")
     model = jaxfem.steady(problem, k)
-    np.testing.assert_allclose(model(k)[0], dense_newton(problem, k), atol=1e-12)
+    np.testing.assert_allclose(model(k)[0], dense_newton(problem, k), rtol=0, atol=1e-12)
     point = dp.Linearization(dp.Problem(model, lambda u, m: 0.0), model(k), k)
     change = point.shifted(2.0, 0.5).state_jacobian().to_dense() - point.state_jacobian().to_dense()
-    np.testing.assert_allclose(change, 2.5 * np.eye(len(points)), atol=1e-12)
+    np.testing.assert_allclose(change, 2.5 * np.eye(len(points)), rtol=0, atol=1e-12)
 
 
 @pytest.mark.slow
@@ -215,7 +215,7 @@ def test_multigrid_solves_a_stiff_body_under_a_prescribed_stretch():
     problem.fes[0].update_Dirichlet_boundary_conditions([sides, [0, 1, 2], values])
     solver = dp.linalg.GMRES(dp.linalg.ElasticAMG(mesh.points), max_iterations=30)
     (u,) = jaxfem.steady(problem, m, solver=solver)(m)
-    np.testing.assert_allclose(u, mesh.points @ stretch.T, atol=1e-10)
+    np.testing.assert_allclose(u, mesh.points @ stretch.T, rtol=0, atol=1e-10)
 
 
 @pytest.mark.slow
@@ -232,7 +232,7 @@ def test_a_subclass_may_add_to_the_residual_and_reach_its_conditions_by_any_name
     k, problem = jnp.linspace(1, 3, SQUARE.num_cells), poisson()
     problem.__class__ = Loaded
     (u,) = jaxfem.steady(problem, k)(k)
-    np.testing.assert_allclose(u, dense_newton(problem, k), atol=1e-12)
+    np.testing.assert_allclose(u, dense_newton(problem, k), rtol=0, atol=1e-12)
 
 
 def test_only_a_bulky_body_gets_multigrid():
