@@ -38,6 +38,11 @@ def as_floats(values: PyTree, name: str) -> PyTree:
     return jax.tree.map(convert, values)
 
 
+def as_single(values: Any) -> jax.Array:
+    """Host values in single precision, whatever JAX's setting."""
+    return jax.device_put(np.asarray(values, np.float32))
+
+
 def as_leaves(values: PyTree) -> PyTree:
     """Floats and NumPy arrays become JAX arrays, so that new values do not recompile. Python
     integers stay as they are, since they may be shapes. SciPy matrices become `SparseMatrix`."""

@@ -31,7 +31,6 @@ _POWER_STEPS, _MARGIN = 8, 1.2
 
 
 class _Level(NamedTuple):
-    pattern: Pattern
     diagonal: Array  # the entry of each node's own block
     rows: tuple[BlockRows, BlockRows]
     modes: Array  # (nodes, unknowns of one, modes), orthonormal on each aggregate
@@ -163,7 +162,6 @@ def _coarsen(pattern: Pattern, modes: np.ndarray) -> tuple[_Level, np.ndarray]:
     with jax.ensure_compile_time_eval():
         on_device = jnp.asarray(basis)
     level = _Level(
-        pattern,
         index_array(pattern.locate(nodes, nodes)),
         (BlockRows(pattern, False), BlockRows(pattern, True)),
         on_device,

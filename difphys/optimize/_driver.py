@@ -56,6 +56,20 @@ class Result:
     path: PyTree = dataclasses.field(default=None, repr=False)
 
 
+class Verdict:
+    """For an application's outcome, whose verdict is that of its `result`."""
+
+    result: Result
+
+    @property
+    def converged(self) -> bool:
+        return self.result.converged
+
+    @property
+    def message(self) -> str:
+        return self.result.message
+
+
 def minimize(
     problem: Problem,
     m0: PyTree,

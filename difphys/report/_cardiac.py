@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy import ndimage
 
 from difphys.applications.cardiac import Fit
+from difphys.grid._axes import extent
 from difphys.report._figures import (
     FONT_SIZE,
     LINE_COLOR,
@@ -72,11 +73,9 @@ def sections(fit: Fit) -> list[Section]:
 class _Slices:
     def __init__(self, fit: Fit, frame: int):
         stack = fit._stack
-        (box,) = ndimage.find_objects(fit._labels.any(axis=0).astype(np.uint8))
-        pads = np.ceil(_BORDER / stack.spacing[:2]).astype(int)
-        x, y = [slice(max(p.start - n, 0), p.stop + n) for p, n in zip(box, pads, strict=False)]
-        count = min(box[2].stop - box[2].start, _MOST_SLICES)
-        slices = np.linspace(box[2].start, box[2].stop - 1, count).round().astype(int)
+        x, y, z = extent(fit._labels.max(axis=0) > 0, stack.spacing, (_BORDER, _BORDER, 0))
+        count = min(z.stop - z.start, _MOST_SLICES)
+        slices = np.linspace(z.start, z.stop - 1, count).round().astype(int)
         slices = slices[::-1] if fit._base_is_last else slices
         self.images, self.labels = (
             np.transpose(a[:, x, y, slices], (0, 3, 2, 1)) for a in (stack.frames, fit._labels)

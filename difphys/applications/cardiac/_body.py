@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
-from scipy import ndimage
 
 from difphys import fem
 from difphys._errors import InputError
 from difphys.applications.cardiac._stack import WALL, Stack
+from difphys.grid._axes import extent, hats
 from difphys.linalg import SparseLU, SparseMatrix
 
 # Young's modulus, relative to the wall's, and Poisson's ratio: surroundings, right ventricle,
@@ -36,7 +36,7 @@ class Body:
 
     def __init__(self, stack: Stack, cells: int):
         self.stack = stack
-        (tight,) = ndimage.find_objects((stack.labels >= WALL).astype(np.uint8))
+        tight = extent(stack.labels >= WALL)
         spans = [axis[[p.start, p.stop - 1]] for axis, p in zip(stack.axes, tight, strict=True)]
         size = max(np.ptp(spans[0]), np.ptp(spans[1])) / cells
         self.axes = [_graded(spans[a], stack.axes[a][-1], size) for a in (0, 1)]
@@ -73,7 +73,8 @@ class Body:
 
     def stress(self, voxels: tuple, weights: np.ndarray, tensors: np.ndarray) -> np.ndarray:
         """The same for tensions, (voxels, 3, 3)."""
-        spreads = [self._at_centers(a).T @ self._of(voxels) for a in range(3)]
+        overlaps = self._of(voxels)
+        spreads = [self._at_centers(a).T @ overlaps for a in range(3)]
         rows = (
             sum(spread @ (weights * tensors[:, i, [a]]) for a, spread in enumerate(spreads))
             for i in range(3)
@@ -142,12 +143,6 @@ def _hooke(u: fem.Field, v: fem.Field, lame: Array) -> Array:
     volumetric = lame[0] * jnp.trace(u.grad) * jnp.trace(v.grad)
     membrane = lame[2] * jnp.sum(u.grad[2, :2] * v.grad[2, :2])
     return volumetric + membrane + lame[1] * jnp.sum((u.grad + u.grad.T) * v.grad)
-
-
-def hats(positions: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Each node's piecewise linear function at each position, (positions, nodes)."""
-    place = np.interp(positions, nodes, np.arange(len(nodes)))
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(len(nodes))), 0)
 
 
 def _kron(factors: Sequence[np.ndarray]) -> sp.csr_array:

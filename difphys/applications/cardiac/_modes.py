@@ -9,11 +9,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from difphys.applications.cardiac._anatomy import Wall
-from difphys.applications.cardiac._body import Body, hats
+from difphys.applications.cardiac._body import Body
 from difphys.applications.cardiac._stack import CAVITY, RIGHT
+from difphys.grid._axes import extent, hats
 
 _SECTORS, _LEVELS = 12, 6
 _CORRELATION = 1.5  # of the loads on the wall, in its radii
@@ -124,7 +124,7 @@ def _surroundings(body: Body) -> _Loads:
     """Forces within the slices, on all but the left ventricle."""
     labels = body.stack.labels
     voxels = np.nonzero(labels <= RIGHT)
-    (tight,) = ndimage.find_objects((labels > 0).astype(np.uint8))
+    tight = extent(labels > 0)
     x, y, z = (
         hats(nodes, np.linspace(axis[part.start], axis[part.stop - 1], count))
         for nodes, axis, part, count in zip(

@@ -14,7 +14,7 @@ from difphys.applications.cardiac._body import Body
 from difphys.applications.cardiac._stack import CAVITY, Stack
 from difphys.applications.cardiac._tracking import on_grid, smallest_ratio, volume_ratios
 from difphys.grid import Image, interpolate
-from difphys.optimize._driver import Result
+from difphys.optimize._driver import Result, Verdict
 
 _INVERSION_STEPS, _DAMPING = 25, 0.7
 _BEYOND = 20.0  # millimeters of cavity that may enter the stack through an end
@@ -35,7 +35,7 @@ class Segment(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(Verdict):
     """The outcome of `fit`.
 
     Attributes:
@@ -54,14 +54,6 @@ class Fit:
     _base_is_last: bool = dataclasses.field(repr=False)
     _labels: np.ndarray = dataclasses.field(repr=False)
     _displacements: np.ndarray = dataclasses.field(repr=False)
-
-    @property
-    def converged(self) -> bool:
-        return self.result.converged
-
-    @property
-    def message(self) -> str:
-        return self.result.message
 
     @property
     def end_diastole(self) -> int:

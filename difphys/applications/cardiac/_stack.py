@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from difphys._errors import InputError
 from difphys.grid import Image
+from difphys.grid._axes import extent
 
 RIGHT, WALL, CAVITY = 1, 2, 3
 MAX_FRAMES = 100
@@ -68,11 +69,9 @@ def prepare(frames: Sequence[Image], labels: Image, label_frame: int) -> Stack:
     order = _slices_last(marks, np.array(first.spacing))
     marks, spacing = marks.transpose(order), np.take(first.spacing, order)
     _check_anatomy(marks, spacing)
-    (tight,) = ndimage.find_objects((marks > 0).astype(np.uint8))
-    margins = np.ceil(np.array([_MARGIN, _MARGIN, _END_MARGIN]) / spacing - 1e-3).astype(int)
-    part = tuple(
-        slice(max(p.start - m, 0), p.stop + m) for p, m in zip(tight, margins.tolist(), strict=True)
-    )
+    # Less a trace, so that rounding in a header adds no slice.
+    margins = np.array([_MARGIN, _MARGIN, _END_MARGIN]) - 1e-3 * spacing
+    part = extent(marks > 0, spacing, margins)
     if len(frames) * marks[part].size > _MAX_VOXELS:
         raise InputError(
             f"The cine has {len(frames) * marks[part].size:,} voxels near the heart, and the limit "

@@ -14,11 +14,13 @@ from scipy import ndimage
 from difphys.applications.cardiac._body import Body
 from difphys.applications.cardiac._images import blurred
 from difphys.core._evolution import Evolution
+from difphys.core._inputs import as_single
 from difphys.core._linearization import Linearization
 from difphys.core._priors import Tikhonov
 from difphys.core._problem import Adjoint, Problem
 from difphys.core._reduced import Reduced
 from difphys.grid import interpolate
+from difphys.grid._axes import extent
 from difphys.linalg import _tree as tree
 
 # Intensities are 0 in the myocardium and 1 in blood. Lengths are in radii of the wall.
@@ -61,7 +63,7 @@ class Tracking(eqx.Module):
         # An edge between slices is placed rightly only if both of them count alike.
         heart = ndimage.maximum_filter1d(stack.labels > 0, 3, axis=2)
         distance = ndimage.distance_transform_edt(~heart, stack.spacing) / (_REACH * radius)
-        (near,) = ndimage.find_objects((distance < 2).astype(np.uint8))
+        near = extent(distance < 2)
         strides = np.maximum(np.rint(radius / _SAMPLES / stack.spacing), 1).astype(int)
         samples = [np.arange(p.start, p.stop, s) for p, s in zip(near, strides, strict=True)]
         share = np.prod(np.minimum(strides * stack.spacing / (_PATCH * radius), 1))
@@ -71,7 +73,7 @@ class Tracking(eqx.Module):
         widths = [np.diff(axis) for axis in body.axes]
         parts = modes, courses, stack.frames[1:], weights, weights, samples, tables, stack.spacing
         between = int(np.clip(np.ceil(stack.spacing[2] / (_PATCH * radius)), 1, 4))
-        return cls(between, *jax.tree.map(_single, (*parts, widths, 0)))
+        return cls(between, *jax.tree.map(as_single, (*parts, widths, 0)))
 
     def with_frames(
         self, frames: np.ndarray, reference: int, blur: float, resistance: float
@@ -80,7 +82,7 @@ class Tracking(eqx.Module):
         frames = blurred(frames, blur / np.asarray(self.spacing), self.between)
         index = np.ix_(*(np.asarray(i, int) for i in self.samples))
         fixed = frames[reference, ..., :: self.between][index]
-        parts = tuple(map(_single, (np.delete(frames, reference, axis=0), fixed, resistance)))
+        parts = tuple(map(as_single, (np.delete(frames, reference, axis=0), fixed, resistance)))
         return eqx.tree_at(lambda t: (t.moving, t.fixed, t.resistance), self, parts)
 
     def start(self) -> Array:
@@ -119,7 +121,7 @@ class Tracking(eqx.Module):
         """Every frame is taken to have the labeled frame's edges."""
         values, vectors = np.linalg.eigh(np.asarray(_information(self), float))
         sizes = np.sum(np.asarray(self.courses) ** 2, axis=0)
-        return _Kronecker(_single(vectors), _single(np.outer(sizes, np.maximum(values, 0))))
+        return _Kronecker(as_single(vectors), as_single(np.outer(sizes, np.maximum(values, 0))))
 
 
 class _Kronecker(eqx.Module):
@@ -143,10 +145,6 @@ def _information(tracking: Tracking) -> Array:
 
     rows = jax.lax.map(change, tracking.modes)
     return rows @ rows.T
-
-
-def _single(values: Any) -> Array:
-    return jax.device_put(np.asarray(values, np.float32))
 
 
 def _respond(u: Array, amplitudes: Array, k: Array, tracking: Tracking) -> Array:

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy import ndimage, optimize
 
 from difphys.applications.frap._filters import block_sums
+from difphys.grid._axes import hats
 
 # By dimension. Counts come in steps, so that similar series share a compiled program.
 _LAYERS = {2: 6, 3: 3}
@@ -115,10 +116,8 @@ class Cells:
     def to_pixels(self, values: np.ndarray) -> np.ndarray:
         """Linear between the cells' centers."""
         for axis, (edges, end) in enumerate(zip(self.edges, self.image_shape, strict=True)):
-            count = len(edges) - 1
-            place = np.interp(np.arange(end) + 0.5, (edges[1:] + edges[:-1]) / 2, np.arange(count))
-            hats = np.maximum(1 - np.abs(place[:, None] - np.arange(count)), 0)
-            values = _along(sp.csr_array(hats), values, axis)
+            weights = hats(np.arange(end) + 0.5, (edges[1:] + edges[:-1]) / 2)
+            values = _along(sp.csr_array(weights), values, axis)
         return values
 
     def geometry(

@@ -10,7 +10,7 @@ from difphys._errors import InputError
 from difphys.applications.frap._experiment import Experiment
 from difphys.applications.frap._regions import Region, describe
 from difphys.inference._sandwich import sandwich
-from difphys.optimize._driver import Result, minimize
+from difphys.optimize._driver import Result, Verdict, minimize
 from difphys.optimize._method import Method
 
 # No camera is better than this fraction of the range. Without a floor, simulated data would seem
@@ -20,7 +20,7 @@ _MAX_CORRELATION = 0.3
 
 
 @dataclasses.dataclass(frozen=True)
-class Fit:
+class Fit(Verdict):
     """The outcome of `fit`.
 
     Attributes:
@@ -38,14 +38,6 @@ class Fit:
     notes: tuple[str, ...]
     experiment: Experiment = dataclasses.field(repr=False)
     result: Result = dataclasses.field(repr=False)
-
-    @property
-    def converged(self) -> bool:
-        return self.result.converged
-
-    @property
-    def message(self) -> str:
-        return self.result.message
 
 
 def fit(

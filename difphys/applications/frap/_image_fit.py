@@ -16,7 +16,7 @@ from difphys.applications.frap._map import Map, Prior, fit_map
 from difphys.applications.frap._misfit import Structure, structure
 from difphys.applications.frap._regions import MAX_RELATIVE_ERROR, ScalarRegion
 from difphys.applications.frap._sample import Boundary, Sample, as_stack, prepare
-from difphys.optimize._driver import Result
+from difphys.optimize._driver import Result, Verdict
 
 MAX_REGIONS = 50
 # Gains in the negative log likelihood. A fit that starts near its answer gains little per step
@@ -36,7 +36,7 @@ class Model(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class ImageFit:
+class ImageFit(Verdict):
     """The outcome of `fit_images`. Errors are standard errors.
 
     Attributes:
@@ -65,14 +65,6 @@ class ImageFit:
     result: Result = dataclasses.field(repr=False)
     _binned: Binned = dataclasses.field(repr=False)
     _model: Model = dataclasses.field(repr=False)
-
-    @property
-    def converged(self) -> bool:
-        return self.result.converged
-
-    @property
-    def message(self) -> str:
-        return self.result.message
 
     def predicted(self) -> Iterator[np.ndarray]:
         """The model's image for each frame of the series, in the camera's units."""

@@ -26,6 +26,7 @@ from difphys.applications.tumor._labels import CORE, EDEMA
 from difphys.applications.tumor._settings import Settings
 from difphys.applications.tumor._voxels import Box
 from difphys.core._evolution import Evolution
+from difphys.core._inputs import as_single
 from difphys.core._losses import LeastSquares
 from difphys.core._priors import Tikhonov
 from difphys.core._problem import Problem
@@ -109,18 +110,18 @@ class Level(eqx.Module):
         seen = [case.has(EDEMA), min(emphasis, _MAX_EMPHASIS)]
         return cls(
             brain=Brain(box.grid, white, gray, tensor),
-            axes=[_single(x) for x in box.centers],
-            targets=_single(np.minimum(outlines / total, 1)),
-            thresholds=_single(settings.thresholds),
-            seen=_single(seen),
-            width=_single(settings.seed_width),
-            softness=_single(softness),
-            active=_single(np.ones(seeds)),
+            axes=[as_single(x) for x in box.centers],
+            targets=as_single(np.minimum(outlines / total, 1)),
+            thresholds=as_single(settings.thresholds),
+            seen=as_single(seen),
+            width=as_single(settings.seed_width),
+            softness=as_single(softness),
+            active=as_single(np.ones(seeds)),
             steps=tuple(steps[: len(case.scans)]),
         )
 
     def with_active(self, active: np.ndarray) -> Self:
-        return eqx.tree_at(lambda level: level.active, self, _single(active))
+        return eqx.tree_at(lambda level: level.active, self, as_single(active))
 
     @property
     def model(self) -> Evolution:
@@ -149,8 +150,8 @@ class Level(eqx.Module):
             args=self,
         )
         bounds = {name: _BOUNDS.get(name, (-np.inf, np.inf)) for name in anchor}
-        lower, upper = ({name: _single(bounds[name][i]) for name in anchor} for i in (0, 1))
-        lower["centers"], upper["centers"] = (_single([x[i] for x in self.axes]) for i in (0, -1))
+        lower, upper = ({name: as_single(bounds[name][i]) for name in anchor} for i in (0, 1))
+        lower["centers"], upper["centers"] = (as_single([x[i] for x in self.axes]) for i in (0, -1))
         # A later, higher seed gives nearly the same tumor. That valley is straight in `growth`
         # and the weights' logarithms.
         positive = {name: name in _BOUNDS and name != "growth" for name in anchor}
@@ -161,8 +162,8 @@ class Level(eqx.Module):
         if not self.seen[0]:
             priors["length"] = (_PRIORS["length"][0], _FIXED)
         priors["spread"] = (priors["length"][0] ** 2 * priors["growth"][0], priors["length"][1])
-        center = {name: _single(priors[name][0]) for name in anchor}
-        weight = {name: _single(priors[name][1] ** -2) for name in anchor}
+        center = {name: as_single(priors[name][0]) for name in anchor}
+        weight = {name: as_single(priors[name][1] ** -2) for name in anchor}
         return Tikhonov(np.float32(1), center, transform=_logarithms, weight=weight)
 
 
@@ -216,7 +217,3 @@ def _logarithms(m: Params) -> Params:
     """The prior on `spread` is one on the infiltration length."""
     m = m | {"spread": infiltration_length(m)}
     return {name: jnp.log(value) if name in _BOUNDS else value for name, value in m.items()}
-
-
-def _single(values: object) -> Array:
-    return jax.device_put(np.asarray(values, np.float32))

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from difphys.grid import Grid, Image
+from difphys.grid._axes import extent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,16 +77,6 @@ class Window:
     def to_world(self, positions: np.ndarray) -> np.ndarray:
         """From millimeters along the window's axes, counted from its first voxel's center."""
         return positions @ (self.affine[:-1, :-1] / self.spacing).T + self.affine[:-1, -1]
-
-
-def extent(mask: np.ndarray, spacing: np.ndarray, margin: float) -> tuple[slice, ...]:
-    (tight,) = ndimage.find_objects(mask.astype(np.uint8))
-    return tuple(
-        slice(max(part.start - pad, 0), min(part.stop + pad, size))
-        for part, pad, size in zip(
-            tight, np.ceil(margin / spacing).astype(int).tolist(), mask.shape, strict=True
-        )
-    )
 
 
 @dataclasses.dataclass(frozen=True)
