@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from difphys.core._check import check
     from difphys.core._compare import compare_gradients
     from difphys.core._evolution import Evolution
+    from difphys.core._explicit import Explicit
     from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
     from difphys.core._linearization import Linearization
     from difphys.core._losses import LeastSquares, RunningLoss
@@ -57,6 +58,7 @@ _HOMES = {
     "check": "core._check",
     "compare_gradients": "core._compare",
     "Evolution": "core._evolution",
+    "Explicit": "core._explicit",
     "GaussianLikelihood": "core._likelihoods",
     "LogNormalLikelihood": "core._likelihoods",
     "Linearization": "core._linearization",
@@ -93,6 +95,7 @@ __all__ = [
     "BlockKKT",
     "ConvergenceWarning",
     "Evolution",
+    "Explicit",
     "Flow",
     "GaussNewton",
     "GaussianLikelihood",

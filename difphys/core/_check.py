@@ -55,12 +55,11 @@ def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
     autodiff: to rounding if it is exact, and to its stated tolerance if it is only consistent.
     """
     m = as_floats(m, "The parameters")
-    problem = condensed(problem.prepare(m), m)
+    problem, point, outcome = condensed(problem.prepare(m), m)._solved(m)
     automatic = eqx.tree_at(lambda p: p.adjoint, problem, None, is_leaf=lambda x: x is None)
-    point, outcome = forward(problem.model, m)
     if outcome != status.OK:
         return CheckResult(
-            (Finding("forward solve", np.nan, status.MESSAGES[int(outcome)], False),)
+            (Finding("forward solve", np.nan, status.explain(int(outcome), point.state), False),)
         )
 
     random = np.random.default_rng(seed)

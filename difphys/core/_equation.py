@@ -20,14 +20,16 @@ from difphys._settings import host_callbacks_allowed
 from difphys.core import _status as status
 from difphys.core._graft import graft
 from difphys.core._inputs import UserFunction, is_concrete
+from difphys.core._loads import loaded
 from difphys.core._plan import Plan, Skeleton, make_plan, shapes_of
-from difphys.core._root import Factors, Root, damped_newton, newton_step
+from difphys.core._root import Factors, Linearized, Root, damped_newton, step_status
+from difphys.core._terms import with_terms
 from difphys.core._weight import Weight
-from difphys.linalg import LinearSolver, Pattern, SparseMatrix
+from difphys.linalg import LinearSolver, Pattern, SparseLU, SparseMatrix
 from difphys.linalg import _tree as tree
 from difphys.linalg._jacobian import Assembled
 from difphys.linalg._krylov import is_symmetric
-from difphys.linalg._solve import hoist, implicit_solve
+from difphys.linalg._solve import for_saddle_point, hoist, implicit_solve
 from difphys.linalg._solver import Factorization, LinearSolution, MatrixFree
 from difphys.linalg._sparse import take
 from difphys.linalg._tree import PyTree
@@ -54,6 +56,7 @@ class Equation(eqx.Module):
     max_steps: int = eqx.field(static=True)
     skeleton: Skeleton | None = eqx.field(static=True, default=None, repr=False)
     plan: Plan | None = eqx.field(default=None, repr=False)
+    continues: bool = eqx.field(static=True, default=True, repr=False)
 
     def remembering(self) -> Self:
         """A copy that can be prepared even when its arrays have become tracers."""
@@ -70,6 +73,28 @@ class Equation(eqx.Module):
             skeleton = Skeleton(bare)
         plan = make_plan(skeleton, shapes, split, host_callbacks_allowed())
         return dataclasses.replace(bare, plan=plan)
+
+    def hasty(self) -> Self:
+        """Without the continuations, which take as long to compile as Newton's method itself."""
+        return (
+            self
+            if self.plan is None or self.plan.affine
+            else dataclasses.replace(self, continues=False)
+        )
+
+    def sturdier(self, outcome: int) -> Self:
+        """After this failure: with the continuations; or else with a solver that pivots, in place
+        of a default that does not."""
+        plan: Any = self.plan
+        if not self.continues:
+            return dataclasses.replace(self, continues=True)
+        by_default = self.solver is None and plan is not None and isinstance(plan.solver, SparseLU)
+        if not (by_default and outcome in status.LINEAR and is_concrete(plan.coloring)):
+            return self
+        pattern = plan.coloring.pattern
+        solver = for_saddle_point(pattern.shape[0])[0].analyze(pattern)
+        plan = dataclasses.replace(plan, solver=solver, reason="the values call for pivoting")
+        return dataclasses.replace(self, plan=plan)
 
     def describe(self, x: PyTree, inputs: tuple) -> list[str]:
         assert self.plan is not None
@@ -125,8 +150,7 @@ class Equation(eqx.Module):
             values = assemble(unravel(y), *inputs).astype(y.dtype)
             if shift is None:
                 return values
-            diagonal = take(ravel_pytree(shift.diagonal)[0] + shift.mass, pattern.rows)
-            return values + jnp.where(pattern.rows == pattern.columns, diagonal, 0).astype(y.dtype)
+            return _plus_diagonal(pattern, values, ravel_pytree(shift.diagonal)[0] + shift.mass)
 
         return Assembled(function, entries)
 
@@ -153,7 +177,7 @@ class Equation(eqx.Module):
         factorization = _factorization(self.plan, function, flat, factors)
         start = None if guess is None else ravel_pytree(guess)[0]
         solution = factorization.solve(ravel_pytree(rhs)[0], transpose=transpose, guess=start)
-        return solution._replace(value=_unravel(x)(solution.value))
+        return solution._replace(value=_unravel(x)(solution.value), remainder=None)
 
     def jacobian(self, x: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
         assert self.plan is not None
@@ -176,26 +200,55 @@ class Equation(eqx.Module):
         plan, start = self.plan, jax.lax.stop_gradient(ravel_pytree(guess)[0])
         function = _hoist(self._for_factoring(guess, inputs), start)
         frozen = jax.lax.stop_gradient(function)
-        factor = functools.partial(_factor, plan, frozen)
-
-        def solve(x: Array, factors: Factors, rhs: Array) -> LinearSolution:
-            return _factorization(plan, frozen, x, factors).solve(rhs)
-
         if plan.affine:
-            factors = factor(start) if factors is None else factors
+            factors = _factor(plan, frozen, start) if factors is None else factors
             # From zero rather than from the guess, which might dwarf the root and drown it.
             origin = jnp.zeros_like(start)
-            step, outcome = newton_step(frozen(origin), solve, origin, factors)
-            root = Root(step, factors, outcome)
+            r = frozen(origin)
+            step = _factorization(plan, frozen, origin, factors).solve(-r)
+            root = Root(step.value, factors, step_status(r, factors, step.success))
         else:
-            fields = [leaf.size for leaf in jax.tree.leaves(guess)]
-            root = damped_newton(
-                frozen, factor, solve, start, fields, self.tolerance, self.max_steps
-            )
+            system = _System(plan, frozen, start, self.continues)
+            root = damped_newton(system, start, self.tolerance, self.max_steps)
         operands = function, plan, root.factors if keep else None
         value = graft(root.value, operands, _implicit_derivative)
         value = tree.nan_unless(root.status == status.OK, value)
         return root._replace(value=_unravel(guess)(value))
+
+
+class _System(NamedTuple):
+    """The equation as Newton's method and its continuations see it."""
+
+    plan: Any
+    function: Any
+    guess: Array
+    continues: bool
+
+    def residual(self, x: Array, load: Array) -> Array:
+        # The entries of an `Assembled` function are those under the full load.
+        if isinstance(self.function, Assembled) or not self.continues:
+            return self.function(x)
+        return loaded(self.function, self.guess, load, x)
+
+    def with_terms(self, x: Array, load: Array, size: Array) -> tuple[Array, Array]:
+        return with_terms(lambda y: self.residual(y, load), x, size)
+
+    def linearize(self, x: Array, load: Array, shift: Array) -> Linearized:
+        def function(y: Array) -> Array:
+            return self.residual(y, load) + shift * y
+
+        def entries(y: Array) -> Array:
+            return _plus_diagonal(self.plan.coloring.pattern, self.function.entries(y), shift)
+
+        own = isinstance(self.function, Assembled)
+        factors = _factor(self.plan, Assembled(function, entries) if own else function, x)
+        made = _factorization(self.plan, function, x, factors)
+        return Linearized(factors, made.solve, made.solver.diagonal(made.matrix, made.factors))
+
+
+def _plus_diagonal(pattern: Pattern, values: Array, diagonal: Array) -> Array:
+    added = jnp.where(pattern.rows == pattern.columns, take(diagonal, pattern.rows), 0)
+    return values + added.astype(values.dtype)
 
 
 def _unravel(like: PyTree) -> Callable[[Array], PyTree]:
@@ -244,12 +297,18 @@ def _implicit_derivative(root: Array, operands: tuple, tangents: tuple) -> Array
     if change is None:
         return jnp.zeros_like(root)
     set_up = functools.partial(_factorization, plan, function, root, factors)
-    return implicit_solve(_matrix_free(function, root).matvec, -change, set_up)
+    # JAX cannot differentiate a solve that holds the root while its operator does not use it.
+    ones, jacobian = 1 + 0 * root, _matrix_free(function, root)
+    return implicit_solve(lambda v: ones * jacobian.matvec(v), -change, set_up)
 
 
 def promote(state: PyTree, result: PyTree) -> PyTree:
     """The state in the wider of its own dtype and that of a function's result."""
     widest = tree.dtype(result)
+    if jnp.issubdtype(widest, jnp.complexfloating):
+        raise InputError(
+            "The model gives complex values; split them into real and imaginary parts."
+        )
     if jnp.promote_types(tree.dtype(state), widest) == tree.dtype(state):
         return state
     return jax.tree.map(lambda leaf: leaf.astype(widest), state)

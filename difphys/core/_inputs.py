@@ -10,18 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax.tree_util import Partial
 
+from difphys._arrays import on_device
+from difphys._control import is_concrete
 from difphys._errors import InputError
 from difphys._sharding import automatic, is_split
 from difphys.core._fixed import freeze
+from difphys.core._stamp import Stamp
 from difphys.linalg import SparseMatrix
 from difphys.linalg._tree import PyTree
-
-
-def _on_device(array: Any) -> jax.Array:
-    # Indices must stay concrete for the sparsity analysis, also in a model built under `jit`.
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.asarray(array))
 
 
 def as_floats(values: PyTree, name: str) -> PyTree:
@@ -30,7 +28,7 @@ def as_floats(values: PyTree, name: str) -> PyTree:
     def convert(leaf: Any) -> jax.Array:
         if not eqx.is_array_like(leaf) or jnp.iscomplexobj(leaf):
             raise InputError(f"{name} must be a PyTree of real arrays, but holds {leaf!r}.")
-        leaf = automatic(leaf) if isinstance(leaf, jax.Array) else _on_device(leaf)
+        leaf = automatic(on_device(leaf, floating=True))
         floating = jnp.issubdtype(leaf.dtype, jnp.floating)
         if floating and not leaf.weak_type:
             return leaf
@@ -58,29 +56,56 @@ def in_precision(values: PyTree, precision: str) -> PyTree:
 
 def as_single(values: Any) -> jax.Array:
     """Host values in single precision, whatever JAX's setting."""
-    return jax.device_put(np.asarray(values, np.float32))
+    return jax.device_put(np.array(values, np.float32))
 
 
 def as_leaves(values: PyTree) -> PyTree:
     """Floats and NumPy arrays become JAX arrays, so that new values do not recompile. Python
-    integers stay as they are, since they may be shapes. SciPy matrices become `SparseMatrix`."""
+    integers stay as they are, since they may be shapes, unless they are too large for JAX's.
+    SciPy matrices become `SparseMatrix`."""
 
     def convert(leaf: Any) -> Any:
         if sp.issparse(leaf):
             return SparseMatrix.from_scipy(leaf)
         if type(leaf) is float:
             return jnp.asarray(leaf)
+        if (
+            isinstance(leaf, int | np.integer)
+            and abs(int(leaf)) > jnp.iinfo(jnp.result_type(int)).max
+        ):
+            return jnp.asarray(float(leaf))
         numeric = isinstance(leaf, np.ndarray | np.floating) and leaf.dtype.kind in "biufc"
-        return _on_device(leaf) if numeric else automatic(leaf)
+        return on_device(leaf) if numeric else automatic(leaf)
 
     return jax.tree.map(convert, values)
 
 
+class _Stamped(eqx.Module):
+    """A function that reads values from outside itself. It keeps the function's attributes."""
+
+    function: Callable[..., Any]
+    stamp: Stamp = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        with self.stamp.tracing(self.function):
+            return self.function(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "function":
+            raise AttributeError(name)
+        function = self.function
+        return getattr(function.func if isinstance(function, Partial) else function, name)
+
+
 def as_pytree_function(function: Any, name: str) -> Any:
-    """A plain function becomes part of a PyTree's structure rather than one of its leaves."""
+    """A plain function becomes part of a PyTree's structure rather than one of its leaves, and so
+    do the present values of the globals and closures that it reads."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
-    return jax.tree_util.Partial(function) if jax.tree_util.all_leaves([function]) else function
+    if isinstance(function, Transformable | _Stamped):
+        return function  # it has stamped the functions that it holds
+    function = Partial(function) if jax.tree_util.all_leaves([function]) else function
+    return _Stamped(function, stamp) if (stamp := Stamp(function)) else function
 
 
 def shape_of_call(function: Callable[..., Any], *arguments: Any) -> PyTree:
@@ -106,10 +131,6 @@ def put_together(arrays: list, rest: tuple) -> PyTree:
     return structure.unflatten([b if a is None else a for a, b in zip(arrays, fixed, strict=True)])
 
 
-def is_concrete(values: PyTree) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
 def require(condition: Callable[[np.ndarray], Any], values: PyTree, message: str) -> None:
     """Check every leaf whose value is at hand."""
     for leaf in jax.tree.leaves(values):
@@ -118,12 +139,16 @@ def require(condition: Callable[[np.ndarray], Any], values: PyTree, message: str
             raise InputError(message)
 
 
-def match(function: Callable[[Any, Any], Any], given: Any, like: PyTree, name: str) -> PyTree:
+def match(
+    function: Callable[[Any, Any], Any], given: Any, like: PyTree, name: str, partial: bool = False
+) -> PyTree:
     """Map `function(part of given, leaf)` over `like`. A value that is no container stands for
-    every leaf below its place."""
+    every leaf below its place. If `partial`, None stands in for keys that a dictionary lacks."""
     if jax.tree_util.all_leaves([like]):
         return function(given, like)
     children, structure = jax.tree.flatten(like, is_leaf=lambda node: node is not like)
+    if partial and isinstance(given, dict) and isinstance(like, dict):
+        given = type(like)(dict.fromkeys(like) | given)
     if type(given) is type(like) or isinstance(given, dict | list | tuple):
         parts, found = jax.tree.flatten(given, is_leaf=lambda node: node is not given)
         if not operator.eq(found, structure):
@@ -131,10 +156,12 @@ def match(function: Callable[[Any, Any], Any], given: Any, like: PyTree, name: s
     else:
         parts = [given] * len(children)
     pairs = zip(parts, children, strict=True)
-    return jax.tree.unflatten(structure, [match(function, *pair, name) for pair in pairs])
+    return jax.tree.unflatten(structure, [match(function, *pair, name, partial) for pair in pairs])
 
 
-def broadcast(given: Any, like: PyTree, name: str, default: Any = None) -> PyTree:
+def broadcast(
+    given: Any, like: PyTree, name: str, default: Any = None, partial: bool = False
+) -> PyTree:
     """`given` as a PyTree with the shapes and dtypes of `like`. None stands for `default`."""
 
     def expand(part: Any, leaf: jax.Array) -> jax.Array:
@@ -146,7 +173,7 @@ def broadcast(given: Any, like: PyTree, name: str, default: Any = None) -> PyTre
         except ValueError:
             raise InputError(f"{name} has shape {array.shape}, not {leaf.shape}.") from None
 
-    return match(expand, given, like, name)
+    return match(expand, given, like, name, partial)
 
 
 class UserFunction(eqx.Module):
@@ -160,9 +187,9 @@ class UserFunction(eqx.Module):
         self.args = as_leaves(args)
 
     def __call__(self, *arguments: Any) -> Any:
-        if self.args is None:
-            return self.function(*arguments)
-        return self.function(*arguments, self.args)
+        # An accelerator's default keeps 10 bits of a product, too few to solve any equation.
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return self.function(*arguments, *(() if self.args is None else (self.args,)))
 
 
 class Transformable(eqx.Module):

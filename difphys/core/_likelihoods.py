@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from difphys._errors import InputError
+from difphys.core._data import as_data, as_noise
 from difphys.core._inputs import Transformable, UserFunction, as_floats, broadcast, require
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -23,6 +24,7 @@ class _Likelihood(Transformable):
     data: PyTree
     noise: Any
     mask: PyTree
+    num_missing: Array
     _logarithmic: ClassVar[bool]
 
     def __init__(
@@ -36,11 +38,8 @@ class _Likelihood(Transformable):
     ):
         self.observe = UserFunction(observe, args, "observe")
         numbers = isinstance(data, list) and all(np.ndim(y) == 0 for y in data)
-        data = as_floats(jnp.asarray(data) if numbers else data, "The data")
-        self.mask = jax.tree.map(lambda mark: mark != 0, broadcast(mask, data, "The mask", 1))
-        self.data = jax.tree.map(lambda used, y: jnp.where(used, y, 1), self.mask, data)
-        require(np.isfinite, self.data, "The data hold NaN or infinity. Leave them out by `mask`.")
-        require(lambda count: count > 0, self._count(), "The mask leaves no data.")
+        data = jnp.asarray(as_floats(data, "The data")) if numbers else data
+        self.data, self.mask, self.num_missing = as_data(data, True if mask is None else mask)
         if self._logarithmic:
             message = "Log-normal data must be positive. Leave the others out by `mask`."
             require(lambda y: y > 0, self.data, message)
@@ -49,8 +48,7 @@ class _Likelihood(Transformable):
         elif isinstance(noise, str):
             raise InputError(f"For a parameter as the noise level, pass `lambda m: m[{noise!r}]`.")
         else:
-            self.noise = as_floats(noise, "The noise")
-            require(lambda level: level > 0, self.noise, "The noise must be positive.")
+            self.noise = as_noise(noise, self.mask)
 
     def residual(self, u: PyTree, m: PyTree) -> PyTree:
         """Prediction minus data, as logarithms for log-normal noise; zero where masked."""
@@ -130,7 +128,7 @@ class GaussianLikelihood(_Likelihood):
 
     Args:
         observe: what is measured, shaped like `data`.
-        data: an array, or a PyTree of arrays.
+        data: an array, or a PyTree of arrays. Entries that are NaN or masked are missing.
         noise: the standard deviation. By default it is the one that fits best at each point, which
             `noise_level(u, m)` gives. A function `noise(m)` makes it a parameter, as in
             `lambda m: m["noise"]`. It may also be known: one number, or one per datum.

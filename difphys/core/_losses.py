@@ -9,20 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from difphys._errors import InputError
-from difphys.core._inputs import (
-    Transformable,
-    UserFunction,
-    as_floats,
-    broadcast,
-    match,
-    require,
-)
+from difphys.core._data import as_data, as_noise
+from difphys.core._inputs import Transformable, UserFunction, broadcast, is_concrete, match
 from difphys.core._weight import Weight
 from difphys.linalg import _tree as tree
+from difphys.linalg._jacobian import probe
 from difphys.linalg._tree import PyTree
 
 
@@ -31,8 +25,9 @@ class LeastSquares(Transformable):
 
     Args:
         observe: what is measured, shaped like `data`.
-        data: an array, or a PyTree of arrays.
-        noise: the standard deviation; one number, or one per datum.
+        data: an array, or a PyTree of arrays. Entries that are NaN or masked are missing.
+        noise: the standard deviation; one number, or one per datum. With None it is unknown: the
+            fit takes it for 1, and `laplace` and `profile` estimate it from the residual.
         weight: W, such as a mask or a mass matrix; by default the identity.
         args: passed to `observe` as its last argument.
     """
@@ -41,6 +36,8 @@ class LeastSquares(Transformable):
     data: PyTree
     noise: PyTree
     weight: Weight
+    num_missing: Array | None
+    _used: PyTree
 
     def __init__(
         self,
@@ -52,20 +49,29 @@ class LeastSquares(Transformable):
         args: PyTree = None,
     ):
         self.observe = UserFunction(observe, args, "observe")
-        self.data, self.noise = as_floats(data, "The data"), as_floats(noise, "The noise")
-        self.weight = Weight(weight, "weight")
-        require(
-            np.isfinite,
-            self.data,
-            "The data hold NaN or infinity. Replace such values, and give them a weight of zero.",
-        )
-        require(lambda noise: noise > 0, self.noise, "The noise must be positive.")
+        self.data, self._used, self.num_missing = as_data(data)
+        self.noise, self.weight = as_noise(noise, self._used), Weight(weight, "weight")
+        if self.num_missing is not None and is_concrete(self._used) and self._mixes_data():
+            raise InputError(
+                "Some data are missing, and `weight` mixes the data, so it does not say how the "
+                "others count. Leave the missing ones out of `observe`, the data and the weight."
+            )
+
+    def _mixes_data(self) -> bool:
+        """Whether the weight carries anything from a missing entry to one that is present."""
+        data, used = self.data, self._used
+        if isinstance(data, list) and not any(map(jnp.ndim, data)):
+            data, used = jnp.stack(data), jnp.stack(used)
+        gaps = jax.tree.map(lambda y, mark: probe(y).reshape(y.shape) * ~mark, data, used)
+        leak = tree.max_abs(tree.multiply(self.weight(gaps), used))
+        return is_concrete(leak) and bool(leak > 0)
 
     def residual(self, u: PyTree, m: PyTree) -> PyTree:
-        """The misfit in units of the noise."""
-        predicted = self.observe(u, m)
-        misfit = match(_misfit, self.data, predicted, "The data")
-        return jax.tree.map(jnp.divide, misfit, broadcast(self.noise, misfit, "The noise"))
+        """The misfit in units of the noise; zero where a datum is missing."""
+        misfit = match(_misfit, self.data, self.observe(u, m), "The data")
+        if self._used is not None:
+            misfit = match(_present, self._used, misfit, "The data")
+        return jax.tree.map(jnp.divide, misfit, broadcast(self.noise, misfit, "The noise", 1))
 
     def __call__(self, u: PyTree, m: PyTree) -> Array:
         return half_square(self.residual(u, m), self.weight)
@@ -74,7 +80,13 @@ class LeastSquares(Transformable):
         return normal_product(self.residual, self.weight, (u, m), (du, dm))
 
 
+def _present(used: Any, misfit: Array) -> Array:
+    return jnp.where(jnp.asarray(used), misfit, 0)
+
+
 def _misfit(data: Any, predicted: Array) -> Array:
+    if jnp.iscomplexobj(predicted):
+        raise InputError("`observe` gives complex values; stack their real and imaginary parts.")
     data = jnp.asarray(data, jnp.result_type(predicted))
     if data.shape not in (jnp.shape(predicted), ()):
         raise InputError(

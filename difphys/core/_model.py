@@ -1,15 +1,18 @@
 """What every kind of model provides, to users and to the derivatives built on it."""
 
 import abc
+import operator
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
+import jax
 from jax import Array
 
 from difphys._errors import ConvergenceWarning
 from difphys.core import _status as status
-from difphys.core._equation import Shift
+from difphys.core._equation import Equation, Shift
 from difphys.core._inputs import Transformable, as_floats, is_concrete
 from difphys.core._plan import shapes_of
 from difphys.linalg import SparseMatrix
@@ -29,7 +32,7 @@ class Solution(eqx.Module):
 
     @property
     def message(self) -> str:
-        return status.MESSAGES[int(self._status)]
+        return status.explain(int(self._status), self.state)
 
 
 class Point(NamedTuple):
@@ -49,13 +52,13 @@ class Model(Transformable):
     def __call__(self, m: PyTree) -> PyTree:
         """The state for parameters `m`, or NaN (infinity, on overflow) if it cannot be found."""
         solution = self.solve(m)
-        warn_on_failure(solution._status)
+        warn_on_failure(solution._status, solution.state)
         return solution.state
 
     def solve(self, m: PyTree) -> Solution:
         """Like a call, with the cause of a failure as a value."""
         m = as_floats(m, "The parameters")
-        return _compiled_solve(self.prepare(m), m)
+        return Solution(*self.prepare(m)._attempt(lambda model: _compiled_solve(model, m), m)[1])
 
     def prepare(self, m: PyTree) -> Self:
         """A copy that holds its sparsity and solver analysis for parameters shaped like `m`.
@@ -92,6 +95,33 @@ class Model(Transformable):
     def _forward(self, m: PyTree) -> tuple[Point, Array]:
         """The solved point and its status."""
 
+    def _hasty(self) -> Self:
+        """This prepared model without its fallbacks, for a caller that sees whether it fails."""
+        return self._with_equations(Equation.hasty)
+
+    def _sturdier(self, outcome: Any) -> Self:
+        """The model to try after this outcome; itself if there is none, or no need. A traced
+        outcome might be any failure, except that pivoting is chosen only on the host."""
+        code = int(outcome) if is_concrete(outcome) else status.NEWTON_FAILED
+        if code in (status.OK, status.WRONG_PATTERN):
+            return self
+        return self._with_equations(lambda equation: equation.sturdier(code))
+
+    def _with_equations(self, change: Callable[[Equation], Equation]) -> Self:
+        nodes, structure = jax.tree.flatten(self, lambda node: isinstance(node, Equation))
+        new = [change(node) if isinstance(node, Equation) else node for node in nodes]
+        return self if all(map(operator.is_, new, nodes)) else structure.unflatten(new)
+
+    def _attempt(self, solve: Callable[[Self], tuple], m: PyTree) -> tuple[Self, tuple]:
+        """`solve(model)`, which ends in a status, with as few fallbacks as it needs; and the model
+        that gave it."""
+        model = self._hasty() if is_concrete((self, m)) else self
+        while True:
+            outcome = solve(model)
+            if (sturdier := model._sturdier(outcome[-1])) is model:
+                return model, outcome
+            model = sturdier
+
     def _visible(self, state: PyTree) -> PyTree:
         return state
 
@@ -127,8 +157,9 @@ class Model(Transformable):
 
 
 @eqx.filter_jit
-def _compiled_solve(model: Model, m: PyTree) -> Solution:
-    return model._solve(m)
+def _compiled_solve(model: Model, m: PyTree) -> tuple[PyTree, Array]:
+    solution = model._solve(m)
+    return solution.state, solution._status
 
 
 @eqx.filter_jit
@@ -137,7 +168,7 @@ def forward(model: Model, m: PyTree) -> tuple[Point, Array]:
     return model._forward(m)
 
 
-def warn_on_failure(outcome: Array) -> None:
+def warn_on_failure(outcome: Array, values: PyTree) -> None:
     """Under a transformation there is no value to look at, and NaN carries the news."""
     if is_concrete(outcome) and int(outcome) != status.OK:
-        warnings.warn(status.MESSAGES[int(outcome)], ConvergenceWarning, stacklevel=3)
+        warnings.warn(status.explain(int(outcome), values), ConvergenceWarning, stacklevel=3)

@@ -11,16 +11,24 @@ import numpy as np
 import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
+from difphys._control import is_concrete
 from difphys._sharding import is_split
-from difphys.core._inputs import is_concrete
 from difphys.linalg import GridMultigrid, Krylov, LinearSolver, Pattern
 from difphys.linalg._jacobian import Coloring, OwnEntries
-from difphys.linalg._solve import SMALL, choose_solver, for_saddle_point, is_dense, lacks_diagonal
+from difphys.linalg._solve import (
+    SMALL,
+    choose_solver,
+    for_saddle_point,
+    is_dense,
+    judged_by_parts,
+    lacks_diagonal,
+)
 from difphys.linalg._sparsity import find_pattern
 from difphys.linalg._trace import Trace, is_discrete
 from difphys.linalg._tree import PyTree
 
 _MAX_COLORS = 500
+_MAX_COMPONENTS = 4
 
 
 class Plan(eqx.Module):
@@ -114,7 +122,7 @@ def make_plan(skeleton: Skeleton, shapes: Any, split: bool, callbacks: bool) -> 
     else:
         solver = solver.analyze(pattern)
     return Plan(
-        solver=solver,
+        solver=judged_by_parts(solver, pattern, _number_fields(fields)),
         reason=reason,
         coloring=coloring,
         affine=residual.is_affine(),
@@ -123,6 +131,17 @@ def make_plan(skeleton: Skeleton, shapes: Any, split: bool, callbacks: bool) -> 
         ),
         shapes=shapes,
     )
+
+
+def _number_fields(shapes: list[tuple[int, ...]]) -> np.ndarray:
+    """For each unknown. A leaf is one field, or one for each entry along a short axis."""
+    numbers, count = [], 0
+    for shape in shapes:
+        short = [size if size <= _MAX_COMPONENTS < max(shape) else 1 for size in shape]
+        components = count + np.arange(np.prod(short, dtype=int)).reshape(short)
+        numbers.append(np.broadcast_to(components, shape).ravel())
+        count += components.size
+    return np.unique(np.concatenate(numbers), return_inverse=True)[1]
 
 
 def _color(jacobian: Pattern, mass: Pattern | None) -> Coloring | None:

@@ -21,7 +21,7 @@ from difphys.core._inputs import (
     require,
 )
 from difphys.core._losses import RunningLoss
-from difphys.core._model import Model, warn_on_failure
+from difphys.core._model import Model, Point, forward, warn_on_failure
 from difphys.core._weight import Weight
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -74,12 +74,14 @@ class Problem(Transformable):
     """Minimize `loss(u, m) + regularizer(m)`, where `u = model(m)` and `m` is within bounds.
 
     Args:
-        model: a `Steady` or an `Evolution`.
+        model: a `Steady`, an `Evolution` or an `Explicit`.
         loss: a `LeastSquares`, a `RunningLoss`, or any scalar function `loss(u, m)`.
         regularizer: a prior, or any scalar function of `m`.
         bounds: `(lower, upper)`, each a number, a PyTree like `m`, or None.
         positive: True, or a PyTree like `m` of booleans. Methods step in the logarithms of these
             parameters. Everything that you write or read still uses the parameters themselves.
+        fixed: like `positive`, for parameters that keep their values from the start. A dictionary
+            here, in `positive` or in `bounds` may name only some of the keys.
         inner_product: the weight in which methods measure steps and gradients, such as a mass
             matrix or cell volumes. It keeps iteration counts from growing as a mesh is refined.
         adjoint: derivatives worked out by hand, as an `Adjoint`.
@@ -92,6 +94,7 @@ class Problem(Transformable):
     regularizer: Any
     bounds: tuple[PyTree, PyTree] | None
     positive: PyTree
+    fixed: PyTree
     inner_product: Weight
     adjoint: Adjoint | None
     state_bounds: tuple[PyTree, PyTree] | None
@@ -104,20 +107,25 @@ class Problem(Transformable):
         bounds: tuple[PyTree, PyTree] | None = None,
         *,
         positive: PyTree = False,
+        fixed: PyTree = False,
         inner_product: Any = None,
         adjoint: Adjoint | None = None,
         state_bounds: tuple[PyTree, PyTree] | None = None,
     ):
         if not isinstance(model, Model):
-            raise TypeError(f"model must be a Steady or an Evolution, not {type(model).__name__}.")
+            raise TypeError(
+                f"model must be a Steady, an Evolution or an Explicit, not {type(model).__name__}."
+            )
         if isinstance(loss, RunningLoss) and not isinstance(model, Evolution):
             raise InputError("A RunningLoss needs an Evolution; use LeastSquares or a function.")
         self.model, self.adjoint = model, adjoint
-        self.loss = _as_term(loss, "loss")
-        self.regularizer = None if regularizer is None else _as_term(regularizer, "regularizer")
+        self.loss = as_pytree_function(loss, "loss")
+        self.regularizer = (
+            None if regularizer is None else as_pytree_function(regularizer, "regularizer")
+        )
         self.bounds = _as_bounds(bounds, "bounds")
         self.state_bounds = _as_bounds(state_bounds, "state_bounds")
-        self.positive = None if positive is False else as_leaves(jax.tree.map(np.asarray, positive))
+        self.positive, self.fixed = _as_marks(positive), _as_marks(fixed)
         self.inner_product = Weight(inner_product, "inner_product")
 
     @property
@@ -127,8 +135,24 @@ class Problem(Transformable):
 
     def prepare(self, m: PyTree) -> Self:
         """A copy with its model prepared for parameters shaped like `m`."""
-        model = self.model.prepare(m)
+        return self._with_model(self.model.prepare(m))
+
+    def _with_model(self, model: Model) -> Self:
         return self if model is self.model else eqx.tree_at(lambda p: p.model, self, model)
+
+    def _solved(self, m: PyTree) -> tuple[Self, Point, Array]:
+        """This prepared problem with the fallbacks that `m` needs, its point, and the status."""
+        model, (point, outcome) = self.model._attempt(lambda model: forward(model, m), m)
+        return self._with_model(model), point, outcome
+
+    def _holding(self, m: PyTree) -> Self:
+        """A copy whose bounds close on the fixed parameters of `m`, as the methods need it."""
+        if self.fixed is None:
+            return self
+        parts = *_held(self.bounds, self.positive, self.fixed, m), None
+        return eqx.tree_at(
+            lambda p: (p.bounds, p.positive, p.fixed), self, parts, is_leaf=lambda x: x is None
+        )
 
     def _loss(self, state: PyTree, m: PyTree) -> Array:
         """The loss as a function of the whole state."""
@@ -148,6 +172,10 @@ def penalty(regularizer: Any, m: PyTree) -> Array:
     return _scalar(regularizer(m), "regularizer")
 
 
+def _as_marks(marks: PyTree) -> PyTree:
+    return None if marks is False else as_leaves(jax.tree.map(np.asarray, marks))
+
+
 def _as_bounds(bounds: Any, name: str) -> tuple[PyTree, PyTree] | None:
     if bounds is None:
         return None
@@ -162,10 +190,22 @@ def limits(bounds: Any, positive: PyTree, m: PyTree) -> tuple[PyTree, PyTree, Py
     """A problem's lower bounds, upper bounds and marks of positivity, each shaped like `m`."""
     lower, upper = bounds or (None, None)
     return (
-        broadcast(lower, m, "The lower bound", -jnp.inf),
-        broadcast(upper, m, "The upper bound", jnp.inf),
-        jax.tree.map(lambda mark: mark != 0, broadcast(positive, m, "positive", False)),
+        broadcast(lower, m, "The lower bound", -jnp.inf, partial=True),
+        broadcast(upper, m, "The upper bound", jnp.inf, partial=True),
+        _marked(positive, m, "positive"),
     )
+
+
+def _marked(marks: PyTree, m: PyTree, name: str) -> PyTree:
+    return jax.tree.map(lambda mark: mark != 0, broadcast(marks, m, name, False, partial=True))
+
+
+@eqx.filter_jit
+def _held(bounds: Any, positive: PyTree, fixed: PyTree, m: PyTree) -> tuple[tuple, PyTree]:
+    *sides, positive = limits(bounds, positive, m)
+    held = _marked(fixed, m, "fixed")
+    closed = tuple(jax.tree.map(jnp.where, held, m, side) for side in sides)
+    return closed, jax.tree.map(lambda mark, held: mark & ~held, positive, held)
 
 
 class _Objective(eqx.Module):
@@ -181,8 +221,11 @@ class _Objective(eqx.Module):
 
     def __call__(self, m: PyTree) -> Array:
         m = as_floats(m, "The parameters")
-        value, outcome = evaluate_objective(self.problem.prepare(m), m)
-        warn_on_failure(outcome)
+        problem = self.problem.prepare(m)
+        _, (value, outcome) = problem.model._attempt(
+            lambda model: evaluate_objective(problem._with_model(model), m), m
+        )
+        warn_on_failure(outcome, value)
         return value
 
 
@@ -196,30 +239,6 @@ def evaluate_objective(problem: Problem, m: PyTree) -> tuple[Array, Array]:
         solution = model._solve(m)
         value, outcome = _scalar(loss(solution.state, m), "loss"), solution._status
     return value + problem._penalty(m), outcome
-
-
-_OPTIONAL_METHODS = ("curvature", "precondition", "root", "variance")
-
-
-class _WithMethods(eqx.Module):
-    """Keeps the optional methods of a term that is not a PyTree."""
-
-    function: Callable[..., Array] = eqx.field(static=True)
-
-    def __call__(self, *arguments: PyTree) -> Array:
-        return self.function(*arguments)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in _OPTIONAL_METHODS:
-            raise AttributeError(name)
-        return getattr(self.function, name)
-
-
-def _as_term(term: Any, name: str) -> Any:
-    wrapped = as_pytree_function(term, name)
-    if wrapped is not term and any(hasattr(term, method) for method in _OPTIONAL_METHODS):
-        return _WithMethods(term)
-    return wrapped
 
 
 def _scalar(value: Any, name: str) -> Array:

@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from difphys.core._condensed import condensed
 from difphys.core._inputs import Transformable, as_floats, broadcast
 from difphys.core._linearization import Linearization, penalty_product
-from difphys.core._model import Point, forward, warn_on_failure
+from difphys.core._model import Point, warn_on_failure
 from difphys.core._problem import Problem
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -41,9 +41,8 @@ class Reduced(Transformable):
     def __init__(self, problem: Problem, m: PyTree, *, _point: Point | None = None):
         if _point is None:
             m = as_floats(m, "The parameters")
-            problem = condensed(problem.prepare(m), m)
-            _point, outcome = forward(problem.model, m)
-            warn_on_failure(outcome)
+            problem, _point, outcome = condensed(problem.prepare(m), m)._solved(m)
+            warn_on_failure(outcome, _point.state)
         self.linearization = Linearization(problem, None, None, _point=_point)
         self.value, self.gradient, self.adjoint, self._shared = _first_order(self.linearization)
 

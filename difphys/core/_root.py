@@ -1,26 +1,34 @@
-"""Damped Newton's method for a model's equations.
+"""Damped Newton's method for a model's equations, and what is tried when it fails.
 
-Steps are judged by the size of the next Newton correction (Deuflhard's natural monotonicity
-test), not by the residual, so the units of the equations do not matter.
+A step is judged by the size of the next Newton correction (Deuflhard's natural monotonicity test),
+or by the residual with each equation over the size of its terms. The verdict is entry by entry, so
+it depends on the units of no equation and no unknown.
+
+All stages share one loop, so that the factorization and the solve are each compiled once.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from difphys.core import _status as status
 from difphys.linalg import _tree as tree
-from difphys.linalg._solver import LinearSolution
+from difphys.linalg._jacobian import probe
+from difphys.linalg._solve import SMALL
+from difphys.linalg._solver import LinearSolution, ratio
 from difphys.linalg._tree import PyTree
 
-_MIN_DAMPING = 2.0**-30
+_MIN_DAMPING, _MAX_TRIALS = 2.0**-30, 80
 _MAX_STALLS = 3
-_SHRINKING = 0.99
 _RUNNING = -1
+# Each stage starts from the guess. Pseudo-time runs first in the direction that the Jacobian's
+# diagonal makes stable there, and then, for a small system, in the other.
+_NEWTON, _LOAD, _TIME, _REVERSED_TIME, _NUDGE, _EXHAUSTED = range(6)
+_FIRST_LOAD, _LEAST_LOAD = 0.25, 1e-4
+_LEAST_SHIFT, _MOST_SHIFT = 1e-9, 1e9
 
 
 class Factors(NamedTuple):
@@ -37,94 +45,264 @@ class Root(NamedTuple):
     status: Array
 
 
-Solve = Callable[[Array, Factors, Array], LinearSolution]
+class Linearized(NamedTuple):
+    factors: Factors
+    solve: Callable[[Array], LinearSolution]
+    diagonal: Array
 
 
-def newton_step(r: Array, solve: Solve, x: Array, factors: Factors) -> tuple[Array, Array]:
-    """The Newton correction at `x`, where the residual is `r`, and the status of its solve."""
-    step = solve(x, factors, -r)
-    return step.value, status.first_that_holds(
+class System(Protocol):
+    """Equations under a fraction `load` of their prescribed values."""
+
+    @property
+    def continues(self) -> bool:
+        """Whether to try more than Newton's method."""
+
+    def residual(self, x: Array, load: Array) -> Array: ...
+
+    def with_terms(self, x: Array, load: Array, size: Array) -> tuple[Array, Array]: ...
+
+    def linearize(self, x: Array, load: Array, shift: Array) -> Linearized:
+        """The Jacobian plus the diagonal `shift`."""
+
+
+def step_status(r: Array, factors: Factors, solved: Array) -> Array:
+    return status.first_that_holds(
         (~tree.all_finite(r), status.NOT_FINITE),
         (~factors.verified, status.WRONG_PATTERN),
-        (~step.success, status.SINGULAR),
+        (~solved, status.SINGULAR),
     )
 
 
-class _State(NamedTuple):
+class _Path(NamedTuple):
+    """The path of `R(x, load) = (1 - load) R(guess, 0)`, as far as it has been followed."""
+
+    point: Array
+    load: Array
+    slope: Array
+    stride: Array
+    offset: Array
+
+
+class _Stage(NamedTuple):
+    number: Array
     x: Array
-    # Carried, so that it is computed once. The compiler may else compute it anew for each reader,
-    # with other rounding, and near the root a solve would be judged against another residual.
-    r: Array
-    factors: Factors
-    status: Array
+    load: Array
+    path: _Path
+    shift: Array  # the inverse of the step in pseudo-time, relative to each equation's own
+    largest: Array  # of each unknown so far
+    remainder: Array  # what the last linear solve left of each equation
+    error: Array  # the last backward error, and the last step's length
+    length: Array
     steps: Array
     stalls: Array
-    lag: Array
 
 
-def _lag(step: Array, x: Array, fields: Sequence[int], tolerance: float) -> Array:
-    """The largest step among the fields that have not converged by their own measure."""
-    if len(fields) == 1:
-        return jnp.zeros((), step.dtype)
-    steps, values = (jnp.split(v, np.cumsum(fields)[:-1]) for v in (step, x))
-    lengths, sizes = (jnp.stack([tree.norm(part) for part in v]) for v in (steps, values))
-    return jnp.max(jnp.where(lengths > tolerance * sizes, lengths, 0))
+class _State(NamedTuple):
+    stage: _Stage
+    factors: Factors
+    signs: Array  # of the Jacobian's diagonal at the guess
+    cause: Array  # for which Newton's method itself failed
+    status: Array
 
 
-def damped_newton(
-    residual: Callable[[Array], Array],
-    factor: Callable[[Array], Factors],
-    solve: Solve,
-    guess: Array,
-    fields: Sequence[int],
-    tolerance: float | None,
-    max_steps: int,
-) -> Root:
-    """The root, with factors from a point within the tolerance of it.
+class _Search(NamedTuple):
+    step: Array
+    remainder: Array
+    solved: Array
+    damping: Array
+    contraction: Array
+    accepted: Array
+    trials: Array
 
-    `fields` are the sizes of the state's leaves, which may differ in their units.
-    """
+
+def damped_newton(system: System, guess: Array, tolerance: float | None, max_steps: int) -> Root:
+    """The root, with factors from a point within the tolerance of it."""
     eps = tree.epsilon(guess)
     tolerance = eps ** (2 / 3) if tolerance is None else tolerance
 
-    def iterate(s: _State) -> _State:
-        factors = factor(s.x)
-        step, failure = newton_step(s.r, solve, s.x, factors)
-        length, size = tree.norm(step), tree.norm(s.x) + eps * tree.norm(guess)
-        small = length <= tolerance * size
-        # A step this small that does not contract is rounding error; no damping would help.
-        tiny = length <= eps**0.4 * size
+    def iterate(state: _State) -> _State:
+        s, offset, shift = state.stage, 0.0, jnp.zeros_like(guess)
+        size = jnp.abs(s.x) + eps * s.largest
+        r, terms = system.with_terms(s.x, s.load, size)
+        r = jax.lax.optimization_barrier(r)  # or each reader may compute it, with other rounding
+        if system.continues:
+            s = s._replace(path=s.path._replace(offset=jnp.where(s.load == 0, r, s.path.offset)))
+            offset = jnp.where(s.load < 1, (1 - s.load) * s.path.offset, 0)
+            r, shift = r - offset, _shift(s, state.signs, terms)
+        error = jnp.max(ratio(jnp.maximum(jnp.abs(r) - 2 * s.remainder, 0), terms))
 
-        def shorten(trial: tuple[Array, Array]) -> tuple[Array, Array]:
-            damping = trial[0] / 2
-            following = solve(s.x, factors, -residual(s.x + damping * step)).value
-            return damping, tree.norm(following) <= (1 - damping / 4) * length
+        def residual(dx: Array) -> Array:
+            return system.residual(s.x + dx, s.load) - offset + shift * dx
 
-        damping, contracts = jax.lax.while_loop(
-            lambda trial: ~trial[1] & (trial[0] > jnp.where(tiny, 1, _MIN_DAMPING)),
-            shorten,
-            (jnp.asarray(2, guess.dtype), small | (failure != status.OK)),
+        jacobian = system.linearize(s.x, s.load, shift)
+        # At the level of rounding, no damping would help.
+        search = _search(residual, jacobian, r, terms, tolerance * size, error <= eps**0.85)
+        failure = step_status(r, jacobian.factors, search.solved)
+        broken = failure != status.OK
+        converged = ~broken & _is_root(s, search, size, error, tolerance)
+        new = _advance(s, search, broken, error)
+        failed = broken | (new.stalls >= _MAX_STALLS)
+        cause = status.first_that_holds(
+            ((failure == status.SINGULAR) & (s.steps > 0), status.SINGULAR_ON_THE_WAY),
+            (broken, failure),
+            otherwise=status.NEWTON_FAILED,
         )
-        # Near a root at zero, terms such as `exp(u) - 1` leave rounding that is not relative to it.
-        stuck = ~contracts & (tiny | ((tree.max_abs(step) <= 8 * eps) & (length <= 2 * size)))
-        # A stalled step is taken all the same: it moves off a kink in the residual.
-        stalls = s.stalls + (~contracts & ~stuck)
-        # A field of small values is lost in the norm of the whole. It has converged when it meets
-        # the tolerance itself, or when its steps stop shrinking because they are rounding error.
-        lag = jnp.where(small | stuck, _lag(step, s.x, fields, tolerance), jnp.inf)
-        converged = (small | stuck) & ((lag == 0) | (lag >= _SHRINKING * s.lag))
-        outcome = status.first_that_holds(
-            ((failure == status.SINGULAR) & (s.steps > 0), status.NEWTON_FAILED),
-            (failure != status.OK, failure),
-            (converged, status.OK),
-            ((stalls >= _MAX_STALLS) | (s.steps + 1 >= max_steps), status.NEWTON_FAILED),
-            otherwise=_RUNNING,
-        )
-        x = s.x + jnp.minimum(damping, 1) * step
-        return _State(x, residual(x), factors, outcome, s.steps + 1, stalls, lag)
+        if not system.continues:
+            ends = (converged, status.OK), (failed | (new.steps >= max_steps), cause)
+            outcome = status.first_that_holds(*ends, otherwise=_RUNNING)
+            return state._replace(stage=new, factors=jacobian.factors, status=outcome)
 
-    blank, zero = tree.zeros_like(jax.eval_shape(factor, guess)), jnp.int32(0)
-    infinity = jnp.full((), jnp.inf, guess.dtype)
-    start = _State(guess, residual(guess), blank, jnp.int32(_RUNNING), zero, zero, infinity)
-    end = jax.lax.while_loop(lambda s: s.status == _RUNNING, iterate, start)
-    return Root(end.x, end.factors, end.status)
+        new, failed = _continue(new, failed, search, broken, converged)
+        converged &= (s.load == 1) & (s.shift == 0)
+        failed = ~converged & (failed | (new.steps >= max_steps))
+        downhill = jnp.where(r > 0, -1, 1)  # where the diagonal is zero, so that the unknown grows
+        signs = jnp.where(jacobian.diagonal == 0, downhill, jnp.sign(jacobian.diagonal))
+        first = (s.number == _NEWTON) & (s.steps == 0)
+        signs = jnp.where(first, jnp.nan_to_num(signs, nan=1), state.signs).astype(guess.dtype)
+        cause = jnp.where(s.number == _NEWTON, cause, state.cause)
+        number = _following(s.number, cause, guess.size)
+        ends = (converged, status.OK), (failed & (number == _EXHAUSTED), cause)
+        outcome = status.first_that_holds(*ends, otherwise=_RUNNING)
+        stage = tree.select(failed, _begin(number, guess), new)
+        return _State(stage, jacobian.factors, signs, cause, outcome)
+
+    start = _begin(jnp.int32(_NEWTON), guess)
+    factors = jax.eval_shape(lambda: system.linearize(guess, start.load, guess).factors)
+    state = _State(start, tree.zeros_like(factors), guess, jnp.int32(0), jnp.int32(_RUNNING))
+    end = jax.lax.while_loop(lambda s: s.status == _RUNNING, iterate, state)
+    return Root(end.stage.x, end.factors, end.status)
+
+
+def _begin(number: Array, guess: Array) -> _Stage:
+    zeros, zero, none = jnp.zeros_like(guess), jnp.zeros((), guess.dtype), jnp.int32(0)
+    x = jnp.where(number == _NUDGE, guess + _or_largest(guess) * probe(guess) / 10, guess)
+    load = zero + (number != _LOAD)
+    shift = zero + ((number == _TIME) | (number == _REVERSED_TIME))
+    path = _Path(guess, zero, zeros, zero + _FIRST_LOAD, zeros)
+    infinity = zero + jnp.inf
+    return _Stage(number, x, load, path, shift, abs(x), zeros, infinity, infinity, none, none)
+
+
+def _following(number: Array, cause: Array, size: int) -> Array:
+    number = number + 1
+    number += (number == _REVERSED_TIME) & (size > SMALL)
+    number += (number == _NUDGE) & (cause != status.SINGULAR) & (cause != status.NOT_FINITE)
+    return jnp.where(cause == status.WRONG_PATTERN, _EXHAUSTED, number)
+
+
+def _or_largest(values: Array) -> Array:
+    """Magnitudes, with the largest or else 1 in place of a zero."""
+    largest = tree.max_abs(values)
+    return jnp.where(values != 0, jnp.abs(values), jnp.where(largest > 0, largest, 1))
+
+
+def _shift(s: _Stage, signs: Array, terms: Array) -> Array:
+    """At a `shift` of 1, no unknown would change by much more than its own size."""
+    signs = jnp.where(s.number == _REVERSED_TIME, -signs, signs)
+    return jnp.where(s.shift > 0, s.shift * signs * _or_largest(terms) / _or_largest(s.largest), 0)
+
+
+def _search(
+    residual: Callable[[Array], Array],
+    jacobian: Linearized,
+    r: Array,
+    terms: Array,
+    negligible: Array,
+    undamped: Array,
+) -> _Search:
+    """The first pass solves for the step, and each later one tries a fraction of it."""
+
+    def first(s: _Search, solution: LinearSolution) -> _Search:
+        step, left = solution.value, solution.remainder
+        done = undamped | ~solution.success | jnp.all(jnp.abs(step) <= negligible)
+        remainder = s.remainder if left is None else jnp.abs(left)
+        return _Search(step, remainder, solution.success, s.damping, s.contraction, done, s.trials)
+
+    def attempt(s: _Search) -> _Search:
+        shorter = jnp.where(s.contraction < 1e3, s.damping / 2, s.damping / 10)
+        damping = jnp.where(s.trials > 1, shorter, 1)
+        new = jax.lax.cond(s.trials == 0, lambda: r, lambda: residual(damping * s.step))
+        fall = tree.norm(jnp.where(new == 0, 0, new / terms)) / before
+        # Where the residual has fallen well, the next correction need not be solved for.
+        needed = (s.trials == 0) | ~(fall <= 0.25)
+        blank = tree.zeros_like(jax.eval_shape(jacobian.solve, r))
+        solution = jax.lax.cond(needed, lambda: jacobian.solve(-new), lambda: blank)
+        # The rounding error of an unknown that has converged must not hide one in smaller units.
+        moving = jnp.abs(s.step) > negligible
+        weights = moving / tree.max_abs(s.step * moving)
+        natural = tree.norm(solution.value * weights) / tree.norm(s.step * weights)
+        contraction = jnp.where(needed, jnp.fmin(natural, fall), fall)
+        accepted = contraction < 1 - jnp.maximum(damping / 4, _MIN_DAMPING)
+        later = s._replace(damping=damping, contraction=contraction, accepted=accepted)
+        return tree.select(s.trials == 0, first(s, solution), later)._replace(trials=s.trials + 1)
+
+    def unfinished(s: _Search) -> Array:
+        hopeful = (s.damping > _MIN_DAMPING) | ~(s.contraction < 1.01)
+        return ~s.accepted & hopeful & (s.trials < _MAX_TRIALS)
+
+    before = tree.norm(ratio(r, terms))
+    zeros, zero, no = jnp.zeros_like(r), jnp.zeros((), r.dtype), jnp.array(False)
+    start = _Search(zeros, zeros, no, zero + 1, zero, no, jnp.int32(0))
+    return jax.lax.while_loop(unfinished, attempt, start)
+
+
+def _is_root(s: _Stage, search: _Search, size: Array, error: Array, tolerance: float) -> Array:
+    """`error` is the largest residual beside the terms of its equation."""
+    eps, step, length = tree.epsilon(size), jnp.abs(search.step), tree.max_abs(search.step)
+    each_small = jnp.all(step <= tolerance * size) & (error <= tolerance**0.5)
+    # An unknown that is zero but for rounding never has a small step beside itself.
+    stagnant = (error >= s.error / 2) & (length >= s.length / 2)
+    at_rounding = (error <= eps**0.85) & (stagnant | (length <= tolerance * size.max()))
+    # A residual may be rougher than its operations show, as one with a solver inside is.
+    nearly = (error <= eps**0.4) & (jnp.mean(step > eps**0.4 * size) <= 0.05)
+    return each_small | at_rounding | (nearly & (search.damping < 1))
+
+
+def _is_full(search: _Search, broken: Array) -> Array:
+    return ~broken & search.accepted & (search.damping == 1)
+
+
+def _advance(s: _Stage, search: _Search, broken: Array, error: Array) -> _Stage:
+    # A stalled step is taken all the same: it moves off a kink in the residual.
+    x = jnp.where(broken, s.x, s.x + search.damping * search.step)
+    return s._replace(
+        x=x,
+        largest=jnp.maximum(s.largest, jnp.abs(x)),
+        remainder=jnp.where(_is_full(search, broken), search.remainder, 0),
+        error=error,
+        length=tree.max_abs(search.step),
+        steps=s.steps + 1,
+        stalls=s.stalls + (~search.accepted & (s.shift == 0)),
+    )
+
+
+def _continue(
+    s: _Stage, failed: Array, search: _Search, broken: Array, converged: Array
+) -> tuple[_Stage, Array]:
+    """The stage with its next load or step in pseudo-time, and whether it has failed."""
+    full = _is_full(search, broken)
+    pace = jnp.where(full, jnp.where(search.contraction < 0.1, 0.1, 0.5), 4)
+    shift = (s.shift * pace).astype(s.shift.dtype)
+    in_time = (
+        s._replace(shift=jnp.where(shift < _LEAST_SHIFT, 0, shift)),
+        (shift > _MOST_SHIFT) | ~jnp.isfinite(s.error),
+    )
+    ahead = _follow(s, converged | (full & (search.contraction <= 0.25)), ~full & ~converged)
+    under_load = ahead, (ahead.path.stride < _LEAST_LOAD) | (broken & (s.load == 0))
+    # The last stride ends at the full load, and may still have to be shortened.
+    following = (s.number == _LOAD) & (s.path.load < 1)
+    return tree.select(following, under_load, tree.select(s.shift > 0, in_time, (s, failed)))
+
+
+def _follow(s: _Stage, arrived: Array, lost: Array) -> _Stage:
+    """Go on along the secant from a point that has been reached, or else try a shorter stride."""
+    old = s.path
+    slope = ratio(s.x - old.point, s.load - old.load) * (s.load > 0)
+    ahead = _Path(s.x, s.load, slope, jnp.where(s.load > 0, 2, 1) * old.stride, old.offset)
+    path = tree.select(arrived, ahead, old._replace(stride=(s.load - old.load) / 4))
+    load = jnp.minimum(path.load + path.stride, 1)
+    moved = s._replace(
+        x=path.point + (load - path.load) * path.slope, load=load, path=path, stalls=0 * s.stalls
+    )
+    return tree.select(arrived | lost, moved, s)

@@ -2,14 +2,20 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+
+from difphys._arrays import DOUBLE
 
 OK = 0
 NOT_FINITE = 1
 SINGULAR = 2
 NEWTON_FAILED = 3
 WRONG_PATTERN = 4
+SINGULAR_ON_THE_WAY = 5
+
+LINEAR = (SINGULAR, SINGULAR_ON_THE_WAY)  # the failures of a linear solve
 
 MESSAGES = {
     OK: "the model was solved",
@@ -22,8 +28,21 @@ MESSAGES = {
         "Newton's method diverged on the model's equations: they may have no solution for these "
         "parameters, or need a better guess"
     ),
+    SINGULAR_ON_THE_WAY: (
+        "Newton's method diverged on the model's equations, at a point where their Jacobian is "
+        "singular: they may have no solution for these parameters, or need a better guess"
+    ),
     WRONG_PATTERN: "the model's Jacobian has entries outside its sparsity pattern",
 }
+
+
+def explain(code: int, values: Any, messages: dict[int, str] = MESSAGES) -> str:
+    """The message, and for a failure in single precision of `values` how to leave that."""
+    single = any(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(values))
+    if not single or code in (OK, WRONG_PATTERN):
+        return messages[code]
+    remedy = "give it double-precision arrays" if jax.enable_x64.value else DOUBLE
+    return f"{messages[code]}. It ran in single precision, which may be the cause; {remedy}"
 
 
 def first_that_holds(*cases: tuple[Any, Any], otherwise: Any = OK) -> Array:

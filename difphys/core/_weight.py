@@ -6,9 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from difphys.core._inputs import as_leaves, as_pytree_function, broadcast, match
+from difphys._errors import InputError
+from difphys.core._inputs import as_leaves, as_pytree_function, broadcast, match, require
 from difphys.linalg import SparseMatrix, cg
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -34,6 +36,12 @@ class Weight(eqx.Module):
             self.operator = jax.tree_util.Partial(_apply_form, function) if bilinear else function
         else:
             self.operator = as_leaves(operator)
+            # A matrix may have negative entries, and an array of two axes may be one.
+            for part in jax.tree.leaves(self.operator, lambda x: isinstance(x, SparseMatrix)):
+                if not isinstance(part, SparseMatrix):
+                    require(np.isfinite, part, f"The {name} holds NaN or infinity.")
+                    if np.ndim(part) != 2 or part.shape[0] != part.shape[1]:
+                        require(lambda w: w >= 0, part, f"The {name} must not be negative.")
 
     def __call__(self, x: PyTree) -> PyTree:
         if callable(self.operator):
@@ -45,8 +53,14 @@ class Weight(eqx.Module):
             return x
         if not _is_matrix(part, x):
             return broadcast(part, x, self.name) * x
-        axis = -1 if x.shape[-1] == part.shape[1] else 0
-        return jnp.moveaxis(part @ jnp.moveaxis(x, axis, 0), 0, axis).astype(x.dtype)
+        axis = -1 if x.shape[-1:] == part.shape[1:] else 0
+        if not x.ndim or part.shape != (x.shape[axis],) * 2:
+            raise InputError(
+                f"The {self.name} has shape {part.shape}, and meets an array of shape {x.shape}. "
+                "Give it that shape for one number per entry, or make it a square matrix."
+            )
+        with jax.default_matmul_precision("highest"):
+            return jnp.moveaxis(part @ jnp.moveaxis(x, axis, 0), 0, axis).astype(x.dtype)
 
     def solve(self, x: PyTree) -> PyTree:
         """W^-1 x: turns a derivative into a gradient."""
@@ -61,7 +75,11 @@ class Weight(eqx.Module):
         return cg(self, x, preconditioner=lambda r: tree.multiply(scaling, r)).value
 
     def dual_norm(self, derivative: PyTree) -> Array:
-        return jnp.sqrt(tree.dot(derivative, self.solve(derivative)))
+        size = tree.max_abs(derivative)  # taken out, or the square could underflow
+        unit = jax.tree.map(
+            lambda leaf: (leaf / jnp.where(size > 0, size, 1)).astype(leaf.dtype), derivative
+        )
+        return size * jnp.sqrt(tree.dot(unit, self.solve(unit)))
 
 
 def _is_matrix(part: Any, x: Array) -> bool:

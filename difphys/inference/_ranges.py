@@ -63,11 +63,16 @@ def shape_of_params(problem: Problem, m0: PyTree, ranges: Any) -> PyTree:
 
 def box_for(problem: Problem, like: PyTree, around: bool, ranges: Any, log: Any) -> Box:
     """The ranges within the bounds. Sides that neither gives lie `around` the values of `like`."""
+    if problem.fixed is not None and not around:
+        raise InputError("multistart needs `m0` for the values of the fixed parameters.")
+    problem = problem._holding(like)
     least, most, positive = map(raveled, limits(problem.bounds, problem.positive, like))
     positive = positive != 0
     lower, upper = (
-        raveled(broadcast(side, like, "A range", np.nan)) for side in ranges or (None, None)
+        raveled(broadcast(side, like, "A range", np.nan, partial=True))
+        for side in ranges or (None, None)
     )
+    lower, upper = (np.where(least == most, least, side) for side in (lower, upper))
     if np.isinf(lower).any() or np.isinf(upper).any():
         raise InputError("The ranges must be finite.")
     if (lower > most).any() or (upper < least).any():
@@ -90,7 +95,7 @@ def box_for(problem: Problem, like: PyTree, around: bool, ranges: Any, log: Any)
         raise InputError("The range of a parameter that is declared positive reaches below zero.")
     marks = positive & (lower > 0)
     if log is not None:
-        marks = raveled(broadcast(log, like, "log", False)) != 0
+        marks = (raveled(broadcast(log, like, "log", False, partial=True)) != 0) & (least < most)
     if (marks & (lower <= 0)).any():
         raise InputError("A range in log space must lie above zero.")
     return Box(lower, upper, marks)

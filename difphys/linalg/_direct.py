@@ -1,94 +1,179 @@
-"""What direct solvers share: row scaling, iterative refinement and the test for singularity."""
+"""What direct solvers share: scaling, iterative refinement and the test for singularity.
+
+Neither verdict depends on the units of an equation or of an unknown. A solve is judged by its
+componentwise backward error (Oettli and Prager), and a matrix by the spectral radius of
+`|A^-1| |A|`, which is its condition number in the best of all units (Bauer).
+"""
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys._control import cond
 from difphys.linalg import _tree as tree
+from difphys.linalg._dense import DenseMatrix
+from difphys.linalg._jacobian import probe
+from difphys.linalg._scaling import equilibrate
 from difphys.linalg._solver import LinearSolution, LinearSolver, Operator, ratio
 from difphys.linalg._sparse import SparseMatrix, take
 from difphys.linalg._tree import PyTree
 
-_MAX_REFINEMENTS = 6
+_MAX_REFINEMENTS = 20
+# The pivots of a larger dense matrix can all be fair while its condition is not.
+_TRUSTED_PIVOTS = 300
+
+Entries = SparseMatrix | DenseMatrix
+
+
+class _Factors(NamedTuple):
+    decomposition: PyTree  # of the matrix over the two scales
+    rows: Array
+    columns: Array
+    dense: DenseMatrix | None  # an operator that came without its entries
+    regular: Array
+
+
+def small_pivot(like: Array) -> float:
+    """Beside its row, a pivot below this may be what rounding has left of a zero."""
+    return tree.epsilon(like) ** 0.35
 
 
 class DirectSolver(LinearSolver):
-    """Factors the matrix with its rows scaled to unit sum, so that neither the pivoting nor the
-    verdict depends on the units of the equations."""
+    """Factors the scaled matrix, and refines each solution until every equation holds."""
+
+    pivots: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _decompose(self, scaled: Array) -> PyTree:
-        """Factor the scaled matrix, given in the form that `_scale` returns."""
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
+        """The factors, and whether they leave a doubt that the matrix is regular."""
 
     @abc.abstractmethod
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         """Solve with the scaled matrix."""
 
-    def _scale(self, matrix: Operator) -> tuple[Array, Array]:
-        assert isinstance(matrix, SparseMatrix)
-        sums = matrix.absolute_sums()
-        return matrix.values / take(sums, matrix.pattern.rows), sums
+    def _factor(self, matrix: Operator) -> tuple[_Factors, Any]:
+        dense = None if isinstance(matrix, SparseMatrix) else _densify(matrix)
+        entries = _entries(matrix, dense)
+        if self.pivots:
+            rows, columns = equilibrate(abs(entries))
+        else:  # elimination in a fixed order rounds alike in all units
+            assert isinstance(entries, SparseMatrix)
+            rows = entries.absolute_sums()
+            columns = jnp.ones_like(rows)
+        decomposition, doubtful = self._decompose(_divided(entries, rows, columns))
+        return _Factors(decomposition, rows, columns, dense, jnp.array(True)), doubtful
 
     def factor(self, matrix: Operator) -> PyTree:
-        scaled, sums = self._scale(matrix)
-        # A matrix that takes constants to zero, as one with Neumann conditions alone does, leaves
-        # no trace of that in the solution of a compatible system.
-        row_sums = scaled.sum(axis=1) if scaled.ndim == 2 else _row_sums(matrix) / sums
-        floats = tree.max_abs(row_sums) <= 2 * tree.epsilon(scaled)
-        return self._decompose(scaled), tree.nan_unless(~floats, sums)
+        factors, doubtful = self._factor(matrix)
+        entries = _entries(matrix, factors.dense)
+        regular = cond(
+            doubtful, lambda: self._is_regular(entries, factors), lambda: factors.regular
+        )
+        return factors._replace(regular=regular)
+
+    def _is_regular(self, matrix: Entries, factors: _Factors) -> Array:
+        """By two steps of the power method. A singular system that has solutions leaves no trace
+        of that in them, so this needs a right-hand side of its own."""
+        absolute = abs(matrix)
+
+        def step(_: Any, state: tuple) -> tuple:
+            terms, _, solved = state
+            solution = self._refine(matrix, factors, terms.astype(matrix.values.dtype), False)
+            following = absolute.matvec(jnp.abs(solution.value)) + terms
+            return following, jnp.max(following / terms), solved & solution.success
+
+        start = absolute.matvec(probe(factors.columns) / factors.columns)
+        _, growth, solved = jax.lax.fori_loop(0, 2, step, (start, start[0], jnp.array(True)))
+        return solved & (growth <= tree.epsilon(start) ** -0.85)
+
+    def diagonal(self, matrix: Operator, factors: PyTree) -> Array:
+        return _entries(matrix, factors.dense).diagonal()
+
+    def _approximate(self, factors: _Factors, rhs: Array, transpose: bool) -> Array:
+        left, right = (factors.rows, factors.columns)[:: -1 if transpose else 1]
+        return self._substitute(factors.decomposition, rhs / left, transpose) / right
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         return self.run(matrix, factors, rhs, transpose, None).value
 
     def inverse(self, matrix: Operator) -> Callable[[Array], Array]:
         """For a preconditioner: the substitutions alone, with no refinement and no check."""
-        scaled, sums = self._scale(matrix)
-        decomposition = self._decompose(scaled)
-        return lambda rhs: self._substitute(decomposition, rhs / sums, False)
+        factors = self._factor(matrix)[0]
+        return lambda rhs: self._approximate(factors, rhs, False)
 
     def solve_many(self, matrix: Operator, factors: PyTree, rows: Any) -> Array:
         """A solution for each row, at the cost of the substitutions alone: none is refined, and
         only their sum is checked. All are NaN if that fails."""
-        decomposition, sums = factors
-        solutions = jax.vmap(lambda row: self._substitute(decomposition, row / sums, False))(rows)
+        solutions = jax.vmap(lambda row: self._approximate(factors, row, False))(rows)
         x, rhs = solutions.sum(axis=0), rows.sum(axis=0)
-        error = tree.max_abs((rhs - matrix.matvec(x)) / sums)
+        error = tree.max_abs((rhs - matrix.matvec(x)) / factors.rows)
         return tree.nan_unless(error <= tree.epsilon(rows) ** 0.5 * tree.max_abs(x), solutions)
 
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
-        decomposition, sums = factors
         flat, unravel = ravel_pytree(rhs)
-        left, right = (1, sums) if transpose else (sums, 1)
-        eps, size = tree.epsilon(rhs), tree.max_abs(flat / left)
+        solution = self._refine(_entries(matrix, factors.dense), factors, flat, transpose)
+        value, remainder = unravel(solution.value), unravel(solution.remainder)
+        success = solution.success & factors.regular
+        return solution._replace(value=value, success=success, remainder=remainder)
+
+    def _refine(
+        self, matrix: Entries, factors: _Factors, rhs: Array, transpose: bool
+    ) -> LinearSolution:
+        eps, size = tree.epsilon(rhs), jnp.abs(rhs)
+        underflow = jnp.finfo(size.dtype).tiny / eps
 
         def refine(state: tuple) -> tuple:
-            x, r, _, count = state
-            x = x + self._substitute(decomposition, r / left, transpose) / right
-            r = flat - ravel_pytree(matrix.matvec(unravel(x), transpose))[0]
-            backward_error = ratio(tree.max_abs(r / left), tree.max_abs(x * right) + size)
-            return x, r, backward_error, count + 1
+            x, r, error, _, count = state
+            step = self._approximate(factors, r, transpose)
+            x = x + step
+            # Where the solution is zero, the terms are themselves the last step's rounding error.
+            reach = jnp.abs(x) + jnp.where(count > 0, eps**0.2, 0).astype(size.dtype) * jnp.abs(
+                step
+            )
+            product, terms = matrix.matvec(x, transpose), abs(matrix).matvec(reach, transpose)
+            r = rhs - product
+            return x, r, jnp.max(jnp.abs(r) / (terms + size + underflow)), error, count + 1
 
-        x, r, error, count = jax.lax.while_loop(
-            lambda state: (state[2] > eps**0.8) & (state[3] < _MAX_REFINEMENTS),
-            refine,
-            (jnp.zeros_like(flat), flat, jnp.ones_like(size), jnp.int32(0)),
+        def unfinished(state: tuple) -> Array:
+            *_, error, before, count = state
+            gaining = (count < 3) | (error < before / 2)
+            return (error > eps**0.75) & gaining & (count < _MAX_REFINEMENTS)
+
+        one = jnp.ones((), size.dtype)
+        x, r, error, _, count = jax.lax.while_loop(
+            unfinished, refine, (jnp.zeros_like(rhs), rhs, one, one, jnp.int32(0))
         )
-        # A singular matrix also has a small backward error, but an answer as large as 1 / eps.
-        regular = tree.max_abs(x * right) <= size * eps**-0.85
-        success = regular & (error <= eps**0.6) & tree.all_finite(x)
-        return LinearSolution(unravel(x), count, ratio(tree.norm(r), tree.norm(flat)), success)
+        success = (error <= eps**0.6) & tree.all_finite(x)
+        return LinearSolution(x, count, ratio(tree.norm(r), tree.norm(rhs)), success, r)
 
 
-def _row_sums(matrix: Operator) -> Array:
-    assert isinstance(matrix, SparseMatrix)
-    return matrix @ jnp.ones(matrix.shape[1], matrix.values.dtype)
+def _densify(matrix: Any) -> DenseMatrix:
+    zeros, unravel = ravel_pytree(tree.zeros_like(matrix.like))
+    units = jnp.eye(zeros.size, dtype=zeros.dtype)
+
+    def column(unit: Array) -> Array:
+        return ravel_pytree(matrix.matvec(unravel(unit)))[0]
+
+    return DenseMatrix(jax.vmap(column, out_axes=1)(units))
+
+
+def _entries(matrix: Any, dense: DenseMatrix | None) -> Entries:
+    return matrix if dense is None else dense
+
+
+def _divided(matrix: Entries, rows: Array, columns: Array) -> Entries:
+    if isinstance(matrix, DenseMatrix):
+        return DenseMatrix(matrix.values / rows[:, None] / columns)
+    pattern = matrix.pattern
+    values = matrix.values / take(rows, pattern.rows) / take(columns, pattern.columns)
+    return SparseMatrix(pattern, values)
 
 
 class DenseLU(DirectSolver):
@@ -98,18 +183,10 @@ class DenseLU(DirectSolver):
     def gains_from_entries(self) -> bool:
         return False
 
-    def _scale(self, matrix: Operator) -> tuple[Array, Array]:
-        if isinstance(matrix, SparseMatrix):
-            dense = matrix.to_dense()
-        else:
-            zeros, unravel = ravel_pytree(tree.zeros_like(matrix.like))
-            dense = jax.jacfwd(lambda x: ravel_pytree(matrix.matvec(unravel(x)))[0])(zeros)
-        sums = jnp.abs(dense).sum(axis=1)
-        return dense / sums[:, None], sums
-
-    def _decompose(self, scaled: Array) -> PyTree:
-        lu, _, permutation = jax.lax.linalg.lu(scaled)
-        return lu, permutation
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
+        lu, _, permutation = jax.lax.linalg.lu(scaled.to_dense())
+        doubtful = len(lu) > _TRUSTED_PIVOTS or jnp.abs(jnp.diagonal(lu)).min() < small_pivot(lu)
+        return (lu, permutation), doubtful
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         lu, permutation = factors

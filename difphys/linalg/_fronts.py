@@ -29,6 +29,7 @@ class Level(NamedTuple):
 class Plan(NamedTuple):
     levels: tuple[Level, ...]  # leaves first
     order: Array  # where each unknown sits among all `own` tables, laid end to end
+    mirror: Array  # for each entry, the one across the diagonal; past the end if there is none
 
 
 def panel_width(own: int) -> int:
@@ -113,4 +114,5 @@ def plan_fronts(pattern: Pattern) -> Plan:
         tables = here.own, entries, targets, border, border % above.size
         levels.append(Level(*map(index_array, tables)))
     own = np.concatenate([here.own.ravel() for here in fronts])
-    return Plan(tuple(levels), index_array(np.argsort(own, kind="stable")[:n]))
+    whole = np.argsort(own, kind="stable")[:n], pattern.locate(columns, rows)
+    return Plan(tuple(levels), *map(index_array, whole))

@@ -31,7 +31,7 @@ def gmres(
     restart: int,
 ) -> LinearSolution:
     """Solve any square system from zero. The preconditioner need not be linear or fixed."""
-    restart = min(restart, tree.size(rhs))
+    restart = min(restart, tree.size(rhs) * (1 + any(map(jnp.iscomplexobj, jax.tree.leaves(rhs)))))
     initial = tree.norm(rhs)
 
     def cycle(s: LinearSolution) -> LinearSolution:
@@ -75,7 +75,7 @@ def _cycle(
         column = jnp.zeros(restart + 1, length.dtype)
         w, column = jax.lax.fori_loop(0, j + 1, orthogonalize, (matvec(z), column))
         below = tree.norm(w)
-        column = s.rotation @ column
+        column = jnp.matmul(s.rotation, column, precision="highest")
         pivot = jnp.hypot(column[j], below)
         cos, sin = column[j] / pivot, below / pivot
         upper, lower = s.rotation[j], s.rotation[j + 1]
@@ -103,7 +103,7 @@ def _cycle(
     end = jax.lax.while_loop(lambda s: (s.residual > target) & (s.size < budget), extend, start)
     projected = jnp.where(jnp.arange(restart) < end.size, length * end.rotation[:-1, 0], 0)
     weights = jax.scipy.linalg.solve_triangular(end.triangle, projected)
-    step = jax.tree.map(lambda z: jnp.tensordot(weights.astype(z.dtype), z, 1), end.directions)
+    step = tree.combine(weights, end.directions)
     return step, end.size, end.residual
 
 

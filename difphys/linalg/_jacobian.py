@@ -79,6 +79,11 @@ def probe(x: Array) -> Array:
     return 1 + (bits >> 16).astype(x.dtype) / 2**16
 
 
+def signs(x: Array) -> Array:
+    """Plus and minus one in no order, shaped like `x`."""
+    return jnp.where(probe(x).real < 1.5, -1, 1).astype(x.dtype).reshape(x.shape)
+
+
 def sparse_jacobian(
     function: Callable[[Array], Array], x: Array, pattern: Pattern | None = None
 ) -> SparseMatrix:

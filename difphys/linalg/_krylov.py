@@ -9,29 +9,35 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from difphys.linalg import _tree as tree
 from difphys.linalg._cg import cg
 from difphys.linalg._gmres import gmres
-from difphys.linalg._jacobian import probe
+from difphys.linalg._jacobian import probe, signs
 from difphys.linalg._minres import minres
+from difphys.linalg._scaling import equilibrate
 from difphys.linalg._solver import (
     LinearSolution,
     LinearSolver,
     MatrixFree,
     Operator,
     ratio,
-    relative_residual,
 )
-from difphys.linalg._sparse import Pattern
+from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
 from difphys.linalg._tree import PyTree
+
+_MAX_ROUNDS = 5
 
 
 class _Krylov(LinearSolver):
     preconditioner: LinearSolver | None = None
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
     max_iterations: int = eqx.field(default=5000, static=True, kw_only=True)
+    _parts: Array | None = eqx.field(default=None, kw_only=True, repr=False)
+    _num_parts: int = eqx.field(default=1, static=True, kw_only=True, repr=False)
 
     @abc.abstractmethod
     def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
@@ -41,6 +47,11 @@ class _Krylov(LinearSolver):
         if self.preconditioner is None:
             return self
         return dataclasses.replace(self, preconditioner=self.preconditioner.analyze(pattern))
+
+    def judging(self, parts: np.ndarray) -> Self:
+        count = int(parts.max()) + 1
+        numbers = index_array(parts) if count > 1 else None
+        return dataclasses.replace(self, _parts=numbers, _num_parts=count)
 
     @property
     def needs_analysis(self) -> bool:
@@ -56,33 +67,78 @@ class _Krylov(LinearSolver):
         return f"{type(self).__name__}({'' if inner is None else inner.name})"
 
     def factor(self, matrix: Operator) -> PyTree:
-        return None if self.preconditioner is None else self.preconditioner.factor(matrix)
+        scales = equilibrate(abs(matrix)) if isinstance(matrix, SparseMatrix) else None
+        return None if self.preconditioner is None else self.preconditioner.factor(matrix), scales
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
-        return self.run(matrix, factors, rhs, transpose, None).value
+        return self._from_zero(matrix, factors, rhs, transpose, self._tolerance(rhs)).value
+
+    def _tolerance(self, rhs: PyTree) -> float:
+        return tree.epsilon(rhs) ** (3 / 4) if self.tolerance is None else self.tolerance
+
+    def _from_zero(
+        self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, tolerance: Any
+    ) -> Any:
+        inner, own = self.preconditioner, factors[0]
+        return self._iterate(
+            (inner or self).product(matrix, own, transpose),
+            rhs,
+            preconditioner=lambda r: r if inner is None else inner.apply(matrix, own, r, transpose),
+            tolerance=tolerance,
+            max_iterations=self.max_iterations,
+        )
 
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
-        def precondition(r: PyTree) -> PyTree:
-            inner = self.preconditioner
-            return r if inner is None else inner.apply(matrix, factors, r, transpose)
+        """A norm overlooks the equations whose terms are small, so further rounds solve for what
+        is left of those alone."""
+        eps, tolerance, size = tree.epsilon(rhs), self._tolerance(rhs), tree.norm(rhs)
 
-        eps = tree.epsilon(rhs)
-        tolerance = eps ** (3 / 4) if self.tolerance is None else self.tolerance
+        def again(carry: tuple[LinearSolution, PyTree, Array]) -> tuple:
+            last, left, count = carry
+            largest = tree.max_abs(left)
+            unit = jnp.where(largest > 0, largest, 1)
+            wanted = jnp.where(count == 0, tolerance * ratio(size, tree.norm(left)), tolerance)
+            new = self._from_zero(matrix, factors, tree.scale(1 / unit, left), transpose, wanted)
+            step = tree.scale(unit, new.value)
+            x = tree.add(last.value, step)
+            # The recurrences can report convergence on a matrix that lacks the symmetry they assume.
+            r = tree.subtract(rhs, matrix.matvec(x, transpose))
+            residual = ratio(tree.norm(r), size)
+            success = new.success & (residual <= max(100 * tolerance, eps**0.5))
+            # Where the solution is zero, the terms are themselves the last step's error.
+            reach = jax.tree.map(lambda a, b: abs(a) + (count > 0) * abs(b), x, step)
+            left = self._overlooked(matrix, factors, reach, rhs, r, transpose)
+            iterations = last.iterations + new.iterations
+            return LinearSolution(x, iterations, residual, success, r), left, count + 1
+
+        def unfinished(carry: tuple[LinearSolution, PyTree, Array]) -> Array:
+            last, left, count = carry
+            return (count == 0) | (last.success & (tree.max_abs(left) > 0) & (count < _MAX_ROUNDS))
+
         start, remainder = _warm_start(matrix, rhs, transpose, guess)
-        result = self._iterate(
-            (self.preconditioner or self).product(matrix, factors, transpose),
-            remainder,
-            preconditioner=precondition,
-            tolerance=tolerance * ratio(tree.norm(rhs), tree.norm(remainder)),
-            max_iterations=self.max_iterations,
-        )
-        value = tree.add(start, result.value)
-        # The recurrences can report convergence on a matrix that lacks the symmetry they assume.
-        residual = relative_residual(matrix, value, rhs, transpose)
-        success = result.success & (residual <= max(100 * tolerance, eps**0.5))
-        return LinearSolution(value, result.iterations, residual, success)
+        blank = LinearSolution(start, jnp.int32(0), size, jnp.array(False), remainder)
+        end, left, _ = jax.lax.while_loop(unfinished, again, (blank, remainder, jnp.int32(0)))
+        return end._replace(success=end.success & (tree.max_abs(left) == 0))
+
+    def _overlooked(
+        self, matrix: Any, factors: PyTree, reach: PyTree, rhs: PyTree, r: PyTree, transpose: bool
+    ) -> PyTree:
+        """The residual where it is large beside the terms in its part of the system; else zero."""
+        if factors[1] is None and self._parts is None:
+            return tree.zeros_like(r)
+        # Without a pattern in the signs, the terms of a stencil do not cancel.
+        rough = jax.tree.map(lambda a, b: (a * signs(a)).astype(b.dtype), reach, r)
+        terms = jax.tree.map(lambda a, b: abs(a) + abs(b), matrix.matvec(rough, transpose), rhs)
+        rows = 1 if factors[1] is None else factors[1][transpose]
+        (flat, unravel), terms = ravel_pytree(r), ravel_pytree(terms)[0] / rows
+        if self._parts is None:
+            largest = terms.max()
+        else:
+            largest = take(jax.ops.segment_max(terms, self._parts, self._num_parts), self._parts)
+        allowed = 100 * max(self._tolerance(r), tree.epsilon(r))
+        return unravel(jnp.where(abs(flat) / rows > allowed * largest, flat, 0))
 
 
 def _warm_start(

@@ -6,15 +6,16 @@ by batched dense algebra, so the compiled program has a few kernels per level an
 """
 
 import functools
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.linalg._direct import DirectSolver
+from difphys.linalg._direct import DirectSolver, Entries, small_pivot
 from difphys.linalg._fronts import Level, Plan, panel_width, plan_fronts
 from difphys.linalg._solver import SparseSolver
-from difphys.linalg._sparse import Pattern, add_at, take, take_or_zero
+from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, take, take_or_zero
 from difphys.linalg._tree import PyTree
 
 _MAX_FACTOR_SIZE = 150_000_000
@@ -23,9 +24,12 @@ _MAX_FACTOR_SIZE = 150_000_000
 class SparseLU(SparseSolver, DirectSolver):
     """Sparse LU factorization that runs on any device and under any transformation.
 
-    It does not pivot, which suits the matrices of elliptic and parabolic equations. Where that
-    fails, as it may on a saddle point, the solve says so; use `SuperLU` then.
+    It does not pivot, which suits the matrices of elliptic and parabolic equations. A diagonal
+    entry that is too small is raised, and refinement removes the error. Where that fails, as it
+    may on a saddle point, the solve says so; use `SuperLU` then.
     """
+
+    pivots: ClassVar[bool] = False
 
     def _plan(self, pattern: Pattern) -> Plan:
         return plan_fronts(pattern)
@@ -41,15 +45,19 @@ class SparseLU(SparseSolver, DirectSolver):
         """Whether the factors are small enough for it to be chosen by default."""
         return self.factor_size <= _MAX_FACTOR_SIZE
 
-    def _decompose(self, scaled: Array) -> PyTree:
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
         """For each front [[A, B], [C, D]]: the inverse of A, C, and the inverse of A times B."""
-        values = jnp.append(scaled, jnp.ones(1, scaled.dtype))  # the diagonal of the padding
-        factors, children = [], None
+        assert isinstance(scaled, SparseMatrix)
+        values, diagonal, doubtful = _with_fair_diagonal(scaled, self.plan.mirror)
+        values = jnp.append(values, jnp.ones(1, values.dtype))  # the diagonal of the padding
+        factors, inverse_pivots, children = [], [], None
         for level in self.plan.levels:
             blocks, schur = _eliminate(level, values, children)
             children = level, schur
             factors.append(blocks)
-        return tuple(factors)
+            inverse_pivots.append(jnp.diagonal(blocks[0], axis1=1, axis2=2).ravel())
+        growth = jnp.abs(take(jnp.concatenate(inverse_pivots), self.plan.order) * diagonal)
+        return tuple(factors), doubtful | (growth.max() > 1 / small_pivot(growth))
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         stages, children = [], None
@@ -74,6 +82,20 @@ class SparseLU(SparseSolver, DirectSolver):
             front = jnp.concatenate([mine, border], axis=1)
             solved.append(mine.ravel())
         return take(jnp.concatenate(solved[::-1]), self.plan.order)
+
+
+@functools.partial(jax.jit, inline=True)
+def _with_fair_diagonal(matrix: SparseMatrix, mirror: Array) -> tuple[Array, Array, Array]:
+    """Raise each diagonal entry that is tiny beside what eliminating its neighbors would add to it,
+    to a small part of that. Gives the values, their diagonal, and whether any was raised."""
+    values, rows, given = matrix.values, matrix.pattern.rows, matrix.diagonal()
+    own, other = take(given, rows), take(given, matrix.pattern.columns)
+    added = jnp.where(abs(other) > abs(own), values * take_or_zero(values, mirror) / other, 0)
+    least = -small_pivot(values) * add_at(jnp.zeros_like(given), rows, added)
+    raised = abs(given) < small_pivot(values) ** 0.5 * abs(least)
+    diagonal = jnp.where(raised, least, given)
+    on_diagonal = rows == matrix.pattern.columns
+    return jnp.where(on_diagonal, take(diagonal, rows), values), diagonal, raised.any()
 
 
 @functools.partial(jax.jit, inline=True)

@@ -10,14 +10,16 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from difphys._control import is_concrete
 from difphys._settings import host_callbacks_allowed
 from difphys.linalg import _tree as tree
-from difphys.linalg._direct import DenseLU
+from difphys.linalg._direct import DenseLU, DirectSolver
 from difphys.linalg._krylov import GMRES, Krylov
 from difphys.linalg._multifrontal import SparseLU
 from difphys.linalg._multigrid import AMG
+from difphys.linalg._scaling import unlike_parts
 from difphys.linalg._solver import Factorization, LinearSolver, MatrixFree, Operator, pattern_of
-from difphys.linalg._sparse import Pattern, SparseMatrix
+from difphys.linalg._sparse import Pattern, SparseMatrix, as_values
 from difphys.linalg._superlu import SuperLU
 from difphys.linalg._tree import PyTree
 
@@ -51,6 +53,17 @@ def for_saddle_point(size: int) -> tuple[LinearSolver, str]:
     return solver, f"{reason}, and host callbacks are off"
 
 
+def judged_by_parts(
+    solver: LinearSolver, pattern: Pattern | None, fields: np.ndarray
+) -> LinearSolver:
+    """`fields` numbers the unknowns that may differ in their units."""
+    return (
+        solver
+        if isinstance(solver, DirectSolver)
+        else solver.judging(unlike_parts(pattern, fields))
+    )
+
+
 def is_dense(pattern: Pattern) -> bool:
     """Whether so many entries are present that sparse methods only add work."""
     return 2 * pattern.nnz > pattern.shape[0] * pattern.shape[1]
@@ -71,7 +84,11 @@ def solve(matrix: Any, rhs: PyTree, solver: LinearSolver | None = None) -> PyTre
     `solver.setup(matrix).solve(rhs)`.
     """
     if callable(matrix):
-        rhs = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf, 0.0)), rhs)
+        rhs = jax.tree.map(
+            lambda leaf: jnp.asarray(as_values(leaf), jnp.result_type(leaf, 0.0)), rhs
+        )
+        # A complex matrix has a complex solution, whatever the right-hand side.
+        rhs = jax.tree.map(_widened, rhs, jax.eval_shape(matrix, rhs))
         function = hoist(matrix, rhs)
         frozen = MatrixFree(jax.lax.stop_gradient(function), tree.zeros_like(rhs))
         factorization = _set_up(frozen, tree.size(rhs), solver)
@@ -80,10 +97,18 @@ def solve(matrix: Any, rhs: PyTree, solver: LinearSolver | None = None) -> PyTre
     matrix, rhs = _as_system(matrix, rhs)
     factorization = _set_up(_freeze(matrix), len(rhs), solver)
 
+    def product(x: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            return matrix @ x
+
     def one(column: Array) -> Array:
-        return implicit_solve(lambda x: matrix @ x, column, lambda: factorization)
+        return implicit_solve(product, column, lambda: factorization)
 
     return one(rhs) if rhs.ndim == 1 else jax.vmap(one, 1, 1)(rhs)
+
+
+def _widened(leaf: Array, image: jax.ShapeDtypeStruct) -> Array:
+    return leaf.astype(image.dtype) if jnp.iscomplexobj(image) else leaf
 
 
 def _as_system(matrix: Any, rhs: Any) -> tuple[SparseMatrix | Array, Array]:
@@ -91,7 +116,7 @@ def _as_system(matrix: Any, rhs: Any) -> tuple[SparseMatrix | Array, Array]:
     if sp.issparse(matrix):
         matrix = SparseMatrix.from_scipy(matrix)
     sparse = isinstance(matrix, SparseMatrix)
-    values, rhs = matrix.values if sparse else jnp.asarray(matrix), jnp.asarray(rhs)
+    values, rhs = matrix.values if sparse else as_values(matrix), as_values(rhs)
     dtype = jnp.result_type(values, rhs, 0.0)
     matrix = SparseMatrix(matrix.pattern, values.astype(dtype)) if sparse else values.astype(dtype)
     if rhs.ndim not in (1, 2) or matrix.shape != (len(rhs), len(rhs)):
@@ -113,6 +138,8 @@ def _freeze(matrix: SparseMatrix | Array) -> Operator:
 def _set_up(operator: Operator, size: int, solver: LinearSolver | None) -> Factorization:
     if solver is None:
         solver = choose_solver(pattern_of(operator) if size > SMALL else None, size)[0]
+    if isinstance(operator, SparseMatrix) and is_concrete(operator.pattern):
+        solver = judged_by_parts(solver, operator.pattern, np.zeros(size, int))
     return solver.setup(operator)
 
 

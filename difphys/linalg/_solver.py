@@ -7,9 +7,11 @@ from typing import NamedTuple, Self, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from difphys.linalg import _tree as tree
+from difphys.linalg._jacobian import signs
 from difphys.linalg._sparse import Pattern, SparseMatrix
 from difphys.linalg._tree import PyTree
 
@@ -31,12 +33,14 @@ Operator: TypeAlias = SparseMatrix | MatrixFree
 
 
 class LinearSolution(NamedTuple):
-    """The outcome of one solve. `residual` is relative to the right-hand side."""
+    """The outcome of one solve. `residual` is relative to the right-hand side, and `remainder` is
+    what is left of that in each equation, if the solver tells."""
 
     value: PyTree
     iterations: Array
     residual: Array
     success: Array
+    remainder: PyTree = None
 
     def value_or_nan(self) -> PyTree:
         """For derivatives, which have no other way to report a failure."""
@@ -54,6 +58,10 @@ class LinearSolver(eqx.Module):
 
     def analyze(self, pattern: Pattern | None) -> Self:
         """A copy fitted to the pattern, which is None for a matrix-free operator."""
+        return self
+
+    def judging(self, parts: np.ndarray) -> Self:
+        """A copy that holds each numbered part of the equations to its own scale."""
         return self
 
     @property
@@ -81,13 +89,22 @@ class LinearSolver(eqx.Module):
         """The matrix's product, for which the factors may hold a faster layout."""
         return lambda x: matrix.matvec(x, transpose)
 
+    def diagonal(self, matrix: Operator, factors: PyTree) -> Array:
+        """The matrix's diagonal; its mean in each place, if only products are known."""
+        if isinstance(matrix, SparseMatrix):
+            return matrix.diagonal()
+        z = signs(matrix.like)
+        return jnp.full_like(z, jnp.mean(z * matrix.matvec(z)))
+
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
         """Solve for a right-hand side of size one, and judge the answer."""
         value = self.apply(matrix, factors, rhs, transpose)
-        residual = relative_residual(matrix, value, rhs, transpose)
-        return LinearSolution(value, jnp.int32(1), residual, residual <= tree.epsilon(rhs) ** 0.5)
+        left = tree.subtract(rhs, matrix.matvec(value, transpose))
+        residual = ratio(tree.norm(left), tree.norm(rhs))
+        success = residual <= tree.epsilon(rhs) ** 0.5
+        return LinearSolution(value, jnp.int32(1), residual, success, left)
 
     def setup(self, matrix: Operator) -> "Factorization":
         solver = self.analyze(pattern_of(matrix)) if self.needs_analysis else self
@@ -129,11 +146,8 @@ class Factorization(eqx.Module):
         rhs = jax.tree.map(lambda leaf: (leaf / unit).astype(leaf.dtype), rhs)
         guess = tree.scale((size > 0) / unit, guess)
         solution = self.solver.run(self.matrix, self.factors, rhs, transpose, guess)
-        return solution._replace(value=tree.scale(unit, solution.value))
-
-
-def relative_residual(matrix: Operator, x: PyTree, rhs: PyTree, transpose: bool) -> Array:
-    return ratio(tree.norm(tree.subtract(rhs, matrix.matvec(x, transpose))), tree.norm(rhs))
+        value, remainder = tree.scale(unit, (solution.value, solution.remainder))
+        return solution._replace(value=value, remainder=remainder)
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:

@@ -10,6 +10,8 @@ import scipy.sparse as sp
 from jax import Array
 from jax.typing import ArrayLike
 
+from difphys._arrays import on_device
+
 # Up to this row length an unrolled product is the faster one; beyond, it only compiles slowly.
 _MAX_UNROLLED = 32
 # Up to this many entries a scatter is as fast as padded rows, and its derivatives are faster.
@@ -21,7 +23,7 @@ _FEW_ROWS = 5000
 def index_array(indices: np.ndarray) -> Array:
     """Move host indices to the device, as a concrete array even while a trace is running."""
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.ascontiguousarray(indices, dtype=np.int32))
+        return jax.device_put(np.array(indices, np.int32, order="C"))
 
 
 def take(array: Array, indices: Array) -> Array:
@@ -134,11 +136,17 @@ class Pattern(eqx.Module):
         return sp.csr_array((np.ones(self.nnz), positions), shape=self.shape)
 
 
+def as_values(values: Any) -> Array:
+    return (
+        on_device(values, floating=True) if isinstance(values, np.ndarray) else jnp.asarray(values)
+    )
+
+
 class SparseMatrix(eqx.Module):
     """A `Pattern` and one value per entry. `matrix @ x` acts on the first axis of `x`."""
 
     pattern: Pattern
-    values: Array = eqx.field(converter=jnp.asarray)
+    values: Array = eqx.field(converter=as_values)
 
     def __check_init__(self) -> None:
         if self.values.shape != (self.pattern.nnz,):
@@ -152,8 +160,7 @@ class SparseMatrix(eqx.Module):
         """Convert a SciPy sparse matrix or a dense array; repeated entries are summed."""
         csr = sp.csr_array(matrix, copy=True)
         csr.sum_duplicates()
-        floating = np.issubdtype(csr.dtype, np.floating)
-        return cls(Pattern.from_scipy(csr), csr.data if floating else csr.data.astype(float))
+        return cls(Pattern.from_scipy(csr), csr.data)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -161,6 +168,9 @@ class SparseMatrix(eqx.Module):
 
     def __matmul__(self, x: ArrayLike) -> Array:
         return self.matvec(x)
+
+    def __abs__(self) -> "SparseMatrix":
+        return SparseMatrix(self.pattern, jnp.abs(self.values))
 
     def matvec(self, x: ArrayLike, transpose: bool = False) -> Array:
         """The product of the matrix, or of its transpose, with `x`."""

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from difphys._errors import InputError
 from difphys._settings import host_callbacks_allowed
-from difphys.linalg._direct import DirectSolver
+from difphys.linalg._direct import DirectSolver, Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern
 from difphys.linalg._tree import PyTree
@@ -40,8 +40,8 @@ class SuperLU(SparseSolver, DirectSolver):
             )
         return pattern.rows, pattern.columns
 
-    def _decompose(self, scaled: Array) -> PyTree:
-        return scaled
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
+        return scaled.values, True  # the pivots stay on the host
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
@@ -60,13 +60,17 @@ def _solve(transpose: bool, rhs: np.ndarray, matrix: list[np.ndarray]) -> np.nda
         _last.update(factors=_factor(*matrix, size=len(rhs)), matrix=[a.copy() for a in matrix])
     if _last["factors"] is None:
         return np.full_like(rhs, np.nan)
-    return _last["factors"].solve(rhs.astype(float), "T" if transpose else "N").astype(rhs.dtype)
+    return _last["factors"].solve(_double(rhs), "T" if transpose else "N").astype(rhs.dtype)
+
+
+def _double(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.promote_types(values.dtype, float))
 
 
 def _factor(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, *, size: int) -> Any:
     if not np.isfinite(values).all():
         return None
     try:
-        return splu(sp.csc_array((values.astype(float), (rows, columns)), shape=(size, size)))
+        return splu(sp.csc_array((_double(values), (rows, columns)), shape=(size, size)))
     except RuntimeError:  # exactly singular
         return None

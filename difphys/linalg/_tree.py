@@ -58,13 +58,27 @@ def index(x: PyTree, position: Any) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[position], x)
 
 
+def combine(weights: Array, stack: PyTree) -> PyTree:
+    """The weighted sum over the leading axis."""
+    return jax.tree.map(
+        lambda leaf: jnp.tensordot(weights.astype(leaf.dtype), leaf, 1, precision="highest"), stack
+    )
+
+
 def dot(x: PyTree, y: PyTree) -> Array:
-    terms = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(a * b), x, y))
+    """Real also for complex vectors, which the Krylov methods thus take for real ones."""
+    terms = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(jnp.real(jnp.conj(a) * b)), x, y))
     return functools.reduce(operator.add, terms)
 
 
 def norm(x: PyTree) -> Array:
     return jnp.sqrt(dot(x, x))
+
+
+def safe_norm(x: PyTree) -> Array:
+    """`norm`, for entries whose squares may overflow or underflow."""
+    size = max_abs(x)
+    return size * norm(jax.tree.map(lambda leaf: leaf / jnp.where(size > 0, size, 1), x))
 
 
 def max_abs(x: PyTree) -> Array:

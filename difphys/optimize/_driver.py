@@ -101,7 +101,7 @@ def set_up(problem: Problem, params: PyTree, method: Method | None) -> tuple[Pro
     method = GaussNewton() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be built, as in GaussNewton() or Optax(...), not {method!r}.")
-    problem = problem.prepare(params)
+    problem = problem.prepare(params)._holding(params)
     problem = whole(problem) if method.needs_trajectory else condensed(problem, params)
     return problem, method.prepare(problem, params)
 
@@ -182,7 +182,8 @@ def check_start(problem: Problem, m0: PyTree) -> PyTree:
     if not tree.size(params):
         raise InputError("The start holds no parameters.")
     require(np.isfinite, params, "The start holds NaN or infinity.")
-    params, ordered, positive = _project(problem.bounds, problem.positive, params)
+    held = problem._holding(params)
+    params, ordered, positive = _project(held.bounds, held.positive, params)
     if not ordered:
         raise InputError("A lower bound lies above its upper bound.")
     if not positive:

@@ -16,7 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys.core._linearization import Linearization
-from difphys.core._reduced import as_rows, project, unit_vectors
+from difphys.core._reduced import project, unit_vectors
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
@@ -48,13 +48,12 @@ def eliminate(
         point.gradient(adjoint), hessian(correction, tree.zeros_like(point.params))
     )
     rest = ravel_pytree(rest)[0]
-    gradient = rest + (as_rows(rows) @ ravel_pytree(offset)[0]).astype(rest.dtype)
+    gradient = rest + jax.vmap(tree.dot, (0, None))(rows, offset).astype(rest.dtype)
     return Schur(project(rows, columns, by_params), gradient, columns, offset)
 
 
 def combine(rows: PyTree, dm: PyTree) -> PyTree:
-    weights = ravel_pytree(dm)[0]
-    return jax.tree.map(lambda leaf: jnp.tensordot(weights.astype(leaf.dtype), leaf, 1), rows)
+    return tree.combine(ravel_pytree(dm)[0], rows)
 
 
 def adjoint_step(point: Linearization, schur: Schur, dm: PyTree) -> PyTree:

@@ -70,7 +70,9 @@ class Optax(Method):
             return _evaluate(problem, params)
 
         # A line search has already evaluated the point where it ended.
-        value, gradient = (optax.tree.get(state.optimizer, key) for key in ("value", "grad"))
+        value, gradient = (
+            optax.tree.get(state.optimizer, key, filtering=_is_field) for key in ("value", "grad")
+        )
         if value is None or gradient is None:
             value, gradient, outcome = evaluate()
         else:
@@ -105,6 +107,11 @@ class Optax(Method):
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         return Answer.at(problem, state.best[0])
+
+
+def _is_field(path: tuple, value: Any) -> bool:
+    """Of a line search's state, and not a parameter that has the same name."""
+    return getattr(path[-1], "tuple_name", "").endswith("LinesearchState")
 
 
 def _origin(problem: Problem, like: PyTree) -> Coordinates:

@@ -1,0 +1,48 @@
+"""Measured data as a loss keeps them: finite everywhere, with marks on those that are present."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from difphys._errors import InputError
+from difphys._sharding import is_split
+from difphys.core._inputs import as_floats, broadcast, is_concrete, require
+from difphys.linalg._tree import PyTree
+
+
+def as_data(data: PyTree, mask: PyTree = None) -> tuple[PyTree, PyTree, Any]:
+    """The data, with 1 in place of those that are not used; which are used, or None if all are;
+    and how many are missing: NaN or masked, and not left out by `mask`, or None."""
+    data = as_floats(data, "The data")
+    if mask is None and is_concrete(data) and not _count(jax.tree.map(_is_nan, data)):
+        require(np.isfinite, data, _INFINITE)
+        return data, None, None
+    wanted = jax.tree.map(lambda mark: mark != 0, broadcast(mask, data, "The mask", 1))
+    used = jax.tree.map(lambda mark, y: mark & ~jnp.isnan(y), wanted, data)
+    if is_concrete(used) and not _count(used):
+        raise InputError("There are no data left: all are NaN or masked.")
+    data = jax.tree.map(lambda mark, y: jnp.where(mark, y, 1), used, data)
+    require(np.isfinite, data, _INFINITE)
+    return data, used, _count(wanted) - _count(used)
+
+
+_INFINITE = "The data hold infinity. Put NaN in place of a value that is missing."
+
+
+def _is_nan(y: jax.Array) -> Any:
+    return jnp.isnan(y) if is_split(y) else np.isnan(y)  # on the host there is nothing to compile
+
+
+def _count(marks: PyTree) -> Any:
+    return sum(leaf.sum() for leaf in jax.tree.leaves(marks))
+
+
+def as_noise(noise: PyTree, used: PyTree) -> PyTree:
+    """Standard deviations, which may be anything where there is no datum."""
+    noise = as_floats(noise, "The noise")
+    if used is not None and jax.tree.map(jnp.shape, noise) == jax.tree.map(jnp.shape, used):
+        noise = jax.tree.map(lambda mark, level: jnp.where(mark, level, 1), used, noise)
+    require(lambda level: level > 0, noise, "The noise must be positive.")
+    return noise

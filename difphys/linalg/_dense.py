@@ -1,0 +1,27 @@
+"""A dense matrix, with the operations that solvers use of a sparse one."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+
+class DenseMatrix(eqx.Module):
+    values: Array
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    def __abs__(self) -> "DenseMatrix":
+        return DenseMatrix(jnp.abs(self.values))
+
+    def matvec(self, x: Array, transpose: bool = False) -> Array:
+        return jnp.matmul(
+            *((x, self.values) if transpose else (self.values, x)), precision="highest"
+        )
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.values)
+
+    def to_dense(self) -> Array:
+        return self.values
