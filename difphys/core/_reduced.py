@@ -38,13 +38,15 @@ class Reduced(Transformable):
     linearization: Linearization
     _shared: list[PyTree]
 
-    def __init__(self, problem: Problem, m: PyTree, *, _point: Point | None = None):
+    def __init__(
+        self, problem: Problem, m: PyTree, *, _point: Point | None = None, _first: tuple | None = None
+    ):
         if _point is None:
             m = as_floats(m, "The parameters")
             problem, _point, outcome = condensed(problem.prepare(m), m)._solved(m)
             warn_on_failure(outcome, _point.state)
         self.linearization = Linearization(problem, None, None, _point=_point)
-        self.value, self.gradient, self.adjoint, self._shared = _first_order(self.linearization)
+        self.value, self.gradient, self.adjoint, self._shared = _first or _first_order(self.linearization)
 
     @property
     def problem(self) -> Problem:
@@ -98,11 +100,15 @@ class Reduced(Transformable):
     @eqx.filter_jit
     def matrix(self, full: bool = False) -> Array:
         """The same as a dense matrix, for the raveled parameters, at one solve per column."""
-        basis = unit_vectors(self.params)
+        return self.projected(unit_vectors(self.params), full)
+
+    def projected(self, basis: PyTree, full: bool = False) -> Array:
+        """`B H B'`, for directions B that are stacked on a leading axis."""
         if self._by_hand(full) is not None:
-            return as_rows(jax.vmap(self.operator(full))(basis))
-        sensitivities = jax.vmap(self.linearization.sensitivity)(basis)[0]
-        return project(sensitivities, *jax.vmap(self._second_order(full))(sensitivities, basis))
+            return pair(jax.vmap(self.operator(full))(basis), basis)
+        directions = jax.vmap(self.linearization.sensitivity)(basis)[0], basis
+        images = jax.vmap(self._second_order(full))(*directions)
+        return pair(images, directions).astype(tree.dtype(basis))
 
     def _by_hand(self, full: bool) -> Any:
         given = self.problem.adjoint
@@ -151,8 +157,10 @@ def as_rows(stack: PyTree) -> Array:
     return jax.vmap(lambda x: ravel_pytree(x)[0])(stack)
 
 
-def project(sensitivities: PyTree, by_state: PyTree, by_params: PyTree) -> Array:
-    """Products with the Lagrangian's Hessian, taken to the space of the parameters."""
-    rows = as_rows(by_params)
-    through_state = jnp.matmul(as_rows(by_state), as_rows(sensitivities).T, precision="highest")
-    return rows + through_state.astype(rows.dtype)
+def pair(left: PyTree, right: PyTree) -> Array:
+    """The inner products of all members of one stack with all of another."""
+
+    def products(a: Array, b: Array) -> Array:
+        return jnp.matmul(a.reshape(len(a), -1), b.reshape(len(b), -1).T, precision="highest")
+
+    return jax.tree.reduce(jnp.add, list(map(products, *map(jax.tree.leaves, (left, right)))))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys._arrays import DOUBLE
+from difphys._control import namespace
 
 OK = 0
 NOT_FINITE = 1
@@ -47,7 +48,8 @@ def explain(code: int, values: Any, messages: dict[int, str] = MESSAGES) -> str:
 
 def first_that_holds(*cases: tuple[Any, Any], otherwise: Any = OK) -> Array:
     """The status of the first `(condition, status)` whose condition is true."""
-    status = jnp.int32(otherwise)
+    xp = namespace(cases, otherwise)
+    status = xp.int32(otherwise)
     for condition, value in reversed(cases):
-        status = jnp.where(condition, value, status).astype(jnp.int32)
+        status = xp.where(condition, value, status).astype(xp.int32)
     return status

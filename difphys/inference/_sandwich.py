@@ -19,7 +19,7 @@ from jax import Array
 
 from difphys.core._linearization import Linearization
 from difphys.core._problem import Problem
-from difphys.core._reduced import as_rows, unit_vectors
+from difphys.core._reduced import as_rows, pair, unit_vectors
 from difphys.inference._gaussians import Dense
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -96,8 +96,8 @@ def _parts(problem: Problem, state: PyTree, params: PyTree, probes: PyTree) -> t
     responses, weighted = _in_batches(respond, changes, count + _PROBES)
     through_start = as_rows(_in_batches(back_to_start, tree.index(weighted, np.s_[:count]), count))
     responses, weighted = as_rows(responses), as_rows(weighted)
-    hessian = responses[:count] @ weighted[:count].T
-    spread = weighted[:count] @ weighted[:count].T + through_start @ through_start.T
+    hessian = pair(responses[:count], weighted[:count])
+    spread = pair(*[(weighted[:count], through_start)] * 2)
     carried = jnp.sum(responses[count:] * weighted[count:]) / _PROBES
     return hessian, spread, carried, tree.dot(r, loss.weight(r))
 

@@ -79,9 +79,12 @@ def probe(x: Array) -> Array:
     return 1 + (bits >> 16).astype(x.dtype) / 2**16
 
 
-def signs(x: Array) -> Array:
-    """Plus and minus one in no order, shaped like `x`."""
-    return jnp.where(probe(x).real < 1.5, -1, 1).astype(x.dtype).reshape(x.shape)
+def signs(x: Array, salt: Any = 1) -> Array:
+    """Plus and minus one in no order, shaped like `x`. Each `salt` gives other ones."""
+    bits = jnp.arange(x.size, dtype=jnp.uint32) + jnp.uint32(salt) * np.uint32(0x3C6EF372)
+    for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):
+        bits = (bits ^ (bits >> 15)) * np.uint32(factor)
+    return (1 - 2 * (bits >> 31).astype(x.dtype)).reshape(x.shape)
 
 
 def sparse_jacobian(

@@ -19,10 +19,11 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
+from difphys.optimize._dense_step import Dense
 from difphys.optimize._elimination import Schur, adjoint_step, combine, eliminate, sensitivities
-from difphys.optimize._line_search import is_sufficient, next_radius, shorter
-from difphys.optimize._method import Answer, Iterate, Method
-from difphys.optimize._steps import Step, dense_step, in_coordinates
+from difphys.optimize._kernels import Box
+from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
+from difphys.optimize._steps import Step, is_sufficient, next_radius, shorter
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
 _MAX_PARAMS = 500
@@ -59,7 +60,6 @@ class _State(NamedTuple):
     slight: Array
     sensitivities: PyTree
     round: _Round
-    start: PyTree
     initial_norm: Array
 
 
@@ -121,7 +121,6 @@ class BlockKKT(Method):
             slight=jnp.array(False),
             sensitivities=jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), u),
             round=_Round(params, jnp.asarray(self.proximal, tree.dtype(params)), none),
-            start=params,
             initial_norm=zero,
         )
 
@@ -175,8 +174,8 @@ class BlockKKT(Method):
         norm = at.gradient_norm(gradient).astype(objective.dtype)
         initial_norm = jnp.where(first, norm, old.initial_norm)
 
-        step = dense_step(at, matrix, gradient, objective, old.step.value, old.radius)
-        negligible, slight = judge_step(at, old.start, objective, gradient, step.undamped)
+        step = _dense_step(point.problem, at, matrix, gradient, objective, old.radius)
+        negligible, slight = _judge(at, objective, step)
         slope, round_ = gradient, old.round
         if self.proximal:
             step, slope, round_ = self._proximal(
@@ -187,7 +186,7 @@ class BlockKKT(Method):
 
         feasible = tree.norm(correction) == 0
         reason = first_that_holds(
-            (~tree.all_finite((norm, followers)), reasons.BAD_DERIVATIVE),
+            (~tree.all_finite((norm, followers, step.promise)), reasons.BAD_DERIVATIVE),
             (
                 feasible & gradient_is_small(norm, initial_norm, self.tolerance),
                 reasons.SMALL_GRADIENT,
@@ -212,7 +211,6 @@ class BlockKKT(Method):
             slight=slight & feasible,
             sensitivities=rows,
             round=round_,
-            start=old.start,
             initial_norm=initial_norm,
         )
 
@@ -233,16 +231,18 @@ class BlockKKT(Method):
                 return round_.penalty(problem, unravel(m))
 
             slope = tree.add(gradient, tree.multiply(at.scale, unravel(jax.grad(penalty)(flat))))
-            total = matrix + in_coordinates(at, jax.hessian(penalty)(flat), gradient, False)
-            step = dense_step(at, total, slope, objective, old.step.value, old.radius)
-            return step, slope, round_
+            total = matrix + _in_coordinates(at, jax.hessian(penalty)(flat), gradient, False)
+            return _dense_step(problem, at, total, slope, objective, old.radius), slope, round_
 
-        current = step, slope, _ = solve(old.round)
+        current = step, _, _ = solve(old.round)
         traveled = tree.norm(at.step_to(old.round.center))
-        done = tree.norm(step.undamped) <= _ROUND_TOLERANCE * traveled
-        done |= judge_step(at, old.start, objective, slope, step.undamped)[1]
+        done = tree.norm(step.value) <= _ROUND_TOLERANCE * traveled
+        done |= _judge(at, objective, step)[1]
         following = _Round(at.params, self.decay * old.round.strength, old.round.number + 1)
         return tree.select(done, solve(following), current)
+
+    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny:
+        return Scrutiny((self.tolerance or 0) * gained, dense=True)
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         iterate = state.iterate
@@ -250,6 +250,25 @@ class BlockKKT(Method):
             return Answer.at(problem, iterate.params)
         adjoint = tree.add(state.adjoint, state.followers[1])
         return Answer(iterate.params, state.state, adjoint, iterate.objective)
+
+
+def _in_coordinates(at: Coordinates, matrix: Array, gradient: PyTree, full: bool) -> Array:
+    """A dense Hessian in the parameters, taken to the method's coordinates."""
+    scale, bend = ravel_pytree(at.scale)[0], ravel_pytree(at.bend(gradient))[0]
+    return scale[:, None] * matrix * scale + jnp.diag(full * bend)
+
+
+def _dense_step(
+    problem: Problem, at: Coordinates, matrix: Array, gradient: PyTree, objective: Array, radius: Array
+) -> Step:
+    blank, gradient = Dense.blank(Box.of(problem, at.params)), at.movable(gradient)
+    dense = blank.moved(at.params, gradient, lambda basis: basis @ matrix @ basis.T, refine=False)
+    step = dense.step(at.params, gradient, objective, radius)
+    return jax.tree.map(lambda x, like: x.astype(like.dtype), step, Step.zero(at.params))
+
+
+def _judge(at: Coordinates, objective: Array, step: Step) -> tuple[Array, Array]:
+    return judge_step(at.params, objective, step.promise, at.relative_size(step.value))
 
 
 def _rounding(point: Linearization) -> Array:
@@ -283,7 +302,7 @@ def _safe_schur(
         hessian = functools.partial(point.hessian, adjoint) if full else point.curvature
         schur = eliminate(point, adjoint, correction, rows, hessian)
         gradient = tree.multiply(at.scale, unravel(schur.gradient))
-        return schur, gradient, in_coordinates(at, schur.matrix, gradient, full)
+        return schur, gradient, _in_coordinates(at, schur.matrix, gradient, full)
 
     newton = _, gradient, matrix = system(True)
     free = ravel_pytree(at.pinned(gradient, tree.zeros_like(gradient))[0])[0]

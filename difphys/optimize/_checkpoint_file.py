@@ -14,7 +14,7 @@ import numpy as np
 
 from difphys._errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PARTIAL = ".partial"
 _HEADER = "header.json"
 

@@ -169,12 +169,12 @@ class Slot:
         self._written, self._cost = time.perf_counter(), 0.0
         self._warned = False
 
-    def restore(self, blank: Any) -> Progress | None:
+    def restore(self, blank: Any, init: Callable) -> Progress | None:
         """The newest whole checkpoint, laid out like the method's first state."""
         for path in (self._path, file.earlier(self._path)):
             if self._owner.resume and path.exists():
                 try:
-                    return unpack(path, *file.read(path), blank)
+                    return unpack(path, *file.read(path), blank, init)
                 except file.DamagedError as error:
                     warnings.warn(f"{error} Going on from before it.", RuntimeWarning, stacklevel=2)
                     # Out of the way, or the next write would put it in place of the good one.
@@ -202,6 +202,7 @@ class Slot:
         progress = progress.settled()
         arrays = pack(progress)
         header: dict = {"job": self._owner.job(), "history": progress.history, "arrays": [*arrays]}
+        header |= {"restarts": progress.restarts, "fallbacks": progress.fallbacks}
         if self._owner.objective is not None:
             header["objective"] = self._owner.objective(progress.state.iterate.params)
         try:

@@ -1,7 +1,6 @@
 """A method's `init` and `step`, compiled once for each kind of problem."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,19 +10,21 @@ from difphys._sharding import Layout
 from difphys.core._inputs import put_together, take_apart
 from difphys.core._problem import Problem
 from difphys.linalg._tree import PyTree
+from difphys.optimize._kernels import Kernels, attempt
 from difphys.optimize._method import Method
 
 
-def compile_method(method: Method, problem: Problem, params: PyTree) -> tuple[Any, Any]:
+def compile_method(method: Method, problem: Problem, params: PyTree, kernels: Kernels | None = None) -> tuple[Any, Any]:
     """`init(params)` and `step(state)`. The problem is taken apart once, which would cost more than
     a small problem's step if it were done on every call."""
     arrays, rest = take_apart((method, problem))
     init, step = _compiled_for(rest, Layout.of((params, problem)))
-    return functools.partial(init, arrays), functools.partial(step, arrays)
+    on_host = method.stepper(kernels or Kernels(problem, params))
+    return functools.partial(init, arrays), on_host or functools.partial(step, arrays)
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled_for(rest: tuple, layout: Layout) -> tuple[Callable, Callable]:
+def _compiled_for(rest: tuple, layout: Layout) -> tuple[Any, Any]:
     def init(arrays: list, params: PyTree) -> Any:
         method, problem = put_together(arrays, rest)
         with layout.active():
@@ -44,15 +45,21 @@ def _with_definite_types(state: PyTree) -> PyTree:
 
 def trace_step(method: Method, problem: Problem, params: PyTree) -> Any:
     """The step as `jax.jit(...).trace` gives it, which can be lowered and compiled."""
-    init, step = compile_method(method, problem, params)
-    split = Layout.of((params, problem)).mesh is not None
-    state = init(params) if split else init.func.eval_shape(*init.args, params)
-    return step.func.trace(*step.args, state)
+    (arrays, rest), layout = take_apart((method, problem)), Layout.of((params, problem))
+    init, step = _compiled_for(rest, layout)
+    state = init.eval_shape(arrays, params) if layout.mesh is None else init(arrays, params)
+    return step.trace(arrays, state)
 
 
-def calls_host(problem: Problem, params: PyTree, method: Method) -> bool:
-    """Whether a compiled step calls back into Python, as it does with `SuperLU`."""
-    return _has_callback(trace_step(method, problem, params).jaxpr)
+def calls_host(problem: Problem, params: PyTree) -> bool:
+    """Whether the objective calls back into Python, as it does with `SuperLU`."""
+    arrays, rest = take_apart(problem)
+    return _has_callback(_objective.trace(arrays, rest, params).jaxpr)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _objective(arrays: list, rest: tuple, params: PyTree) -> Any:
+    return attempt(put_together(arrays, rest), params, params, 0, params).objective
 
 
 def _has_callback(value: Any) -> bool:

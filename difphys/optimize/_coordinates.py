@@ -1,7 +1,6 @@
 """The space in which methods step: logarithms of the positive parameters, inside the bounds."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -41,6 +40,15 @@ class Coordinates(eqx.Module):
         """dm/dz."""
         return self._either(lambda m: m, jnp.ones_like)
 
+    @property
+    def sizes(self) -> PyTree:
+        """What counts as a large step: 1 in a logarithm or at zero, else the magnitude."""
+        return self._either(jnp.ones_like, lambda m: jnp.where(m == 0, 1, jnp.abs(m)))
+
+    def movable(self, gradient: PyTree) -> PyTree:
+        """Without the parts of parameters that equal bounds hold."""
+        return jax.tree.map(lambda g, a, b: jnp.where(a < b, g, 0), gradient, self.lower, self.upper)
+
     def move(self, step: PyTree) -> PyTree:
         """The parameters after a step, projected onto the bounds."""
         moved = self._either(lambda m, z: m * jnp.exp(z), jnp.add, step)
@@ -64,7 +72,7 @@ class Coordinates(eqx.Module):
         """
 
         def gap(g: Array, down: Array, up: Array) -> Array:
-            return jnp.where(g > 0, down, jnp.where(g < 0, up, jnp.inf))
+            return jnp.where((g > 0) | (down == up), down, jnp.where(g < 0, up, jnp.inf))
 
         gaps = jax.tree.map(gap, gradient, self.step_to(self.lower), self.step_to(self.upper))
         free = jax.tree.map(lambda d, last: ~(jnp.abs(d) <= _NEAR * jnp.abs(last)), gaps, last_step)
@@ -77,8 +85,6 @@ class Coordinates(eqx.Module):
     def gradient_norm(self, gradient: PyTree) -> Array:
         return self.weight.dual_norm(self.projected(gradient))
 
-    def is_small(self, step: PyTree, tolerance: Any, typical: PyTree = None) -> Array:
-        """Whether the step is small beside each parameter, or beside its `typical` size."""
-        sizes = jax.tree.map(jnp.abs, self.params) if typical is None else typical
-        sizes = self._either(lambda m, size: 1, lambda m, size: size, sizes)
-        return tree.all_true(jax.tree.map(lambda z, s: jnp.abs(z) <= tolerance * s, step, sizes))
+    def relative_size(self, step: PyTree) -> Array:
+        """The largest change of a parameter, beside that parameter."""
+        return tree.max_abs(self._either(lambda m, z: z, lambda m, z: jnp.where(z == 0, 0, z / m), step))

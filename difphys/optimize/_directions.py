@@ -35,10 +35,10 @@ def damped(matrix: Array, weight: Array, sizes: Array, damping: Any) -> Array:
 def updated(metric: Array, step: Array, change: Array) -> Array:
     """The BFGS update for a step and the change of the gradient, with Powell's damping."""
     image = times(metric, step)
-    expected, found = step @ image, step @ change
+    expected, found = times(step, image), times(step, change)
     share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
     change = share * change + (1 - share) * image
-    new = metric - jnp.outer(image / expected, image) + jnp.outer(change / (step @ change), change)
+    new = metric - jnp.outer(image / expected, image) + jnp.outer(change / times(step, change), change)
     return jnp.where(tree.all_finite(new), new, metric)
 
 
@@ -61,6 +61,6 @@ def descend(matrix: Array, gradient: Array, lower: Array, upper: Array) -> tuple
         outside = free & ((step < lower) | (step > upper))
         return jnp.clip(step, lower, upper), free & ~outside, outside.any()
 
-    pinned = ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0))
+    pinned = (lower == upper) | ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0))
     start = jnp.zeros_like(gradient), ~pinned, jnp.array(True)
     return jax.lax.while_loop(lambda carry: carry[2], hold, start)[:2]

@@ -16,7 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys.core._linearization import Linearization
-from difphys.core._reduced import project, unit_vectors
+from difphys.core._reduced import pair, unit_vectors
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
@@ -49,7 +49,8 @@ def eliminate(
     )
     rest = ravel_pytree(rest)[0]
     gradient = rest + jax.vmap(tree.dot, (0, None))(rows, offset).astype(rest.dtype)
-    return Schur(project(rows, columns, by_params), gradient, columns, offset)
+    matrix = pair((columns, by_params), (rows, unit_vectors(point.params))).astype(rest.dtype)
+    return Schur(matrix, gradient, columns, offset)
 
 
 def combine(rows: PyTree, dm: PyTree) -> PyTree:

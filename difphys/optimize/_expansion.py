@@ -21,7 +21,7 @@ from difphys.core._evolution import Evolution
 from difphys.core._linearization import Linearization
 from difphys.core._model import Point
 from difphys.core._problem import Problem
-from difphys.core._reduced import as_rows, unit_vectors
+from difphys.core._reduced import as_rows, pair, unit_vectors
 from difphys.core._steady import Steady
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -120,12 +120,12 @@ class Landscape(eqx.Module):
         du = jax.vmap(respond)(jnp.arange(count + 1) == count, dm)
         whole, outcome = self._whole(point)
         dwhole = du if whole._point is point else jax.vmap(self._carried(whole))(du, dm)
-        slopes = _pair((dwhole, dm), tree.index(whole.gradient(), None))[:, 0].astype(self.dtype)
+        slopes = pair((dwhole, dm), tree.index(whole.gradient(), None))[:, 0].astype(self.dtype)
         if full:
             matrix = self._hessian(point, whole, du, dwhole, dm)
             matrix += jnp.diag(jnp.append(flat(at.bend(self.as_params(slopes[:-1]))), 0))
         else:
-            matrix = _pair((dwhole, dm), jax.vmap(whole.curvature)(dwhole, dm))
+            matrix = pair((dwhole, dm), jax.vmap(whole.curvature)(dwhole, dm))
         matrix, rows = matrix.astype(self.dtype), as_rows(du).astype(self.dtype)
         objective = whole.problem._value(whole.state, m).astype(self.dtype)
         outcome = status.first_that_holds(
@@ -175,14 +175,14 @@ class Landscape(eqx.Module):
         self, point: Point, whole: Linearization, du: PyTree, dwhole: PyTree, dm: PyTree
     ) -> Array:
         adjoint = _multiplier(whole)
-        matrix = _pair((dwhole, dm), jax.vmap(whole.hessian, (None, 0, 0))(adjoint, dwhole, dm))
+        matrix = pair((dwhole, dm), jax.vmap(whole.hessian, (None, 0, 0))(adjoint, dwhole, dm))
         if not self._starts_steady:
             return matrix
         pull = jax.tree.map(lambda a, u: a[0].astype(u.dtype), adjoint, point.state)
         weights = self.steady._adjoint(point, pull)[0]
         slope = jax.grad(lambda u, m: tree.dot(weights, self.steady._residual(u, m)), (0, 1))
         bends = jax.vmap(lambda *d: jax.jvp(slope, (point.state, point.params), d)[1])(du, dm)
-        return matrix + _pair((du, dm), bends)
+        return matrix + pair((du, dm), bends)
 
 
 def _nothing(u: Array, m: PyTree) -> Array:
@@ -195,12 +195,3 @@ def _unravel(values: Array, like: PyTree) -> PyTree:
 
 def _multiplier(whole: Linearization) -> PyTree:
     return whole.solve(tree.scale(-1, whole.gradient()[0]), transpose=True)
-
-
-def _pair(left: PyTree, right: PyTree) -> Array:
-    """The inner products of all members of one stack with all of another."""
-
-    def products(a: Array, b: Array) -> Array:
-        return times(a.reshape(len(a), -1), b.reshape(len(b), -1).T)
-
-    return jax.tree.reduce(jnp.add, list(map(products, *map(jax.tree.leaves, (left, right)))))

@@ -25,7 +25,7 @@ from difphys.optimize import _method as reasons
 from difphys.optimize._expansion import Landscape
 from difphys.optimize._flow_field import NEAR, Field, Station
 from difphys.optimize._flow_solvers import integrate
-from difphys.optimize._method import Answer, Iterate, Method
+from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
 from difphys.optimize._retraction import (
     NewtonRetraction,
     ResidualRetraction,
@@ -189,12 +189,19 @@ class Flow(Method):
             otherwise=reasons.STALLED,
         )
         station = leg.station._replace(status=status)
-        time = jnp.where(first, 0, state.iterate.details["time"] + leg.duration)
+        time = state.iterate.details["time"] + jnp.where(first, 0, leg.duration)
         length = jnp.where(first, _first_length(field, station, accuracy), leg.next_length)
         better = near & (at.objective < state.best[2])
         best = tree.select(better, (at.params, at.state, at.objective), state.best)
         iterate = self._iterate(field, station, time, leg.rejected)
         return _State(iterate, station, state.retraction, state.start, length, best)
+
+    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny:
+        return Scrutiny((self.tolerance or 0) * gained)
+
+    def restarted(self, fresh: _State, old: _State) -> _State:
+        details = fresh.iterate.details | {"time": old.iterate.details["time"]}
+        return fresh._replace(iterate=fresh.iterate._replace(details=details))
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         last, at = state.iterate.params, state.station.at

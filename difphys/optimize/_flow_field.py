@@ -156,7 +156,7 @@ class Field(eqx.Module):
     def _pace(self, station: Station) -> Array:
         """The rate at which the parameters change, or that at which their change dies down."""
         g = station.direction / tree.max_abs(station.direction)
-        settling = (g @ times(station.at.matrix, g)) / (g @ times(station.metric, g))
+        settling = times(g, times(station.at.matrix, g)) / times(g, times(station.metric, g))
         return jnp.maximum(self.speed(station), settling)
 
     def _remainder(self, at: Expansion) -> tuple[Array, Array]:
@@ -167,8 +167,8 @@ class Field(eqx.Module):
         limit = landscape.epsilon**-0.2 * self.sizes(at.params)
         limit = jnp.where(flat(here.positive), MAX_LOG_STEP, limit)
         step, _ = descend(at.matrix, at.gradient, jnp.maximum(down, -limit), jnp.minimum(up, limit))
-        start, gradient, step = map(landscape.as_params, (self.start, at.gradient, step))
-        return judge_step(here, start, at.objective, gradient, step)
+        change = jnp.max(jnp.abs(step) / self.sizes(at.params))
+        return judge_step(here.params, at.objective, times(at.gradient, step) / 2, change)
 
     def _judged(self, old: Station, new: Station, step: Array) -> Station:
         """By the rules of the Newton-type methods, once the state is on the manifold."""
@@ -199,12 +199,12 @@ class Field(eqx.Module):
         """Remark 5.2's lower bound on lambda, from a point off the manifold and the one on it that
         has the same parameters. States are measured with `mass`, and directions with the metric."""
         gap, metric = off.state - on.state, self.metric(on)
-        square = gap @ (mass * gap)
+        square = times(gap, mass * gap)
         g_on, g_off = self.descent(on, metric), self.descent(off, self.metric(off))
-        drift = times(g_off, off.sensitivity - on.sensitivity) @ (mass * gap) / square
+        drift = times(times(g_off, off.sensitivity - on.sensitivity), mass * gap) / square
         along = times(metric, g_on)
-        coupling = jnp.where(g_on.any(), (along @ (g_on - g_off)) ** 2 / (along @ g_on) / square, 0)
-        decay = -(self.retraction.pull(off) - self.retraction.pull(on)) @ (mass * gap) / square
+        coupling = jnp.where(g_on.any(), times(along, g_on - g_off) ** 2 / times(along, g_on) / square, 0)
+        decay = times(self.retraction.pull(on) - self.retraction.pull(off), mass * gap) / square
         return jnp.where(square > 0, (drift + coupling / 4) / decay, 0)
 
 

@@ -7,56 +7,84 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys.core._model import Point
+from difphys.core._problem import Problem
 from difphys.linalg import _tree as tree
 from difphys.linalg import cg
 from difphys.linalg._solver import ratio
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
+from difphys.optimize._kernels import Slope, reduced_at
+from difphys.optimize._scales import choose_metric, restraint
 from difphys.optimize._steps import Step
 
 _MAX_ROUNDS = 6
 _HARMLESS = 0.8  # clipping that leaves this much of a step's gain calls for no further round
 
 
-def krylov_step(
-    at: Coordinates,
-    product: Callable[[PyTree], PyTree],
-    preconditioner: Callable[[PyTree], PyTree] | None,
-    gradient: PyTree,
-    last: PyTree,
-    *,
-    natural_norm: bool,
-    bounded: bool,
-    tolerance: Any,
-    **options: Any,
-) -> Step:
-    """An inexact step by CG on the parameters that no bound pins. `options` go to `cg`.
+class Effort(NamedTuple):
+    """How far CG is to go."""
 
-    The residual is measured by the preconditioner if `natural_norm`, else by the inner product.
-    """
+    skip: Any  # whether the fit ends here anyway
+    flat: Any  # whether it does if the gradient's norm in the metric has fallen by `tolerance` too
+    tolerance: Any
+    radius: Any
+    initial: Any  # that norm at the start; infinite until it is known
+    max_iterations: Any
+
+
+def krylov_direction(
+    problem: Problem,
+    point: Point,
+    slope: Slope,
+    last: PyTree,
+    scales: PyTree,
+    effort: Effort,
+    *,
+    full: bool,
+    preconditioner: Any,
+) -> tuple[Step, Array, Array]:
+    """An inexact step by CG on the parameters that no bound pins; the gradient's norm in CG's
+    metric; and the step's size beside the parameters."""
+    at, reduced = Coordinates(problem, point.params), reduced_at(problem, point, slope)
+    gradient, scale, operator = slope.gradient, at.scale, reduced.operator(full)
+    metric = choose_metric(at, reduced, gradient, preconditioner, scales)
     free, to_bounds = at.pinned(gradient, last)
-    inverse = preconditioner or at.weight.solve
+
+    def product(v: PyTree) -> PyTree:
+        image = tree.multiply(scale, operator(tree.multiply(scale, v)))
+        if scales is None:
+            return image
+        return tree.add(image, tree.multiply(jax.tree.map(restraint, gradient, at.positive), v))
 
     def solve(free: PyTree, slope: PyTree, tolerance: Any) -> Step:
         result = cg(
             lambda v: tree.multiply(free, product(v)),
             tree.scale(-1, tree.multiply(free, slope)),
-            preconditioner=lambda r: tree.multiply(free, inverse(r)),
-            norm=lambda r, z: jnp.sqrt(tree.dot(r, z)) if natural_norm else at.weight.dual_norm(r),
+            preconditioner=lambda r: tree.multiply(free, metric.inverse(r)),
+            norm=lambda r, z: jnp.sqrt(tree.dot(r, z)) if metric.natural else metric.norm(r),
             tolerance=tolerance,
-            **options,
+            radius=effort.radius,
+            max_iterations=effort.max_iterations,
         )
         shrink = jnp.minimum(1, MAX_LOG_STEP / at.largest_log(result.value))
-        # A step that was cut short says nothing of how far the minimum is.
-        cut_short = result.on_boundary | (result.negative_curvature & (result.iterations == 1))
-        undamped = jax.tree.map(lambda x: jnp.where(cut_short, jnp.inf, x), result.value)
         promise = shrink * (2 - shrink) * result.decrease
         value = tree.scale(shrink, result.value)
-        return Step(value, shrink * result.length, promise, undamped, result.iterations)
+        return Step(value, shrink * result.length, promise, result.iterations)
 
-    if not bounded:
-        return solve(free, gradient, tolerance)
-    return _within_bounds(at, solve, product, gradient, free, to_bounds, tolerance)
+    norm = metric.norm(at.projected(gradient))
+    fallen = jnp.where(jnp.isinf(effort.initial), 1, norm / effort.initial)
+    forcing = jnp.minimum(0.5, jnp.sqrt(fallen))
+
+    def direction() -> Step:
+        if problem.bounds is None:
+            return solve(free, gradient, forcing)
+        return _within_bounds(at, solve, product, metric.norm, gradient, (free, to_bounds), forcing)
+
+    done = effort.skip | (effort.flat & (fallen <= effort.tolerance)) | ~(slope.norm > 0)
+    step = jax.lax.cond(done, lambda: Step.zero(gradient), direction)
+    step = step._replace(promise=tree.nan_unless(tree.all_finite(step.value), step.promise))
+    return step, norm, at.relative_size(step.value)
 
 
 class _Round(NamedTuple):
@@ -73,9 +101,9 @@ def _within_bounds(
     at: Coordinates,
     solve: Callable[[PyTree, PyTree, Any], Step],
     product: Callable[[PyTree], PyTree],
+    norm: Callable[[PyTree], Array],
     gradient: PyTree,
-    free: PyTree,
-    to_bounds: PyTree,
+    pinned: tuple[PyTree, PyTree],
     tolerance: Any,
 ) -> Step:
     """Hold the parameters that a step takes past their bounds, and solve for the others again.
@@ -84,13 +112,14 @@ def _within_bounds(
     search along it crawls. If no round finds a gain, that line search is all that is left.
     """
     down, up = at.step_to(at.lower), at.step_to(at.upper)
-    target = tolerance * at.weight.dual_norm(tree.multiply(free, gradient))
+    free, to_bounds = pinned
+    target = tolerance * norm(tree.multiply(free, gradient))
 
     def decrease(point: PyTree, slope: PyTree) -> Array:
         return -tree.dot(point, tree.add(gradient, slope)) / 2
 
     def again(r: _Round) -> _Round:
-        first, remaining = r.number == 0, at.weight.dual_norm(tree.multiply(r.free, r.slope))
+        first, remaining = r.number == 0, norm(tree.multiply(r.free, r.slope))
         new = solve(r.free, r.slope, jnp.minimum(ratio(target, remaining), tolerance))
         wanted = tree.add(r.point, new.value)
         point = jax.tree.map(jnp.clip, wanted, down, up)
@@ -102,7 +131,7 @@ def _within_bounds(
         gain, hoped = decrease(point, slope), decrease(r.point, r.slope) + new.promise
         usable = (tree.dot(gradient, point) < 0) & (at.largest_log(point) <= 2 * MAX_LOG_STEP)
         better = ~first & usable & (gain > r.gain)
-        plain = new._replace(value=wanted, undamped=tree.add(r.point, new.undamped))
+        plain = new._replace(value=wanted)
         best = tree.select(better, r.best._replace(value=point, promise=gain), r.best)
         best = tree.select(first, plain, best)
         return _Round(

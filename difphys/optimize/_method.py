@@ -1,6 +1,7 @@
 """What a method provides to the driver, and the reasons for which a fit ends."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
@@ -12,12 +13,13 @@ from difphys.core import _status as model_status
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
 from difphys.linalg._tree import PyTree
+from difphys.optimize._kernels import Kernels
 
 # Numbered after the model's failures, which also end a fit when they happen at its start.
 RUNNING = model_status.OK
 SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE = range(10, 14)
 STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED, UNSOLVED_STEP = range(20, 26)
-INTERRUPTED = 26
+INTERRUPTED, PLATEAU, UNCONFIRMED = range(26, 29)
 
 CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE)
 MESSAGES = {
@@ -40,9 +42,23 @@ MESSAGES = {
         "the step's linear system could not be solved; raise `max_krylov_iterations`, or try the "
         "other `preconditioner` or GaussNewton()"
     ),
+    PLATEAU: (
+        "the objective is flat here, and has no minimum nearby: a parameter has run off to where "
+        "the data no longer see it, or they see none; try another start, bounds or a prior"
+    ),
+    UNCONFIRMED: (
+        "the method keeps stopping short of points that are lower; the objective may be rough, "
+        "or have no minimum, or a derivative may be wrong (run `difphys.check`)"
+    ),
     STOPPED: "the callback stopped the fit",
     INTERRUPTED: "the fit was interrupted, and this is its best point so far",
 }
+
+
+def explain(reason: int, params: PyTree) -> str:
+    if reason in (*CONVERGED, OUT_OF_STEPS, STOPPED, INTERRUPTED):
+        return MESSAGES[reason]
+    return model_status.explain(reason, params, MESSAGES)
 
 
 class Iterate(NamedTuple):
@@ -74,8 +90,17 @@ class Answer(NamedTuple):
         return cls(params, reduced.linearization.state, reduced.adjoint, reduced.value)
 
 
+class Scrutiny(NamedTuple):
+    """How the point at which a method has stopped is to be verified."""
+
+    leeway: float = 0.0  # the decrease that the user's own rule for stopping leaves undone
+    thorough: bool = True  # or else only Newton's step is tried
+    preconditioner: Any = None  # as `GaussNewton` takes these two
+    dense: bool | None = None
+
+
 class Method(eqx.Module):
-    """`init` and `step` are compiled, and pass on a PyTree with an `iterate` field.
+    """`init` and `step` can be traced, and pass on a PyTree with an `iterate` field.
 
     The first step evaluates the start and does not move.
     """
@@ -100,6 +125,23 @@ class Method(eqx.Module):
 
     @abc.abstractmethod
     def step(self, problem: Problem, state: Any) -> Any: ...
+
+    def stepper(self, kernels: Kernels) -> Callable[[Any], Any] | None:
+        """`step` as a function that runs on the host; None if it is to be compiled whole."""
+        return None
+
+    def candidate(self, state: Any) -> tuple[PyTree, Any]:
+        """The parameters that the method holds to be best, and its objective there."""
+        return state.iterate.params, state.iterate.objective
+
+    def scrutiny(self, problem: Problem, state: Any, gained: float) -> Scrutiny | None:
+        """Once the method has stopped, with the objective lower by `gained` than at the start. None
+        leaves the verdict to the method."""
+        return Scrutiny()
+
+    def restarted(self, fresh: Any, old: Any) -> Any:
+        """The state from `init` at a lower point, with what outlasts the `old` one."""
+        return fresh
 
     @abc.abstractmethod
     def answer(self, problem: Problem, state: Any) -> Answer:

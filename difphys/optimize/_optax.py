@@ -16,7 +16,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._method import Answer, Iterate, Method
+from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
 from difphys.optimize._stopping import gradient_is_small
 
 
@@ -90,7 +90,7 @@ class Optax(Method):
         )
         position = origin.step_to(origin.move(optax.apply_updates(state.position, updates)))
         norm = problem.inner_product.dual_norm(gradient).astype(value.dtype)
-        initial_norm = jnp.where(first, norm, state.initial_norm)
+        initial_norm = jnp.where(jnp.isinf(state.initial_norm), norm, state.initial_norm)
         tolerance = tree.epsilon(params) ** 0.4 if self.tolerance is None else self.tolerance
         reason = first_that_holds(
             (outcome != OK, outcome),
@@ -104,6 +104,15 @@ class Optax(Method):
         return _State(
             Iterate(params, value, norm, reason, {}), position, optimizer, best, initial_norm
         )
+
+    def candidate(self, state: _State) -> tuple[PyTree, Array]:
+        return state.best
+
+    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny:
+        return Scrutiny((self.tolerance or 0) * gained)
+
+    def restarted(self, fresh: _State, old: _State) -> _State:
+        return fresh._replace(initial_norm=old.initial_norm)
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         return Answer.at(problem, state.best[0])

@@ -18,7 +18,7 @@ from difphys.linalg import DenseLU, Pattern, SparseLU, SparseMatrix
 from difphys.linalg import _tree as tree
 from difphys.linalg._direct import DirectSolver
 from difphys.linalg._jacobian import Coloring
-from difphys.linalg._sparse import take
+from difphys.linalg._sparse import index_array, take
 from difphys.linalg._sparsity import find_pattern
 from difphys.linalg._trace import Trace
 from difphys.linalg._tree import PyTree
@@ -35,14 +35,17 @@ class PriorInverse(eqx.Module):
     """A smoothness penalty is what makes the Hessian ill-conditioned on a fine grid.
 
     `semidefinite` says whether the curvature is known to be so. If not, its diagonal is raised
-    until it dominates.
+    until it dominates. `coupled` marks the parameters that it joins to others, unless all are.
     """
 
     coloring: Coloring
     solver: DirectSolver
     semidefinite: bool = eqx.field(static=True)
+    coupled: Array | None
 
-    def __call__(self, reduced: Reduced) -> Callable[[PyTree], PyTree]:
+    def __call__(self, reduced: Reduced, scales: PyTree) -> tuple[Callable[[PyTree], PyTree], PyTree]:
+        """The inverse, and the inverse root of its diagonal. The parameters that are not coupled
+        have their `scales` for that."""
         flat, unravel = ravel_pytree(reduced.params)
         product = _flat_product(reduced.problem.regularizer, reduced.params)
         matrix, pattern = self.coloring.assemble(product, flat)[0], self.coloring.pattern
@@ -56,7 +59,17 @@ class PriorInverse(eqx.Module):
         on_diagonal = pattern.rows == pattern.columns
         values = jnp.where(on_diagonal, take(diagonal, pattern.rows), matrix.values)
         inverse = self.solver.inverse(SparseMatrix(pattern, values))
-        return lambda r: unravel(inverse(ravel_pytree(r)[0]))
+        units = diagonal**-0.5
+        if self.coupled is None:
+            return lambda r: unravel(inverse(ravel_pytree(r)[0])), unravel(units)
+        coupled = self.coupled > 0
+        units = jnp.where(coupled, units, ravel_pytree(scales)[0])
+
+        def mixed(r: PyTree) -> PyTree:
+            r = ravel_pytree(r)[0]
+            return unravel(jnp.where(coupled, inverse(r), units * (units * r)))
+
+        return mixed, unravel(units)
 
 
 def prior_inverse(regularizer: Any, params: PyTree) -> PriorInverse | None:
@@ -90,4 +103,6 @@ def _analyze(skeleton: Skeleton, shapes: Any) -> PriorInverse | None:
         return None
     # A quadratic that is bounded below has no negative curvature.
     quadratic = trace.derivative not in trace.reached_from(trace.others[1])
-    return PriorInverse(Coloring(pattern), solver, quadratic or hasattr(rest, "curvature"))
+    coupled = structure.count_nonzero(axis=1) > 1
+    marks = None if coupled.all() else index_array(coupled)
+    return PriorInverse(Coloring(pattern), solver, quadratic or hasattr(rest, "curvature"), marks)

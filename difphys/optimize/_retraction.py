@@ -77,4 +77,4 @@ def _signs(landscape: Landscape, params: Array, state: Array) -> Array:
         return jnp.where(jnp.where(diagonal == 0, diagonal.sum(), diagonal) < 0, -1, 1)
     probe = np.random.default_rng(0).choice([-1, 1], state.size).astype(state.dtype)
     residual = steady._equation.flat_residual(steady.guess, (m,))
-    return jnp.where(probe @ jax.jvp(residual, (state,), (probe,))[1] < 0, -1, 1)
+    return jnp.where(jnp.sum(probe * jax.jvp(residual, (state,), (probe,))[1]) < 0, -1, 1)

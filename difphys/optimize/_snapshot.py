@@ -1,5 +1,6 @@
 """Where a fit stands, and the same as named arrays on the host."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,13 +22,15 @@ class Progress(NamedTuple):
     length: int
     history: list[dict[str, float]]
     path: list[PyTree]
+    restarts: int = 0  # from lower points that the verdict has found
+    fallbacks: tuple[int, ...] = ()  # the failures after which the model was made sturdier
 
     def settled(self) -> "Progress":
         return self._replace(history=self.history[: self.length], path=self.path[: self.length])
 
 
 def spans_processes(progress: Progress) -> bool:
-    return not all(leaf.is_fully_addressable for leaf in jax.tree.leaves(progress.state))
+    return not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(progress.state))
 
 
 def _is_key(leaf: Any) -> bool:
@@ -52,7 +55,10 @@ def placed_like(array: np.ndarray, like: jax.Array) -> jax.Array:
     return jax.make_array_from_callback(array.shape, like.sharding, array.__getitem__)
 
 
-def unpack(path: Path, header: dict, arrays: dict[str, np.ndarray], blank: Any) -> Progress:
+def unpack(path: Path, header: dict, arrays: dict[str, np.ndarray], blank: Any, init: Callable) -> Progress:
+    """`init(params)` gives a state like `blank`. A method that kept another state in format 1
+    starts again from the latest parameters."""
+
     def group(name: str) -> list[np.ndarray]:
         return [array for key, array in arrays.items() if key.startswith(f"{name}.")]
 
@@ -63,10 +69,18 @@ def unpack(path: Path, header: dict, arrays: dict[str, np.ndarray], blank: Any) 
             raise InputError(f"{path}: The checkpoint is of another problem or method.")
         return placed_like(array, like)
 
-    leaves, structure = jax.tree.flatten(blank)
-    if len(leaves) != len(group("state")):
-        raise InputError(f"{path}: The checkpoint is of another problem or method.")
-    state = jax.tree.unflatten(structure, map(place, group("state"), leaves))
+    def like(blank: PyTree, name: str) -> PyTree:
+        leaves, structure = jax.tree.flatten(blank)
+        if len(leaves) != len(group(name)):
+            raise InputError(f"{path}: The checkpoint is of another problem or method.")
+        return jax.tree.unflatten(structure, map(place, group(name), leaves))
+
     shape = jax.tree.structure(blank.iterate.params)
     steps = [jax.tree.unflatten(shape, step) for step in zip(*group("path"), strict=True)]
-    return Progress(state, len(header["history"]), header["history"], steps)
+    past = len(header["history"]), header["history"], steps
+    if header["format_version"] > 1:
+        return Progress(like(blank, "state"), *past, header["restarts"], tuple(header["fallbacks"]))
+    try:
+        return Progress(like(blank, "state"), *past)
+    except InputError:
+        return Progress(init(like(blank.iterate.params, "params")), *past)

@@ -17,7 +17,7 @@ from difphys.linalg._solver import ratio
 from difphys.linalg._tree import PyTree
 from difphys.optimize._all_at_once._system import Primal, Vector, residual
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
-from difphys.optimize._line_search import shorter
+from difphys.optimize._steps import shorter
 
 _SUFFICIENT = 0.1
 _MIN_LENGTH = 1e-3

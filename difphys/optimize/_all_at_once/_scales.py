@@ -12,6 +12,7 @@ from jax import Array
 from difphys.core._evolution import Evolution
 from difphys.core._problem import Problem
 from difphys.linalg import _tree as tree
+from difphys.linalg._jacobian import signs
 from difphys.linalg._tree import PyTree
 from difphys.optimize._all_at_once._system import Blocks, Primal
 
@@ -41,13 +42,6 @@ def reach(blocks: Blocks, cost: PyTree, w: PyTree) -> PyTree:
 
 def signs_like(x: PyTree) -> PyTree:
     """A fixed sequence of +1 and -1 that passes for random, and compiles faster than one."""
-
-    def signs(leaf: Array, salt: int) -> Array:
-        bits = jnp.arange(leaf.size, dtype=jnp.uint32) + jnp.uint32(salt * 0x3C6EF372 % 2**32)
-        for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):
-            bits = (bits ^ (bits >> 15)) * jnp.uint32(factor)
-        return (1 - 2 * (bits >> 31).astype(leaf.dtype)).reshape(leaf.shape)
-
     leaves, structure = jax.tree.flatten(x)
     return jax.tree.unflatten(structure, [signs(leaf, salt) for salt, leaf in enumerate(leaves, 1)])
 

@@ -31,7 +31,7 @@ from difphys.optimize._all_at_once._start import (
     with_block_solver,
 )
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
-from difphys.optimize._method import Answer, Iterate, Method
+from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
 _USEFUL_RESIDUAL = 0.1  # of a Krylov solve, above which a small step proves nothing
@@ -221,6 +221,9 @@ class AllAtOnce(Method):
             full=(length == 1) & (self.hessian == "newton"),
             krylov=solution._replace(value=None),
         )
+
+    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny | None:
+        return None
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         (u, m), adjoint = state.progress.x, state.progress.adjoint

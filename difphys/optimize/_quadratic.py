@@ -1,0 +1,177 @@
+"""A dense quadratic model of the objective, kept as a square root, and its minimizers.
+
+Everything here runs in NumPy on values that are at hand, and is traced on others.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from difphys._control import cond, namespace, while_loop
+
+Array = Any  # NumPy's or JAX's
+
+
+@contextlib.contextmanager
+def dense_algebra() -> Iterator[None]:
+    """Infinities are values like any other, and products are never rounded short."""
+    with np.errstate(all="ignore"), jax.default_matmul_precision("highest"):
+        yield
+
+
+class Quadratic(NamedTuple):
+    """The curvature `scale root' root scale`, in which negative eigenvalues are reflected.
+
+    The columns of `root` have unit length, so that no unit costs a digit.
+    """
+
+    root: Array
+    scale: Array  # zero for a parameter without curvature
+
+    @classmethod
+    @dense_algebra()
+    def of(
+        cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, refine: bool = True
+    ) -> "Quadratic":
+        """From `in_basis(B) = B H B'`, and rough `lengths` of a step in each parameter.
+
+        A matrix `J'J` loses all that lies below the square root of the rounding unit in J. Where
+        that matters, it is formed again in the basis of its own eigenvectors, scaled to make it the
+        identity. The slight directions then cancel within J, as they would in a QR factorization.
+        """
+        xp = namespace(lengths)
+        matrix = in_basis(xp.diag(lengths))
+        xp = namespace(matrix)
+        sizes = _row_sizes(matrix)
+        seen = sizes > 0
+        sizes = xp.where(seen, sizes, 1)
+        values, vectors = _eigh(matrix / sizes[:, None] / sizes + xp.diag(~seen))
+        roots = xp.sqrt(xp.maximum(values, eps * values.max()))
+
+        def again() -> Array:
+            inner, turn = _eigh(in_basis((vectors / roots).T * (seen * lengths / sizes)))
+            return (turn * xp.sqrt(inner)).T @ (vectors * roots).T
+
+        def once() -> Array:
+            return (vectors * xp.sqrt(values)).T
+
+        root = cond(values.min() < eps**0.7 * values.max(), again, once) if refine else once()
+        norms = xp.sqrt(xp.sum(root**2, axis=0)) * seen
+        scale = xp.where(xp.isfinite(matrix).all(), norms * sizes / lengths, xp.nan)
+        return cls(root / xp.where(norms > 0, norms, xp.inf), scale)
+
+
+def _row_sizes(matrix: Array) -> Array:
+    """The roots of the diagonal; for an indefinite matrix, of the row where its diagonal is zero."""
+    xp = namespace(matrix)
+    matrix = abs(xp.nan_to_num(matrix, posinf=0, neginf=0))
+    return xp.sqrt(xp.where(xp.diagonal(matrix) > 0, xp.diagonal(matrix), matrix.max(axis=1)))
+
+
+def _eigh(matrix: Array) -> tuple[Array, Array]:
+    xp = namespace(matrix)
+    values, vectors = xp.linalg.eigh(xp.nan_to_num((matrix + matrix.T) / 2, posinf=0, neginf=0))
+    return abs(values), vectors
+
+
+class Region(NamedTuple):
+    """Where a step z may end: within `lower` and `upper`, and damped until `|z| <= limit` and
+    `|metric z| <= radius`."""
+
+    lower: Array
+    upper: Array
+    limit: Array
+    metric: Array
+    radius: Array
+
+
+class _Active(NamedTuple):
+    y: Array
+    free: Array
+    released: Array
+    done: Array
+
+
+@dense_algebra()
+def minimizer(
+    model: Quadratic, gradient: Array, objective: Array, region: Region, eps: float, patient: bool
+) -> tuple[Array, Array, Array]:
+    """The Levenberg-Marquardt step by an active-set method, its length in the region's metric, and
+    the reduction that the model predicts.
+
+    Singular values below the rounding unit `eps` count as zero. If `patient`, those that may be a
+    solver's error wait until all other directions have converged.
+    """
+    xp, metric = namespace(model, gradient, region), region.metric
+    root = xp.nan_to_num(model.root * (model.scale / metric))
+    g = xp.nan_to_num(gradient / metric, posinf=0, neginf=0)
+    lower, upper, limit = (metric * side for side in region[:3])
+
+    def slope(y: Array) -> Array:
+        return g + (root @ y) @ root
+
+    def value(y: Array) -> Array:
+        return g @ y + xp.sum((root @ y) ** 2) / 2
+
+    def iterate(s: _Active) -> _Active:
+        held = xp.where(s.free, 0, s.y)
+        problem = root * s.free, slope(held) * s.free, abs(objective), limit, region.radius
+        target = held + s.free * _damped(*problem, eps, patient)
+        clipped = xp.clip(target, lower, upper)
+        outside = clipped != target
+        shares = xp.where(outside, (clipped - s.y) / (target - s.y), 1)
+        # Clipping finds many bounds at once, but only stopping at the first is sure to descend.
+        blocking = outside & (shares <= shares.min())
+        short = xp.where(blocking, clipped, s.y + shares.min() * (target - s.y))
+        at_once = value(clipped) < value(short)
+        y = xp.where(at_once | ~outside.any(), clipped, short)
+        pull = slope(y)
+        inward = (lower < upper) & xp.where(y <= lower, pull < 0, pull > 0)
+        release = inward & ~s.free & ~s.released & ~outside.any()
+        free = (s.free & ~xp.where(at_once, outside, blocking)) | release
+        return _Active(y, free, s.released | release, ~(outside | release).any())
+
+    pinned = (lower == upper) | ((lower >= 0) & (g > 0)) | ((upper <= 0) & (g < 0))
+    start = _Active(xp.zeros_like(g), ~pinned, xp.zeros_like(pinned), xp.asarray(False))
+    y = while_loop(lambda s: ~s.done, iterate, start).y
+    # A little further than to the bound, so that rounding cannot leave the parameter short of it.
+    beyond = xp.where((y <= lower) | (y >= upper), 1 + 8 * eps, 1)
+    return (beyond * y / metric).astype(g.dtype), xp.linalg.norm(y), -value(y)
+
+
+def _damped(
+    root: Array, g: Array, level: Array, limit: Array, radius: Array, eps: float, patient: bool
+) -> Array:
+    """The least damped step within the limits."""
+    xp = namespace(root, g, level, limit, radius)
+    _, values, directions = xp.linalg.svd(root)
+    largest, g = xp.maximum(values[0], 1), directions @ g
+    floor = eps * largest
+    # Where the data say nothing, both slope and curvature are rounding error: stay put.
+    noise = floor * (xp.sqrt(2 * level) + xp.linalg.norm(g) / largest)
+    g = xp.where((values <= floor) & (abs(g) <= 4 * noise), 0, g)
+    curvatures = xp.maximum(values, floor) ** 2
+    if patient:
+        doubtful = (values < eps**0.5 * largest) & (g**2 <= 4 * level * curvatures)
+        busy = xp.sum(xp.where(doubtful, 0, g**2 / curvatures)) > eps**0.6 * level
+        g = xp.where(doubtful & busy, 0, g)
+
+    def first_within(damping: Array) -> tuple[Array, Array]:
+        steps = -(g / (curvatures + damping[:, None])) @ directions
+        within = (abs(steps) <= limit).all(axis=1) & (xp.linalg.norm(steps, axis=1) <= radius)
+        first = xp.argmax(within | (xp.arange(len(damping)) == len(damping) - 1))
+        return steps[first], damping[first]
+
+    def search() -> Array:
+        least = floor**2 / 100
+        span = xp.log2(xp.maximum(xp.linalg.norm(g) / xp.minimum(limit.min(), radius), least) / least)
+        shares = xp.linspace(0, 1, 33, dtype=g.dtype)
+        rough = first_within(least * 2 ** (span * shares))[1]
+        return first_within(rough * 2 ** (span / 32 * (shares - 1)))[0]
+
+    plain = -(g / curvatures) @ directions
+    fits = (abs(plain) <= limit).all() & (xp.linalg.norm(plain) <= radius)
+    return cond(fits, lambda: plain, search)

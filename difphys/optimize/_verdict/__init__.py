@@ -1,0 +1,45 @@
+"""Whether the point at which a method has stopped is a minimum, by evidence of its own.
+
+A small step shows only that the method has stopped. So the model is solved anew there, and three
+things are tried: Newton's step in the parameters' own units, directions of negative curvature, and
+long moves of the parameters that the data barely see. Derivatives only suggest where to look. What
+refutes a point is a lower value of the objective, from which the method then goes on.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from difphys.core._status import OK
+from difphys.linalg._tree import PyTree
+from difphys.optimize import _method as reasons
+from difphys.optimize._dense_step import is_few
+from difphys.optimize._kernels import Kernels, unraveled
+from difphys.optimize._method import Answer, Scrutiny
+from difphys.optimize._verdict._few import examine_few
+from difphys.optimize._verdict._many import examine_many
+from difphys.optimize._verdict._site import Site
+
+
+class Finding(NamedTuple):
+    """`status` is OK for a minimum, or else why not. With `lower` parameters the fit can go on."""
+
+    status: int
+    answer: Answer | None = None
+    lower: PyTree = None
+
+
+@np.errstate(all="ignore")
+def examine(kernels: Kernels, params: PyTree, start: PyTree, scrutiny: Scrutiny) -> Finding:
+    site = Site(kernels, params, start, scrutiny.leeway)
+    if site.status != OK:
+        return Finding(site.status)
+    if not np.isfinite(site.gradient).all():
+        return Finding(reasons.BAD_DERIVATIVE, site.answer)
+    if scrutiny.dense or is_few(kernels.problem, params):
+        status = examine_few(site, scrutiny.thorough)
+    else:
+        status = examine_many(site, scrutiny.preconditioner)
+    if site.found is None:
+        return Finding(status, site.answer)
+    return Finding(reasons.UNCONFIRMED, site.answer, unraveled(site.found, params))

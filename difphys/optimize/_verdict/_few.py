@@ -1,0 +1,149 @@
+"""The verdict for few parameters, from a dense model and differences of the gradient."""
+
+import numpy as np
+
+from difphys.core._status import OK
+from difphys.optimize import _method as reasons
+from difphys.optimize._kernels import matrix
+from difphys.optimize._quadratic import Quadratic, Region, minimizer
+from difphys.optimize._verdict._plateaus import walk
+from difphys.optimize._verdict._site import Site
+
+_MAX_PROBES = 10
+_MISS = 3e-3  # about the chance that the probes overlook a direction of negative curvature
+_MAX_SINGLES, _MAX_RIDGES = 12, 3
+
+
+def examine_few(site: Site, thorough: bool) -> int:
+    model = _gauss_newton(site)
+    if not np.isfinite(model.scale).all():
+        return reasons.BAD_DERIVATIVE
+    site.measure(model.scale)
+    step, promise = _try_newton(site, model, site.eps**0.8)
+    if site.found is not None or not thorough or not site.free.any():
+        return OK
+    root = (model.root * model.scale)[:, site.free]
+    if _model_holds(site, root):
+        return OK if site.is_slight(step, promise) else reasons.STALLED
+    if site.found is None:  # a direction that was taken for rounding error may be real
+        _try_newton(site, model, site.eps / 16, trials=1)
+    flat = site.found is None and _is_plateau(site, root)
+    settled = site.found is None and _try_hessian(site, root)
+    return reasons.PLATEAU if flat else OK if settled else reasons.STALLED
+
+
+def _gauss_newton(site: Site) -> Quadratic:
+    def in_basis(basis: np.ndarray) -> np.ndarray:
+        basis = basis * (site.lower < site.upper)
+        return np.asarray(site.kernels(matrix, site.trial.point, site.slope, basis, full=False), float)
+
+    return Quadratic.of(in_basis, np.where(site.size > 0, site.size, 1), site.eps)
+
+
+def _try_newton(site: Site, model: Quadratic, cutoff: float, trials: int = 20) -> tuple[np.ndarray, float]:
+    """Along Levenberg and Marquardt's path, for as long as it promises anything. Gives its end."""
+    sizes = np.where(site.size > 0, site.size, 1)
+    metric = np.where(model.scale > 0, model.scale, np.sqrt(abs(site.gradient) / sizes))
+    region = Region(site.down, site.up, np.inf * sizes, np.where(metric > 0, metric, 1), np.inf)
+    step, length, promise = end = minimizer(model, site.gradient, site.value, region, cutoff, False)
+    for _ in range(trials):
+        if (margin := site.worth(step, promise)) is None:
+            break
+        site.rise(site.moved(step), max(margin, promise / 100))
+        if site.found is not None:
+            break
+        region = region._replace(radius=length / 10)
+        step, length, promise = minimizer(model, site.gradient, site.value, region, cutoff, False)
+    return end[0], float(end[2])
+
+
+def _whitening(site: Site, root: np.ndarray) -> np.ndarray | None:
+    """Steps of the free parameters, as rows, along which the model rises alike and but slightly."""
+    scale = np.linalg.norm(root, axis=0)
+    if not scale.all():
+        return None
+    _, values, directions = np.linalg.svd(root / scale, full_matrices=False)
+    if values[-1] <= site.eps**0.8:
+        return None
+    steps = np.zeros((len(scale), len(site.x)))
+    steps[:, site.free] = directions / values[:, None] / scale
+    return site.eps**0.25 * np.sqrt(site.level) * steps
+
+
+def _model_holds(site: Site, root: np.ndarray) -> bool:
+    """Whether the Hessian is near the Gauss-Newton matrix, and the gradient true to the values.
+
+    CG on a random vector cannot converge without meeting what negative curvature there is.
+    """
+    if (basis := _whitening(site, root)) is None:
+        return False
+    height, holds = site.eps**0.5 * site.level, True
+    r = p = site.random.standard_normal(len(basis))
+    for _ in range(min(len(basis), _MAX_PROBES)):
+        length = np.linalg.norm(p)
+        z = p @ basis / length
+        if np.any((z < np.where(site.positive, site.down / 2, site.down)) | (z > site.up)):
+            return False
+        rise, gradient = site.rise_and_gradient(z)
+        image = basis @ (gradient - site.gradient) * length / height
+        curvature = p @ image / length**2
+        if not curvature > 0:
+            site.descend(z)
+            return False
+        holds &= 0.25 < curvature < 4 and abs(rise - z @ (gradient + site.gradient) / 2) < height / 4
+        before, r = r @ r, r - r @ r / (p @ image) * image
+        if np.linalg.norm(r) <= _MISS:
+            return holds
+        p = r + r @ r / before * p
+    return holds and len(basis) <= _MAX_PROBES
+
+
+def _is_plateau(site: Site, root: np.ndarray) -> bool:
+    """Walks along the parameters, and their combinations, whose doubling hardly changes the fit."""
+    free = np.flatnonzero(site.free)
+    felt, faint = root * site.size[free], site.eps**0.25 * np.sqrt(site.level)
+    weak = np.linalg.norm(felt, axis=0) <= faint
+    units = np.eye(len(site.x))
+    farthest_first = np.argsort(-abs(site.x - site.start)[free] / (abs(site.start)[free] + site.size[free]))
+    rays = [units[k] for k in free[farthest_first][weak[farthest_first]][:_MAX_SINGLES]]
+    if weak.sum() > 1:
+        rays.append(units[free[weak]].sum(axis=0))
+    singles = len(rays)
+    if (~weak).sum() > 1:
+        magnitudes = (site.x / site.unit)[free[~weak]]
+        _, values, directions = np.linalg.svd(root[:, ~weak] * magnitudes, full_matrices=False)
+        traveled = np.nan_to_num(np.log(abs(site.x / site.start)), posinf=1, neginf=0)
+        for direction in directions[values <= faint][-_MAX_RIDGES:]:
+            powers = direction @ units[free[~weak]] / abs(direction).max()
+            rays.append(np.copysign(1, powers @ traveled) * powers)
+    walks = [walk(site, powers) for powers in rays if site.found is None]
+    blind = weak.all() and all(each.endless for each in walks[:singles])
+    exact = site.reach > 0 and abs(site.value) <= site.rounding
+    return not exact and (blind or any(each.ran_off for each in walks))
+
+
+def _try_hessian(site: Site, root: np.ndarray) -> bool:
+    """With the Hessian itself, from differences: its most negative direction, and Newton's step.
+    Gives whether that step is slight."""
+    natural = np.where(site.scale > 0, np.sqrt(site.level) / site.scale, 1)
+    sizes = np.minimum(np.where(site.size > 0, site.size, natural), site.up - site.down)
+    restraint = np.sqrt(site.level) / sizes[site.free]  # no step is much longer than its parameter
+    basis = _whitening(site, np.vstack([root, np.diag(restraint)]))
+    if basis is None:
+        return True  # the objective is known to fewer digits than the parameters' rounding costs
+    span = abs(basis).max(axis=0)
+    center = np.clip(0, site.down + span, site.up - span)
+    base = site.rise_and_gradient(center)[1] if center.any() else site.gradient
+    hessian = np.array([basis @ (site.rise_and_gradient(center + z)[1] - base) for z in basis])
+    if not np.isfinite(hessian).all():
+        return site.is_slight(0 * span, np.sum((basis @ site.gradient) ** 2))
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    if values[0] < 0 and site.found is None:
+        site.descend(vectors[:, 0] @ basis)
+    held_back = basis[:, site.free] * restraint
+    convex = (vectors * abs(values)) @ vectors.T + site.eps**0.25 * held_back @ held_back.T
+    step = -np.linalg.lstsq(convex, basis @ site.gradient)[0] @ basis
+    promise = -site.gradient @ step / 2
+    if site.found is None and (margin := site.worth(step, promise)) is not None:
+        site.rise(site.moved(step), margin)
+    return site.is_slight(step, promise)

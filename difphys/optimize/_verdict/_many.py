@@ -1,0 +1,157 @@
+"""The verdict for many parameters, from products with the Hessian."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from difphys.core._model import Point
+from difphys.core._problem import Problem
+from difphys.core._status import OK
+from difphys.linalg._solve import hoist
+from difphys.linalg._tree import PyTree
+from difphys.optimize import _method as reasons
+from difphys.optimize._coordinates import Coordinates
+from difphys.optimize._kernels import Slope, product, raveled, reduced_at, unraveled
+from difphys.optimize._scales import choose_metric, find_scales, needs_scales
+from difphys.optimize._verdict._plateaus import walk
+from difphys.optimize._verdict._site import Site
+
+_MAX_ITERATIONS, _MAX_ROUNDS = 1000, 5
+_MAX_KEPT = 20_000_000  # numbers in the residuals against which CG orthogonalizes
+_PROBES, _PROBED_ENTRIES = 20, 200_000  # the least iterations on a random vector, and more if cheap
+_MISS = 3e-3
+_MAX_SINGLES = 4
+
+Operator = Callable[[np.ndarray], np.ndarray]
+
+
+def examine_many(site: Site, preconditioner: Any) -> int:
+    times = functools.partial(site.kernels.second_order, product, site.trial.point, site.slope)
+    sizes = np.where(site.size > 0, site.size, 1)
+    found = find_scales(times, *(unraveled(x, site.like) for x in (0 * sizes, sizes)))
+    scales = raveled(found)
+    site.measure(np.where(scales > 0, 1 / scales, 0))
+    free = site.free & (scales > 0)
+
+    def hessian(v: np.ndarray) -> np.ndarray:
+        """Between scaled steps, and with an argument that no precision loses."""
+        size = abs(v).max()
+        return size * raveled(times(found, unraveled(v / size, site.like)))
+
+    inverse = _preconditioner(site, preconditioner, found)
+    g = scales * site.gradient
+    if not np.isfinite(g).all():
+        return reasons.BAD_DERIVATIVE
+    own = np.clip(np.where(scales > 0, -scales * g, -sizes * np.sign(site.gradient)), site.down, site.up)
+    step, bent = _newton(site, hessian, inverse, scales, free)
+    for direction in (step, own):
+        _backtrack(site, direction)
+    if bent is None and site.found is None:
+        noise = free * site.random.standard_normal(len(g))
+        count = max(_PROBES, _PROBED_ENTRIES // len(g))
+        bent = _cg(hessian, inverse, noise, free, _MISS, count).bent
+    if bent is not None and site.found is None:
+        site.descend(site.eps**0.25 * np.sqrt(site.level) * scales * bent / np.linalg.norm(bent))
+    if site.found is None and _is_plateau(site, g):
+        return reasons.PLATEAU
+    return OK if site.is_slight(own, -site.gradient @ own) else reasons.STALLED
+
+
+def _preconditioner(site: Site, given: Any, scales: PyTree) -> Operator:
+    """The method's or the prior's, between scaled steps. It only saves work: CG is judged by its
+    residual in the parameters' own units."""
+    regularizer = site.kernels.problem.regularizer
+    if given is None and not hasattr(regularizer, "precondition"):
+        return lambda r: r
+    own = scales if needs_scales(regularizer, given) else None
+    inverse = site.kernels(_inverse, site.trial.point, site.slope, own, preconditioner=given)
+    units = np.where(site.scale > 0, site.scale, 1)
+    return lambda r: units * raveled(_call(inverse, unraveled(units * r, site.like)))
+
+
+def _inverse(
+    problem: Problem, point: Point, slope: Slope, scales: PyTree, *, preconditioner: Any
+) -> Callable[[PyTree], PyTree]:
+    at, reduced = Coordinates(problem, point.params), reduced_at(problem, point, slope)
+    metric = choose_metric(at, reduced, slope.gradient, preconditioner, scales)
+    return hoist(metric.inverse, slope.gradient)
+
+
+@jax.jit
+def _call(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
+    return function(argument)
+
+
+class _Solved(NamedTuple):
+    value: np.ndarray
+    bent: np.ndarray | None  # a direction of negative curvature
+
+
+def _cg(
+    hessian: Operator, inverse: Operator, r: np.ndarray, free: np.ndarray, target: float, limit: int
+) -> _Solved:
+    """On the host, where residuals can be kept orthogonal so that it ends in as many iterations as
+    there are unknowns, however ill-conditioned they are."""
+    limit = min(limit, int(free.sum()), _MAX_ITERATIONS)
+    kept = np.zeros((2, limit if 2 * limit * len(r) <= _MAX_KEPT else 0, len(r)))
+    x, p, before = 0 * r, 0 * r, np.inf
+    for k in range(limit):
+        if not np.linalg.norm(r) > target:
+            break
+        z = free * inverse(r)
+        if not (energy := r @ z) > 0:
+            break
+        p, before = z + energy / before * p, energy
+        image = free * hessian(p)
+        if not (curvature := p @ image) > 0:
+            return _Solved(x, p if curvature < 0 else None)
+        kept[:, k : k + 1] = np.array([r, z])[:, None] / np.sqrt(energy)
+        x, r = x + energy / curvature * p, r - energy / curvature * image
+        r = r - (kept[1, : k + 1] @ r) @ kept[0, : k + 1]
+    return _Solved(x, None)
+
+
+def _newton(site: Site, hessian: Operator, inverse: Operator, scales: np.ndarray, free: np.ndarray) -> _Solved:
+    """Newton's step, with the parameters left out that it would take through their bounds.
+
+    A residual may hide a decrease as large as its square times the condition number.
+    """
+    target = np.sqrt(site.eps**0.5 * site.margin)
+    for _ in range(_MAX_ROUNDS):
+        solved = _cg(hessian, inverse, -scales * site.gradient * free, free, target, _MAX_ITERATIONS)
+        step = scales * solved.value
+        blocked = ((step < 0) & (site.down == 0)) | ((step > 0) & (site.up == 0))
+        if not blocked.any():
+            break
+        free = free & ~blocked
+    return _Solved(step, solved.bent)
+
+
+def _backtrack(site: Site, step: np.ndarray) -> None:
+    while site.found is None:
+        within = np.clip(step, site.down, site.up)
+        if site.worth(step, -site.gradient @ step / 2) is None:
+            return
+        if (margin := site.worth(within, -site.gradient @ within / 2)) is not None:
+            site.rise(site.moved(within), margin)
+        step = step / 10
+
+
+def _is_plateau(site: Site, g: np.ndarray) -> bool:
+    """In a field, some entries are faint only because they happen to lie near zero."""
+    felt = (site.scale * site.size) ** 2 / site.level
+    grown = (site.start != 0) & (abs(site.x) > 10 * abs(site.start))
+    odd = grown | (g**2 > site.margin)
+    unseen = (site.scale == 0) | ((felt <= site.eps**1.2) & (site.size > 0))
+    weak = site.free & (unseen | (odd & (felt <= site.eps**0.5)))
+    if not weak.any():
+        return False
+    together = walk(site, 1.0 * weak)
+    singles = np.flatnonzero(weak & (site.x != site.start))[:_MAX_SINGLES] if weak.sum() > 1 else []
+    alone = [walk(site, 1.0 * (np.arange(len(g)) == k)) for k in singles if site.found is None]
+    blind = together.endless and weak[site.free].all()
+    exact = site.reach > 0 and abs(site.value) <= site.rounding
+    return not exact and (blind or any(each.ran_off for each in (together, *alone)))

@@ -1,0 +1,80 @@
+"""Long moves of the parameters that the data barely see, to leave a plateau or to name it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from difphys.optimize._verdict._site import Site
+
+_DECADES = (0.3, 0.6, 1, 1.5, 2, 3, 4, 6, 9, 13, 20, 30, 50, 100, 200)
+_OUTWARD = 8  # of those; what is still flat there has no end
+_BISECTIONS = 6
+_RAN_OFF = 3.0
+
+
+class Walk(NamedTuple):
+    """What lies either way along a ray."""
+
+    endless: bool  # flat outward, with no bound in sight
+    ran_off: bool  # and the fit has come that way, from where the data see the parameters
+
+
+def walk(site: Site, powers: np.ndarray) -> Walk:
+    """Along `x * 10 ** (t * powers)`, and likewise in the distance from the start."""
+    moving = powers != 0
+    if not site.x[moving].any() and not site.start[moving].any():
+        return _from_zero(site, powers)
+    way = np.where(site.positive, 0, site.start)
+    centers = [0 * way] + [way] * bool((way * (site.x - way))[moving].any())
+    inward = max(_ladder(site, c, site.x - c, powers, [-t for t in _DECADES])[0] for c in centers)
+    center = centers[-1]
+    rise, blocked = _ladder(site, center, site.x - center, powers, _DECADES[:_OUTWARD])
+    endless = rise <= 3 * site.margin and not blocked
+    far = np.where(site.positive, site.x / _RAN_OFF, abs(site.x - site.start)) > np.where(site.positive, 1, 1e-3) * abs(site.start)
+    return Walk(endless, endless and far[powers > 0.5].any() and inward > _clear(site))
+
+
+def _from_zero(site: Site, powers: np.ndarray) -> Walk:
+    """Nothing tells the unit of a parameter that has been zero all along, so all are tried."""
+    decades = np.arange(-24, 25, 3).tolist()
+    sides = [_ladder(site, site.x, sign * np.sign(powers), abs(powers), decades) for sign in (1, -1)]
+    return Walk(any(rise <= 3 * site.margin and not blocked for rise, blocked in sides), False)
+
+
+def _clear(site: Site) -> float:
+    return max(1e-3 * abs(site.value), 1e3 * site.margin)
+
+
+def _ladder(
+    site: Site, center: np.ndarray, arm: np.ndarray, powers: np.ndarray, decades: list | tuple
+) -> tuple[float, bool]:
+    """The greatest rise at `center + arm * 10 ** (t * powers)`, up to the first that is clear; and
+    whether a bound was met."""
+    moving, limits = powers != 0, np.finfo(np.float32 if site.eps > 1e-10 else float)
+
+    def point(t: float) -> np.ndarray:
+        return np.where(moving, center + arm * 10.0 ** (t * powers), site.x)
+
+    highest, flat, edge, blocked, last = 0.0, None, None, False, site.x
+    for t in decades:
+        wanted = point(t)
+        x = np.clip(wanted, site.lower, site.upper)
+        blocked = not np.array_equal(x, wanted)
+        sizes = abs(x[moving & (x != 0)])
+        if np.any((sizes < limits.tiny) | (sizes > limits.max)) or np.array_equal(x, last):
+            break
+        rise, last = site.rise(x), x
+        if edge is None:
+            flat, edge = (t, None) if rise <= site.margin else (flat, t)
+        # A ridge ends where one of its parameters meets a bound.
+        highest = highest if math.isinf(rise) or (blocked and moving.sum() > 1) else max(highest, rise)
+        if blocked or rise > _clear(site):
+            break
+    # A valley at the plateau's edge may be narrower than a rung.
+    for _ in range(_BISECTIONS):
+        if site.found is None and flat is not None and edge is not None:
+            t = (flat + edge) / 2
+            level = site.rise(np.clip(point(t), site.lower, site.upper)) <= site.margin
+            flat, edge = (t, edge) if level else (flat, t)
+    return highest, blocked

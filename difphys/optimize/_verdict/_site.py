@@ -1,0 +1,132 @@
+"""The objective around a point that is to be verified, on the host, and the search along a line."""
+
+import functools
+import math
+
+import numpy as np
+
+from difphys.core._status import OK
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+from difphys.optimize._kernels import Box, Kernels, Trial, attempt, differentiate, raveled, unraveled
+from difphys.optimize._method import Answer
+
+_NEAR_ZERO = 1e-3  # of a positive parameter, where a step would take it to zero
+_MAX_STRIDES = 50
+
+
+class Site:
+    """Steps z are linear, and relative for the positive parameters: `x + unit * z`.
+
+    So a parameter whose logarithm has run far down is judged as the small number that it is.
+
+    Attributes:
+        found: the lowest point that has been seen to lie clearly below this one, if any.
+        margin: a decrease that is too small to count.
+        size: of each parameter, or of the way that it has come, as a step.
+        down, up: the steps to the bounds.
+    """
+
+    def __init__(self, kernels: Kernels, params: PyTree, start: PyTree, leeway: float):
+        self.kernels, self.like, self.eps = kernels, params, tree.epsilon(params)
+        self.x, self.start = raveled(params), raveled(start)
+        self._zeros = unraveled(0 * self.x, params)
+        self.trial = self._solve(self.x)
+        self.status, self.value = int(self.trial.status), float(self.trial.objective)
+        self.slope = kernels(differentiate, self.trial.point)
+        self.gradient = raveled(self.slope.gradient)
+
+        self.lower, self.upper, marks = map(raveled, kernels(Box.of, params))
+        self.positive = marks > 0
+        self.unit = np.where(self.positive, self.x, 1)
+        self.lower = np.where(self.positive, np.maximum(self.lower, 0), self.lower)
+        self.down, self.up = (self.lower - self.x) / self.unit, (self.upper - self.x) / self.unit
+        self.size = np.where(self.positive, 1, np.maximum(abs(self.x), abs(self.x - self.start)))
+        self.margin = self._leeway = leeway
+        self.found: np.ndarray | None = None
+        self._least = math.inf
+        self.random = np.random.default_rng(0)
+
+    @property
+    def answer(self) -> Answer:
+        point = self.trial.point
+        return Answer(point.params, point.state, self.slope.adjoint, self.trial.objective)
+
+    def measure(self, scale: np.ndarray) -> None:
+        """Take note of the roots of the curvature's diagonal, which say what rounding can do."""
+        self.scale = scale
+        self.reach = float(np.linalg.norm(scale * self.x / self.unit))
+        self.rounding = (4 * self.eps * self.reach) ** 2 + 16 * self.eps * abs(self.value)
+        self.margin = max(self._leeway, self.eps**0.65 * abs(self.value), self.rounding)
+        self.level = max(abs(self.value), (self.eps**0.4 * self.reach) ** 2) or 1.0
+        room = np.where(self.gradient > 0, self.down, self.up)
+        pushed = self.gradient**2 > 2 * self.margin * scale**2
+        held = pushed & (abs(self.gradient * room) <= self.margin)
+        self.free = (self.lower < self.upper) & ~held
+
+    def _solve(self, x: np.ndarray) -> Trial:
+        one = np.ones((), tree.dtype(self.like))
+        return self.kernels(attempt, unraveled(x, self.like), self._zeros, one, self._zeros)
+
+    def moved(self, z: np.ndarray) -> np.ndarray:
+        x = np.where(z <= self.down, self.lower, np.where(z >= self.up, self.upper, self.x + self.unit * z))
+        return np.where(self.positive & (x <= 0), _NEAR_ZERO * self.x, x)
+
+    def rise(self, x: np.ndarray, margin: float | None = None) -> float:
+        """The objective's change at `x`; infinite where the model fails."""
+        return self._note(x, self._solve(x), self.margin if margin is None else margin)
+
+    def rise_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        x = self.moved(z)
+        trial = self._solve(x)
+        gradient = raveled(self.kernels(differentiate, trial.point).gradient)
+        return self._note(x, trial, self.margin), gradient * self.unit / np.where(self.positive, x, 1)
+
+    def _rise(self, trial: Trial) -> float:
+        value = float(trial.objective)
+        return value - self.value if int(trial.status) == OK and math.isfinite(value) else math.inf
+
+    def _note(self, x: np.ndarray, trial: Trial, margin: float) -> float:
+        rise = self._rise(trial)
+        allowed = np.all(raveled(trial.point.params)[self.positive] > 0) if rise < 0 else False
+        if allowed and rise < min(-margin, self._least) and rise < -self._noise:
+            self.found, self._least = x, rise
+        return rise
+
+    @functools.cached_property
+    def _noise(self) -> float:
+        """What the last digits of the parameters do to the objective, with a solver's error."""
+        nudges = 4 * self.eps * self.random.uniform(-1, 1, (3, len(self.x)))
+        rises = [self._rise(self._solve(self.x * (1 + nudge))) for nudge in nudges]
+        return 2 * max((abs(rise) for rise in rises if math.isfinite(rise)), default=0)
+
+    def worth(self, z: np.ndarray, promise: float) -> float | None:
+        """The decrease by which a step would refute this point, if it promises as much. A long
+        step does so by less, since it shows that the parameters are not yet known."""
+        if np.all(abs(z) <= self.eps**0.7 * abs(self.x / self.unit)):
+            return None
+        margin = self.margin if self.is_slight(z, 0) else max(self._leeway, self.rounding)
+        return margin if promise > margin else None
+
+    def is_slight(self, z: np.ndarray, promise: float | None = None) -> bool:
+        """Whether rounding may be why a step gains nothing: it is short, or promises little."""
+        if promise and promise <= max(self.eps**0.4 * abs(self.value), self._leeway):
+            return True
+        unfelt = (self.scale > 0) & (self.scale * abs(z) <= self.eps**0.5 * self.reach)
+        return bool(np.all((abs(z) <= self.eps**0.3 * self.size) | unfelt))
+
+    def descend(self, z: np.ndarray) -> None:
+        """Along a direction of negative curvature, both ways, at whatever length it takes."""
+        for step in (z, -z) if self.gradient @ z <= 0 else (-z, z):
+            last = self.rise(self.moved(step))
+            factor = 0.25 if last > self.margin else 4.0
+            for _ in range(_MAX_STRIDES):
+                step, before = factor * step, self.moved(step)
+                if np.array_equal(self.moved(step), before):
+                    break
+                rise = self.rise(self.moved(step))
+                if rise <= self.margin if factor < 1 else rise > min(last, 0) + self.margin:
+                    break
+                last = rise
+            if self.found is not None:
+                return
