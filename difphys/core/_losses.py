@@ -66,11 +66,13 @@ class LeastSquares(Transformable):
         leak = tree.max_abs(tree.multiply(self.weight(gaps), used))
         return is_concrete(leak) and bool(leak > 0)
 
+    def present(self, values: PyTree) -> PyTree:
+        """Values shaped like what is observed, with zero in the place of each missing datum."""
+        return values if self._used is None else match(_present, self._used, values, "The data")
+
     def residual(self, u: PyTree, m: PyTree) -> PyTree:
         """The misfit in units of the noise; zero where a datum is missing."""
-        misfit = match(_misfit, self.data, self.observe(u, m), "The data")
-        if self._used is not None:
-            misfit = match(_present, self._used, misfit, "The data")
+        misfit = self.present(match(_misfit, self.data, self.observe(u, m), "The data"))
         return jax.tree.map(jnp.divide, misfit, broadcast(self.noise, misfit, "The noise", 1))
 
     def __call__(self, u: PyTree, m: PyTree) -> Array:

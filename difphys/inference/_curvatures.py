@@ -36,11 +36,11 @@ def whole_matrix(reduced: Reduced, full: bool) -> np.ndarray:
     """The objective's matrix, in memory that does not grow with the state."""
     size = tree.size(reduced.params)
     if size * tree.size(reduced.linearization.state) <= _MAX_SENSITIVITIES:
-        return _finite(np.asarray(reduced.matrix(full), float))
+        return finite(np.asarray(reduced.matrix(full), float))
     return _in_blocks(lambda block, n: _whole_products(reduced, block, n, full), np.eye(size))
 
 
-def prior_of(reduced: Reduced, full: bool) -> tuple[Gaussian, np.ndarray]:
+def prior_of(reduced: Reduced, full: bool, movable: np.ndarray) -> tuple[Gaussian, np.ndarray]:
     """The Gaussian whose precision is the regularizer's curvature plus a diagonal; and that
     diagonal, which pins one parameter for each direction that the regularizer leaves free.
 
@@ -55,7 +55,8 @@ def prior_of(reduced: Reduced, full: bool) -> tuple[Gaussian, np.ndarray]:
         return _Offered(regularizer, params), pins
     precision = _sparse_curvature(reduced, full)
     diagonal = precision.diagonal()
-    free = _few(diagonal == 0)
+    pins[(diagonal == 0) & ~movable] = 1
+    free = _few((diagonal == 0) & movable)
     if len(free):
         units = sp.eye_array(len(pins), format="csr")[free].toarray()
         seen = loss_products(reduced, units, False)[np.arange(len(free)), free]
@@ -91,7 +92,7 @@ def _sparse_curvature(reduced: Reduced, full: bool) -> sp.csr_array:
     if pattern is None:
         raise InputError("the regularizer's curvature is not sparse")
     matrix = sparse_jacobian(product, jnp.zeros_like(flat), pattern).to_scipy().astype(float)
-    matrix.data = _finite(matrix.data)
+    matrix.data = finite(matrix.data)
     return sp.csr_array(matrix + matrix.T) / 2
 
 
@@ -121,7 +122,7 @@ def _in_blocks(function: Callable[[Any, Any], Array], rows: np.ndarray) -> np.nd
         padded = np.pad(block, [(0, BLOCK - len(block)), (0, 0)])
         images = np.asarray(function(padded, np.array(len(block))))
         result[start : start + BLOCK] = images[: len(block)]
-    return _finite(result)
+    return finite(result)
 
 
 def _each(function: Callable[[PyTree], PyTree], like: PyTree, rows: Array, count: Array) -> Array:
@@ -154,7 +155,7 @@ def _roots(prior: Any, params: PyTree, rows: Array, count: Array, transpose: boo
     return _each(transposed if transpose else root, params, rows, count)
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
+def finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise InputError(
             "The objective's curvature is not finite at these parameters: a linear solve failed, "

@@ -28,6 +28,7 @@ class Dense:
 
     factor: np.ndarray
     undetermined: np.ndarray
+    rank: int  # of the precision
 
     @classmethod
     def from_precision(cls, precision: np.ndarray, epsilon: float) -> Self:
@@ -35,9 +36,28 @@ class Dense:
         diagonal = np.abs(np.diag(precision))
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
         values, vectors = np.linalg.eigh(scale[:, None] * (precision + precision.T) / 2 * scale)
-        floor = 8 * epsilon * max(values[-1], 1)
+        return cls._of(scale, values, vectors, 8 * epsilon * values.max(initial=1), epsilon)
+
+    @classmethod
+    def from_root(cls, root: np.ndarray, sizes: np.ndarray, epsilon: float) -> Self:
+        """For the precision `sizes root' root sizes`, without squaring its condition number."""
+        _, values, rows = np.linalg.svd(root, full_matrices=False)
+        floor = epsilon**1.2 * values.max(initial=1) ** 2
+        return cls._of(1 / np.where(sizes != 0, sizes, 1), values**2, rows.T, floor, epsilon)
+
+    @classmethod
+    def _of(
+        cls, scale: np.ndarray, values: np.ndarray, vectors: np.ndarray, floor: float, epsilon: float
+    ) -> Self:
         undetermined = np.sum(vectors[:, values < floor] ** 2, axis=1) > 100 * epsilon
-        return cls(scale[:, None] * vectors / np.sqrt(np.maximum(values, floor)), undetermined)
+        factor = scale[:, None] * vectors / np.sqrt(np.maximum(values, floor))
+        return cls(factor, undetermined, int(np.sum(values >= floor)))
+
+    def among(self, free: np.ndarray) -> Self:
+        """As the Gaussian of the `free` ones among more parameters, of which the rest are known."""
+        factor, undetermined = np.zeros((len(free),) * 2), np.zeros_like(free)
+        factor[np.ix_(free, free)], undetermined[free] = self.factor, self.undetermined
+        return dataclasses.replace(self, factor=factor, undetermined=undetermined)
 
     def sandwiched(self, spread: np.ndarray) -> Self:
         """The Gaussian of `covariance @ g`, where g has the covariance `spread`."""
@@ -60,20 +80,25 @@ class Dense:
 
 @dataclasses.dataclass(frozen=True)
 class LowRank:
-    """The covariance `L (I + U' diag(eigenvalues) U)^-1 L'`, for the prior's root L."""
+    """The covariance `L (I + U' diag(eigenvalues) U)^-1 L'`, for the prior's root L.
+
+    Parameters that are not `free` are known: their directions have infinite eigenvalues.
+    """
 
     prior: Gaussian
     eigenvalues: np.ndarray
     vectors: np.ndarray  # U, with orthonormal rows
+    free: np.ndarray
 
     def _shrink(self, x: np.ndarray, factors: Any) -> np.ndarray:
         return x + (x @ self.vectors.T * (factors - 1)) @ self.vectors
 
     def root(self, noise: Any) -> np.ndarray:
-        return self.prior.root(self._shrink(np.asarray(noise), (1 + self.eigenvalues) ** -0.5))
+        whitened = self._shrink(np.asarray(noise), (1 + self.eigenvalues) ** -0.5)
+        return self.free * self.prior.root(whitened)
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
-        return self._shrink(self.prior.transposed(vectors), (1 + self.eigenvalues) ** -0.5)
+        return self._shrink(self.prior.transposed(self.free * vectors), (1 + self.eigenvalues) ** -0.5)
 
     def variance(self) -> np.ndarray:
         size = self.vectors.shape[1]
@@ -84,13 +109,13 @@ class LowRank:
             left += 1 / (1 + self.eigenvalues[start : start + BLOCK]) @ squares
         whole = self.prior.variance()
         if whole is not None:
-            return left + np.maximum(whole - spanned, 0)
+            return self.free * (left + np.maximum(whole - spanned, 0))
         # Subtracting from an estimate of the prior's variance would leave only its error.
         random = np.random.default_rng(0)
         for _ in range(_SAMPLES // BLOCK):
             rest = self.prior.root(self._shrink(random.standard_normal((BLOCK, size)), 0))
             left += np.sum(rest**2, axis=0) / _SAMPLES
-        return left
+        return self.free * left
 
 
 def dominant_eigenpairs(

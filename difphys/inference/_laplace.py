@@ -14,19 +14,27 @@ from jax.flatten_util import ravel_pytree
 
 from difphys._errors import ConvergenceWarning, InputError
 from difphys._sharding import mesh_for, spread
+from difphys.core._condensed import condensed
+from difphys.core._model import Model, warn_on_failure
 from difphys.core._inputs import as_floats, is_concrete, require
 from difphys.core._problem import Problem, limits
 from difphys.core._reduced import Reduced, as_rows
-from difphys.inference._curvatures import loss_products, prior_of, whole_matrix
+from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
 from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs
 from difphys.linalg import _tree as tree
+from difphys.inference._noise import estimate_noise, lacks_noise, with_noise
 from difphys.linalg._tree import PyTree
+from difphys.optimize._dense_step import is_few
+from difphys.optimize._driver import minimize_part
+from difphys.optimize._kernels import Box, Kernels, Trial, attempt, differentiate, matrix, raveled, unraveled
+from difphys.optimize._quadratic import Quadratic
 
 _FEW = 100
 _CHEAP, _CHEAP_WITH_ROOT, _CHEAP_ENTRIES = 5000, 1000, 50_000_000
 _MAX_DENSE = 12_000
 _MAX_RANK, _MAX_BASIS_ENTRIES = 2000, 200_000_000
 _EXACT_SWEEPS = 256
+_MAX_ROUNDS, _SAME_NOISE = 50, 1e-3
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -36,6 +44,7 @@ class Posterior:
     Attributes:
         problem: whose posterior it is.
         mean: the parameters at which it was taken.
+        noise: the standard deviation of the data, if it was estimated; `problem` then has it.
         eigenvalues: those retained, of the loss's curvature relative to the prior's, largest
             first. Above 1, the data say more than the prior. None for a dense posterior.
     """
@@ -44,6 +53,7 @@ class Posterior:
     mean: PyTree
     eigenvalues: np.ndarray | None
     _gaussian: Dense | LowRank = dataclasses.field(repr=False)
+    noise: float | None = None
 
     @property
     def rank(self) -> int:
@@ -125,7 +135,10 @@ def laplace(
     seed: int = 0,
 ) -> Posterior:
     """How certain a fit is. The objective must be a negative log posterior: give `LeastSquares`
-    the real noise level. Warns if a parameter is not determined, or the rank is cut short.
+    the real noise level, or None to have it estimated. With a regularizer, that fits the parameters
+    again under the estimate. Warns if a parameter is not determined, or the rank is cut short.
+
+    Parameters that are `fixed`, or held by equal bounds, are taken as known.
 
     Args:
         problem: what was fitted.
@@ -143,14 +156,62 @@ def laplace(
     require(np.isfinite, params, "The parameters hold NaN or infinity.")
     if not threshold > 0 or (max_rank is not None and max_rank < 1):
         raise InputError("threshold and max_rank must be positive.")
-    reduced, size = Reduced(problem, params), tree.size(params)
-    if not np.isfinite(reduced.value):
-        raise InputError("The objective is not finite at these parameters.")
+    problem = problem.prepare(params)._holding(params)
+    options = dense, full, threshold, max_rank, seed
+    if not lacks_noise(problem):
+        return _approximate(problem, params, *options)[0]
 
+    noise = estimate_noise(problem.loss, _evaluate(problem, params)[1].state, params, 0)
+    for _ in range(_MAX_ROUNDS):
+        posed = with_noise(problem, noise)
+        if problem.regularizer is not None:  # its balance with the data depends on the noise
+            params = as_floats(minimize_part(posed, params).params, "The parameters")
+        posterior, reduced = _approximate(posed, params, *options)
+        fitted = _degrees_of_freedom(posterior, reduced, full)
+        noise, used = estimate_noise(problem.loss, reduced.state, params, fitted), noise
+        if abs(noise / used - 1) <= (_SAME_NOISE if problem.regularizer is not None else 1e-9):
+            return dataclasses.replace(posterior, noise=used)
+    raise InputError("The estimate of the noise does not settle. Give `LeastSquares` its level.")
+
+
+def _evaluate(problem: Problem, params: PyTree) -> tuple[Callable[[Any], np.ndarray], Reduced]:
+    """By the programs that the fit has compiled. Also gives the Gauss-Newton matrix in a basis."""
+    problem, zeros = condensed(problem, params), unraveled(0 * raveled(params), params)
+
+    def solve(model: Model) -> tuple[Kernels, Trial, Array]:
+        kernels = Kernels(problem._with_model(model), params)
+        trial = kernels(attempt, params, zeros, np.ones((), tree.dtype(params)), zeros)
+        return kernels, trial, trial.status
+
+    kernels, trial, outcome = problem.model._attempt(solve, params)[1]
+    if not np.isfinite(trial.objective):
+        warn_on_failure(outcome, params)
+        raise InputError("The objective is not finite at these parameters.")
+    slope = kernels(differentiate, trial.point)
+    units = np.where(raveled(kernels(Box.of, params).positive) > 0, raveled(params), 1)
+
+    def in_basis(basis: np.ndarray) -> np.ndarray:
+        return finite(np.asarray(kernels(matrix, trial.point, slope, basis / units, full=False), float))
+
+    first = trial.objective, unraveled(raveled(slope.gradient) / units, params), *slope[2:]
+    return in_basis, Reduced(kernels.problem, None, _point=trial.point, _first=first)
+
+
+def _approximate(
+    problem: Problem,
+    params: PyTree,
+    dense: bool | None,
+    full: bool,
+    threshold: float,
+    max_rank: int | None,
+    seed: int,
+) -> tuple[Posterior, Reduced]:
+    (in_basis, reduced), size = _evaluate(problem, params), tree.size(params)
+    free = np.less(*map(raveled, limits(problem.bounds, None, params)[:2]))
     prior = None
     if not (_is_cheap(reduced) if dense is None else dense):
         try:
-            prior = prior_of(reduced, full)
+            prior = prior_of(reduced, full, free)
         except InputError as reason:
             if dense is not None or size > _MAX_DENSE:
                 raise InputError(
@@ -158,10 +219,22 @@ def laplace(
                     "`Matern`, or give the regularizer a method `root`; or pass `dense=True`."
                 ) from None
     if prior is None:
-        return Posterior(problem.prepare(params), params, None, _dense(reduced, full))
+        return Posterior(problem, params, None, _dense(reduced, in_basis, full, free)), reduced
     max_rank = max_rank or min(_MAX_RANK, _MAX_BASIS_ENTRIES // size)
-    gaussian = _low_rank(reduced, *prior, full, threshold, max_rank, seed)
-    return Posterior(problem.prepare(params), params, gaussian.eigenvalues, gaussian)
+    gaussian = _low_rank(reduced, *prior, free, full, threshold, max_rank, seed)
+    values = gaussian.eigenvalues
+    return Posterior(problem, params, values[np.isfinite(values)], gaussian), reduced
+
+
+def _degrees_of_freedom(posterior: Posterior, reduced: Reduced, full: bool) -> float:
+    """How many of the data the fit uses up: the trace of the covariance times the loss's matrix."""
+    gaussian = posterior._gaussian
+    if isinstance(gaussian, LowRank):
+        values = gaussian.eigenvalues[np.isfinite(gaussian.eigenvalues)]
+        return float(np.sum(values / (1 + values)))
+    if reduced.problem.regularizer is None:
+        return gaussian.rank
+    return float(np.sum(gaussian.factor.T * loss_products(reduced, gaussian.factor.T, full)))
 
 
 def _is_cheap(reduced: Reduced) -> bool:
@@ -170,13 +243,18 @@ def _is_cheap(reduced: Reduced) -> bool:
     return size <= _FEW or (size <= limit and size * state <= _CHEAP_ENTRIES)
 
 
-def _dense(reduced: Reduced, full: bool) -> Dense:
-    gaussian = Dense.from_precision(whole_matrix(reduced, full), tree.epsilon(reduced.params))
+def _dense(reduced: Reduced, in_basis: Callable, full: bool, free: np.ndarray) -> Dense:
+    eps, x = tree.epsilon(reduced.params), raveled(reduced.params)
+    if not full and hasattr(reduced.problem.loss, "curvature") and is_few(reduced.problem, reduced.params):
+        root, sizes = Quadratic.of(lambda basis: in_basis(basis * free), np.where(x != 0, abs(x), 1), eps)
+        gaussian = Dense.from_root(root[:, free], sizes[free], eps).among(free)
+    else:
+        gaussian = Dense.from_precision(whole_matrix(reduced, full)[np.ix_(free, free)], eps).among(free)
     if gaussian.undetermined.any():
         warnings.warn(
             f"The objective has no positive curvature along {gaussian.undetermined.sum()} of the "
             "parameters, so their standard deviation is infinite. Add a prior, or more data.",
-            stacklevel=3,
+            stacklevel=4,
         )
     return gaussian
 
@@ -185,32 +263,41 @@ def _low_rank(
     reduced: Reduced,
     prior: Gaussian,
     pins: np.ndarray,
+    free: np.ndarray,
     full: bool,
     threshold: float,
     max_rank: int,
     seed: int,
 ) -> LowRank:
-    def product(rows: np.ndarray) -> np.ndarray:
-        steps = prior.root(rows)
-        return prior.transposed(loss_products(reduced, steps, full) - pins * steps)
+    size, held = len(free), np.flatnonzero(~free)
+    if len(held) * size > _MAX_BASIS_ENTRIES:
+        raise InputError(f"{len(held):,} fixed parameters are too many; leave them out of `m`.")
+    known = np.linalg.qr(prior.transposed(1.0 * (held[:, None] == np.arange(size))).T)[0].T
 
-    size = tree.size(reduced.params)
+    def unknown(rows: np.ndarray) -> np.ndarray:
+        return rows - rows @ known.T @ known
+
+    def product(rows: np.ndarray) -> np.ndarray:
+        steps = prior.root(unknown(rows))
+        return unknown(prior.transposed(loss_products(reduced, steps, full) - pins * steps))
+
     values, vectors, complete = dominant_eigenpairs(product, size, threshold, max_rank, seed)
     if not complete:
         warnings.warn(
             f"The spectrum was cut off after {max_rank} eigenvalues, at {values[-1]:.3g}, so the "
             "standard deviations are too large. Raise `max_rank`.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     least = tree.epsilon(reduced.params) ** 0.6 - 1
     if (values < least).any():
         warnings.warn(
             f"The objective has no positive curvature in {np.sum(values < least)} directions, so "
             "some standard deviations are unbounded. Add a prior, or more data.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return LowRank(prior, np.maximum(values, least), vectors)
+    values = np.append(np.full(len(held), np.inf), np.maximum(values, least))
+    return LowRank(prior, values, np.vstack([known, vectors]), free)
 
 
 def _unravel(rows: Array | np.ndarray, like: PyTree) -> PyTree:

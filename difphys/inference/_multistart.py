@@ -13,11 +13,12 @@ from difphys._errors import ConvergenceWarning, InputError
 from difphys.core._fixed import thaw
 from difphys.core._problem import Problem
 from difphys.inference._each import run_each
-from difphys.inference._ranges import Box, box_for, raveled, shape_of_params, unraveled
+from difphys.inference._ranges import Box, box_for, shape_of_params
 from difphys.inference._threads import positive_count
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._driver import Result, as_given, check_start, set_up
+from difphys.optimize._kernels import raveled, unraveled
 from difphys.optimize._method import Method
 from difphys.optimize._minimize import open_checkpoints
 

@@ -12,10 +12,12 @@ import numpy as np
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.core._problem import Problem
 from difphys.inference._profile_walk import Side, Walker
-from difphys.inference._ranges import unraveled
+from difphys.inference._laplace import laplace
+from difphys.inference._noise import lacks_noise
 from difphys.inference._threads import side_by_side, usable_workers
 from difphys.linalg._tree import PyTree
 from difphys.optimize._driver import Callback, Result, check_start
+from difphys.optimize._kernels import unraveled
 from difphys.optimize._method import Method
 
 _MAX_UNCHOSEN = 100  # parameters that are all profiled without being named
@@ -95,6 +97,8 @@ def profile(
     """Confidence intervals that follow the likelihood, however far it is from a Gaussian.
 
     The objective must be a negative log-likelihood, such as a `LeastSquares` with the right noise.
+    With `noise=None`, the level is the one that `laplace` estimates. The interval of a parameter
+    that is `fixed`, or held by equal bounds, is its value alone.
 
     Args:
         problem: the problem that was fitted.
@@ -113,6 +117,10 @@ def profile(
     params = check_start(problem, params.params if isinstance(params, Result) else params)
     names = _names(params)
     chosen = _chosen(names, which)
+    if lacks_noise(problem):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of open intervals
+            posterior = laplace(problem, params)
+        problem, params = posterior.problem, posterior.mean
     walker = Walker(problem, params, method, statistics.NormalDist().inv_cdf((1 + level) / 2))
 
     def walk(side: tuple[int, int], callback: Callback) -> Side:

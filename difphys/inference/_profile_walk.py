@@ -8,10 +8,11 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.core._problem import Problem, limits
-from difphys.inference._ranges import Box, raveled, unraveled
+from difphys.inference._ranges import Box
 from difphys.linalg._tree import PyTree
-from difphys.optimize._driver import Callback, run, set_up
-from difphys.optimize._method import Method
+from difphys.optimize._driver import Callback, Result, run, set_up
+from difphys.optimize._kernels import raveled, unraveled
+from difphys.optimize._method import PLATEAU, Method
 
 _MAX_FITS, _MAX_FAILURES = 60, 12  # on one side
 _STRIDE = 0.4  # of the way to the threshold, in one step
@@ -60,9 +61,9 @@ class Walker:
     """Holds a parameter by closing its bounds, so any method serves and nothing is recompiled."""
 
     def __init__(self, problem: Problem, params: PyTree, method: Method | None, height: float):
-        lower, upper, positive = map(raveled, limits(problem.bounds, problem.positive, params))
-        self.box, self.like, self.height = Box(lower, upper, positive != 0), params, height
         self.problem, self.method = set_up(problem, params, method)
+        lower, upper, positive = map(raveled, limits(self.problem.bounds, self.problem.positive, params))
+        self.box, self.like, self.height = Box(lower, upper, positive != 0), params, height
         self.problem = self._within(lower, upper)
         # An estimate that is not quite the optimum would widen every interval.
         result = run(self.problem, params, self.method)
@@ -76,6 +77,8 @@ class Walker:
 
     def walk(self, index: int, sign: int, reach: float, callback: Callback) -> Side:
         ray = self._ray(index, sign, reach)
+        if self.box.lower[index] == self.box.upper[index]:
+            return Side([self.center], ray.estimate, False, True)
         fits, failures, wall = [self.center], 0, math.inf
         while len(fits) < _MAX_FITS and failures < _MAX_FAILURES:
             inner, outer = self._bracket(fits)
@@ -151,10 +154,15 @@ class Walker:
         for start in starts:
             clipped = unraveled(np.clip(start, lower, upper), self.like)
             results.append(run(problem, clipped, self.method, callback))
-            if results[-1].converged:
+            if _is_least(results[-1]):
                 break
         best = min(results, key=lambda result: result.objective)
         if not math.isfinite(best.objective):
             return None
         height = math.sqrt(2 * max(best.objective - self.center.objective, 0))
-        return Fit(distance, height, raveled(best.params), best.objective, results[-1].converged)
+        return Fit(distance, height, raveled(best.params), best.objective, _is_least(results[-1]))
+
+
+def _is_least(result: Result) -> bool:
+    """A profile needs only the objective, which has a limit where another parameter has none."""
+    return result.converged or result._reason == PLATEAU

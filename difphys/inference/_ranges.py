@@ -4,24 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from difphys._errors import InputError
 from difphys.core._inputs import as_floats, broadcast
 from difphys.core._problem import Problem, limits
 from difphys.linalg._tree import PyTree
+from difphys.optimize._kernels import raveled
 
 _FACTOR = 100  # around a positive start with no bounds
 _SPAN = 1e-6  # the least of a logarithmic range, over its top, where the bound below is zero
-
-
-def raveled(values: PyTree) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(values)]).astype(float)
-
-
-def unraveled(values: np.ndarray, like: PyTree) -> PyTree:
-    flat, unravel = ravel_pytree(like)
-    return unravel(jax.device_put(values.astype(flat.dtype)))
 
 
 class Box(NamedTuple):

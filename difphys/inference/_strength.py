@@ -197,9 +197,11 @@ def _expected_loss(problem: Problem, m: PyTree) -> float:
     loss: Any = problem.loss
     if not isinstance(loss, LeastSquares):
         raise InputError("This loss is not a LeastSquares, so give `target`: its expected value.")
+    if loss.noise is None:
+        raise InputError("The discrepancy principle needs the noise level; give it, or a `target`.")
     like = jax.eval_shape(lambda m: loss.residual(problem.model(m), m), m)
     random, total = np.random.default_rng(0), 0.0
     for _ in range(_PROBES):
         signs = jax.tree.map(lambda r: jnp.asarray(random.choice([-1, 1], r.shape), r.dtype), like)
-        total += float(tree.dot(signs, loss.weight(signs)))
+        total += float(tree.dot(signs, loss.weight(loss.present(signs))))
     return total / _PROBES / 2

@@ -14,7 +14,7 @@ from difphys.optimize._kernels import Box, raveled, unraveled
 from difphys.optimize._quadratic import Array, Quadratic, Region, dense_algebra, minimizer
 from difphys.optimize._steps import Step
 
-_FADE = 0.5  # of the largest sensitivity that a parameter has had, in each step
+_FADE = 0.5  # in each step, of the size that a parameter has had
 _COLLAPSE = 0.01
 _MAX_PARAMS = 100
 _MAX_SENSITIVITIES = 50_000_000  # numbers
@@ -34,17 +34,18 @@ class Dense(NamedTuple):
 
     model: Quadratic
     metric: Array
+    sizes: Array
     box: Box
 
     @classmethod
     def blank(cls, box: Box) -> "Dense":
         xp = namespace(box)
         zeros = xp.zeros_like(box.lower)
-        return cls(Quadratic(xp.diag(zeros), zeros), zeros, box)
+        return cls(Quadratic(xp.diag(zeros), zeros), zeros, zeros, box)
 
     @dense_algebra()
     def moved(
-        self, params: PyTree, gradient: PyTree, in_basis: Callable[[Array], Array], refine: bool
+        self, params: PyTree, gradient: PyTree, objective: Any, in_basis: Callable[[Array], Array], refine: bool
     ) -> "Dense":
         """The model at the next point. `in_basis(B)` gives `B H B'` there."""
         x, g, eps = raveled(params), raveled(gradient), tree.epsilon(params)
@@ -57,7 +58,10 @@ class Dense(NamedTuple):
         own = xp.where(model.scale > 0, model.scale, xp.sqrt(abs(g) / sizes))
         # Logarithms share one scale, so that the damping falls on those that the data barely see.
         own = xp.where(positive, xp.max(own * positive), own)
-        return Dense(model, xp.maximum(own, _FADE * self.metric), self.box)
+        # A parameter that the data barely see must not be free to go anywhere.
+        recent = xp.maximum(abs(x), _FADE * self.sizes)
+        least = xp.where(positive | (recent == 0), 0, xp.sqrt(2 * abs(objective)) / recent)
+        return Dense(model, xp.maximum(own, least), recent, self.box)
 
     @dense_algebra()
     def step(self, params: PyTree, gradient: PyTree, objective: Any, radius: Any) -> Step:

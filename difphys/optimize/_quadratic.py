@@ -121,7 +121,7 @@ def minimizer(
         problem = root * s.free, slope(held) * s.free, abs(objective), limit, region.radius
         target = held + s.free * _damped(*problem, eps, patient)
         clipped = xp.clip(target, lower, upper)
-        outside = clipped != target
+        outside = (target < lower) | (target > upper)
         shares = xp.where(outside, (clipped - s.y) / (target - s.y), 1)
         # Clipping finds many bounds at once, but only stopping at the first is sure to descend.
         blocking = outside & (shares <= shares.min())

@@ -1,0 +1,45 @@
+"""The noise level of a `LeastSquares` that was given none, from its residual."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from difphys._errors import InputError
+from difphys.core._losses import LeastSquares
+from difphys.core._problem import Problem
+from difphys.linalg import _tree as tree
+from difphys.linalg._jacobian import probe
+from difphys.linalg._tree import PyTree
+
+
+def lacks_noise(problem: Problem) -> bool:
+    return isinstance(problem.loss, LeastSquares) and problem.loss.noise is None
+
+
+def with_noise(problem: Problem, noise: float) -> Problem:
+    level = jnp.asarray(noise, tree.dtype(problem.loss.data))
+    return eqx.tree_at(lambda p: p.loss.noise, problem, level, is_leaf=lambda x: x is None)
+
+
+def estimate_noise(loss: LeastSquares, state: PyTree, params: PyTree, fitted: float) -> float:
+    """The root of the sum of squares over the data's count, less the `fitted` degrees of freedom."""
+    length, count = map(float, _residual(loss, state, params))
+    if not count - fitted > 0.5:
+        raise InputError(
+            f"The noise cannot be estimated, since the fit uses up all {count:.0f} data. Give "
+            "`LeastSquares` the noise level."
+        )
+    # Data that the model fits exactly would have an infinite weight.
+    rounding = tree.epsilon(state) * float(tree.max_abs(loss.data)) or tree.epsilon(state)
+    return length / (count - fitted) ** 0.5 or rounding
+
+
+@eqx.filter_jit
+def _residual(loss: LeastSquares, state: PyTree, params: PyTree) -> tuple[Array, Array]:
+    """Its length, and the number of data that are present and have some weight."""
+    r = loss.residual(state, params)
+    weighted = loss.weight(loss.present(jax.tree.map(lambda x: probe(x).reshape(x.shape), r)))
+    size = jnp.where(tree.max_abs(r) > 0, tree.max_abs(r), 1)
+    r = tree.scale(1 / size, r)
+    return size * jnp.sqrt(tree.dot(r, loss.weight(r))), sum(map(jnp.count_nonzero, jax.tree.leaves(weighted)))
