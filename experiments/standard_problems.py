@@ -18,7 +18,9 @@ TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 2000}
 
 def scipy_fit(residual, jacobian, start, **options):
     try:
-        return least_squares(lambda x: np.array(residual(x)), start, lambda x: np.array(jacobian(x)), **options).x
+        return least_squares(
+            lambda x: np.array(residual(x)), start, lambda x: np.array(jacobian(x)), **options
+        ).x
     except (ValueError, np.linalg.LinAlgError):  # the residual has overflowed
         return start
 

@@ -39,14 +39,21 @@ class Reduced(Transformable):
     _shared: list[PyTree]
 
     def __init__(
-        self, problem: Problem, m: PyTree, *, _point: Point | None = None, _first: tuple | None = None
+        self,
+        problem: Problem,
+        m: PyTree,
+        *,
+        _point: Point | None = None,
+        _first: tuple | None = None,
     ):
         if _point is None:
             m = as_floats(m, "The parameters")
             problem, _point, outcome = condensed(problem.prepare(m), m)._solved(m)
             warn_on_failure(outcome, _point.state)
         self.linearization = Linearization(problem, None, None, _point=_point)
-        self.value, self.gradient, self.adjoint, self._shared = _first or _first_order(self.linearization)
+        self.value, self.gradient, self.adjoint, self._shared = _first or _first_order(
+            self.linearization
+        )
 
     @property
     def problem(self) -> Problem:

@@ -47,7 +47,12 @@ class Dense:
 
     @classmethod
     def _of(
-        cls, scale: np.ndarray, values: np.ndarray, vectors: np.ndarray, floor: float, epsilon: float
+        cls,
+        scale: np.ndarray,
+        values: np.ndarray,
+        vectors: np.ndarray,
+        floor: float,
+        epsilon: float,
     ) -> Self:
         undetermined = np.sum(vectors[:, values < floor] ** 2, axis=1) > 100 * epsilon
         factor = scale[:, None] * vectors / np.sqrt(np.maximum(values, floor))
@@ -98,7 +103,9 @@ class LowRank:
         return self.free * self.prior.root(whitened)
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
-        return self._shrink(self.prior.transposed(self.free * vectors), (1 + self.eigenvalues) ** -0.5)
+        return self._shrink(
+            self.prior.transposed(self.free * vectors), (1 + self.eigenvalues) ** -0.5
+        )
 
     def variance(self) -> np.ndarray:
         size = self.vectors.shape[1]

@@ -15,18 +15,27 @@ from jax.flatten_util import ravel_pytree
 from difphys._errors import ConvergenceWarning, InputError
 from difphys._sharding import mesh_for, spread
 from difphys.core._condensed import condensed
-from difphys.core._model import Model, warn_on_failure
 from difphys.core._inputs import as_floats, is_concrete, require
+from difphys.core._model import Model, warn_on_failure
 from difphys.core._problem import Problem, limits
 from difphys.core._reduced import Reduced, as_rows
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
 from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs
-from difphys.linalg import _tree as tree
 from difphys.inference._noise import estimate_noise, lacks_noise, with_noise
+from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._dense_step import is_few
 from difphys.optimize._driver import minimize_part
-from difphys.optimize._kernels import Box, Kernels, Trial, attempt, differentiate, matrix, raveled, unraveled
+from difphys.optimize._kernels import (
+    Box,
+    Kernels,
+    Trial,
+    attempt,
+    differentiate,
+    matrix,
+    raveled,
+    unraveled,
+)
 from difphys.optimize._quadratic import Quadratic
 
 _FEW = 100
@@ -191,7 +200,9 @@ def _evaluate(problem: Problem, params: PyTree) -> tuple[Callable[[Any], np.ndar
     units = np.where(raveled(kernels(Box.of, params).positive) > 0, raveled(params), 1)
 
     def in_basis(basis: np.ndarray) -> np.ndarray:
-        return finite(np.asarray(kernels(matrix, trial.point, slope, basis / units, full=False), float))
+        return finite(
+            np.asarray(kernels(matrix, trial.point, slope, basis / units, full=False), float)
+        )
 
     first = trial.objective, unraveled(raveled(slope.gradient) / units, params), *slope[2:]
     return in_basis, Reduced(kernels.problem, None, _point=trial.point, _first=first)
@@ -245,11 +256,19 @@ def _is_cheap(reduced: Reduced) -> bool:
 
 def _dense(reduced: Reduced, in_basis: Callable, full: bool, free: np.ndarray) -> Dense:
     eps, x = tree.epsilon(reduced.params), raveled(reduced.params)
-    if not full and hasattr(reduced.problem.loss, "curvature") and is_few(reduced.problem, reduced.params):
-        root, sizes = Quadratic.of(lambda basis: in_basis(basis * free), np.where(x != 0, abs(x), 1), eps)
+    if (
+        not full
+        and hasattr(reduced.problem.loss, "curvature")
+        and is_few(reduced.problem, reduced.params)
+    ):
+        root, sizes = Quadratic.of(
+            lambda basis: in_basis(basis * free), np.where(x != 0, abs(x), 1), eps
+        )
         gaussian = Dense.from_root(root[:, free], sizes[free], eps).among(free)
     else:
-        gaussian = Dense.from_precision(whole_matrix(reduced, full)[np.ix_(free, free)], eps).among(free)
+        gaussian = Dense.from_precision(whole_matrix(reduced, full)[np.ix_(free, free)], eps).among(
+            free
+        )
     if gaussian.undetermined.any():
         warnings.warn(
             f"The objective has no positive curvature along {gaussian.undetermined.sum()} of the "

@@ -42,4 +42,6 @@ def _residual(loss: LeastSquares, state: PyTree, params: PyTree) -> tuple[Array,
     weighted = loss.weight(loss.present(jax.tree.map(lambda x: probe(x).reshape(x.shape), r)))
     size = jnp.where(tree.max_abs(r) > 0, tree.max_abs(r), 1)
     r = tree.scale(1 / size, r)
-    return size * jnp.sqrt(tree.dot(r, loss.weight(r))), sum(map(jnp.count_nonzero, jax.tree.leaves(weighted)))
+    return size * jnp.sqrt(tree.dot(r, loss.weight(r))), sum(
+        map(jnp.count_nonzero, jax.tree.leaves(weighted))
+    )

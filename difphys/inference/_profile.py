@@ -11,9 +11,9 @@ import numpy as np
 
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.core._problem import Problem
-from difphys.inference._profile_walk import Side, Walker
 from difphys.inference._laplace import laplace
 from difphys.inference._noise import lacks_noise
+from difphys.inference._profile_walk import Side, Walker
 from difphys.inference._threads import side_by_side, usable_workers
 from difphys.linalg._tree import PyTree
 from difphys.optimize._driver import Callback, Result, check_start

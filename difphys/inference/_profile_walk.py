@@ -62,7 +62,9 @@ class Walker:
 
     def __init__(self, problem: Problem, params: PyTree, method: Method | None, height: float):
         self.problem, self.method = set_up(problem, params, method)
-        lower, upper, positive = map(raveled, limits(self.problem.bounds, self.problem.positive, params))
+        lower, upper, positive = map(
+            raveled, limits(self.problem.bounds, self.problem.positive, params)
+        )
         self.box, self.like, self.height = Box(lower, upper, positive != 0), params, height
         self.problem = self._within(lower, upper)
         # An estimate that is not quite the optimum would widen every interval.

@@ -259,10 +259,17 @@ def _in_coordinates(at: Coordinates, matrix: Array, gradient: PyTree, full: bool
 
 
 def _dense_step(
-    problem: Problem, at: Coordinates, matrix: Array, gradient: PyTree, objective: Array, radius: Array
+    problem: Problem,
+    at: Coordinates,
+    matrix: Array,
+    gradient: PyTree,
+    objective: Array,
+    radius: Array,
 ) -> Step:
     blank, gradient = Dense.blank(Box.of(problem, at.params)), at.movable(gradient)
-    dense = blank.moved(at.params, gradient, objective, lambda basis: basis @ matrix @ basis.T, refine=False)
+    dense = blank.moved(
+        at.params, gradient, objective, lambda basis: basis @ matrix @ basis.T, refine=False
+    )
     step = dense.step(at.params, gradient, objective, radius)
     return jax.tree.map(lambda x, like: x.astype(like.dtype), step, Step.zero(at.params))
 

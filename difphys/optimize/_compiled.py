@@ -14,7 +14,9 @@ from difphys.optimize._kernels import Kernels, attempt
 from difphys.optimize._method import Method
 
 
-def compile_method(method: Method, problem: Problem, params: PyTree, kernels: Kernels | None = None) -> tuple[Any, Any]:
+def compile_method(
+    method: Method, problem: Problem, params: PyTree, kernels: Kernels | None = None
+) -> tuple[Any, Any]:
     """`init(params)` and `step(state)`. The problem is taken apart once, which would cost more than
     a small problem's step if it were done on every call."""
     arrays, rest = take_apart((method, problem))

@@ -47,7 +47,9 @@ class Coordinates(eqx.Module):
 
     def movable(self, gradient: PyTree) -> PyTree:
         """Without the parts of parameters that equal bounds hold."""
-        return jax.tree.map(lambda g, a, b: jnp.where(a < b, g, 0), gradient, self.lower, self.upper)
+        return jax.tree.map(
+            lambda g, a, b: jnp.where(a < b, g, 0), gradient, self.lower, self.upper
+        )
 
     def move(self, step: PyTree) -> PyTree:
         """The parameters after a step, projected onto the bounds."""
@@ -87,4 +89,6 @@ class Coordinates(eqx.Module):
 
     def relative_size(self, step: PyTree) -> Array:
         """The largest change of a parameter, beside that parameter."""
-        return tree.max_abs(self._either(lambda m, z: z, lambda m, z: jnp.where(z == 0, 0, z / m), step))
+        return tree.max_abs(
+            self._either(lambda m, z: z, lambda m, z: jnp.where(z == 0, 0, z / m), step)
+        )

@@ -12,10 +12,9 @@ from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import MAX_LOG_STEP
 from difphys.optimize._kernels import Box, raveled, unraveled
 from difphys.optimize._quadratic import Array, Quadratic, Region, dense_algebra, minimizer
-from difphys.optimize._steps import Step
+from difphys.optimize._steps import COLLAPSE, Step, rough_lengths
 
 _FADE = 0.5  # in each step, of the size that a parameter has had
-_COLLAPSE = 0.01
 _MAX_PARAMS = 100
 _MAX_SENSITIVITIES = 50_000_000  # numbers
 
@@ -45,13 +44,19 @@ class Dense(NamedTuple):
 
     @dense_algebra()
     def moved(
-        self, params: PyTree, gradient: PyTree, objective: Any, in_basis: Callable[[Array], Array], refine: bool
+        self,
+        params: PyTree,
+        gradient: PyTree,
+        objective: Any,
+        in_basis: Callable[[Array], Array],
+        refine: bool,
     ) -> "Dense":
         """The model at the next point. `in_basis(B)` gives `B H B'` there."""
         x, g, eps = raveled(params), raveled(gradient), tree.epsilon(params)
         xp, (lower, upper, positive) = namespace(x, g, self), self.box
         sizes = xp.where(positive | (x == 0), 1, abs(x))
         lengths = xp.where(self.metric > 0, 1 / self.metric, sizes)
+        lengths = rough_lengths(lengths, g, objective, eps)
         movable = lower < upper
         model = Quadratic.of(lambda basis: in_basis(basis * movable), lengths, eps, refine)
         # Without curvature, the natural step is one of the parameter's own size.
@@ -92,9 +97,12 @@ class Dense(NamedTuple):
         return xp.linalg.norm(xp.where(held | (g == 0), 0, g / self.metric))
 
     @dense_algebra()
-    def has_leapt(self, before: "Dense", step: PyTree) -> Any:
-        """Whether the step has taken a parameter to where the data hardly see it any more."""
-        share = abs(raveled(step)) * before.model.scale
-        xp = namespace(share, self)
-        lost = self.model.scale < _COLLAPSE * before.model.scale
-        return xp.any(lost & ~self.box.positive & (share > 0.01 * xp.linalg.norm(share)))
+    def has_leapt(self, before: "Dense", step: PyTree, bold: Any) -> Any:
+        """Whether the step has taken a parameter to where the data hardly see it any more; or, if
+        it is `bold`, further than that parameter's own size."""
+        z = abs(raveled(step))
+        xp, share = namespace(z, self, bold), z * before.model.scale
+        lost = self.model.scale < COLLAPSE * before.model.scale
+        lost &= share > 0.01 * xp.linalg.norm(share)
+        far = bold & (z > before.sizes) & (before.sizes > 0)
+        return xp.any((lost | far) & ~self.box.positive)

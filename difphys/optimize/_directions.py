@@ -38,7 +38,11 @@ def updated(metric: Array, step: Array, change: Array) -> Array:
     expected, found = times(step, image), times(step, change)
     share = jnp.where(found < 0.2 * expected, 0.8 * expected / (expected - found), 1)
     change = share * change + (1 - share) * image
-    new = metric - jnp.outer(image / expected, image) + jnp.outer(change / times(step, change), change)
+    new = (
+        metric
+        - jnp.outer(image / expected, image)
+        + jnp.outer(change / times(step, change), change)
+    )
     return jnp.where(tree.all_finite(new), new, metric)
 
 

@@ -131,7 +131,10 @@ def run(
     keeper = checkpoints or running()
     keeping = keeper.slot(problem, params, method) if keeper else contextlib.nullcontext()
     with contextlib.ExitStack() as stack:
-        slot, show = stack.enter_context(keeping), stack.enter_context(progress_line(type(method).__name__, progress))
+        slot, show = (
+            stack.enter_context(keeping),
+            stack.enter_context(progress_line(type(method).__name__, progress)),
+        )
         fit = _Fit(problem, params, method, stack)
         fit.resume(slot and slot.restore(fit.now.state, fit.init))
 
@@ -139,7 +142,9 @@ def run(
             if slot is not None:
                 slot.note(fit.now)
             show(fit.now.history[-1])
-            return bool(callback and callback(thaw(fit.now.state.iterate.params), fit.now.history[-1]))
+            return bool(
+                callback and callback(thaw(fit.now.state.iterate.params), fit.now.history[-1])
+            )
 
         try:
             reason = fit.finish(after_step, interrupted or threading.Event())
@@ -155,7 +160,9 @@ def run(
 class _Fit:
     """A method's steps, the verdict on where they end, and the ways to go on from there."""
 
-    def __init__(self, problem: Problem, start: PyTree, method: Method, stack: contextlib.ExitStack):
+    def __init__(
+        self, problem: Problem, start: PyTree, method: Method, stack: contextlib.ExitStack
+    ):
         self.start, self.method, self._stack = start, method, stack
         self._compile(problem._with_model(problem.model._hasty()))
         self.now = Progress(self.init(start), 0, [], [])
@@ -170,7 +177,9 @@ class _Fit:
             for failure in stored.fallbacks:
                 self._fall_back(failure)
             self.now = stored
-        self._began = time.perf_counter() - (self.now.history[-1]["seconds"] if self.now.length else 0)
+        self._began = time.perf_counter() - (
+            self.now.history[-1]["seconds"] if self.now.length else 0
+        )
 
     def finish(self, after_step: Callable[[], bool], interrupted: threading.Event) -> int:
         """Why the fit has ended. `after_step` returns whether to stop."""
@@ -185,7 +194,11 @@ class _Fit:
                 return reasons.OUT_OF_STEPS
             state = self.step(self._fresh or self.now.state)
             failure = int(state.iterate.status)
-            if not self.now.length and failure in model_status.MESSAGES and self._fall_back(failure):
+            if (
+                not self.now.length
+                and failure in model_status.MESSAGES
+                and self._fall_back(failure)
+            ):
                 self._fresh = self.init(self.start)
                 continue
             self.now, self._fresh, self.answer = _advance(self.now, state, self._began), None, None
@@ -228,9 +241,16 @@ class _Fit:
 
     def result(self, reason: int) -> Result:
         history, problem = self.now.history, self.problem
-        path = jax.tree.map(lambda *leaves: np.stack(leaves), *self.now.path) if self.now.path else None
+        path = (
+            jax.tree.map(lambda *leaves: np.stack(leaves), *self.now.path)
+            if self.now.path
+            else None
+        )
         missing = int(getattr(problem.loss, "num_missing", None) or 0)
-        note = f" {missing:,} missing {'value was' if missing == 1 else 'values were'} left out." * (missing > 0)
+        note = (
+            f" {missing:,} missing {'value was' if missing == 1 else 'values were'} left out."
+            * (missing > 0)
+        )
         cause = reasons.explain(reason, self.start)
         if not math.isfinite(history[0]["objective"]):
             message = f"Failed at the start: {cause}.{note}"
@@ -248,7 +268,10 @@ class _Fit:
 def _advance(now: Progress, state: Any, began: float) -> Progress:
     iterate = state.iterate
     scalars = {"objective": iterate.objective, "gradient_norm": iterate.gradient_norm}
-    numbers = {name: value.item() for name, value in (scalars | dict(sorted(iterate.details.items()))).items()}
+    numbers = {
+        name: value.item()
+        for name, value in (scalars | dict(sorted(iterate.details.items()))).items()
+    }
     record = {"step": len(now.history), **numbers, "seconds": time.perf_counter() - began}
     now.history.append(record)
     if tree.size(iterate.params) <= _MAX_PATH_PARAMS:

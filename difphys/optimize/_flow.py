@@ -50,6 +50,7 @@ class _State(NamedTuple):
     station: Station
     retraction: Retraction
     start: Array
+    natural: Array
     length: Array  # of the next step
     best: tuple[Array, Array, Array]  # the parameters, state and objective, on the manifold
 
@@ -170,11 +171,11 @@ class Flow(Method):
         zero = jnp.zeros((), state.dtype)
         iterate = self._iterate(field, station, zero, jnp.int32(0))
         best = start, state, zero + jnp.inf
-        return _State(iterate, station, field.retraction, start, zero + 1, best)
+        return _State(iterate, station, field.retraction, start, field.natural, zero + 1, best)
 
     def step(self, problem: Problem, state: _State) -> _State:
         landscape = Landscape(problem, state.iterate.params)
-        field = self._field(landscape, state.retraction, state.start)
+        field = self._field(landscape, state.retraction, state.start, state.natural)
         first = jnp.isinf(state.station.initial_norm)
         accuracy = self.accuracy.astype(landscape.dtype)
         large = state.station.at.state.size > _LARGE_STATE
@@ -189,12 +190,16 @@ class Flow(Method):
             otherwise=reasons.STALLED,
         )
         station = leg.station._replace(status=status)
+        calibrated, beginning = field.calibrated(station)
+        natural, station = tree.select(
+            first, (calibrated.natural, beginning), (state.natural, station)
+        )
         time = state.iterate.details["time"] + jnp.where(first, 0, leg.duration)
-        length = jnp.where(first, _first_length(field, station, accuracy), leg.next_length)
+        length = jnp.where(first, _first_length(calibrated, station, accuracy), leg.next_length)
         better = near & (at.objective < state.best[2])
         best = tree.select(better, (at.params, at.state, at.objective), state.best)
         iterate = self._iterate(field, station, time, leg.rejected)
-        return _State(iterate, station, state.retraction, state.start, length, best)
+        return _State(iterate, station, state.retraction, state.start, natural, length, best)
 
     def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny:
         return Scrutiny((self.tolerance or 0) * gained)
@@ -220,13 +225,27 @@ class Flow(Method):
             return NewtonRetraction()
         return ResidualRetraction(landscape, params, state)
 
-    def _field(self, landscape: Landscape, retraction: Retraction, start: Array) -> Field:
+    def _field(
+        self,
+        landscape: Landscape,
+        retraction: Retraction,
+        start: Array,
+        natural: Array | None = None,
+    ) -> Field:
+        natural = jnp.full_like(start, jnp.inf) if natural is None else natural
         lead = None
         if isinstance(self.retraction, str) and self.retraction == "adaptive":
             implicit = isinstance(self.solver, diffrax.AbstractImplicitSolver)
             lead = _LEAD if self.solver is None else _IMPLICIT_LEAD if implicit else _EXPLICIT_LEAD
         return Field(
-            landscape, retraction, start, self.damping, self.direction, lead, self.tolerance
+            landscape,
+            retraction,
+            start,
+            natural,
+            self.damping,
+            self.direction,
+            lead,
+            self.tolerance,
         )
 
     def _iterate(self, field: Field, station: Station, time: Array, rejected: Array) -> Iterate:

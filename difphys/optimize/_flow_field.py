@@ -1,5 +1,6 @@
 """The flow's vector field, what it carries from step to step, and when it has come to rest."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -47,6 +48,7 @@ class Field(eqx.Module):
     landscape: Landscape
     retraction: Retraction
     start: Array
+    natural: Array  # the change of each parameter that would have mattered there; infinite if none
     damping: Array
     direction: str = eqx.field(static=True)
     lead: float | None = eqx.field(static=True)
@@ -108,8 +110,20 @@ class Field(eqx.Module):
         landscape = self.landscape
         own = jnp.maximum(jnp.abs(jax.lax.stop_gradient(params)), jnp.abs(self.start) / 10)
         peers = _largest_of_leaf(landscape.as_params(own), landscape)
-        sizes = jnp.where(peers > 0, jnp.maximum(own, peers / 10), 1)
+        # The entries of one array may differ in their units, and a zero has none.
+        least = jnp.minimum(jnp.where(peers > 0, peers / 10, 1), self.natural)
+        sizes = jnp.maximum(
+            own, jnp.where((self.start == 0) & (self.natural < jnp.inf), self.natural, least)
+        )
         return jnp.where(flat(landscape.coordinates(params).positive), 1, sizes)
+
+    def calibrated(self, station: Station) -> tuple["Field", Station]:
+        """With the natural sizes that this station, the first, shows; and the station under them."""
+        at = station.at
+        natural = jnp.sqrt(2 * jnp.abs(at.objective)) / jnp.sqrt(jnp.diag(at.matrix))
+        field = dataclasses.replace(self, natural=jnp.where(natural > 0, natural, jnp.inf))
+        metric = field.metric(at)
+        return field, station._replace(metric=metric, direction=field.descent(at, metric))
 
     def scales(self, at: Expansion) -> Array:
         """The same for the state, leaf by leaf, since fields may differ in their units."""
@@ -180,6 +194,8 @@ class Field(eqx.Module):
         slight &= distance <= eps**0.3
         unmoved = jnp.max(jnp.abs(step) / self.sizes(at.params)) <= eps**0.6
         vain = jnp.where(slight, at.objective >= old.at.objective, unmoved & ~closer)
+        # Where the matrix misses much of the curvature, it promises a gain even at the minimum.
+        vain |= feasible & (old.at.objective - at.objective <= eps**0.7 * jnp.abs(at.objective))
         far, residual = distance > _FAR, tree.norm(at.residual)
         if self.lead is not None:  # a retraction that is meant to lead, and gains nothing
             vain |= far & (residual >= (1 - 1e-6) * old.least)
@@ -203,7 +219,9 @@ class Field(eqx.Module):
         g_on, g_off = self.descent(on, metric), self.descent(off, self.metric(off))
         drift = times(times(g_off, off.sensitivity - on.sensitivity), mass * gap) / square
         along = times(metric, g_on)
-        coupling = jnp.where(g_on.any(), times(along, g_on - g_off) ** 2 / times(along, g_on) / square, 0)
+        coupling = jnp.where(
+            g_on.any(), times(along, g_on - g_off) ** 2 / times(along, g_on) / square, 0
+        )
         decay = times(self.retraction.pull(on) - self.retraction.pull(off), mass * gap) / square
         return jnp.where(square > 0, (drift + coupling / 4) / decay, 0)
 

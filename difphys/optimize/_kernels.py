@@ -74,12 +74,16 @@ class Trial(NamedTuple):
     slope: Array  # the objective's change over the step, to first order
 
 
-def attempt(problem: Problem, params: PyTree, step: PyTree, length: Array, gradient: PyTree) -> Trial:
+def attempt(
+    problem: Problem, params: PyTree, step: PyTree, length: Array, gradient: PyTree
+) -> Trial:
     """Solve the model after a fraction of a step."""
     at = Coordinates(problem, params)
     moved = at.move(tree.scale(length, step))
     point, outcome = forward(problem.model, moved)
-    return Trial(point, problem._value(point.state, moved), outcome, tree.dot(gradient, at.step_to(moved)))
+    return Trial(
+        point, problem._value(point.state, moved), outcome, tree.dot(gradient, at.step_to(moved))
+    )
 
 
 class Slope(NamedTuple):
@@ -107,7 +111,9 @@ def reduced_at(problem: Problem, point: Point, slope: Slope) -> Reduced:
 def matrix(problem: Problem, point: Point, slope: Slope, basis: Array, *, full: bool) -> Array:
     """`B H B'` for the rows B of the basis, which are steps to first order."""
     flat, unravel = ravel_pytree(Coordinates(problem, point.params).scale)
-    return reduced_at(problem, point, slope).projected(jax.vmap(unravel)((basis * flat).astype(flat.dtype)), full)
+    return reduced_at(problem, point, slope).projected(
+        jax.vmap(unravel)((basis * flat).astype(flat.dtype)), full
+    )
 
 
 def product(
@@ -144,5 +150,8 @@ def unraveled(flat: Any, like: PyTree) -> PyTree:
     parts = namespace(flat).split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
     with np.errstate(over="ignore"):
         return structure.unflatten(
-            [part.reshape(leaf.shape).astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
+            [
+                part.reshape(leaf.shape).astype(leaf.dtype)
+                for part, leaf in zip(parts, leaves, strict=True)
+            ]
         )

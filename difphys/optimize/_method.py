@@ -19,7 +19,7 @@ from difphys.optimize._kernels import Kernels
 RUNNING = model_status.OK
 SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE = range(10, 14)
 STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED, UNSOLVED_STEP = range(20, 26)
-INTERRUPTED, PLATEAU, UNCONFIRMED = range(26, 29)
+INTERRUPTED, PLATEAU, UNCONFIRMED, CANCELLATION = range(26, 30)
 
 CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE)
 MESSAGES = {
@@ -49,6 +49,10 @@ MESSAGES = {
     UNCONFIRMED: (
         "the method keeps stopping short of points that are lower; the objective may be rough, "
         "or have no minimum, or a derivative may be wrong (run `difphys.check`)"
+    ),
+    CANCELLATION: (
+        "the parameters' effects cancel so nearly that rounding hides the answer; subtract a "
+        "reference from inputs that lie far from zero, such as time stamps"
     ),
     STOPPED: "the callback stopped the fit",
     INTERRUPTED: "the fit was interrupted, and this is its best point so far",
@@ -97,6 +101,7 @@ class Scrutiny(NamedTuple):
     thorough: bool = True  # or else only Newton's step is tried
     preconditioner: Any = None  # as `GaussNewton` takes these two
     dense: bool | None = None
+    objective: float | None = None  # if the model's solution does not give this, nothing is tried
 
 
 class Method(eqx.Module):

@@ -7,6 +7,7 @@ from typing import ClassVar, Literal, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from difphys._errors import InputError
 from difphys._sharding import is_split
@@ -48,7 +49,12 @@ class _NewtonType(Method):
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         prior, method = problem.regularizer, super().prepare(problem, params)
         provided = self.preconditioner is not None or hasattr(prior, "precondition")
-        if prior is None or provided or self._is_dense(problem, params) or is_split((problem, params)):
+        if (
+            prior is None
+            or provided
+            or self._is_dense(problem, params)
+            or is_split((problem, params))
+        ):
             return method
         return dataclasses.replace(method, preconditioner=prior_inverse(prior, params))
 
@@ -73,7 +79,7 @@ class _NewtonType(Method):
         elif needs_scales(problem.regularizer, self.preconditioner):
             memory = step.value
         infinity = jnp.full_like(step.size, jnp.inf)
-        rules = no, infinity, (infinity, infinity), no, no | self._full, zero, zero
+        rules = no, infinity, (infinity, infinity), no, no | self._full, no, zero, zero
         return State(iterate, state, adjoint, step.value, memory, step, *rules)
 
     def stepper(self, kernels: Kernels) -> Stepper:
@@ -90,6 +96,10 @@ class _NewtonType(Method):
             return None
         leeway = max(10 * self.min_decrease * objective, (self.tolerance or 0) * gained)
         return Scrutiny(leeway, reason != reasons.SMALL_DECREASE, self.preconditioner, self.dense)
+
+    def restarted(self, fresh: State, old: State) -> State:
+        """To have stopped short counts against the model."""
+        return fresh._replace(full=old.full, poor=old.poor + np.int32(1))
 
     def answer(self, problem: Problem, state: State) -> Answer:
         return Answer(state.iterate.params, state.state, state.adjoint, state.iterate.objective)

@@ -22,8 +22,8 @@ from difphys.optimize._dense_step import Dense
 from difphys.optimize._kernels import Kernels, Slope, Trial, attempt, differentiate, matrix, product
 from difphys.optimize._krylov_step import Effort, krylov_direction
 from difphys.optimize._method import Iterate
-from difphys.optimize._scales import find_scales
-from difphys.optimize._steps import Step, is_sufficient, next_radius, shorter
+from difphys.optimize._scales import find_scales, has_leapt
+from difphys.optimize._steps import Step, is_sufficient, next_radius, rough_lengths, shorter
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
 _MAX_TRIALS, _TRIALS_AT_ROUNDING = 40, 3
@@ -43,6 +43,7 @@ class State(NamedTuple):
     initial: tuple[Any, Any]  # the gradient's norm at the start, and that in the problem's units
     slow: Any  # whether the last step fell short of `min_decrease`
     full: Any  # whether the model is Newton's
+    far: Any  # whether the step is longer than some parameter
     poor: Any  # how many steps this model has predicted poorly
     steps: Any
 
@@ -81,7 +82,9 @@ class Stepper:
         new = cond(
             is_sufficient(trial.objective, before, trial.slope) & (trial.status == OK),
             lambda: self._arrive(s, trial),
-            lambda: self._retreat(s, trial, shorter(s.length, trial.objective, before, trial.slope)),
+            lambda: self._retreat(
+                s, trial, shorter(s.length, trial.objective, before, trial.slope)
+            ),
         )
         return new._replace(trials=s.trials + 1)
 
@@ -95,7 +98,9 @@ class Stepper:
             step = old.memory.step(params, old.gradient, objective, radius)
             new, promise, length = old._replace(step=step, radius=radius), step.promise, s.length
         limit = namespace(old.slight).where(old.slight, _TRIALS_AT_ROUNDING, _MAX_TRIALS)
-        hopeful = ~first & (s.trials + 1 < limit) & (promise > tree.epsilon(params) * abs(objective))
+        hopeful = (
+            ~first & (s.trials + 1 < limit) & (promise > tree.epsilon(params) * abs(objective))
+        )
         reason = first_that_holds(
             (hopeful, reasons.RUNNING),
             (first & (trial.status != OK), trial.status),
@@ -111,7 +116,10 @@ class Stepper:
         old, objective, slope = s.state, trial.objective, self.kernels(differentiate, trial.point)
         xp, norm, first = namespace(objective), on_host(slope.norm), old.steps == 0
         dense, globalization = isinstance(old.memory, Dense), self.method.globalization
-        decrease, least = old.iterate.objective - objective, self.method.min_decrease * abs(objective)
+        decrease, least = (
+            old.iterate.objective - objective,
+            self.method.min_decrease * abs(objective),
+        )
         gain, radius = decrease / old.step.promise, old.radius
         if globalization == "trust-region" or (dense and globalization is None):
             radius = next_radius(radius, old.step.size, s.length, gain)
@@ -130,15 +138,21 @@ class Stepper:
             new = self._with_model(new, ~first & ((s.trials > 0) | (abs(gain - 1) > 0.5)), decrease)
         # One step may gain little because it overshot, and then it had promised more.
         settled = new.slow & (old.slow | (old.step.promise < least))
+        inexact = abs(gain - 1) > tree.epsilon(old.gradient) ** 0.4
         if dense:
             new, scaled, change = self._dense(new, trial, slope)
-            leapt = new.memory.has_leapt(old.memory, old.step.value) & ~old.slight
+            # Only a model that has proved exact may take the start far from where the user put it.
+            bold = (old.steps == 1) & inexact
+            leapt = new.memory.has_leapt(old.memory, old.step.value, bold) & ~old.slight
         else:
             # Spares a last long solve, which would only show that nothing is left to gain.
             expected = 10 * old.step.promise * (norm / old.iterate.gradient_norm) ** 2
-            spent = ~first & (s.length == 1) & judge_step(new.iterate.params, objective, expected, 1)[0]
+            spent = (
+                ~first & (s.length == 1) & judge_step(new.iterate.params, objective, expected, 1)[0]
+            )
             skip = settled | (spent & (not self.stops_early))
-            (new, scaled, change), leapt = self._krylov(new, trial, slope, skip), False
+            new, leapt = self._rescaled(new, trial, slope, ~skip, old.far & inexact)
+            new, scaled, change = self._krylov(new, trial, slope, skip | leapt)
         new = self._judged(new, settled, scaled, change)
         return cond(
             leapt,
@@ -173,21 +187,38 @@ class Stepper:
         sizes = dense.scaled_norm(params, gradient), dense.relative_size(params, step.value)
         return state._replace(memory=dense, step=step), *sizes
 
-    def _krylov(self, state: State, trial: Trial, slope: Slope, skip: Any) -> tuple[State, Any, Any]:
-        def rescale() -> PyTree:
-            times = functools.partial(self._by_model, state, product, trial.point, slope)
-            return find_scales(times, state.memory, self.kernels(_sizes, state.iterate.params))
+    def _rescaled(
+        self, state: State, trial: Trial, slope: Slope, wanted: Any, bold: Any
+    ) -> tuple[State, Any]:
+        """The scales are found anew ever more rarely, and after a `bold` step, which they show to
+        have leapt or not."""
+        if (before := state.memory) is None:
+            return state, np.False_
 
+        def rescale() -> tuple[PyTree, Any]:
+            times = functools.partial(self._by_model, state, product, trial.point, slope)
+            lengths = self.kernels(_lengths, *state.iterate[:2], state.gradient)
+            after = find_scales(times, before, lengths)
+            return after, bold & on_host(has_leapt(before, after, state.step.value))
+
+        due = (state.steps & (state.steps - 1) == 0) | (state.steps % 16 == 0)
+        scales, leapt = cond(wanted & (due | bold), rescale, lambda: (before, np.False_))
+        return state._replace(memory=scales), leapt
+
+    def _krylov(
+        self, state: State, trial: Trial, slope: Slope, skip: Any
+    ) -> tuple[State, Any, Any]:
         method, scales = self.method, state.memory
-        if scales is not None:
-            due = (state.steps & (state.steps - 1) == 0) | (state.steps % 16 == 0)
-            scales = cond(due & ~skip, rescale, lambda: state.memory)
         flat = gradient_is_small(state.iterate.gradient_norm, state.initial[0], method.tolerance)
-        limits = _typed_like([method.tolerance or 0, state.radius, state.initial[1]], [state.step.size] * 3)
+        limits = _typed_like(
+            [method.tolerance or 0, state.radius, state.initial[1]], [state.step.size] * 3
+        )
         effort = Effort(skip, flat, *limits, method.max_krylov_iterations)
         arrays = trial.point, slope, state.step.value, scales, effort
-        step, *sizes = self._by_model(state, krylov_direction, *arrays, preconditioner=method.preconditioner)
-        return state._replace(memory=scales, step=Step(step.value, *on_host(step[1:]))), *on_host(sizes)
+        step, *sizes = self._by_model(
+            state, krylov_direction, *arrays, preconditioner=method.preconditioner
+        )
+        return state._replace(step=Step(step.value, *on_host(step[1:]))), *on_host(sizes)
 
     def _judged(self, state: State, settled: Any, scaled: Any, change: Any) -> State:
         """`scaled` is the gradient's norm in the problem's own units, and `change` the next step's
@@ -206,11 +237,12 @@ class Stepper:
         )
         details = details | {"krylov_iterations": state.step.iterations}
         iterate = Iterate(params, objective, norm, reason, details)
-        return state._replace(iterate=iterate, slight=slight, initial=initial)
+        return state._replace(iterate=iterate, slight=slight, initial=initial, far=change > 1)
 
 
-def _sizes(problem: Problem, params: PyTree) -> PyTree:
-    return Coordinates(problem, params).sizes
+def _lengths(problem: Problem, params: PyTree, objective: Any, gradient: PyTree) -> PyTree:
+    rough = functools.partial(rough_lengths, objective=objective, eps=tree.epsilon(params))
+    return jax.tree.map(rough, Coordinates(problem, params).sizes, gradient)
 
 
 def _scalars_on_host(state: State) -> State:
@@ -226,6 +258,8 @@ def _typed_like(new: Any, old: Any) -> Any:
     def cast(value: Any, like: Any) -> Any:
         if not isinstance(value, jax.Array):
             return np.asarray(value, like.dtype)
-        return value if value.dtype == like.dtype and not value.weak_type else value.astype(like.dtype)
+        return (
+            value if value.dtype == like.dtype and not value.weak_type else value.astype(like.dtype)
+        )
 
     return jax.tree.map(cast, new, old)

@@ -57,7 +57,11 @@ class Optax(Method):
         iterate = Iterate.unevaluated(params, dtype)
         position, infinity = _origin(problem, params).step_to(params), iterate.objective
         return _State(
-            iterate, position, self.optimizer.init(position), (params, infinity), infinity
+            iterate,
+            position,
+            self.optimizer.init(position),
+            (params, infinity),
+            jnp.zeros_like(infinity),
         )
 
     def step(self, problem: Problem, state: _State) -> _State:
@@ -90,7 +94,7 @@ class Optax(Method):
         )
         position = origin.step_to(origin.move(optax.apply_updates(state.position, updates)))
         norm = problem.inner_product.dual_norm(gradient).astype(value.dtype)
-        initial_norm = jnp.where(jnp.isinf(state.initial_norm), norm, state.initial_norm)
+        initial_norm = jnp.where(first, jnp.maximum(norm, state.initial_norm), state.initial_norm)
         tolerance = tree.epsilon(params) ** 0.4 if self.tolerance is None else self.tolerance
         reason = first_that_holds(
             (outcome != OK, outcome),

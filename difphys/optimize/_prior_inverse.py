@@ -43,7 +43,9 @@ class PriorInverse(eqx.Module):
     semidefinite: bool = eqx.field(static=True)
     coupled: Array | None
 
-    def __call__(self, reduced: Reduced, scales: PyTree) -> tuple[Callable[[PyTree], PyTree], PyTree]:
+    def __call__(
+        self, reduced: Reduced, scales: PyTree
+    ) -> tuple[Callable[[PyTree], PyTree], PyTree]:
         """The inverse, and the inverse root of its diagonal. The parameters that are not coupled
         have their `scales` for that."""
         flat, unravel = ravel_pytree(reduced.params)

@@ -167,7 +167,9 @@ def _damped(
 
     def search() -> Array:
         least = floor**2 / 100
-        span = xp.log2(xp.maximum(xp.linalg.norm(g) / xp.minimum(limit.min(), radius), least) / least)
+        span = xp.log2(
+            xp.maximum(xp.linalg.norm(g) / xp.minimum(limit.min(), radius), least) / least
+        )
         shares = xp.linspace(0, 1, 33, dtype=g.dtype)
         rough = first_within(least * 2 ** (span * shares))[1]
         return first_within(rough * 2 ** (span / 32 * (shares - 1)))[0]

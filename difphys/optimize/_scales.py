@@ -15,6 +15,7 @@ from difphys.linalg._jacobian import signs
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 from difphys.optimize._prior_inverse import PriorInverse
+from difphys.optimize._steps import COLLAPSE
 
 _PROBES, _MAX_ROUNDS = 4, 12
 _BALANCED = 1e-3, 10.0  # the sizes that a row may have; a few random sums are often small
@@ -68,6 +69,20 @@ def _rescaled(scales: PyTree, rows: PyTree) -> tuple[PyTree, Array]:
     balanced = jax.tree.map(lambda r: (r == 0) | ((r > _BALANCED[0]) & (r < _BALANCED[1])), rows)
     new = jax.tree.map(lambda s, r: jnp.where(r > 0, s / jnp.sqrt(r), 0), scales, rows)
     return new, tree.all_true(balanced)
+
+
+@jax.jit
+def has_leapt(before: PyTree, after: PyTree, step: PyTree) -> Array:
+    """Whether the step has taken a parameter to where the data hardly see it any more."""
+    shares = jax.tree.map(lambda z, s: jnp.where(s > 0, abs(z) / s, 0), step, before)
+    least = tree.max_abs(shares) / 100
+    lost = jax.tree.map(
+        lambda old, new, share: (share > least) & ~((new > 0) & (COLLAPSE * new < old)),
+        before,
+        after,
+        shares,
+    )
+    return tree.max_abs(lost) > 0
 
 
 class Metric(NamedTuple):
@@ -125,7 +140,9 @@ def restraint(gradient: Array, positive: Array) -> Array:
 def _restrained(scale: Array, gradient: Array, size: Array, positive: Array) -> Array:
     """Without curvature, the natural step is one of the parameter's own size."""
     own = jnp.where(gradient != 0, jnp.sqrt(size) / jnp.sqrt(abs(gradient)), 0)
-    return jnp.where(scale > 0, scale / jnp.sqrt(1 + scale * restraint(gradient, positive) * scale), own)
+    return jnp.where(
+        scale > 0, scale / jnp.sqrt(1 + scale * restraint(gradient, positive) * scale), own
+    )
 
 
 def _corrections(at: Coordinates, scales: PyTree) -> PyTree:
@@ -135,7 +152,9 @@ def _corrections(at: Coordinates, scales: PyTree) -> PyTree:
     """
     sums = at.weight(tree.ones_like(scales))
     lumped = tree.all_true(jax.tree.map(lambda w: w > 1e-6 * jnp.max(abs(w), initial=0), sums))
-    logs = jax.tree.map(lambda s, w: jnp.log(s) + jnp.log(jnp.where(lumped, w, 1)) / 2, scales, sums)
+    logs = jax.tree.map(
+        lambda s, w: jnp.log(s) + jnp.log(jnp.where(lumped, w, 1)) / 2, scales, sums
+    )
 
     def mean(values: list[Array]) -> Array:
         total = sum(jnp.sum(jnp.where(jnp.isfinite(x), x, 0)) for x in values)
@@ -146,4 +165,6 @@ def _corrections(at: Coordinates, scales: PyTree) -> PyTree:
         return jnp.where(jnp.isfinite(own) & (off > math.log(_ALIKE)), own, common)
 
     level, given = jnp.nan_to_num(mean(jax.tree.leaves(logs))), at.weight.operator is not None
-    return jax.tree.map(lambda x: jnp.exp(near(x, near(mean([x]), level), given)).astype(x.dtype), logs)
+    return jax.tree.map(
+        lambda x: jnp.exp(near(x, near(mean([x]), level), given)).astype(x.dtype), logs
+    )

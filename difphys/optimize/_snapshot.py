@@ -30,7 +30,9 @@ class Progress(NamedTuple):
 
 
 def spans_processes(progress: Progress) -> bool:
-    return not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(progress.state))
+    return not all(
+        getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(progress.state)
+    )
 
 
 def _is_key(leaf: Any) -> bool:
@@ -55,7 +57,9 @@ def placed_like(array: np.ndarray, like: jax.Array) -> jax.Array:
     return jax.make_array_from_callback(array.shape, like.sharding, array.__getitem__)
 
 
-def unpack(path: Path, header: dict, arrays: dict[str, np.ndarray], blank: Any, init: Callable) -> Progress:
+def unpack(
+    path: Path, header: dict, arrays: dict[str, np.ndarray], blank: Any, init: Callable
+) -> Progress:
     """`init(params)` gives a state like `blank`. A method that kept another state in format 1
     starts again from the latest parameters."""
 

@@ -10,6 +10,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
 _SUFFICIENT = 1e-4
+COLLAPSE = 0.01  # a step that leaves a parameter less of its sensitivity has leapt onto a plateau
 
 
 class Step(NamedTuple):
@@ -24,6 +25,16 @@ class Step(NamedTuple):
     def zero(cls, params: PyTree) -> "Step":
         zero = jnp.zeros((), tree.dtype(params))
         return cls(tree.zeros_like(params), zero, zero, jnp.int32(0))
+
+
+@np.errstate(all="ignore")
+def rough_lengths(sizes: Any, gradient: Any, objective: Any, eps: float) -> Any:
+    """Steps along which the curvature neither underflows nor overflows: the parameters' sizes,
+    unless those are far from what the gradient says, as that of one near zero is."""
+    xp = namespace(sizes, gradient, objective)
+    longest = xp.sqrt(abs(objective)) / abs(gradient)  # in a sum of squares, for a curvature of 1
+    known = (longest > 0) & (longest < eps**-5)
+    return xp.where(known, xp.clip(sizes, eps**2 * longest, longest), sizes).astype(sizes.dtype)
 
 
 def is_sufficient(objective: Any, before: Any, slope: Any) -> Any:

@@ -223,7 +223,15 @@ class AllAtOnce(Method):
         )
 
     def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny | None:
-        return None
+        """The reduced problem knows no bounds on the state. Where the controls are pointwise, its
+        Hessian is too ill-conditioned, and is asked only about a start that was never left."""
+        unmoved = gained <= tree.epsilon(state.progress.x) ** 0.5 * abs(state.iterate.objective)
+        if problem.state_bounds is not None or (self._analysis.matching and not unmoved):
+            return None
+        if int(state.iterate.status) not in reasons.CONVERGED:
+            return None
+        objective = float(state.iterate.objective)
+        return Scrutiny(100 * (self.tolerance or 0) ** 2 * abs(objective), objective=objective)
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         (u, m), adjoint = state.progress.x, state.progress.adjoint

@@ -32,6 +32,8 @@ class Finding(NamedTuple):
 @np.errstate(all="ignore")
 def examine(kernels: Kernels, params: PyTree, start: PyTree, scrutiny: Scrutiny) -> Finding:
     site = Site(kernels, params, start, scrutiny.leeway)
+    if scrutiny.objective is not None and not site.gives(scrutiny.objective):
+        return Finding(OK)
     if site.status != OK:
         return Finding(site.status)
     if not np.isfinite(site.gradient).all():

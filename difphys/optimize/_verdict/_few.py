@@ -22,6 +22,8 @@ def examine_few(site: Site, thorough: bool) -> int:
     step, promise = _try_newton(site, model, site.eps**0.8)
     if site.found is not None or not thorough or not site.free.any():
         return OK
+    if site.cancels(float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))):
+        return reasons.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
     if _model_holds(site, root):
         return OK if site.is_slight(step, promise) else reasons.STALLED
@@ -35,12 +37,16 @@ def examine_few(site: Site, thorough: bool) -> int:
 def _gauss_newton(site: Site) -> Quadratic:
     def in_basis(basis: np.ndarray) -> np.ndarray:
         basis = basis * (site.lower < site.upper)
-        return np.asarray(site.kernels(matrix, site.trial.point, site.slope, basis, full=False), float)
+        return np.asarray(
+            site.kernels(matrix, site.trial.point, site.slope, basis, full=False), float
+        )
 
-    return Quadratic.of(in_basis, np.where(site.size > 0, site.size, 1), site.eps)
+    return Quadratic.of(in_basis, site.lengths, site.eps)
 
 
-def _try_newton(site: Site, model: Quadratic, cutoff: float, trials: int = 20) -> tuple[np.ndarray, float]:
+def _try_newton(
+    site: Site, model: Quadratic, cutoff: float, trials: int = 20
+) -> tuple[np.ndarray, float]:
     """Along Levenberg and Marquardt's path, for as long as it promises anything. Gives its end."""
     sizes = np.where(site.size > 0, site.size, 1)
     metric = np.where(model.scale > 0, model.scale, np.sqrt(abs(site.gradient) / sizes))
@@ -90,7 +96,9 @@ def _model_holds(site: Site, root: np.ndarray) -> bool:
         if not curvature > 0:
             site.descend(z)
             return False
-        holds &= 0.25 < curvature < 4 and abs(rise - z @ (gradient + site.gradient) / 2) < height / 4
+        holds &= (
+            0.25 < curvature < 4 and abs(rise - z @ (gradient + site.gradient) / 2) < height / 4
+        )
         before, r = r @ r, r - r @ r / (p @ image) * image
         if np.linalg.norm(r) <= _MISS:
             return holds
@@ -104,7 +112,9 @@ def _is_plateau(site: Site, root: np.ndarray) -> bool:
     felt, faint = root * site.size[free], site.eps**0.25 * np.sqrt(site.level)
     weak = np.linalg.norm(felt, axis=0) <= faint
     units = np.eye(len(site.x))
-    farthest_first = np.argsort(-abs(site.x - site.start)[free] / (abs(site.start)[free] + site.size[free]))
+    farthest_first = np.argsort(
+        -abs(site.x - site.start)[free] / (abs(site.start)[free] + site.size[free])
+    )
     rays = [units[k] for k in free[farthest_first][weak[farthest_first]][:_MAX_SINGLES]]
     if weak.sum() > 1:
         rays.append(units[free[weak]].sum(axis=0))
@@ -115,11 +125,12 @@ def _is_plateau(site: Site, root: np.ndarray) -> bool:
         traveled = np.nan_to_num(np.log(abs(site.x / site.start)), posinf=1, neginf=0)
         for direction in directions[values <= faint][-_MAX_RIDGES:]:
             powers = direction @ units[free[~weak]] / abs(direction).max()
-            rays.append(np.copysign(1, powers @ traveled) * powers)
+            if abs(powers @ traveled) > 1:
+                rays.append(np.sign(powers @ traveled) * powers)
     walks = [walk(site, powers) for powers in rays if site.found is None]
     blind = weak.all() and all(each.endless for each in walks[:singles])
     exact = site.reach > 0 and abs(site.value) <= site.rounding
-    return not exact and (blind or any(each.ran_off for each in walks))
+    return not exact and (blind or any(each.shelf for each in walks))
 
 
 def _try_hessian(site: Site, root: np.ndarray) -> bool:

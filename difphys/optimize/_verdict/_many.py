@@ -31,7 +31,7 @@ Operator = Callable[[np.ndarray], np.ndarray]
 def examine_many(site: Site, preconditioner: Any) -> int:
     times = functools.partial(site.kernels.second_order, product, site.trial.point, site.slope)
     sizes = np.where(site.size > 0, site.size, 1)
-    found = find_scales(times, *(unraveled(x, site.like) for x in (0 * sizes, sizes)))
+    found = find_scales(times, *(unraveled(x, site.like) for x in (0 * sizes, site.lengths)))
     scales = raveled(found)
     site.measure(np.where(scales > 0, 1 / scales, 0))
     free = site.free & (scales > 0)
@@ -45,7 +45,9 @@ def examine_many(site: Site, preconditioner: Any) -> int:
     g = scales * site.gradient
     if not np.isfinite(g).all():
         return reasons.BAD_DERIVATIVE
-    own = np.clip(np.where(scales > 0, -scales * g, -sizes * np.sign(site.gradient)), site.down, site.up)
+    own = np.clip(
+        np.where(scales > 0, -scales * g, -sizes * np.sign(site.gradient)), site.down, site.up
+    )
     step, bent = _newton(site, hessian, inverse, scales, free)
     for direction in (step, own):
         _backtrack(site, direction)
@@ -57,6 +59,9 @@ def examine_many(site: Site, preconditioner: Any) -> int:
         site.descend(site.eps**0.25 * np.sqrt(site.level) * scales * bent / np.linalg.norm(bent))
     if site.found is None and _is_plateau(site, g):
         return reasons.PLATEAU
+    whole = site.scale * site.x / site.unit
+    if whole.any() and site.cancels(abs(whole @ hessian(whole)) ** 0.5):
+        return reasons.CANCELLATION
     return OK if site.is_slight(own, -site.gradient @ own) else reasons.STALLED
 
 
@@ -114,14 +119,18 @@ def _cg(
     return _Solved(x, None)
 
 
-def _newton(site: Site, hessian: Operator, inverse: Operator, scales: np.ndarray, free: np.ndarray) -> _Solved:
+def _newton(
+    site: Site, hessian: Operator, inverse: Operator, scales: np.ndarray, free: np.ndarray
+) -> _Solved:
     """Newton's step, with the parameters left out that it would take through their bounds.
 
     A residual may hide a decrease as large as its square times the condition number.
     """
     target = np.sqrt(site.eps**0.5 * site.margin)
     for _ in range(_MAX_ROUNDS):
-        solved = _cg(hessian, inverse, -scales * site.gradient * free, free, target, _MAX_ITERATIONS)
+        solved = _cg(
+            hessian, inverse, -scales * site.gradient * free, free, target, _MAX_ITERATIONS
+        )
         step = scales * solved.value
         blocked = ((step < 0) & (site.down == 0)) | ((step > 0) & (site.up == 0))
         if not blocked.any():
@@ -154,4 +163,4 @@ def _is_plateau(site: Site, g: np.ndarray) -> bool:
     alone = [walk(site, 1.0 * (np.arange(len(g)) == k)) for k in singles if site.found is None]
     blind = together.endless and weak[site.free].all()
     exact = site.reach > 0 and abs(site.value) <= site.rounding
-    return not exact and (blind or any(each.ran_off for each in (together, *alone)))
+    return not exact and (blind or any(each.shelf for each in (together, *alone)))

@@ -10,14 +10,13 @@ from difphys.optimize._verdict._site import Site
 _DECADES = (0.3, 0.6, 1, 1.5, 2, 3, 4, 6, 9, 13, 20, 30, 50, 100, 200)
 _OUTWARD = 8  # of those; what is still flat there has no end
 _BISECTIONS = 6
-_RAN_OFF = 3.0
 
 
 class Walk(NamedTuple):
     """What lies either way along a ray."""
 
     endless: bool  # flat outward, with no bound in sight
-    ran_off: bool  # and the fit has come that way, from where the data see the parameters
+    shelf: bool  # and yet the data see the parameters further in
 
 
 def walk(site: Site, powers: np.ndarray) -> Walk:
@@ -31,14 +30,15 @@ def walk(site: Site, powers: np.ndarray) -> Walk:
     center = centers[-1]
     rise, blocked = _ladder(site, center, site.x - center, powers, _DECADES[:_OUTWARD])
     endless = rise <= 3 * site.margin and not blocked
-    far = np.where(site.positive, site.x / _RAN_OFF, abs(site.x - site.start)) > np.where(site.positive, 1, 1e-3) * abs(site.start)
-    return Walk(endless, endless and far[powers > 0.5].any() and inward > _clear(site))
+    return Walk(endless, endless and inward > _clear(site))
 
 
 def _from_zero(site: Site, powers: np.ndarray) -> Walk:
     """Nothing tells the unit of a parameter that has been zero all along, so all are tried."""
     decades = np.arange(-24, 25, 3).tolist()
-    sides = [_ladder(site, site.x, sign * np.sign(powers), abs(powers), decades) for sign in (1, -1)]
+    sides = [
+        _ladder(site, site.x, sign * np.sign(powers), abs(powers), decades) for sign in (1, -1)
+    ]
     return Walk(any(rise <= 3 * site.margin and not blocked for rise, blocked in sides), False)
 
 
@@ -68,7 +68,9 @@ def _ladder(
         if edge is None:
             flat, edge = (t, None) if rise <= site.margin else (flat, t)
         # A ridge ends where one of its parameters meets a bound.
-        highest = highest if math.isinf(rise) or (blocked and moving.sum() > 1) else max(highest, rise)
+        highest = (
+            highest if math.isinf(rise) or (blocked and moving.sum() > 1) else max(highest, rise)
+        )
         if blocked or rise > _clear(site):
             break
     # A valley at the plateau's edge may be narrower than a rung.

@@ -8,8 +8,17 @@ import numpy as np
 from difphys.core._status import OK
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
-from difphys.optimize._kernels import Box, Kernels, Trial, attempt, differentiate, raveled, unraveled
+from difphys.optimize._kernels import (
+    Box,
+    Kernels,
+    Trial,
+    attempt,
+    differentiate,
+    raveled,
+    unraveled,
+)
 from difphys.optimize._method import Answer
+from difphys.optimize._steps import rough_lengths
 
 _NEAR_ZERO = 1e-3  # of a positive parameter, where a step would take it to zero
 _MAX_STRIDES = 50
@@ -52,6 +61,17 @@ class Site:
         point = self.trial.point
         return Answer(point.params, point.state, self.slope.adjoint, self.trial.objective)
 
+    @property
+    def lengths(self) -> np.ndarray:
+        """Steps along which to look for the curvature."""
+        sizes = np.where(self.size > 0, self.size, 1)
+        return rough_lengths(sizes, self.gradient, self.value, self.eps)
+
+    def gives(self, objective: float) -> bool:
+        """Whether that is the objective here, or both are nothing beside the one at the start."""
+        beside = abs(objective) + self.eps**0.5 * abs(float(self._solve(self.start).objective))
+        return self.status == OK and not abs(self.value - objective) > self.eps**0.3 * beside
+
     def measure(self, scale: np.ndarray) -> None:
         """Take note of the roots of the curvature's diagonal, which say what rounding can do."""
         self.scale = scale
@@ -69,7 +89,9 @@ class Site:
         return self.kernels(attempt, unraveled(x, self.like), self._zeros, one, self._zeros)
 
     def moved(self, z: np.ndarray) -> np.ndarray:
-        x = np.where(z <= self.down, self.lower, np.where(z >= self.up, self.upper, self.x + self.unit * z))
+        x = np.where(
+            z <= self.down, self.lower, np.where(z >= self.up, self.upper, self.x + self.unit * z)
+        )
         return np.where(self.positive & (x <= 0), _NEAR_ZERO * self.x, x)
 
     def rise(self, x: np.ndarray, margin: float | None = None) -> float:
@@ -80,7 +102,9 @@ class Site:
         x = self.moved(z)
         trial = self._solve(x)
         gradient = raveled(self.kernels(differentiate, trial.point).gradient)
-        return self._note(x, trial, self.margin), gradient * self.unit / np.where(self.positive, x, 1)
+        return self._note(x, trial, self.margin), gradient * self.unit / np.where(
+            self.positive, x, 1
+        )
 
     def _rise(self, trial: Trial) -> float:
         value = float(trial.objective)
@@ -114,6 +138,13 @@ class Site:
             return True
         unfelt = (self.scale > 0) & (self.scale * abs(z) <= self.eps**0.5 * self.reach)
         return bool(np.all((abs(z) <= self.eps**0.3 * self.size) | unfelt))
+
+    def cancels(self, net: float) -> bool:
+        """Whether rounding is much of the objective because the parameters' effects, of which `net`
+        is left, nearly cancel. If only their ratios count, nothing is left and nothing is lost."""
+        if net > self.eps**0.7 * self.reach or self.rounding < 1e-3 * abs(self.value):
+            return False
+        return self.rise(2 * self.x) > 10 * abs(self.value) + (self.eps * self.reach) ** 2
 
     def descend(self, z: np.ndarray) -> None:
         """Along a direction of negative curvature, both ways, at whatever length it takes."""
