@@ -39,6 +39,7 @@ nav:
   - Your own model:
       - models.md
       - gallery.md
+      - odes.md
       - finite-elements.md
       - grids.md
       - jax-fem.md

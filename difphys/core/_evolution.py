@@ -115,26 +115,33 @@ class Evolution(Model):
         solver: Any = None,
         controller: Any = None,
         dt: float | None = None,
-        max_steps: int = 256,
+        jumps: Any = None,
+        max_steps: int = 1_000_000,
         **options: Any,
     ) -> Self:
-        """The states of `du/dt = field(t, u, m)` at the given times, by Diffrax.
+        """The states of `du/dt = field(t, u, m)` at the given times, by a solver of Diffrax.
+
+        Where the field switches, in time or with the state, a step ends at the switch, and
+        derivatives include the change of its time.
 
         Args:
             field: that function; or a Diffrax term, whose `args` are then the parameters.
             initial: the state at `times[0]`, as for the constructor.
             times: increasing. State `k` is that at `times[k]`.
-            solver: by default `diffrax.Tsit5()`.
-            controller: of the step size. By default it is constant if `dt` is given, and
-                otherwise adapts to a relative error of 2e-9, or 2e-4 in single precision, in
-                entries down to a hundredth of the state's largest.
-            dt: the first step after each of the times.
-            max_steps: adaptive ones, between two of the times. A model that needs more gives NaN.
+            solver: by default `diffrax.Tsit5()`. A stiff equation needs `diffrax.Kvaerno5()`.
+            controller: of the step size, from Diffrax. By default the steps are constant if `dt`
+                is given. Otherwise each keeps the error of every entry of the state to 2e-9 of
+                that entry, or to 2e-6 in single precision.
+            dt: the longest constant step; with a controller, the first after each of the times.
+            jumps: times at which the field switches in a way that cannot be found from its code,
+                or a function `jumps(m)` that gives them.
+            max_steps: adaptive ones, between two of the times or switches. A model that needs
+                more gives NaN.
             **options: `save`, `args`, `mass` and `memory`, as for the constructor.
         """
-        from difphys.core._diffrax import Interval  # Diffrax is slow to import
+        from difphys.core._ode._interval import Interval  # Diffrax is slow to import
 
-        step = Interval(field, times, solver, controller, dt, max_steps)
+        step = Interval(field, times, solver, controller, dt, jumps, max_steps)
         return cls(step, initial, len(step.times) - 1, **options)
 
     def _unlimited(self) -> Self:

@@ -10,6 +10,10 @@ NOT_FINITE = 1
 SINGULAR = 2
 NEWTON_FAILED = 3
 WRONG_PATTERN = 4
+STIFF = 6
+TOO_MANY_STEPS = 7
+STEP_VANISHED = 8
+SLIDING = 9
 
 MESSAGES = {
     OK: "the model was solved",
@@ -23,6 +27,22 @@ MESSAGES = {
         "parameters, or need a better guess"
     ),
     WRONG_PATTERN: "the model's Jacobian has entries outside its sparsity pattern",
+    STIFF: (
+        "the differential equation is stiff, so an explicit solver needs too many steps; "
+        "pass `solver=diffrax.Kvaerno5()`"
+    ),
+    TOO_MANY_STEPS: (
+        "the differential equation needs more than `max_steps` steps between two of the times, as "
+        "it does over very many oscillations; raise `max_steps`, or give more times"
+    ),
+    STEP_VANISHED: (
+        "the differential equation's steps shrank to nothing: its solution blows up or its field "
+        "is singular there, or the field has a jump that needs `jumps=`"
+    ),
+    SLIDING: (
+        "the state slides along a switch of the field, which pushes it back from both sides; "
+        "smooth that switch, for example with `jnp.tanh`"
+    ),
 }
 
 

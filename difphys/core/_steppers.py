@@ -3,6 +3,7 @@
 `inputs` is always `(u, m, k)`: the state before the step, the parameters, and the step's number.
 """
 
+import abc
 import dataclasses
 from typing import Any, Self
 
@@ -24,6 +25,17 @@ from difphys.linalg._solver import LinearSolution, MatrixFree
 from difphys.linalg._tree import PyTree
 
 
+class Reporting(eqx.Module):
+    """An explicit step that can say why it failed."""
+
+    @abc.abstractmethod
+    def report(self, u: PyTree, m: PyTree, k: Array, *args: PyTree) -> tuple[PyTree, Array]:
+        """The next state, with the shapes and dtypes of `u`, and a status."""
+
+    def __call__(self, *arguments: Any) -> PyTree:
+        return self.report(*arguments)[0]
+
+
 class Explicit(eqx.Module):
     """The residual is `u_next - step(u, m, k)`."""
 
@@ -33,6 +45,8 @@ class Explicit(eqx.Module):
 
     def widen(self, inputs: tuple) -> PyTree:
         """The state in the dtype that stepping gives it."""
+        if isinstance(self.step.function, Reporting):
+            return inputs[0]
         u, following = inputs[0], shape_of_call(self.step, *inputs)
         if jax.tree.map(jnp.shape, u) != jax.tree.map(jnp.shape, following):
             raise InputError(
@@ -48,6 +62,9 @@ class Explicit(eqx.Module):
         return [f"{tree.size(inputs[0]):,} unknowns; explicit, so there is nothing to solve"]
 
     def advance(self, inputs: tuple, factors: None) -> tuple[PyTree, Array]:
+        if isinstance(self.step.function, Reporting):
+            args = () if self.step.args is None else (self.step.args,)
+            return self.step.function.report(*inputs, *args)
         following = self._step(inputs)
         return following, status.first_that_holds((~tree.all_finite(following), status.NOT_FINITE))
 

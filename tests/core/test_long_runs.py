@@ -1,13 +1,11 @@
-"""Checkpoints in time change the memory and nothing else. And Diffrax as a model."""
+"""Checkpoints in time change the memory and nothing else."""
 
 import math
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.linalg
 from numpy.testing import assert_allclose
 
 import difphys as dp
@@ -90,52 +88,3 @@ def test_the_budget_holds_for_a_step_that_computes_much_on_the_way(kind):
     objective = dp.Problem(model, dp.LeastSquares(lambda u, m: u, 0.0)).objective
     program = jax.jit(jax.grad(objective)).lower(np.eye(32)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 1e8
-
-
-MATRIX, TIMES = np.array([[-1.0, 2], [-3, -0.5]]), np.array([0, 0.3, 1])
-
-
-def exact(m):
-    return np.array([scipy.linalg.expm(m * t * MATRIX) @ [1, 0] for t in TIMES])
-
-
-@pytest.mark.parametrize(
-    "options",
-    [{}, pytest.param({"solver": diffrax.Kvaerno5()}, marks=pytest.mark.slow)],
-    ids=["explicit", "implicit"],
-)
-def test_a_diffrax_solve_has_both_modes_and_a_hessian(options):
-    model = dp.Evolution.from_diffrax(
-        lambda t, u, m, a: m * a @ u, np.array([1.0, 0]), TIMES, args=MATRIX, **options
-    )
-    state, slope = exact(0.8), TIMES[:, None] * exact(0.8) @ MATRIX.T
-    bend = TIMES[:, None] * slope @ MATRIX.T
-    reduced = dp.Reduced(dp.Problem(model, dp.LeastSquares(lambda u, m: u, 0.0)), 0.8)
-    assert_allclose(reduced.state, state, atol=1e-7)
-    assert_allclose(reduced.gradient, np.sum(state * slope), rtol=1e-6)
-    assert_allclose(reduced.hessian(1.0), np.sum(slope**2 + state * bend), rtol=1e-5)
-
-
-@pytest.mark.parametrize("decay", [5.0, 30.0])
-def test_a_diffrax_solve_at_rest_has_the_right_derivative(decay):
-    model = dp.Evolution.from_diffrax(lambda t, u, m, k: m - k * u, 0.0, TIMES, args=decay)
-    assert_allclose(jax.jacfwd(model)(0.0), -np.expm1(-decay * TIMES) / decay, rtol=1e-4)
-
-
-def test_a_diffrax_solve_is_as_accurate_in_any_unit():
-    model = dp.Evolution.from_diffrax(lambda t, u, m: -m * u, np.float32(1e-7), TIMES)
-    assert_allclose(model(np.float32(3)), 1e-7 * np.exp(-3 * TIMES), rtol=1e-3)
-
-
-def test_constant_diffrax_steps_may_be_many():
-    model = dp.Evolution.from_diffrax(lambda t, u, m: -m * u, 1.0, [0, 1], dt=1e-3, max_steps=16)
-    assert_allclose(model(2.0), [1, math.exp(-2)], rtol=1e-10)
-
-
-def test_a_diffrax_solve_that_fails_says_so():
-    term = diffrax.ODETerm(lambda t, u, m: m * u**2)
-    model = dp.Evolution.from_diffrax(term, 1.0, [0, 2], max_steps=16)
-    assert not model.solve(1.0).success
-    assert_allclose(model(0.01), [1, 1 / 0.98], rtol=1e-7)
-    with pytest.raises(dp.InputError, match="times must increase"):
-        dp.Evolution.from_diffrax(term, 1.0, [0, 2, 1])

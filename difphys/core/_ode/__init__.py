@@ -1,0 +1,1 @@
+"""Ordinary differential equations as the steps of an `Evolution`."""
