@@ -124,10 +124,11 @@ class Accuracy:
         pace = jnp.max(abs(attempt.y[0] - y[0]) / weights)
         lead = h.astype(y.dtype) * after / before / jnp.maximum(30 * pace, 0.1)
         lead = jnp.where(alive, jnp.clip(jnp.nan_to_num(jnp.log(lead)), -5, 5), -5)
+        decay = jnp.where(abs(attempt.y) < abs(y), abs(attempt.y / y), 1)
         return gauge._replace(
             peak=jnp.maximum(gauge.peak, abs(attempt.y)),
             excused=gauge.excused | (abs(attempt.error) > strict).any(0),
-            noise=_FADING * jnp.maximum(gauge.noise, attempt.noise),
+            noise=_FADING * decay * jnp.maximum(gauge.noise, attempt.noise),
             mode=jnp.where(alive, samples.image / after, rough(weights) * weights),
             stiffness=gauge.stiffness + (lead - gauge.stiffness) / 64,
         )

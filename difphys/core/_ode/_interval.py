@@ -25,7 +25,7 @@ from difphys.core._ode._graph import STATE, Graph
 from difphys.core._ode._loop import MAX_LENGTH
 from difphys.core._ode._march import march
 from difphys.core._ode._runge_kutta import RungeKutta
-from difphys.core._ode._solvers import DiffraxSolver, is_ordinary, single_terms
+from difphys.core._ode._solvers import DiffraxSolver, is_ordinary, is_single, single_terms
 from difphys.core._steppers import Reporting
 from difphys.linalg._tree import PyTree
 
@@ -54,8 +54,10 @@ class Interval(Reporting):
         max_steps: int,
     ):
         self.times = _checked_times(times)
-        is_term = isinstance(field, diffrax.AbstractTerm)
-        self.field = field if is_term else as_pytree_function(field, "field")
+        if isinstance(field, diffrax.AbstractTerm):
+            self.field = jax.tree.map(_as_term, field, is_leaf=is_single)
+        else:
+            self.field = as_pytree_function(field, "field")
         self.solver = diffrax.Tsit5() if solver is None else solver
         if not isinstance(self.solver, diffrax.AbstractSolver):
             raise InputError(f"solver must be one of Diffrax, such as Tsit5(), not {solver!r}.")
@@ -128,6 +130,12 @@ class Interval(Reporting):
             if not is_ordinary(term):
                 _refuse_jumps(term, unravel, unflatten, example)
         return Field(parts, jumps if told else None, example, told, not self.constant)
+
+
+def _as_term(term: Any) -> Any:
+    if not is_ordinary(term):
+        return term
+    return diffrax.ODETerm(as_pytree_function(term.vector_field, "The term's vector field"))
 
 
 def _refuse_jumps(term: Any, unravel: Callable, unflatten: Callable, example: tuple) -> None:
