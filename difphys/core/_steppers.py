@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from difphys._errors import InputError
 from difphys.core import _status as status
 from difphys.core._equation import Equation, Shift, promote
-from difphys.core._inputs import UserFunction, shape_of_call
+from difphys.core._inputs import Transformable, UserFunction, shape_of_call
 from difphys.core._root import Factors
 from difphys.core._weight import Weight
 from difphys.linalg import MINRES, SparseMatrix, sparse_jacobian
@@ -25,7 +25,7 @@ from difphys.linalg._solver import LinearSolution, MatrixFree
 from difphys.linalg._tree import PyTree
 
 
-class Reporting(eqx.Module):
+class Reporting(Transformable):
     """An explicit step that can say why it failed."""
 
     @abc.abstractmethod
