@@ -4,6 +4,7 @@ Arrays have the cell axis last and sums over the few nodes, points or axes of a 
 out, because that is what XLA fuses into vectorized loops.
 """
 
+import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from operator import add
@@ -19,6 +20,7 @@ from difphys.fem._coefficients import Coefficient, Field
 from difphys.fem._elements import ELEMENTS
 from difphys.fem._geometry import dual_basis, measure, tangents
 from difphys.fem._mesh import Mesh
+from difphys.fem._sides import cell_sides
 from difphys.linalg._sparse import index_array, take
 
 
@@ -43,27 +45,38 @@ class Block(eqx.Module):
     nodes: Array  # (nodes of one, cells)
     cell: Array  # (cells,): the number in the mesh of the cell, or of the one that a facet bounds
     region: Array  # (cells,): the position of that cell's label in `mesh.labels`
-    shapes: Array  # (nodes of one, points, 1)
+    shapes: Array  # (nodes of one, points, cells or 1)
     gradients: Array  # (nodes of one, points or 1, dim, cells)
     weights: Array  # (points, cells)
-    normals: Array | None  # (points or 1, dim, cells)
+    normals: Array | None = None  # (points or 1, dim, cells)
+    # The same facets with all nodes of their cells, which the part of a gradient along the normal
+    # needs. The facets' own `gradients` are tangential.
+    whole: "Block | None" = None
 
-    def __init__(self, mesh: Mesh, kind: str, nodes: np.ndarray, cell: np.ndarray, degree: int):
-        element, corners = ELEMENTS[kind], mesh.points[nodes]
+    @classmethod
+    def of(cls, mesh: Mesh, kind: str, nodes: np.ndarray, cell: np.ndarray, degree: int) -> "Block":
+        element = ELEMENTS[kind]
         xi, weights = element.quadrature(degree)
-        rows = tangents(element, corners, xi)
-        dual = dual_basis(rows)
-        self.nodes, self.cell = index_array(nodes.T), index_array(cell)
-        self.region = index_array(np.searchsorted(mesh.labels, mesh.regions[cell]))
-        self.shapes = float_array(element.values(xi).T[..., None])
-        self.gradients = float_array((element.gradients(xi) @ dual).transpose(2, 1, 3, 0))
-        self.weights = float_array((weights * measure(rows)).T)
-        self.normals = None
-        if element.dim < mesh.cell_dim:
-            outward = (corners.mean(axis=1) - mesh.centers[cell])[:, None, :, None]
-            normals = (outward - rows.swapaxes(2, 3) @ dual @ outward)[..., 0]
-            normals /= np.linalg.norm(normals, axis=2, keepdims=True)
-            self.normals = float_array(normals.transpose(1, 2, 0))
+        rows = tangents(element, mesh.points[nodes], xi)
+        block = cls(
+            index_array(nodes.T),
+            index_array(cell),
+            index_array(np.searchsorted(mesh.labels, mesh.regions[cell])),
+            float_array(element.values(xi).T[..., None]),
+            float_array((element.gradients(xi) @ dual_basis(rows)).transpose(2, 1, 3, 0)),
+            float_array((weights * measure(rows)).T),
+        )
+        if element.dim == mesh.cell_dim:
+            return block
+        sides = cell_sides(mesh, nodes, cell, element.values(xi), rows)
+        block = dataclasses.replace(block, normals=float_array(sides.normals.transpose(1, 2, 0)))
+        whole = dataclasses.replace(
+            block,
+            nodes=index_array(sides.nodes.T),
+            shapes=float_array(sides.shapes.T),
+            gradients=float_array(sides.gradients.transpose(2, 1, 3, 0)),
+        )
+        return dataclasses.replace(block, whole=whole)
 
     def gather(self, values: Array) -> list[Array]:
         """Nodal values at each corner, as (*components, cells)."""
@@ -84,7 +97,11 @@ class Block(eqx.Module):
     def sample(self, coefficient: Coefficient, points: Array) -> Field | Array:
         """A coefficient at the quadrature points."""
         if coefficient.per == "node":
-            return self.field(self.gather(coefficient.values), points)
+            field = self.field(self.gather(coefficient.values), points)
+            if self.whole is None:
+                return field
+            grad = self.whole.field(self.whole.gather(coefficient.values), points).grad
+            return Field(field.value, grad, field.x, field.normal, field.grad)
         index = self.cell if coefficient.per == "cell" else self.region
         return jnp.moveaxis(take(coefficient.values, index), 0, -1)[None]
 
@@ -95,7 +112,9 @@ class Block(eqx.Module):
         axes = jax.tree.map(lambda a: 0 if len(a) > 1 else None, samples)
         samples = jax.tree.map(lambda a: a if len(a) > 1 else a[0], samples)
         in_cells = jax.vmap(function, -1, -1, axis_size=num_cells)
-        return jax.vmap(in_cells, axes, axis_size=num_points)(*samples)
+        # A product of a few numbers gains nothing from an accelerator's rounding.
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(in_cells, axes, axis_size=num_points)(*samples)
 
     def integrals(self, integrand: Array) -> Array:
         """The integral over each cell."""

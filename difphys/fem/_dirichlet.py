@@ -1,4 +1,4 @@
-"""Prescribed values on part of the boundary."""
+"""Prescribed values at some of the nodes."""
 
 from collections.abc import Callable, Sequence
 
@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from difphys._errors import InputError
+from difphys.fem._coefficients import user_array
 from difphys.fem._mesh import Mesh
 from difphys.fem._selection import Where, select_nodes
 from difphys.linalg._sparse import index_array
@@ -22,7 +23,8 @@ class Dirichlet(eqx.Module):
     Args:
         mesh: The mesh.
         where: One or several names of `mesh.boundaries`; or a predicate on coordinates of shape
-            (dim, nodes), which picks among the nodes of the outer boundary; by default all.
+            (dim, nodes), which picks every node that meets it, also inside the mesh; by default
+            the outer boundary.
         components: For a vector field, a boolean for each component: whether it is fixed. By
             default all are.
     """
@@ -50,13 +52,14 @@ class Dirichlet(eqx.Module):
 
         The values broadcast against `u`: a scalar, one for each component, or a whole field.
         """
-        u = jnp.asarray(u, jnp.result_type(u, float))
+        u = user_array(u)
+        u = u.astype(jnp.result_type(u, float))
         if u.shape[: self._fixed.ndim] != self._fixed.shape:
             raise InputError(
                 f"The condition is for a field of shape {self._fixed.shape}, not {u.shape}."
             )
         fixed = jnp.expand_dims(self.fixed, tuple(range(self._fixed.ndim, u.ndim)))
-        return jnp.where(fixed, jnp.broadcast_to(jnp.asarray(values, u.dtype), u.shape), u)
+        return jnp.where(fixed, jnp.broadcast_to(user_array(values).astype(u.dtype), u.shape), u)
 
     def residual(
         self, function: Callable[[Array], Array], u: ArrayLike, values: ArrayLike = 0.0
@@ -67,4 +70,4 @@ class Dirichlet(eqx.Module):
         columns of the Jacobian as well as their rows, so that a symmetric one stays symmetric.
         """
         imposed = self.impose(u, values)
-        return self.impose(function(imposed), jnp.asarray(u) - imposed)
+        return self.impose(function(imposed), user_array(u) - imposed)

@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from difphys._errors import InputError
 from difphys.fem._block import float_array
+from difphys.fem._coefficients import user_array
 from difphys.fem._elements import ELEMENTS, Element
 from difphys.fem._geometry import dual_basis
 from difphys.fem._mesh import Mesh
@@ -50,7 +51,7 @@ class Probe(eqx.Module):
 
     def __call__(self, u: ArrayLike) -> Array:
         """Interpolate nodal values (nodes, *components), giving (..., *components)."""
-        u = jnp.asarray(u)
+        u = user_array(u)
         if u.shape[:1] != (self.num_nodes,):
             raise InputError(f"The mesh has {self.num_nodes} nodes, but the field is {u.shape}.")
         weights = self._weights.astype(jnp.result_type(u, float))

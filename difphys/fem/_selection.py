@@ -1,4 +1,4 @@
-"""Parts of a mesh's boundary, chosen by name or by a predicate on the coordinates."""
+"""Nodes and boundary facets of a mesh, chosen by name or by a predicate on the coordinates."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,12 +14,13 @@ Where = str | Sequence[str] | Predicate | None
 
 
 def select_nodes(mesh: Mesh, where: Where) -> np.ndarray:
-    """The sorted nodes of the named boundaries, or the outer nodes that meet the predicate."""
+    """The sorted nodes of the named boundaries, or all that meet the predicate."""
     chosen = np.zeros(mesh.num_nodes, dtype=bool)
-    if where is None or callable(where):
+    if callable(where):
+        chosen = _satisfies(mesh, where)
+    elif where is None:
         for facets in outer_facets(mesh.cells).values():
             chosen[facets.nodes] = True
-        chosen &= _satisfies(mesh, where)
     else:
         for _, block in _named_blocks(mesh, where):
             chosen[block] = True

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from difphys._arrays import on_device
 from difphys._errors import InputError
 from difphys.fem._block import Block, float_array
 from difphys.fem._coefficients import Coefficient, per_node
+from difphys.fem._forms import Reads, examine
 from difphys.fem._mesh import Mesh
 from difphys.fem._selection import Where, select_facets
 from difphys.linalg import Pattern, SparseMatrix
@@ -32,7 +34,7 @@ class _Domain(eqx.Module):
         if not (isinstance(degree, int) and degree >= 1):
             raise InputError(f"The quadrature degree must be a positive integer, not {degree!r}.")
         self.points = float_array(mesh.points)
-        self._blocks = tuple(Block(mesh, *part, degree) for part in parts)
+        self._blocks = tuple(Block.of(mesh, *part, degree) for part in parts)
         self.num_cells, self.num_regions = mesh.num_cells, len(mesh.labels)
 
     @property
@@ -46,15 +48,20 @@ class _Domain(eqx.Module):
             form: A scalar function at one point, linear in `v`. Both `u` and `v` are a `Field`.
             u: Nodal values, (nodes,) or (nodes, components). The result has their shape and dtype.
             coefficients: From `per_region`, `per_cell` or `per_node`; anything else is a constant.
+
+        Raises:
+            InputError: If the form has a term without `v`, or one that is nonlinear in it.
         """
         field = per_node(u)
         dtype = self._dtype([field])
         domain, (field, *given) = self._prepare((field, *coefficients), dtype)
         pointwise, varying = _bind_constants(_scalar(form), given)
+        reads = domain._examine(pointwise, field.values.shape[1:], varying)
         result = jnp.zeros(field.values.shape, dtype)
-        for block in domain._blocks:
+        for own in domain._blocks:
+            block = _for_gradient(own, reads.v_grad)
             local = block.test(
-                pointwise, *(block.sample(c, domain.points) for c in (field, *varying))
+                pointwise, *(own.sample(c, domain.points) for c in (field, *varying))
             )
             result = result.at[block.nodes.ravel()].add(
                 jnp.concatenate([jnp.moveaxis(part, -1, 0) for part in local]),
@@ -80,16 +87,16 @@ class _Domain(eqx.Module):
         the space may not, because the pattern is found on the host.
         """
         shape = () if components is None else (components,)
-        pattern, entries = self._pattern(components or 1)
-        dtype = self._dtype(coefficients)
-
-        domain, given = self._prepare(coefficients, dtype)
-        values = _matrix_values(domain, form, given, entries, shape, pattern.nnz)
+        domain, given = self._prepare(coefficients, self._dtype(coefficients))
+        pointwise, varying = _bind_constants(_scalar(form), given)
+        whole = any(domain._examine(pointwise, shape, varying))
+        pattern, entries = self._pattern(components or 1, whole)
+        values = _matrix_values(domain, form, given, entries, shape, pattern.nnz, whole)
         return SparseMatrix(pattern, values)
 
     def mass_matrix(self) -> SparseMatrix:
         """The consistent mass matrix, (nodes, nodes). It is built on the host, outside `jit`."""
-        pattern, entries = self._pattern(1)
+        pattern, entries = self._pattern(1, False)
         values = np.zeros(pattern.nnz)
         for block, entry in zip(self._blocks, entries, strict=True):
             shapes = np.asarray(block.shapes)[..., 0]
@@ -101,10 +108,16 @@ class _Domain(eqx.Module):
         """The row sums of the mass matrix: each node's share of the volume."""
         masses = jnp.zeros(self.num_nodes, self.points.dtype)
         for block in self._blocks:
-            masses = masses.at[block.nodes].add(block.shapes[..., 0] @ block.weights)
+            shares = jnp.matmul(block.shapes[..., 0], block.weights, precision="highest")
+            masses = masses.at[block.nodes].add(shares)
         return masses
 
-    def _pattern(self, components: int) -> tuple[Pattern, list[np.ndarray]]:
+    def _examine(self, form: Callable, shape: tuple[int, ...], varying: list[Coefficient]) -> Reads:
+        """For a field with components of this shape."""
+        dim, dtype = self.points.shape[1], self.points.dtype
+        return examine(form, shape, varying, dim, dtype, self._blocks[0].normals is not None)
+
+    def _pattern(self, components: int, whole: bool) -> tuple[Pattern, list[np.ndarray]]:
         """The couplings within cells, and for each block its entries as (trial, test, cells)."""
         if isinstance(self._blocks[0].nodes, jax.core.Tracer):
             raise TypeError(
@@ -113,7 +126,7 @@ class _Domain(eqx.Module):
             )
         pairs = []
         for block in self._blocks:
-            nodes = np.asarray(block.nodes, np.int64)[:, None]
+            nodes = np.asarray(_for_gradient(block, whole).nodes, np.int64)[:, None]
             unknowns = np.concatenate(nodes * components + np.arange(components)[:, None])
             pairs.append(np.broadcast_arrays(unknowns[None], unknowns[:, None]))
         rows, columns = (np.concatenate(part, axis=None) for part in zip(*pairs, strict=True))
@@ -137,6 +150,12 @@ class _Domain(eqx.Module):
                 )
 
         def cast(leaf: Any) -> Any:
+            if (
+                isinstance(leaf, int | np.ndarray | np.number)
+                and np.asarray(leaf).dtype.kind in "iuf"
+            ):
+                copy = on_device(leaf)  # whole numbers that JAX cannot hold become floats
+                leaf = copy if eqx.is_inexact_array(copy) else leaf
             return jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf
 
         domain, given = jax.tree.map(cast, (self, list(coefficients)))
@@ -162,10 +181,10 @@ class Space(_Domain):
 
 
 class Boundary(_Domain):
-    """Integrals over part of the boundary, for Neumann and Robin terms. It works like a `Space`.
+    """Integrals over part of the boundary, such as fluxes and Robin terms. It works like a `Space`.
 
-    Fields have a `normal` here, and their gradients are tangential. A coefficient per cell or per
-    region takes the value of the cell that a facet bounds.
+    Fields have a `normal` here. Their `grad`, like a coefficient per cell or per region, is that of
+    the cell which a facet bounds; `tangential_grad` is its part along the boundary.
 
     Args:
         mesh: The mesh.
@@ -179,15 +198,25 @@ class Boundary(_Domain):
         self._build(mesh, [(kind, f.nodes, f.cell) for kind, f in facets.items()], degree)
 
 
+def _for_gradient(block: Block, needed: bool) -> Block:
+    return block.whole if needed and block.whole is not None else block
+
+
 @eqx.filter_jit
 def _matrix_values(
-    domain: _Domain, form: Form, given: list[Any], entries: list[np.ndarray], shape: tuple, nnz: int
+    domain: _Domain,
+    form: Form,
+    given: list[Any],
+    entries: list[np.ndarray],
+    shape: tuple,
+    nnz: int,
+    whole: bool,
 ) -> Array:
     pointwise, varying = _bind_constants(_scalar(form), given)
     values = jnp.zeros(nnz, domain.points.dtype)
     for block, entry in zip(domain._blocks, entries, strict=True):
         samples = [block.sample(c, domain.points) for c in varying]
-        local = block.matrices(pointwise, shape, domain.points, *samples)
+        local = _for_gradient(block, whole).matrices(pointwise, shape, domain.points, *samples)
         values = values.at[entry].add(local.reshape(entry.shape))
     return values
 
