@@ -32,7 +32,7 @@ class Frozen:
     def at(self, params: PyTree, geometry: dict[str, jax.Array]) -> Iterator[Any]:
         """The problem with these parameters, which may be traced. Nothing of that lasts."""
         problem = self._problem
-        with _LOCK, silenced():
+        with _LOCK, silenced(), jax.default_matmul_precision("highest"):
             current = [vars(part) for part in self._parts]
             try:
                 for part, attributes in zip(self._parts, _copy(self._attributes, {}), strict=True):

@@ -1,5 +1,6 @@
 """The inverse problem: the loads in all frames, from the frames' likeness to the labeled one."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -89,7 +90,8 @@ class Tracking(eqx.Module):
         return jnp.zeros((len(self.courses), len(self.modes)), jnp.float32)
 
     def displacement(self, amplitudes: Array) -> Array:
-        return jnp.tensordot(self.courses @ amplitudes, self.modes, 1, precision="highest")
+        each = jnp.matmul(self.courses, amplitudes, precision="highest")
+        return jnp.tensordot(each, self.modes, 1, precision="highest")
 
     def residual(self, displacement: Array) -> tuple[Array, Array]:
         def compare(image: Array, u: Array) -> Array:
@@ -130,7 +132,8 @@ class _Kronecker(eqx.Module):
 
     def __call__(self, reduced: Reduced) -> Callable[[Array], Array]:
         total = self.curvatures + reduced.problem.regularizer.strength
-        return lambda r: (r @ self.vectors / total) @ self.vectors.T
+        product = functools.partial(jnp.matmul, precision="highest")
+        return lambda r: product(product(r, self.vectors) / total, self.vectors.T)
 
 
 @eqx.filter_jit
@@ -144,7 +147,7 @@ def _information(tracking: Tracking) -> Array:
         return (moved[0] + moved[1] + moved[2]).ravel()
 
     rows = jax.lax.map(change, tracking.modes)
-    return rows @ rows.T
+    return jnp.matmul(rows, rows.T, precision="highest")
 
 
 def _respond(u: Array, amplitudes: Array, k: Array, tracking: Tracking) -> Array:

@@ -20,7 +20,8 @@ def gradient(point: Linearization, diffusion: Diffusion) -> tuple[Array, Array]:
     mass, parts, weights, (shift, scale, nodes, combination) = diffusion
     w, params = point.state, point.params
     misfit = later_frames(w, params, combination) - point.problem.loss.data
-    sources, matrix = combination.T @ (mass @ misfit.T).T, diffusion.step_matrix(params)
+    sources = jnp.matmul(combination.T, (mass @ misfit.T).T, precision="highest")
+    matrix = diffusion.step_matrix(params)
 
     def retreat(carry: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], Array]:
         pulled, products = carry
@@ -32,5 +33,7 @@ def gradient(point: Linearization, diffusion: Diffusion) -> tuple[Array, Array]:
     start, steps = (jnp.zeros_like(w[0]), jnp.zeros_like(mass.values)), jnp.arange(len(nodes))
     (pulled, products), later = jax.lax.scan(retreat, start, steps, reverse=True)
     # The small map from the unknowns to the weights is left to autodiff.
-    (by_params,) = jax.vjp(weights, params)[1](shift * (parts @ products))
+    (by_params,) = jax.vjp(weights, params)[1](
+        shift * jnp.matmul(parts, products, precision="highest")
+    )
     return by_params, jnp.vstack([-(sources[0] + pulled), later])

@@ -111,7 +111,8 @@ class MutualInformation(Distance):
         offsets = np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / _PARZEN
         window = np.exp(-0.5 * np.minimum(offsets**2, 50))
         parzen = jnp.asarray(window / window.sum(0), warped.dtype)
-        return parzen @ counts @ parzen.T + 1e-4 / _BINS**2
+        smoothed = jnp.einsum("ai,ij,bj->ab", parzen, counts, parzen, precision="highest")
+        return smoothed + 1e-4 / _BINS**2
 
     def _value(self, warped: Array) -> Array:
         joint = self._joint(warped)

@@ -83,8 +83,9 @@ def along_axes(matrices: Sequence[Any], field: Any) -> Any:
     """
     if isinstance(field, jax.Array) and active_mesh(field) is not None:
         return _along_split_axes(matrices, field)
-    for matrix in matrices:
-        field = field.reshape(matrix.shape[1], -1).T @ matrix.T
+    with jax.default_matmul_precision("highest"):
+        for matrix in matrices:
+            field = field.reshape(matrix.shape[1], -1).T @ matrix.T
     return field.reshape([matrix.shape[0] for matrix in matrices])
 
 
@@ -92,7 +93,7 @@ def _along_split_axes(matrices: Sequence[Any], field: jax.Array) -> jax.Array:
     """Devices exchange the field along its first axis, so that is done while it is smallest."""
     grows = math.prod(len(matrix) for matrix in matrices) > field.size
     for axis in range(len(matrices))[:: 1 if grows else -1]:
-        product = jnp.tensordot(matrices[axis], in_slabs(field), (1, axis))
+        product = jnp.tensordot(matrices[axis], in_slabs(field), (1, axis), precision="highest")
         field = jnp.moveaxis(product, 0, axis)
     return in_slabs(field)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -108,4 +109,4 @@ class _Coarse(eqx.Module):
 
     def __call__(self, reduced: Reduced) -> Callable[[Params], Params]:
         unravel = ravel_pytree(reduced.params)[1]
-        return lambda r: unravel(self.inverse @ ravel_pytree(r)[0])
+        return lambda r: unravel(jnp.matmul(self.inverse, ravel_pytree(r)[0], precision="highest"))

@@ -208,7 +208,8 @@ def seeded(m: Params, axes: Sequence[Any], width: Any, spacing: Sequence[float])
         sigma = jnp.maximum(width, 0.6 * h)
         profile = width / sigma * jnp.exp(-(((x - m["centers"][:, axis, None]) / sigma) ** 2) / 2)
         last = axis == len(axes) - 1
-        bumps = jnp.einsum("s...,sx->...x" if last else "s...,sx->s...x", bumps, profile)
+        pattern = "s...,sx->...x" if last else "s...,sx->s...x"
+        bumps = jnp.einsum(pattern, bumps, profile, precision="highest")
     return jnp.minimum(bumps, 1)
 
 

@@ -67,15 +67,17 @@ def deviations(
     faint = np.float32(min(INFILTRATED, settings.edema_threshold / 2))
 
     def derived(m: Params) -> dict:
-        c, centers = densities(m, level, settings, ahead), m["centers"] @ turn.T
+        c = densities(m, level, settings, ahead)
+        centers = jnp.matmul(m["centers"], turn.T, precision="highest")
         whole, core = level.memberships(c, m).reshape(len(c), 2, -1).sum(axis=-1).T
         reached = level.brain.inside * jax.nn.sigmoid((logit(c) - logit(faint)) / level.softness)
         beyond = jnp.abs(reached.reshape(len(c), -1).sum(axis=-1) - whole)
         shares = members * m["weights"]
+        moments = jnp.matmul(shares, centers, precision="highest")
         return {
             "rates": rates(m, settings),
             "centers": centers,
-            "origins": shares @ centers / shares.sum(axis=1, keepdims=True),
+            "origins": moments / shares.sum(axis=1, keepdims=True),
             "logits": logit(c),
             "volumes": jnp.log(1 + jnp.stack([whole, core, beyond], axis=1)),
         }
