@@ -26,14 +26,10 @@ from difphys.linalg._tree import PyTree
 
 
 class Reporting(Transformable):
-    """An explicit step that can say why it failed."""
+    """A step that can say why it failed: it gives the next state, typed as `u`, and a status."""
 
     @abc.abstractmethod
-    def report(self, u: PyTree, m: PyTree, k: Array, *args: PyTree) -> tuple[PyTree, Array]:
-        """The next state, with the shapes and dtypes of `u`, and a status."""
-
-    def __call__(self, *arguments: Any) -> PyTree:
-        return self.report(*arguments)[0]
+    def __call__(self, u: PyTree, m: PyTree, k: Array, *args: PyTree) -> tuple[PyTree, Array]: ...
 
 
 class Explicit(eqx.Module):
@@ -63,16 +59,14 @@ class Explicit(eqx.Module):
 
     def advance(self, inputs: tuple, factors: None) -> tuple[PyTree, Array]:
         if isinstance(self.step.function, Reporting):
-            args = () if self.step.args is None else (self.step.args,)
-            return self.step.function.report(*inputs, *args)
-        following = self._step(inputs)
+            return self.step(*inputs)
+        following = jax.tree.map(
+            lambda u, new: jnp.asarray(new, u.dtype), inputs[0], self.step(*inputs)
+        )
         return following, status.first_that_holds((~tree.all_finite(following), status.NOT_FINITE))
 
-    def _step(self, inputs: tuple) -> PyTree:
-        return jax.tree.map(lambda u, new: jnp.asarray(new, u.dtype), inputs[0], self.step(*inputs))
-
     def residual(self, following: PyTree, inputs: tuple) -> PyTree:
-        return tree.subtract(following, self._step(inputs))
+        return tree.subtract(following, self.advance(inputs, None)[0])
 
     def factor(self, following: PyTree, inputs: tuple, shift: Shift | None) -> None:
         return None

@@ -257,10 +257,19 @@ def test_a_jump_and_a_kink_in_the_state_have_first_and_second_derivatives():
 
 
 @slow
-@pytest.mark.parametrize("options", [{}, {"dt": 0.3}], ids=["adaptive", "constant"])
-def test_cells_that_switch_together_each_have_their_derivative(options):
-    model = ode(lambda t, u, m: jnp.where(u < m, 1.0, 3.0), np.zeros(2), [0, 2], **options)
-    assert_allclose(jax.jacfwd(model)(np.ones(2))[1], -2 * np.eye(2), atol=1e-9)
+@pytest.mark.parametrize("options", [{}, {"dt": 0.25}], ids=["adaptive", "constant"])
+def test_cells_that_land_right_on_their_thresholds_together_each_have_their_derivative(options):
+    def field(t, u, m):
+        return jnp.stack([jnp.where(u[0] > m[0], 3, 1), 2 + jnp.sign(u[1] - m[1])])
+
+    model = ode(field, np.zeros(2), [0, 1, 2], **options)
+    assert_allclose(jax.jacfwd(model)(np.ones(2))[2], -2 * np.eye(2), atol=1e-9)
+
+
+@slow
+def test_a_state_that_barely_passes_a_threshold_is_noticed():
+    model = ode(lambda t, u, m: jnp.array([u[1], -u[0], u[0] > m]), np.array([0.0, 1, 0]), [0, 30])
+    assert_allclose(model(1 - 1e-7)[1, 2], 10 * np.arccos(1 - 1e-7), rtol=0.01)
 
 
 @slow

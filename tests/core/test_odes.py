@@ -132,9 +132,30 @@ def test_a_small_seed_grows_at_the_right_time_beside_a_large_entry():
     assert_allclose(model(1.0)[1, 0], 1 / (1 + 1e20 * np.exp(-46)), rtol=1e-6)
 
 
+@slow
+@pytest.mark.parametrize("rate", [jnp.tan, lambda t: (t - 1) ** -2])
+def test_a_pole_in_time_is_not_passed(rate):
+    assert "shrank to nothing" in ode(lambda t, u, m: rate(t), 1.0, [0, 2]).solve(1.0).message
+
+
+@slow
+def test_steps_may_be_shorter_than_the_rounding_of_the_time():
+    def van_der_pol(t, u, m):
+        return jnp.array([u[1], m * (1 - u[0] ** 2) * u[1] - u[0]])
+
+    options = {"args": (1e3,), "rtol": 1e-10, "atol": 1e-12}
+    expected = solve_ivp(jax.jit(van_der_pol), (0, 1000), [2, 0], "LSODA", **options).y[:, -1]
+    start, times = np.float32([2, 0]), np.float32([0, 1000])
+    model = ode(van_der_pol, start, times, solver=diffrax.Kvaerno5())
+    assert_allclose(model(np.float32(1e3))[1], expected, rtol=1e-4)
+
+
 def test_constant_steps_are_those_of_the_method():
     model = ode(lambda t, u, m: -m * u, 1.0, [0, 1], solver=diffrax.Euler(), dt=1e-3, max_steps=16)
     assert_allclose(model(2.0), [1, 0.998**1000], rtol=1e-12)
+    stamps = 1.7e9 + 0.3 * np.arange(4)
+    model = ode(lambda t, u, m: -m * u, 1.0, stamps, solver=diffrax.Euler(), dt=0.1)
+    assert_allclose(model(1.0)[-1], 0.9**9, rtol=1e-6)
 
 
 @slow

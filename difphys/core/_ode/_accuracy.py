@@ -25,6 +25,7 @@ _FLOOR = 1e-14
 _SHORTFALL = 1e-3  # an entry that stays below this share of the expected size is done again
 _MAX_PASSES = 6
 _FADING = 0.8
+_NEAR = 200  # roundings of the time
 
 
 class Gauge(NamedTuple):
@@ -45,6 +46,7 @@ class Samples(NamedTuple):
     rate: Array
     jitter: Array  # (samples, rows, entries): what rounding does to the rates
     image: Array  # of the gauge's `mode` under the Jacobian
+    abrupt: Array  # whether a rate that matters changes between times that are all but the same
 
 
 def rough(like: Array, seed: Any = 0) -> Array:
@@ -111,7 +113,10 @@ class Accuracy:
         middle, above, below, later, image = jax.vmap(rates)(points, delays, forced)
         of_state, of_time = 4 * eps**0.4 * (above - below), later - middle
         of_field = 2 * ((above - middle) + (below - middle))
-        return Samples(middle[0], finite_part(jnp.stack([of_state, of_time, of_field])), image[-1])
+        rate, sizes = abs(middle[0]), jnp.maximum(gauge.peak[0], gauge.expected)
+        abrupt = jnp.any((abs(of_time[0]) > rate / _NEAR) & (rate * blur > sizes / _NEAR**2))
+        jitter = finite_part(jnp.stack([of_state, of_time, of_field]))
+        return Samples(middle[0], jitter, image[-1], abrupt)
 
     def update(self, gauge: Gauge, y: Array, attempt: Attempt, samples: Samples, h: Array) -> Gauge:
         """After a step that is kept."""

@@ -33,18 +33,21 @@ class Piece(NamedTuple):
 class Hunt(NamedTuple):
     """For the place where the state crosses a switch."""
 
-    until: Array  # the elapsed time before which it is expected
+    within: Array  # how far ahead it is expected, or zero
     jumps: Array  # whether the field jumps there, rather than bends
     arrived: Array  # whether the state is there, with switches still to flip
-    resting: Array  # whether it began there, so that the time of crossing does not move
+    resting: Array  # whether it was at rest there, so that the time of crossing does not move
     latest: Array  # the switch that the last step ended at, or -1
+    former: Array  # the branch which that switch has left
     sliding: Array  # whether the state has been found to slide along a switch
 
 
 class Position(NamedTuple):
     piece: Piece
     elapsed: Array  # in the piece
+    lag: Array  # what rounding has kept from `elapsed`, so that steps may be shorter than that
     h: Array  # the next step to try
+    due: Array | None  # the time to the next point of the grid of constant steps
     y: Array
     memory: Array
     held: Array
@@ -58,6 +61,10 @@ class Position(NamedTuple):
     seeking: Array  # whether the piece's end is still to be found
     done: Array
     status: Array
+
+    @property
+    def left(self) -> Array:
+        return (self.piece.length - self.elapsed) - self.lag
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,8 +20,10 @@ _BEND = 100  # times the allowed error; a state that hovers at a kink stays belo
 class Crossing(NamedTuple):
     inside: Array  # whether any sample of the step lies across a switch
     share: Array  # of the step, up to the first that does
-    at_end: Array  # for each switch
-    resting: Array  # whether those at the end began right on their edge
+    branches: Array  # that all switches call for at the end
+    resting: Array  # whether those that are crossed there began on their edge, with no speed
+    leaving: Array  # for each switch, whether the state never gets deeper into its branch
+    grazes: Array  # whether a margin might dip below zero between two samples
     jumps: Array
     bends: Array
 
@@ -32,19 +34,25 @@ def examine(
     held: Array,
     clock: Callable[[Array], Array],
     h: Array,
-    path: tuple[Array, Array | None, Array],
+    path: tuple[Array, Array, Array],
+    curved: bool,
     allowed: Array,
     wanted: Array,
 ) -> Crossing:
-    """`path` is the state before the step, perhaps its rate there, and the state after it.
-    What the field does at a crossing is found out only if that is `wanted`."""
+    """`path` is the state before the step, its rate there, and the state after it. The way between
+    is a parabola if `curved`, and else straight, as it must be for a stiff rate. What the field
+    does at a crossing is found out only if that is `wanted`."""
     u, rate, new = path
     untimed, length = ~field.timed, h.astype(u.dtype)
     shares = jnp.linspace(0, 1, _SAMPLES + 1, dtype=u.dtype)[:, None]
-    bulge = 0 if rate is None else shares * (1 - shares) * (length * rate - (new - u))
+    bulge = shares * (1 - shares) * (length * rate - (new - u)) if curved else 0
     points = (u + shares * (new - u) + bulge).at[-1].set(new)
     times = clock(shares[:, 0] * h)
-    branches, margins = jax.vmap(lambda t, u: field.inspect(t, u, m, held, False))(times, points)
+    inspect = jax.vmap(lambda t, u: field.inspect(t, u, m, held, False))
+    branches, margins = inspect(
+        jnp.append(times, times[-1]), jnp.vstack([points, u + length * rate])
+    )
+    branches, margins, tangent = branches[:-1], margins[:-1], margins[-1].min(-1)
     crossed = branches[1:] != held[untimed]
     first = 1 + jnp.argmax(crossed.any(1))
 
@@ -66,9 +74,25 @@ def examine(
 
     no = jnp.array(False)
     jumps, bends = jax.lax.cond(crossed.any() & wanted, compare, lambda: (no, no))
-    resting = jnp.all(~crossed[-1] | (margins[0] == 0).any(-1))
-    at_end = jnp.zeros(field.size, bool).at[untimed].set(crossed[-1])
-    return Crossing(crossed.any(), shares[first, 0].astype(h.dtype), at_end, resting, jumps, bends)
+    depths = margins.min(-1)
+    still = (depths[0] == 0) & (abs(tangent) <= abs(depths[-1]) / 1000)
+    return Crossing(
+        crossed.any(),
+        shares[first, 0].astype(h.dtype),
+        held.at[untimed].set(branches[-1]),
+        jnp.all(still | ~crossed[-1]),
+        jnp.zeros(field.size, bool).at[untimed].set(depths.max(0) <= depths[0]),
+        _grazes(margins),
+        jumps,
+        bends,
+    )
+
+
+def _grazes(margins: Array) -> Array:
+    """By the lowest point of the parabola through each three samples."""
+    slope, bend = (margins[2:] - margins[:-2]) / 2, jnp.diff(margins, 2, axis=0)
+    lowest = margins[1:-1] - slope * (slope / bend) / 2
+    return jnp.any((abs(slope) < bend) & (lowest < bend / 4))
 
 
 class Bracket(NamedTuple):
@@ -78,12 +102,16 @@ class Bracket(NamedTuple):
     long: Array  # infinite until a crossing is found
     width: Array
 
+    @classmethod
+    def unopened(cls, h: Array) -> "Bracket":
+        return cls(jnp.zeros_like(h), jnp.full_like(h, jnp.inf), jnp.zeros_like(h))
+
     @property
     def is_open(self) -> Array:
         return jnp.isfinite(self.long)
 
-    def narrowed(self, h: Array, crosses: Array, elapsed: Array) -> "Bracket":
-        width = jnp.where(self.is_open, self.width, 4 * jnp.finfo(h.dtype).eps * (elapsed + h))
+    def narrowed(self, h: Array, crosses: Array) -> "Bracket":
+        width = jnp.where(self.is_open, self.width, 4 * jnp.finfo(h.dtype).eps * h)
         return Bracket(jnp.where(crosses, self.short, h), jnp.where(crosses, h, self.long), width)
 
     @property

@@ -155,6 +155,9 @@ _RULES: dict[str, Rule] = {
 }
 
 
+_POLES = {"div", "tan", "pow", "integer_pow"}
+
+
 def _follows_time(graph: Graph, variables: Sequence[int]) -> bool:
     return any(graph.depends[v] & (TIME | MOVING) == TIME | MOVING for v in variables)
 
@@ -224,6 +227,16 @@ class Features:
         self._nodes = graph.needed_for(variable for variable, _ in self._tests)
         unknown = unbounded(graph, graph.nodes)
         self.blind = any(not n.depends & STATE or "callback" in n.name for n in unknown)
+
+    def has_pole(self, stretch: Range, *others: Any) -> Array:
+        """Whether a quotient or a tangent of the time alone is unbounded in the stretch."""
+        graph, found = self._graph, jnp.array(False)
+        nodes = [n for n in graph.nodes if n.name in _POLES and n.depends == TIME | MOVING]
+        variables = [node.outputs[0] for node in nodes]
+        ranges = enclose(graph, graph.needed_for(variables), stretch, *others)
+        for variable in variables:
+            found |= jnp.isinf(jnp.stack(_ends(ranges[variable]))).any()
+        return found
 
     def missed(self, stretch: Range, *others: Any) -> tuple[Array, Array]:
         """In what depends on time alone, and in what depends on the state as well."""

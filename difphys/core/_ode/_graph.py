@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
 
+from difphys.core import _interpret as interpret
 from difphys.core._ode._switches import GUARDS, KINKS, NAMES, Switch, switch_for
 
 # What a variable depends on. It is MOVING if it also changes between switches.
@@ -168,10 +169,7 @@ def _is_closed(node: Node) -> bool:
 
 
 def _apply(equation: Any, *inputs: Any) -> Sequence[Array]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
+    return interpret.apply(equation, inputs)
 
 
 def _equations_inside(equation: Any) -> Iterator[Any]:

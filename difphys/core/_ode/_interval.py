@@ -79,7 +79,7 @@ class Interval(Reporting):
         else:
             self.jumps = None if jumps is None else _checked_jumps(jumps)
 
-    def report(self, u: PyTree, m: PyTree, k: Array, *args: PyTree) -> tuple[PyTree, Array]:
+    def __call__(self, u: PyTree, m: PyTree, k: Array, *args: PyTree) -> tuple[PyTree, Array]:
         state, unravel = ravel_pytree(u)
         values, structure = jax.tree.flatten(m)
         unflatten = functools.partial(jax.tree.unflatten, structure)
@@ -99,7 +99,9 @@ class Interval(Reporting):
             fixed = jax.lax.stop_gradient(m)
             controller = Controller(self.controller, self.solver, terms, unravel, state, fixed)
         if self.constant:
-            whole = jnp.ceil(span / h * (1 - 4 * jnp.finfo(state.dtype).eps) - 1e-6)
+            # Times that are a whole number of steps apart are so only up to their rounding.
+            slack = 2 * jnp.finfo(span.dtype).eps * (abs(start) + span) + 1e-6 * span
+            whole = jnp.ceil((span - jnp.minimum(slack, h / 2)) / h)
             h, spacing = span, span / jnp.maximum(whole, 1).astype(span.dtype)
         accuracy = Accuracy(state, 2 - self.constant, controller.tolerances if controller else None)
         order = self.solver.error_order(terms) or 1

@@ -15,7 +15,7 @@ from difphys.core import _status as status
 from difphys.core._ode._course import Course, Hunt, Piece, Position, either
 from difphys.core._ode._enclosure import Range
 from difphys.core._ode._loop import MAX_LENGTH, Progress, loop
-from difphys.core._ode._runge_kutta import KUTTA
+from difphys.core._ode._runge_kutta import KUTTA, Step
 from difphys.core._ode._search import next_flip, spacing
 from difphys.core._ode._stepping import Trial, take_step
 from difphys.linalg import _tree as tree
@@ -33,6 +33,9 @@ class Record(NamedTuple):
     fresh: Array
     notes: Any
     edge: Array  # the margin, among those of all switches, that is zero at its end; or -1
+
+    def step(self, course: Course) -> Step:
+        return course.step(self.piece, self.elapsed, self.h, self.held, self.hold, self.fresh)
 
 
 def march(
@@ -100,16 +103,24 @@ def _origin(course: Course, u: Array, window: Range, h: Array) -> Position:
         h, state = course.controller.start(course.start, course.span, u, h)
     end = course.start + course.span
     return Position(
-        Piece(zero, course.span, course.start, end, window.low, no),
-        zero,
-        h,
-        y,
-        jnp.zeros((len(y), course.method.memory_size), u.dtype),
-        held,
-        gauge,
-        Hunt(zero, no, no, no, jnp.int32(-1), no),
-        state,
-        *(count, count, count, yes, yes, no, jnp.int32(status.OK)),
+        piece=Piece(zero, course.span, course.start, end, window.low, no),
+        elapsed=zero,
+        lag=zero,
+        h=h,
+        due=course.spacing,
+        y=y,
+        memory=jnp.zeros((len(y), course.method.memory_size), u.dtype),
+        held=held,
+        gauge=gauge,
+        hunt=Hunt(zero, no, no, no, jnp.int32(-1), jnp.zeros(()), no),
+        controller=state,
+        tries=count,
+        forced=count,
+        taken=count,
+        fresh=yes,
+        seeking=yes,
+        done=no,
+        status=jnp.int32(status.OK),
     )
 
 
@@ -166,13 +177,18 @@ def _moved(course: Course, trial: Trial) -> Position:
     piece, y, gauge = position.piece, position.y, position.gauge
     if course.spacing is None:
         gauge = course.accuracy.update(gauge, y, attempt, trial.samples, h)
-    ended = h >= piece.length - position.elapsed
+    ended, elapsed = h >= position.left, position.elapsed + (h + position.lag)
     gauge, y = course.accuracy.bounded(gauge, attempt.y)
     moved = position._replace(y=y, memory=attempt.memory, gauge=gauge, fresh=jnp.array(False))
+    if position.due is not None and course.spacing is not None:
+        due = position.due - h
+        moved = moved._replace(due=jnp.where(due > 1e-6 * position.due, due, due + course.spacing))
     if course.field.size:
         moved = either(h > 0, moved, position)
     return moved._replace(
-        elapsed=jnp.where(ended, piece.length, position.elapsed + h),
+        elapsed=jnp.where(ended, piece.length, elapsed),
+        lag=jnp.where(ended, 0, (h + position.lag) - (elapsed - position.elapsed)),
+        hunt=position.hunt._replace(within=jnp.maximum(position.hunt.within - h, 0)),
         done=ended & ~piece.switches & ~position.hunt.arrived,
     )
 
@@ -180,7 +196,7 @@ def _moved(course: Course, trial: Trial) -> Position:
 def _flipped(course: Course, position: Position, h: Array) -> tuple[Position, Array]:
     """Flips the first switch that is due, and gives its edge."""
     field, piece, hunt, u = course.field, position.piece, position.hunt, position.y[0]
-    at_end = (position.elapsed >= piece.length) & piece.switches & ~hunt.arrived
+    at_end = (position.left <= 0) & piece.switches & ~hunt.arrived
     t = jnp.where(at_end, piece.beyond, course.clock(piece, position.elapsed, 0 * h, 0 * h))
     allowed = jnp.where(field.timed, at_end, hunt.arrived & (h <= 0))
 
@@ -210,9 +226,10 @@ def _flipped(course: Course, position: Position, h: Array) -> tuple[Position, Ar
         tries=jnp.where(passed, 0, position.tries),
         seeking=passed,
         hunt=hunt._replace(
-            until=jnp.where(passed, 0, hunt.until),
+            within=jnp.where(passed, 0, hunt.within),
             arrived=hunt.arrived & ~(crossed & (following < 0)),
             latest=jnp.where(crossed, edge // 2, jnp.where(hunt.arrived, hunt.latest, -1)),
+            former=jnp.where(crossed, position.held[edge // 2], hunt.former),
         ),
     )
     return position, jnp.where(crossed & hunt.resting, -1, edge)
@@ -222,7 +239,7 @@ def _replay(course: Course, value: Array, record: Record, delays: tuple[Array, A
     value = record.before + (value - jax.lax.stop_gradient(value))
     size = len(value) - 1 - course.method.memory_size
     u, before, memory = value[:size], value[size].astype(record.h.dtype), value[size + 1 :]
-    step = course.step(*record[1:7])
+    step = record.step(course)
     share = (record.piece.offset + record.elapsed + record.h) / course.span
     after = delays[0] + share * (delays[1] - delays[0])
     if course.field.size:
@@ -235,7 +252,7 @@ def _replay(course: Course, value: Array, record: Record, delays: tuple[Array, A
 
 def _delay(course: Course, record: Record, u: Array, before: Array) -> Array:
     """Of the switch at the end of a step: that which keeps its margin at zero."""
-    field, piece, step = course.field, record.piece, course.step(*record[1:7])
+    field, piece, step = course.field, record.piece, record.step(course)
     end = course.clock(piece, record.elapsed, record.h, record.h)
 
     def margin(delay: Array) -> Array:
@@ -249,10 +266,8 @@ def _delay(course: Course, record: Record, u: Array, before: Array) -> Array:
         miss, slope = jax.jvp(margin, (delay,), (jnp.ones_like(delay),))
         limits = jnp.finfo(delay.dtype)
         steep = (abs(slope) > limits.tiny / limits.eps) & jnp.isfinite(slope)
-        change = jnp.where(steep, miss - jax.lax.stop_gradient(miss), 0) / jnp.where(
-            steep, slope, 1
-        )
-        return delay - change, None
+        miss = jnp.where(steep, miss - jax.lax.stop_gradient(miss), 0)
+        return delay - miss / jnp.where(steep, slope, 1), None
 
     # Two of Newton's steps make the first three derivatives right.
     return jax.lax.scan(improve, jnp.zeros_like(before), length=2)[0]

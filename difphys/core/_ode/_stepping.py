@@ -18,8 +18,9 @@ from difphys.linalg import _tree as tree
 # The least numbers of steps over all the times: where an input cannot be bounded, so that only
 # samples can find its pulses; and where the state could pass through a switch and back.
 _BLIND_STEPS, _SWITCHING_STEPS = 1024, 128
-_FINEST_FEATURE = 1e-9  # of the interval
+_FINEST_FEATURE, _FINEST_GRAZE = 1e-9, 1e-5  # of the interval
 _MAX_FORCED = 100
+_POLE_REACH = 1000  # in spacings of the time
 _EVIDENCE = 2000  # steps, before the field is called stiff
 
 
@@ -35,8 +36,7 @@ class Trial(NamedTuple):
 
 def take_step(course: Course, position: Position) -> Trial:
     """The trial that is kept, or the last one if the position's status says why none was."""
-    zero, no = jnp.zeros_like(position.h), jnp.array(False)
-    unopened = Bracket(zero, zero + jnp.inf, zero)
+    unopened = Bracket.unopened(position.h)
 
     @jax.jit  # so that it is traced once, for the shapes and for the loop
     def once(position: Position, bracket: Bracket) -> Trial:
@@ -46,28 +46,26 @@ def take_step(course: Course, position: Position) -> Trial:
         return ~trial.kept & (trial.position.status == status.OK)
 
     blank = tree.zeros_like(jax.eval_shape(once, position, unopened))
-    first = blank._replace(position=position, bracket=unopened, kept=no)
+    first = blank._replace(position=position, bracket=unopened, kept=jnp.array(False))
     return jax.lax.while_loop(goes_on, lambda trial: once(trial.position, trial.bracket), first)
 
 
 def _shortest(course: Course, position: Position) -> Array:
     eps = jnp.finfo(position.h.dtype).eps
-    return jnp.maximum(4 * eps * position.elapsed, eps**3 * course.span)
+    return jnp.maximum(eps**2 * position.elapsed, eps**3 * course.span)
 
 
 def _length(course: Course, position: Position, bracket: Bracket) -> Array:
     """Of the step to try."""
-    piece, elapsed, field = position.piece, position.elapsed, course.field
+    field = course.field
     h = jnp.maximum(position.h, _shortest(course, position))
-    if course.spacing is not None:
-        now = piece.offset + elapsed
-        h = jnp.minimum(h, (jnp.floor(now / course.spacing + 1e-3) + 1) * course.spacing - now)
+    if position.due is not None:
+        h = jnp.minimum(h, position.due)
     elif not field.autonomous and field.features.blind:
         h = jnp.minimum(h, course.whole_span / _BLIND_STEPS)
     elif field.jumps_with_state:
         h = jnp.minimum(h, course.whole_span / _SWITCHING_STEPS)
-    left = piece.length - elapsed
-    h = jnp.where(h > 0.999 * left, left, (elapsed + h) - elapsed)
+    h = jnp.where(h > 0.999 * position.left, position.left, h)
     if course.spacing is None and not field.autonomous:
         h = _resolving(course, position, h, bracket.is_open)
     return jnp.where(position.hunt.arrived, 0, jnp.where(bracket.is_open, bracket.guess, h))
@@ -78,7 +76,6 @@ def _resolving(course: Course, position: Position, h: Array, settled: Array) -> 
     piece, elapsed = position.piece, position.elapsed
     now = course.clock(piece, elapsed, h, jnp.zeros_like(h))
     finest = jnp.maximum(_FINEST_FEATURE * course.span, 16 * spacing(now, course.span))
-    finest = jnp.maximum(finest, 4 * _shortest(course, position))
 
     def is_coarse(h: Array) -> Array:
         stretch = Range(now, course.clock(piece, elapsed, h, h))
@@ -89,13 +86,13 @@ def _resolving(course: Course, position: Position, h: Array, settled: Array) -> 
         mixed &= h > course.whole_span / _BLIND_STEPS
         return (alone | mixed) & (h > finest) & ~settled
 
-    return jax.lax.while_loop(is_coarse, lambda h: (elapsed + h / 2) - elapsed, h)
+    return jax.lax.while_loop(is_coarse, lambda h: h / 2, h)
 
 
 def _try(course: Course, position: Position, bracket: Bracket) -> Trial:
     accuracy, gauge, y, hunt = course.accuracy, position.gauge, position.y, position.hunt
     h = _length(course, position, bracket)
-    hold = hunt.arrived | (position.elapsed < hunt.until)
+    hold = hunt.arrived | (hunt.within > 0)
     step = course.step(position.piece, position.elapsed, h, position.held, hold, position.fresh)
     smooth = course.step(
         position.piece, position.elapsed, h, position.held, jnp.array(True), position.fresh
@@ -147,13 +144,15 @@ def _judged(course: Course, trial: Trial, limits: Array) -> Trial:
         )
         kept, proposal = kept & agrees, jnp.minimum(proposal, theirs)
     # A step that was cut short says nothing against a longer one.
-    cut = kept & (h >= position.piece.length - position.elapsed) | trial.bracket.is_open & kept
+    cut = kept & ((h >= position.left) | trial.bracket.is_open)
     proposal = jnp.where(cut, jnp.maximum(proposal, position.h), proposal)
 
     cornered = ~kept & (h <= 1.5 * _shortest(course, position))
     harmless = usable & course.accuracy.is_harmless(position.gauge, attempt.error)
     forced = jnp.where(cornered, position.forced + 1, jnp.where(kept, 0, position.forced))
     stuck = gives_up & ~cut | cornered & (~harmless | (forced > _MAX_FORCED))
+    if course.spacing is None and not course.field.autonomous:
+        stuck |= trial.samples.abrupt & _nears_pole(course, position, h)
     outcome = status.first_that_holds(
         (diverged | stuck & ~finite, status.NOT_FINITE),
         (stuck, status.STEP_VANISHED),
@@ -163,11 +162,18 @@ def _judged(course: Course, trial: Trial, limits: Array) -> Trial:
     return trial._replace(position=position, kept=kept | cornered)
 
 
+def _nears_pole(course: Course, position: Position, h: Array) -> Array:
+    """So closely that the error of a step would pass for the rounding of the time."""
+    now = course.clock(position.piece, position.elapsed, h, jnp.zeros_like(h))
+    ahead = Range(now, now + _POLE_REACH * spacing(now, course.span))
+    return course.field.features.has_pole(ahead, position.y[0], position.held, *course.m)
+
+
 def _over_budget(course: Course, position: Position, h: Array) -> list[tuple[Array, int]]:
     spare = course.max_steps - position.tries
     if course.spacing is not None or course.method.implicit:
         return [(spare <= 0, status.TOO_MANY_STEPS)]
-    hopeless = position.piece.length - position.elapsed > 4 * spare * jnp.maximum(h, position.h)
+    hopeless = position.left > 4 * spare * jnp.maximum(h, position.h)
     ended = (spare <= 0) | hopeless & (position.tries > _EVIDENCE)
     return [
         (ended & (position.gauge.stiffness > 0), status.STIFF),
@@ -186,33 +192,35 @@ def _hunted(course: Course, trial: Trial, limits: Array) -> Trial:
         position.held,
         lambda s: course.clock(position.piece, elapsed, h, s),
         h,
-        (position.y[0], None if course.method.implicit else trial.samples.rate, new),
+        (position.y[0], trial.samples.rate, new),
+        not course.method.implicit,
         limits,
         usable & ~hold & ~hunt.sliding,
     )
     begins = crossing.jumps | crossing.bends & (course.spacing is None)
-    crosses = crossing.at_end.any()
+    crosses = jnp.any(crossing.branches != position.held)
     bisects = hold & trial.kept & (crosses | bracket.is_open)
     arrives = bisects & bracket.is_open & bracket.is_closed
     passes = begins | hold & trial.kept & ~bisects & crossing.inside
+    grazes = crossing.grazes & (course.field.jumps_with_state and course.spacing is None)
+    grazes &= ~crossing.inside & ~bracket.is_open & (h > _FINEST_GRAZE * course.span)
 
-    eps = jnp.finfo(h.dtype).eps
-    returns = (hunt.latest >= 0) & crossing.at_end[hunt.latest] & hunt.jumps
-    slides = arrives & returns & (h <= eps**0.5 * (hunt.until - elapsed) + 4 * bracket.width)
+    returns = (hunt.latest >= 0) & (crossing.branches[hunt.latest] == hunt.former)
+    slides = arrives & hunt.jumps & returns & crossing.leaving[hunt.latest]
     gives_up = slides & (course.spacing is None and course.controller is None)
     hunt = hunt._replace(
-        until=jnp.where(begins, elapsed + h, jnp.where(arrives, 0, hunt.until)),
+        within=jnp.where(begins, h, jnp.where(arrives, 0, hunt.within)),
         jumps=jnp.where(begins, crossing.jumps, hunt.jumps),
         arrived=arrives,
-        resting=crossing.resting,
+        resting=jnp.where(bracket.is_open, hunt.resting, crossing.resting),
         sliding=hunt.sliding | slides,
     )
+    following = jnp.where(grazes, jnp.minimum(h / 2, position.h), position.h)
     position = position._replace(
         hunt=hunt,
-        h=jnp.where(passes, h * crossing.share, position.h),
+        h=jnp.where(passes, h * crossing.share, following),
         status=jnp.where(gives_up, status.SLIDING, position.status),
     )
-    unopened = Bracket(0 * h, 0 * h + jnp.inf, 0 * h)
-    bracket = tree.select(bisects, bracket.narrowed(h, crosses, elapsed), unopened)
-    kept = arrives | trial.kept & ~bisects & ~passes
+    bracket = tree.select(bisects, bracket.narrowed(h, crosses), Bracket.unopened(h))
+    kept = arrives | trial.kept & ~bisects & ~passes & ~grazes
     return trial._replace(position=position, bracket=bracket, kept=kept)
