@@ -15,6 +15,10 @@ SINGULAR = 2
 NEWTON_FAILED = 3
 WRONG_PATTERN = 4
 SINGULAR_ON_THE_WAY = 5
+STIFF = 6
+TOO_MANY_STEPS = 7
+STEP_VANISHED = 8
+SLIDING = 9
 
 LINEAR = (SINGULAR, SINGULAR_ON_THE_WAY)  # the failures of a linear solve
 
@@ -34,6 +38,22 @@ MESSAGES = {
         "singular: they may have no solution for these parameters, or need a better guess"
     ),
     WRONG_PATTERN: "the model's Jacobian has entries outside its sparsity pattern",
+    STIFF: (
+        "the differential equation is stiff, so an explicit solver needs too many steps; "
+        "pass `solver=diffrax.Kvaerno5()`"
+    ),
+    TOO_MANY_STEPS: (
+        "the differential equation needs more than `max_steps` steps between two of the times, as "
+        "it does over very many oscillations; raise `max_steps`, or give more times"
+    ),
+    STEP_VANISHED: (
+        "the differential equation's steps shrank to nothing: its solution blows up or its field "
+        "is singular there, or the field has a jump that needs `jumps=`"
+    ),
+    SLIDING: (
+        "the state slides along a switch of the field, which pushes it back from both sides; "
+        "smooth that switch, for example with `jnp.tanh`"
+    ),
 }
 
 

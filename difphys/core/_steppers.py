@@ -3,6 +3,7 @@
 `inputs` is always `(u, m, k)`: the state before the step, the parameters, and the step's number.
 """
 
+import abc
 import dataclasses
 from typing import Any, Self
 
@@ -15,13 +16,20 @@ from jax.flatten_util import ravel_pytree
 from difphys._errors import InputError
 from difphys.core import _status as status
 from difphys.core._equation import Equation, Shift, promote
-from difphys.core._inputs import UserFunction, shape_of_call
+from difphys.core._inputs import Transformable, UserFunction, shape_of_call
 from difphys.core._root import Factors
 from difphys.core._weight import Weight
 from difphys.linalg import MINRES, SparseMatrix, sparse_jacobian
 from difphys.linalg import _tree as tree
 from difphys.linalg._solver import LinearSolution, MatrixFree
 from difphys.linalg._tree import PyTree
+
+
+class Reporting(Transformable):
+    """A step that can say why it failed: it gives the next state, typed as `u`, and a status."""
+
+    @abc.abstractmethod
+    def __call__(self, u: PyTree, m: PyTree, k: Array, *args: PyTree) -> tuple[PyTree, Array]: ...
 
 
 class Explicit(eqx.Module):
@@ -33,6 +41,8 @@ class Explicit(eqx.Module):
 
     def widen(self, inputs: tuple) -> PyTree:
         """The state in the dtype that stepping gives it."""
+        if isinstance(self.step.function, Reporting):
+            return inputs[0]
         u, following = inputs[0], shape_of_call(self.step, *inputs)
         if jax.tree.map(jnp.shape, u) != jax.tree.map(jnp.shape, following):
             raise InputError(
@@ -48,14 +58,15 @@ class Explicit(eqx.Module):
         return [f"{tree.size(inputs[0]):,} unknowns; explicit, so there is nothing to solve"]
 
     def advance(self, inputs: tuple, factors: None) -> tuple[PyTree, Array]:
-        following = self._step(inputs)
+        if isinstance(self.step.function, Reporting):
+            return self.step(*inputs)
+        following = jax.tree.map(
+            lambda u, new: jnp.asarray(new, u.dtype), inputs[0], self.step(*inputs)
+        )
         return following, status.first_that_holds((~tree.all_finite(following), status.NOT_FINITE))
 
-    def _step(self, inputs: tuple) -> PyTree:
-        return jax.tree.map(lambda u, new: jnp.asarray(new, u.dtype), inputs[0], self.step(*inputs))
-
     def residual(self, following: PyTree, inputs: tuple) -> PyTree:
-        return tree.subtract(following, self._step(inputs))
+        return tree.subtract(following, self.advance(inputs, None)[0])
 
     def factor(self, following: PyTree, inputs: tuple, shift: Shift | None) -> None:
         return None
