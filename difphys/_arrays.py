@@ -18,7 +18,7 @@ def on_device(values: Any, floating: bool = False) -> jax.Array:
     """
     if isinstance(values, jax.Array):
         return values
-    array = np.ma.asarray(values)
+    array: Any = np.ma.asarray(values)
     whole = array.dtype.kind not in "fc"
     if whole and (floating or np.ma.is_masked(array) or not _fits(array)):
         array = array.astype(float)

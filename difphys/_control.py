@@ -37,8 +37,8 @@ def cond(condition: Any, if_true: Callable[[], Value], if_false: Callable[[], Va
 def while_loop(
     condition: Callable[[Value], Any], body: Callable[[Value], Value], carry: Value
 ) -> Value:
-    while not isinstance(going := condition(carry), jax.core.Tracer):
-        if not going:
+    while is_concrete(carry):
+        if not condition(carry):
             return carry
         carry = body(carry)
     return jax.lax.while_loop(condition, body, carry)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -38,8 +38,12 @@ class Explicit(Steady):
         self.guess = None
         self._equation = Equation(residual, Weight(None, "mass"), None, None, None, 0)
 
+    def _state(self, m: PyTree) -> PyTree:
+        difference: Any = self._equation.function.function
+        return difference.state(m)
+
     def _prepare(self, m: PyTree) -> Self:
-        like = shape_of_call(self._equation.function.function.state, m)
+        like = shape_of_call(Explicit._state, self, m)
         if not tree.size(like):
             raise InputError("The function of an Explicit model returns no numbers.")
         plan = Plan(_Diagonal(), "", None, True, (False,), shapes_of((like, (m,))))
@@ -52,7 +56,7 @@ class Explicit(Steady):
         return [f"{tree.size(self.guess):,} values; explicit, so there is nothing to solve"]
 
     def _forward(self, m: PyTree) -> tuple[Point, Array]:
-        state = self._equation.function.function.state(m)
+        state = self._state(m)
         outcome = status.first_that_holds((~tree.all_finite(state), status.NOT_FINITE))
         return self._factor(state, m, None), outcome
 

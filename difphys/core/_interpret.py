@@ -1,4 +1,4 @@
-"""Evaluates a function operation by operation, and carries a note beside what depends on its input."""
+"""Evaluates a function operation by operation, with a note beside what depends on its input."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

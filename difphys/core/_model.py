@@ -110,7 +110,7 @@ class Model(Transformable):
     def _with_equations(self, change: Callable[[Equation], Equation]) -> Self:
         nodes, structure = jax.tree.flatten(self, lambda node: isinstance(node, Equation))
         new = [change(node) if isinstance(node, Equation) else node for node in nodes]
-        return self if all(map(operator.is_, new, nodes)) else structure.unflatten(new)
+        return self if all(map(operator.is_, new, nodes)) else jax.tree.unflatten(structure, new)
 
     def _attempt(self, solve: Callable[[Self], tuple], m: PyTree) -> tuple[Self, tuple]:
         """`solve(model)`, which ends in a status, with as few fallbacks as it needs; and the model

@@ -122,7 +122,7 @@ def damped_newton(system: System, guess: Array, tolerance: float | None, max_ste
     tolerance = eps ** (2 / 3) if tolerance is None else tolerance
 
     def iterate(state: _State) -> _State:
-        s, offset, shift = state.stage, 0.0, jnp.zeros_like(guess)
+        s, offset, shift = state.stage, jnp.zeros_like(guess), jnp.zeros_like(guess)
         size = jnp.abs(s.x) + eps * s.largest
         r, terms = system.with_terms(s.x, s.load, size)
         r = jax.lax.optimization_barrier(r)  # or each reader may compute it, with other rounding

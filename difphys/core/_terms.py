@@ -48,7 +48,7 @@ def _propagate(eps: float, equation: JaxprEqn, values: list, bounds: list) -> tu
         pairs = ([sizes[j] if j == k else jnp.abs(values[j]) for j in (0, 1)] for k in varying)
         return results, [functools.reduce(operator.add, (apply(equation, p)[0] for p in pairs))]
 
-    carried = _by_derivative(equation, values, bounds)
+    carried = _by_derivative(equation, values, bounds, jnp.shape(results[0]))
     return results, [
         jnp.maximum(part, abs(result) * float(jnp.finfo(result.dtype).eps / eps))
         if is_float(result)
@@ -57,13 +57,13 @@ def _propagate(eps: float, equation: JaxprEqn, values: list, bounds: list) -> tu
     ]
 
 
-def _by_derivative(equation: JaxprEqn, values: list, bounds: list) -> list:
+def _by_derivative(equation: JaxprEqn, values: list, bounds: list, shape: tuple) -> list:
     """Where an operation may sum entries, signs in no order keep their errors from cancelling."""
     varying = [k for k, bound in enumerate(bounds) if bound is not None]
     mixes = (
         equation.primitive.name in ("fft", "triangular_solve")
         or any(True for _ in jaxprs_in_params(equation.params))
-        or any(jnp.shape(values[k]) not in (equation.outvars[0].aval.shape, ()) for k in varying)
+        or any(jnp.shape(values[k]) not in (shape, ()) for k in varying)
     )
 
     def response(inputs: list[int]) -> list:

@@ -72,7 +72,7 @@ def run_each(
     """
     if workers is None and devices is not None and len(check_devices(devices)) > 1:
         workers = len(devices)
-    count = usable_workers(workers, *fits[0][:2])
+    count = usable_workers(workers, *fits[0])
     places = Places(devices, count)
     errors: list[Exception] = []
     results: list[Any] = [None] * len(fits)

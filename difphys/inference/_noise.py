@@ -23,7 +23,7 @@ def with_noise(problem: Problem, noise: float) -> Problem:
 
 
 def estimate_noise(loss: LeastSquares, state: PyTree, params: PyTree, fitted: float) -> float:
-    """The root of the sum of squares over the data's count, less the `fitted` degrees of freedom."""
+    """The root mean square of the residual, with the `fitted` degrees of freedom not counted."""
     length, count = map(float, _residual(loss, state, params))
     if not count - fitted > 0.5:
         raise InputError(
@@ -36,7 +36,7 @@ def estimate_noise(loss: LeastSquares, state: PyTree, params: PyTree, fitted: fl
 
 
 @eqx.filter_jit
-def _residual(loss: LeastSquares, state: PyTree, params: PyTree) -> tuple[Array, Array]:
+def _residual(loss: LeastSquares, state: PyTree, params: PyTree) -> tuple[Array, Array | int]:
     """Its length, and the number of data that are present and have some weight."""
     r = loss.residual(state, params)
     weighted = loss.weight(loss.present(jax.tree.map(lambda x: probe(x).reshape(x.shape), r)))

@@ -127,7 +127,7 @@ def profile(
         return walker.walk(*side, reach, callback)
 
     ways = [(index, sign) for index in chosen for sign in (-1, 1)]
-    workers = usable_workers(workers, walker.problem, params)
+    workers = usable_workers(workers, walker.problem, params, walker.method)
     sides = side_by_side(walk, ways, workers, "Profiles", progress)
     curves, ends = {}, np.full((2, len(names)), np.nan)
     for index, below, above in zip(chosen, sides[::2], sides[1::2], strict=True):

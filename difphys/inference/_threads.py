@@ -18,6 +18,7 @@ from difphys.core._problem import Problem
 from difphys.linalg._tree import PyTree
 from difphys.optimize._compiled import calls_host
 from difphys.optimize._driver import Callback
+from difphys.optimize._method import Method
 from difphys.optimize._progress import status_line
 
 Outcome = TypeVar("Outcome")
@@ -29,11 +30,11 @@ def positive_count(name: str, value: Any) -> int:
     return int(value)
 
 
-def usable_workers(wanted: int | None, problem: Problem, params: PyTree) -> int:
+def usable_workers(wanted: int | None, problem: Problem, params: PyTree, method: Method) -> int:
     """One if the fit calls back into Python: several such could hold all of XLA's threads, each
     waiting for a free one. One too if it is split, since devices must meet in one order."""
     count = _cores() if wanted is None else positive_count("workers", wanted)
-    alone = count == 1 or is_split((problem, params)) or calls_host(problem, params)
+    alone = count == 1 or is_split((problem, params)) or calls_host(problem, params, method)
     return 1 if alone else count
 
 

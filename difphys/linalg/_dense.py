@@ -12,9 +12,6 @@ class DenseMatrix(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return self.values.shape
 
-    def __abs__(self) -> "DenseMatrix":
-        return DenseMatrix(jnp.abs(self.values))
-
     def matvec(self, x: Array, transpose: bool = False) -> Array:
         return jnp.matmul(
             *((x, self.values) if transpose else (self.values, x)), precision="highest"

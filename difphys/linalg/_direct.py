@@ -18,7 +18,7 @@ from difphys._control import cond
 from difphys.linalg import _tree as tree
 from difphys.linalg._dense import DenseMatrix
 from difphys.linalg._jacobian import probe
-from difphys.linalg._scaling import equilibrate
+from difphys.linalg._scaling import Entries, equilibrate, magnitudes
 from difphys.linalg._solver import LinearSolution, LinearSolver, Operator, ratio
 from difphys.linalg._sparse import SparseMatrix, take
 from difphys.linalg._tree import PyTree
@@ -26,8 +26,6 @@ from difphys.linalg._tree import PyTree
 _MAX_REFINEMENTS = 20
 # The pivots of a larger dense matrix can all be fair while its condition is not.
 _TRUSTED_PIVOTS = 300
-
-Entries = SparseMatrix | DenseMatrix
 
 
 class _Factors(NamedTuple):
@@ -60,7 +58,7 @@ class DirectSolver(LinearSolver):
         dense = None if isinstance(matrix, SparseMatrix) else _densify(matrix)
         entries = _entries(matrix, dense)
         if self.pivots:
-            rows, columns = equilibrate(abs(entries))
+            rows, columns = equilibrate(entries)
         else:  # elimination in a fixed order rounds alike in all units
             assert isinstance(entries, SparseMatrix)
             rows = entries.absolute_sums()
@@ -79,7 +77,7 @@ class DirectSolver(LinearSolver):
     def _is_regular(self, matrix: Entries, factors: _Factors) -> Array:
         """By two steps of the power method. A singular system that has solutions leaves no trace
         of that in them, so this needs a right-hand side of its own."""
-        absolute = abs(matrix)
+        absolute = magnitudes(matrix)
 
         def step(_: Any, state: tuple) -> tuple:
             terms, _, solved = state
@@ -137,7 +135,10 @@ class DirectSolver(LinearSolver):
             reach = jnp.abs(x) + jnp.where(count > 0, eps**0.2, 0).astype(size.dtype) * jnp.abs(
                 step
             )
-            product, terms = matrix.matvec(x, transpose), abs(matrix).matvec(reach, transpose)
+            product, terms = (
+                matrix.matvec(x, transpose),
+                magnitudes(matrix).matvec(reach, transpose),
+            )
             r = rhs - product
             return x, r, jnp.max(jnp.abs(r) / (terms + size + underflow)), error, count + 1
 

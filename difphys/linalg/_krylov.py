@@ -67,7 +67,7 @@ class _Krylov(LinearSolver):
         return f"{type(self).__name__}({'' if inner is None else inner.name})"
 
     def factor(self, matrix: Operator) -> PyTree:
-        scales = equilibrate(abs(matrix)) if isinstance(matrix, SparseMatrix) else None
+        scales = equilibrate(matrix) if isinstance(matrix, SparseMatrix) else None
         return None if self.preconditioner is None else self.preconditioner.factor(matrix), scales
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
@@ -103,7 +103,7 @@ class _Krylov(LinearSolver):
             new = self._from_zero(matrix, factors, tree.scale(1 / unit, left), transpose, wanted)
             step = tree.scale(unit, new.value)
             x = tree.add(last.value, step)
-            # The recurrences can report convergence on a matrix that lacks the symmetry they assume.
+            # The recurrences can report convergence on a matrix without the symmetry they assume.
             r = tree.subtract(rhs, matrix.matvec(x, transpose))
             residual = ratio(tree.norm(r), size)
             success = new.success & (residual <= max(100 * tolerance, eps**0.5))

@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.linalg._direct import DirectSolver, Entries, small_pivot
+from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._fronts import Level, Plan, panel_width, plan_fronts
+from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, take, take_or_zero
 from difphys.linalg._tree import PyTree

@@ -1,5 +1,6 @@
 """Scales that take the units out of a matrix, for its pivoting and for the verdict on a solve."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,11 +14,19 @@ _UNBALANCED, _BALANCED = 10.0, 1.1  # the factor by which a column's sum may be 
 _MAX_SWEEPS = 500
 
 
-def equilibrate(absolute: SparseMatrix | DenseMatrix) -> tuple[Array, Array]:
+Entries = SparseMatrix | DenseMatrix
+
+
+def magnitudes(matrix: Entries) -> Entries:
+    return eqx.tree_at(lambda m: m.values, matrix, jnp.abs(matrix.values))
+
+
+def equilibrate(matrix: Entries) -> tuple[Array, Array]:
     """Divisors that give each row of magnitudes, and about each column, a sum of one (Sinkhorn).
 
     The rows alone will do unless the unknowns differ in their units.
     """
+    absolute = magnitudes(matrix)
 
     def sweep(state: tuple) -> tuple:
         _, columns, sums, count = state

@@ -169,9 +169,6 @@ class SparseMatrix(eqx.Module):
     def __matmul__(self, x: ArrayLike) -> Array:
         return self.matvec(x)
 
-    def __abs__(self) -> "SparseMatrix":
-        return SparseMatrix(self.pattern, jnp.abs(self.values))
-
     def matvec(self, x: ArrayLike, transpose: bool = False) -> Array:
         """The product of the matrix, or of its transpose, with `x`."""
         x = jnp.asarray(x)

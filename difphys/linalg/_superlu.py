@@ -12,7 +12,8 @@ from scipy.sparse.linalg import splu
 
 from difphys._errors import InputError
 from difphys._settings import host_callbacks_allowed
-from difphys.linalg._direct import DirectSolver, Entries
+from difphys.linalg._direct import DirectSolver
+from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern
 from difphys.linalg._tree import PyTree

@@ -53,8 +53,10 @@ def trace_step(method: Method, problem: Problem, params: PyTree) -> Any:
     return step.trace(arrays, state)
 
 
-def calls_host(problem: Problem, params: PyTree) -> bool:
-    """Whether the objective calls back into Python, as it does with `SuperLU`."""
+def calls_host(problem: Problem, params: PyTree, method: Method) -> bool:
+    """Whether compiled code of the fit calls back into Python, as it does with `SuperLU`."""
+    if method.stepper(Kernels(problem, params)) is None:
+        return _has_callback(trace_step(method, problem, params).jaxpr)
     arrays, rest = take_apart(problem)
     return _has_callback(_objective.trace(arrays, rest, params).jaxpr)
 

@@ -72,11 +72,11 @@ class Dense(NamedTuple):
     def step(self, params: PyTree, gradient: PyTree, objective: Any, radius: Any) -> Step:
         x, g, eps = raveled(params), raveled(gradient), tree.epsilon(params)
         xp, (lower, upper, positive) = namespace(x, g, self, radius), self.box
-        room = (
+        down, up = (
             xp.where(positive, xp.log(xp.maximum(side, 0) / x), side - x) for side in (lower, upper)
         )
         limit = xp.where(positive, MAX_LOG_STEP, xp.inf).astype(x.dtype)
-        region = Region(*room, limit, xp.where(self.metric > 0, self.metric, 1), radius)
+        region = Region(down, up, limit, xp.where(self.metric > 0, self.metric, 1), radius)
         step, size, promise = minimizer(self.model, g, objective, region, eps**0.8, True)
         promise = xp.where(xp.isfinite(self.model.scale).all(), promise, xp.nan)
         return Step(unraveled(step, params), size, promise, xp.int32(0))

@@ -118,7 +118,7 @@ class Field(eqx.Module):
         return jnp.where(flat(landscape.coordinates(params).positive), 1, sizes)
 
     def calibrated(self, station: Station) -> tuple["Field", Station]:
-        """With the natural sizes that this station, the first, shows; and the station under them."""
+        """With the natural sizes that the first station shows; and that station under them."""
         at = station.at
         natural = jnp.sqrt(2 * jnp.abs(at.objective)) / jnp.sqrt(jnp.diag(at.matrix))
         field = dataclasses.replace(self, natural=jnp.where(natural > 0, natural, jnp.inf))

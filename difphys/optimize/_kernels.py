@@ -74,9 +74,7 @@ class Trial(NamedTuple):
     slope: Array  # the objective's change over the step, to first order
 
 
-def attempt(
-    problem: Problem, params: PyTree, step: PyTree, length: Array, gradient: PyTree
-) -> Trial:
+def attempt(problem: Problem, params: PyTree, step: PyTree, length: Any, gradient: PyTree) -> Trial:
     """Solve the model after a fraction of a step."""
     at = Coordinates(problem, params)
     moved = at.move(tree.scale(length, step))
@@ -87,7 +85,7 @@ def attempt(
 
 
 class Slope(NamedTuple):
-    """The first derivatives at a point. The gradient is in the coordinates in which methods step."""
+    """First derivatives at a point. The gradient is in the coordinates in which methods step."""
 
     gradient: PyTree
     norm: Array
@@ -149,9 +147,10 @@ def unraveled(flat: Any, like: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     parts = namespace(flat).split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
     with np.errstate(over="ignore"):
-        return structure.unflatten(
+        return jax.tree.unflatten(
+            structure,
             [
                 part.reshape(leaf.shape).astype(leaf.dtype)
                 for part, leaf in zip(parts, leaves, strict=True)
-            ]
+            ],
         )

@@ -27,10 +27,10 @@ class Effort(NamedTuple):
 
     skip: Any  # whether the fit ends here anyway
     flat: Any  # whether it does if the gradient's norm in the metric has fallen by `tolerance` too
+    max_iterations: Any
     tolerance: Any
     radius: Any
     initial: Any  # that norm at the start; infinite until it is known
-    max_iterations: Any
 
 
 def krylov_direction(

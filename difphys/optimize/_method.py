@@ -22,6 +22,7 @@ STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED, UNSOLVED_STEP = r
 INTERRUPTED, PLATEAU, UNCONFIRMED, CANCELLATION = range(26, 30)
 
 CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE)
+FINAL = (*CONVERGED, PLATEAU, CANCELLATION)  # which no other way to solve the model would change
 MESSAGES = {
     **model_status.MESSAGES,
     SMALL_GRADIENT: "the gradient met its tolerance",
@@ -112,6 +113,7 @@ class Method(eqx.Module):
 
     max_steps: eqx.AbstractVar[int]
     needs_trajectory: ClassVar[bool] = True  # or else it asks only for `Reduced`
+    solves_model: ClassVar[bool] = True  # or else it works also where the model cannot be solved
 
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         """On the host, before `init`: the method with its analysis of this problem done."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -56,7 +56,8 @@ class _NewtonType(Method):
             or is_split((problem, params))
         ):
             return method
-        return dataclasses.replace(method, preconditioner=prior_inverse(prior, params))
+        inverse: Any = prior_inverse(prior, params)
+        return dataclasses.replace(method, preconditioner=inverse)
 
     def _is_dense(self, problem: Problem, params: PyTree) -> bool:
         if self.dense is not None:

@@ -108,7 +108,7 @@ class Stepper:
             (old.slight, reasons.ROUNDING_LEVEL),
             otherwise=reasons.STALLED,
         )
-        details = dict.fromkeys(old.iterate.details, 0)
+        details: Any = dict.fromkeys(old.iterate.details, 0)
         new = new._replace(iterate=old.iterate._replace(status=reason, details=details))
         return _typed_like(_Search(new, length, s.trials, ~hopeful), s)
 
@@ -161,7 +161,7 @@ class Stepper:
         )
 
     def _with_model(self, state: State, poor: Any, decrease: Any) -> State:
-        """Gauss-Newton turns to the full Hessian where its own matrix keeps mispredicting, and back.
+        """Gauss-Newton turns to the full Hessian where its matrix keeps mispredicting, and back.
         That of a loss with no `curvature` of its own may be zero, so it gets one chance."""
         xp = namespace(poor, state.full)
         suspect = ~state.full & (not self.own_curvature)
@@ -213,12 +213,16 @@ class Stepper:
         limits = _typed_like(
             [method.tolerance or 0, state.radius, state.initial[1]], [state.step.size] * 3
         )
-        effort = Effort(skip, flat, *limits, method.max_krylov_iterations)
+        effort = Effort(skip, flat, method.max_krylov_iterations, *limits)
         arrays = trial.point, slope, state.step.value, scales, effort
-        step, *sizes = self._by_model(
+        step, scaled, change = self._by_model(
             state, krylov_direction, *arrays, preconditioner=method.preconditioner
         )
-        return state._replace(step=Step(step.value, *on_host(step[1:]))), *on_host(sizes)
+        return (
+            state._replace(step=Step(step.value, *on_host(step[1:]))),
+            on_host(scaled),
+            on_host(change),
+        )
 
     def _judged(self, state: State, settled: Any, scaled: Any, change: Any) -> State:
         """`scaled` is the gradient's norm in the problem's own units, and `change` the next step's

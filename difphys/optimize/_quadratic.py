@@ -65,7 +65,7 @@ class Quadratic(NamedTuple):
 
 
 def _row_sizes(matrix: Array) -> Array:
-    """The roots of the diagonal; for an indefinite matrix, of the row where its diagonal is zero."""
+    """The roots of the diagonal; where that of an indefinite matrix is zero, of the row."""
     xp = namespace(matrix)
     matrix = abs(xp.nan_to_num(matrix, posinf=0, neginf=0))
     return xp.sqrt(xp.where(xp.diagonal(matrix) > 0, xp.diagonal(matrix), matrix.max(axis=1)))

@@ -53,10 +53,10 @@ def _either(first: PyTree, second: PyTree) -> PyTree:
 
 
 @jax.jit
-def _probe(like: PyTree, number: Array, size: Array = 1.0) -> PyTree:
+def _probe(like: PyTree, number: Array, size: Any = 1.0) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     salted = (signs(leaf, number * len(leaves) + k) for k, leaf in enumerate(leaves))
-    return tree.scale(size, structure.unflatten(salted))
+    return tree.scale(size, jax.tree.unflatten(structure, salted))
 
 
 @jax.jit
@@ -156,7 +156,7 @@ def _corrections(at: Coordinates, scales: PyTree) -> PyTree:
         lambda s, w: jnp.log(s) + jnp.log(jnp.where(lumped, w, 1)) / 2, scales, sums
     )
 
-    def mean(values: list[Array]) -> Array:
+    def mean(values: list[Array]) -> Any:
         total = sum(jnp.sum(jnp.where(jnp.isfinite(x), x, 0)) for x in values)
         return total / sum(jnp.sum(jnp.isfinite(x)) for x in values)
 

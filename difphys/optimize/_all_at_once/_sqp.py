@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -99,6 +99,7 @@ class AllAtOnce(Method):
     max_steps: int = eqx.field(default=100, static=True, kw_only=True)
     max_krylov_iterations: int = eqx.field(default=200, static=True, kw_only=True)
     _analysis: Any = eqx.field(default=None, kw_only=True, repr=False)
+    solves_model: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         for name, allowed in (

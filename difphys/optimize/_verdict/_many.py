@@ -159,7 +159,7 @@ def _is_plateau(site: Site, g: np.ndarray) -> bool:
     if not weak.any():
         return False
     together = walk(site, 1.0 * weak)
-    singles = np.flatnonzero(weak & (site.x != site.start))[:_MAX_SINGLES] if weak.sum() > 1 else []
+    singles = np.flatnonzero(weak & (site.x != site.start))[: _MAX_SINGLES * (weak.sum() > 1)]
     alone = [walk(site, 1.0 * (np.arange(len(g)) == k)) for k in singles if site.found is None]
     blind = together.endless and weak[site.free].all()
     exact = site.reach > 0 and abs(site.value) <= site.rounding

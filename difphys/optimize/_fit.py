@@ -1,0 +1,121 @@
+"""A method's steps, the verdict on where they end, and the ways to go on from there."""
+
+import contextlib
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from difphys._sharding import to_host
+from difphys.core import _status as model_status
+from difphys.core._problem import Problem
+from difphys.linalg import _tree as tree
+from difphys.linalg._tree import PyTree
+from difphys.optimize import _method as reasons
+from difphys.optimize._compiled import calls_host, compile_method
+from difphys.optimize._kernels import Kernels
+from difphys.optimize._method import Answer, Method
+from difphys.optimize._snapshot import Progress
+from difphys.optimize._verdict import examine
+
+_MAX_PATH_PARAMS = 1000
+_MAX_RESTARTS = 40
+# Fits on threads that call back into Python could hold all of XLA's threads between them.
+_ONE_HOST_CALLER = threading.RLock()
+
+
+class Fit:
+    """`stack` holds what must be given back at the end.
+
+    Attributes:
+        now: where the fit stands.
+        verified: the model's own solution at the point that the verdict has last examined, unless
+            the fit has moved on since.
+    """
+
+    def __init__(
+        self, problem: Problem, start: PyTree, method: Method, stack: contextlib.ExitStack
+    ):
+        self.start, self.method, self._stack = start, method, stack
+        self._compile(
+            problem._with_model(problem.model._hasty()) if method.solves_model else problem
+        )
+        self.now = Progress(self.init(start), 0, [], [])
+        self.verified: Answer | None = None
+        self._fresh: Any = None  # a state from which the method starts again
+
+    def _compile(self, problem: Problem) -> None:
+        self.problem, self._kernels = problem, Kernels(problem, self.start)
+        self.init, self._step = compile_method(self.method, problem, self.start, self._kernels)
+
+    def resume(self, stored: Progress) -> None:
+        for failure in stored.fallbacks:
+            self._fall_back(failure)
+        self.now = stored
+
+    def finish(self, after_step: Callable[[], bool], interrupted: threading.Event) -> int:
+        """Why the fit has ended. `after_step` returns whether to stop."""
+        began = time.perf_counter() - (self.now.history[-1]["seconds"] if self.now.length else 0)
+        stop = False
+        while True:
+            reason = int(self.now.state.iterate.status) if self.now.length else reasons.RUNNING
+            if reason != reasons.RUNNING and (reason := self._conclude(reason)) != reasons.RUNNING:
+                return reason
+            if stop or (self.now.length and interrupted.is_set()):
+                return reasons.STOPPED if stop else reasons.INTERRUPTED
+            if self.now.length > self.method.max_steps:
+                return reasons.OUT_OF_STEPS
+            state = self._step(self._fresh or self.now.state)
+            status = int(state.iterate.status)
+            if not self.now.length and status in model_status.MESSAGES and self._fall_back(status):
+                self._fresh = self.init(self.start)
+                continue
+            self.now, self._fresh, self.verified = _advance(self.now, state, began), None, None
+            stop = after_step()
+
+    def _conclude(self, reason: int) -> int:
+        """The verdict once the method has stopped; RUNNING if it is to start again."""
+        state, first = self.now.state, self.now.history[0]["objective"]
+        if not math.isfinite(first):
+            return reason
+        (params, objective), scrutiny, lower = self.method.candidate(state), None, None
+        if reason in (*reasons.CONVERGED, reasons.STALLED):
+            scrutiny = self.method.scrutiny(self.problem, state, abs(first - float(objective)))
+        if scrutiny is not None:
+            status, self.verified, lower = examine(self._kernels, params, self.start, scrutiny)
+            confirmed = reason if reason in reasons.CONVERGED else reasons.ROUNDING_LEVEL
+            reason = confirmed if status == model_status.OK else status
+        if lower is not None and self.now.restarts < _MAX_RESTARTS:
+            self.now, params = self.now._replace(restarts=self.now.restarts + 1), lower
+        elif reason in reasons.FINAL or not (self.method.solves_model and self._fall_back(reason)):
+            return reason
+        self._fresh = self.method.restarted(self.init(params), state)
+        return reasons.RUNNING
+
+    def _fall_back(self, failure: int) -> bool:
+        """Whether there is a sturdier model to go on with."""
+        code = model_status.SINGULAR if failure == reasons.BAD_DERIVATIVE else failure
+        model = self.problem.model._sturdier(code)
+        if model is self.problem.model:
+            return False
+        self._compile(self.problem._with_model(model))
+        self.now = self.now._replace(fallbacks=(*self.now.fallbacks, failure))
+        if calls_host(self.problem, self.start, self.method):
+            self._stack.enter_context(_ONE_HOST_CALLER)
+        return True
+
+
+def _advance(now: Progress, state: Any, began: float) -> Progress:
+    iterate = state.iterate
+    scalars = {"objective": iterate.objective, "gradient_norm": iterate.gradient_norm}
+    scalars |= sorted(iterate.details.items())
+    numbers = {name: value.item() for name, value in scalars.items()}
+    now.history.append(
+        {"step": len(now.history), **numbers, "seconds": time.perf_counter() - began}
+    )
+    if tree.size(iterate.params) <= _MAX_PATH_PARAMS:
+        now.path.append(jax.tree.map(to_host, iterate.params))
+    return now._replace(state=state, length=now.length + 1)
