@@ -16,7 +16,7 @@ from difphys._errors import ConvergenceWarning, InputError
 from difphys._sharding import mesh_for, spread
 from difphys.core._condensed import condensed
 from difphys.core._inputs import as_floats, is_concrete, require
-from difphys.core._model import Model, warn_on_failure
+from difphys.core._model import Model
 from difphys.core._problem import Problem, limits
 from difphys.core._reduced import Reduced, as_rows
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
@@ -24,25 +24,19 @@ from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eige
 from difphys.inference._noise import estimate_noise, lacks_noise, with_noise
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
-from difphys.optimize._dense_step import is_few
+from difphys.optimize._dense_step import MODEL, Survey, is_few, surveyor
 from difphys.optimize._driver import minimize_part
 from difphys.optimize._kernels import (
-    Box,
     Kernels,
-    Trial,
-    attempt,
-    differentiate,
-    matrix,
     raveled,
-    unraveled,
 )
-from difphys.optimize._quadratic import Quadratic
 
 _FEW = 100
 _CHEAP, _CHEAP_WITH_ROOT, _CHEAP_ENTRIES = 5000, 1000, 50_000_000
 _MAX_DENSE = 12_000
 _MAX_RANK, _MAX_BASIS_ENTRIES = 2000, 200_000_000
 _EXACT_SWEEPS = 256
+_NOT_FINITE = "The objective is not finite at these parameters."
 _MAX_ROUNDS, _SAME_NOISE = 50, 1e-3
 
 
@@ -170,42 +164,40 @@ def laplace(
     if not lacks_noise(problem):
         return _approximate(problem, params, *options)[0]
 
-    noise = estimate_noise(problem.loss, _evaluate(problem, params)[1].state, params, 0)
+    noise = estimate_noise(problem.loss, problem.model(params), params, 0)
+    if not np.isfinite(noise):
+        raise InputError(_NOT_FINITE)
     for _ in range(_MAX_ROUNDS):
         posed = with_noise(problem, noise)
         if problem.regularizer is not None:  # its balance with the data depends on the noise
             params = as_floats(minimize_part(posed, params).params, "The parameters")
-        posterior, reduced = _approximate(posed, params, *options)
-        fitted = _degrees_of_freedom(posterior, reduced, full)
-        noise, used = estimate_noise(problem.loss, reduced.state, params, fitted), noise
+        posterior, state = _approximate(posed, params, *options)
+        fitted = _degrees_of_freedom(posterior, full)
+        noise, used = estimate_noise(problem.loss, state, params, fitted), noise
         if abs(noise / used - 1) <= (_SAME_NOISE if problem.regularizer is not None else 1e-9):
             return dataclasses.replace(posterior, noise=used)
     raise InputError("The estimate of the noise does not settle. Give `LeastSquares` its level.")
 
 
-def _evaluate(problem: Problem, params: PyTree) -> tuple[Callable[[Any], np.ndarray], Reduced]:
-    """By the programs that the fit has compiled. Also gives the Gauss-Newton matrix in a basis."""
-    problem, zeros = condensed(problem, params), unraveled(0 * raveled(params), params)
+def _few(problem: Problem, params: PyTree, free: np.ndarray) -> tuple[Dense, PyTree] | None:
+    """From the square root of the Gauss-Newton matrix, by the program that the fit has compiled;
+    and the state. None where that does not suit."""
+    problem = condensed(problem, params)
+    if not (hasattr(problem.loss, "curvature") and is_few(Kernels(problem, params), params)):
+        return None
 
-    def solve(model: Model) -> tuple[Kernels, Trial, Array]:
-        kernels = Kernels(problem._with_model(model), params)
-        trial = kernels(attempt, params, zeros, np.ones((), tree.dtype(params)), zeros)
-        return kernels, trial, trial.status
+    def solve(model: Model) -> tuple[Survey, Array]:
+        found = surveyor(Kernels(problem._with_model(model), params), params)(params, MODEL)
+        return found, found.status
 
-    kernels, trial, outcome = problem.model._attempt(solve, params)[1]
-    if not np.isfinite(trial.objective):
-        warn_on_failure(outcome, params)
-        raise InputError("The objective is not finite at these parameters.")
-    slope = kernels(differentiate, trial.point)
-    units = np.where(raveled(kernels(Box.of, params).positive) > 0, raveled(params), 1)
-
-    def in_basis(basis: np.ndarray) -> np.ndarray:
-        return finite(
-            np.asarray(kernels(matrix, trial.point, slope, basis / units, full=False), float)
-        )
-
-    first = trial.objective, unraveled(raveled(slope.gradient) / units, params), *slope[2:]
-    return in_basis, Reduced(kernels.problem, None, _point=trial.point, _first=first)
+    found = problem.model._attempt(solve, params)[1][0]
+    if not found.is_lower:
+        return None
+    root, sizes = (finite(np.asarray(part, float)) for part in found.model)
+    positive = raveled(limits(None, problem.positive, params)[2]) > 0
+    sizes = sizes / np.where(positive, raveled(params), 1)
+    gaussian = Dense.from_root(root[:, free], sizes[free], tree.epsilon(params))
+    return gaussian.among(free), problem.model._reported(params, found.state, None)[0]
 
 
 def _approximate(
@@ -216,10 +208,14 @@ def _approximate(
     threshold: float,
     max_rank: int | None,
     seed: int,
-) -> tuple[Posterior, Reduced]:
-    (in_basis, reduced), size = _evaluate(problem, params), tree.size(params)
+) -> tuple[Posterior, PyTree]:
+    """With the state."""
     free = np.less(*map(raveled, limits(problem.bounds, None, params)[:2]))
-    prior = None
+    if not full and dense is not False and (few := _few(problem, params, free)) is not None:
+        return Posterior(problem, params, None, _with_warning(few[0])), few[1]
+    reduced, size, prior = Reduced(problem, params), tree.size(params), None
+    if not np.isfinite(reduced.value):
+        raise InputError(_NOT_FINITE)
     if not (_is_cheap(reduced) if dense is None else dense):
         try:
             prior = prior_of(reduced, full, free)
@@ -230,21 +226,24 @@ def _approximate(
                     "`Matern`, or give the regularizer a method `root`; or pass `dense=True`."
                 ) from None
     if prior is None:
-        return Posterior(problem, params, None, _dense(reduced, in_basis, full, free)), reduced
+        precision = whole_matrix(reduced, full)[np.ix_(free, free)]
+        whole = Dense.from_precision(precision, tree.epsilon(params)).among(free)
+        return Posterior(problem, params, None, _with_warning(whole)), reduced.state
     max_rank = max_rank or min(_MAX_RANK, _MAX_BASIS_ENTRIES // size)
     gaussian = _low_rank(reduced, *prior, free, full, threshold, max_rank, seed)
     values = gaussian.eigenvalues
-    return Posterior(problem, params, values[np.isfinite(values)], gaussian), reduced
+    return Posterior(problem, params, values[np.isfinite(values)], gaussian), reduced.state
 
 
-def _degrees_of_freedom(posterior: Posterior, reduced: Reduced, full: bool) -> float:
+def _degrees_of_freedom(posterior: Posterior, full: bool) -> float:
     """How many of the data the fit uses up: the trace of the covariance times the loss's matrix."""
     gaussian = posterior._gaussian
     if isinstance(gaussian, LowRank):
         values = gaussian.eigenvalues[np.isfinite(gaussian.eigenvalues)]
         return float(np.sum(values / (1 + values)))
-    if reduced.problem.regularizer is None:
+    if posterior.problem.regularizer is None:
         return gaussian.rank
+    reduced = Reduced(posterior.problem, posterior.mean)
     return float(np.sum(gaussian.factor.T * loss_products(reduced, gaussian.factor.T, full)))
 
 
@@ -254,21 +253,7 @@ def _is_cheap(reduced: Reduced) -> bool:
     return size <= _FEW or (size <= limit and size * state <= _CHEAP_ENTRIES)
 
 
-def _dense(reduced: Reduced, in_basis: Callable, full: bool, free: np.ndarray) -> Dense:
-    eps, x = tree.epsilon(reduced.params), raveled(reduced.params)
-    if (
-        not full
-        and hasattr(reduced.problem.loss, "curvature")
-        and is_few(reduced.problem, reduced.params)
-    ):
-        root, sizes = Quadratic.of(
-            lambda basis: in_basis(basis * free), np.where(x != 0, abs(x), 1), eps
-        )
-        gaussian = Dense.from_root(root[:, free], sizes[free], eps).among(free)
-    else:
-        gaussian = Dense.from_precision(whole_matrix(reduced, full)[np.ix_(free, free)], eps).among(
-            free
-        )
+def _with_warning(gaussian: Dense) -> Dense:
     if gaussian.undetermined.any():
         warnings.warn(
             f"The objective has no positive curvature along {gaussian.undetermined.sum()} of the "

@@ -23,6 +23,7 @@ from difphys.optimize._dense_step import Dense
 from difphys.optimize._elimination import Schur, adjoint_step, combine, eliminate, sensitivities
 from difphys.optimize._kernels import Box
 from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
+from difphys.optimize._quadratic import Quadratic
 from difphys.optimize._steps import Step, is_sufficient, next_radius, shorter
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
@@ -267,9 +268,10 @@ def _dense_step(
     radius: Array,
 ) -> Step:
     blank, gradient = Dense.blank(Box.of(problem, at.params)), at.movable(gradient)
-    dense = blank.moved(
-        at.params, gradient, objective, lambda basis: basis @ matrix @ basis.T, refine=False
-    )
+    movable = blank.box.lower < blank.box.upper
+    matrix, sizes = jnp.where(movable[:, None] & movable, matrix, 0), ravel_pytree(at.sizes)[0]
+    model = Quadratic.of(lambda basis: basis @ matrix @ basis.T, sizes, tree.epsilon(sizes), 1)
+    dense = blank.moved(at.params, gradient, objective, model)
     step = dense.step(at.params, gradient, objective, radius)
     return jax.tree.map(lambda x, like: x.astype(like.dtype), step, Step.zero(at.params))
 

@@ -38,6 +38,10 @@ class Kernels:
         extra, rest = take_apart(options)
         return self._program(function, rest)(self._arrays, extra, *arrays)
 
+    def shapes(self, params: PyTree) -> tuple[PyTree, Any]:
+        """Of the whole state, and of the objective."""
+        return self._program(_outline, take_apart({})[1]).eval_shape(self._arrays, [], params)
+
     def second_order(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
         """With the Hessian; or with Gauss-Newton's matrix, if the model has first derivatives only,
         as one that calls other code may."""
@@ -48,9 +52,9 @@ class Kernels:
 
 
 @functools.lru_cache(maxsize=64)
-def _programs(problem: tuple, layout: Layout) -> Callable[[Callable, tuple], Callable]:
+def _programs(problem: tuple, layout: Layout) -> Callable[[Callable, tuple], Any]:
     @functools.lru_cache(maxsize=32)
-    def program(function: Callable, options: tuple) -> Callable:
+    def program(function: Callable, options: tuple) -> Any:
         def kernel(arrays: list, extra: list, *arguments: Any) -> Any:
             with layout.active():
                 given = put_together(extra, options)
@@ -65,6 +69,11 @@ def _programs(problem: tuple, layout: Layout) -> Callable[[Callable, tuple], Cal
         return jax.jit(kernel)
 
     return program
+
+
+def _outline(problem: Problem, params: PyTree) -> tuple[PyTree, Array]:
+    state = forward(problem.model, params)[0].state
+    return state, problem._value(state, params)
 
 
 class Trial(NamedTuple):
@@ -82,6 +91,12 @@ def attempt(problem: Problem, params: PyTree, step: PyTree, length: Any, gradien
     return Trial(
         point, problem._value(point.state, moved), outcome, tree.dot(gradient, at.step_to(moved))
     )
+
+
+def attempt_at(kernels: Kernels, params: PyTree) -> Trial:
+    """By the program that a method has compiled."""
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), params)
+    return kernels(attempt, params, zeros, np.ones((), tree.dtype(params)), zeros)
 
 
 class Slope(NamedTuple):
@@ -104,14 +119,6 @@ def reduced_at(problem: Problem, point: Point, slope: Slope) -> Reduced:
     gradient = tree.divide(slope.gradient, Coordinates(problem, point.params).scale)
     first = problem._value(point.state, point.params), gradient, slope.adjoint, slope.shared
     return Reduced(problem, None, _point=point, _first=first)
-
-
-def matrix(problem: Problem, point: Point, slope: Slope, basis: Array, *, full: bool) -> Array:
-    """`B H B'` for the rows B of the basis, which are steps to first order."""
-    flat, unravel = ravel_pytree(Coordinates(problem, point.params).scale)
-    return reduced_at(problem, point, slope).projected(
-        jax.vmap(unravel)((basis * flat).astype(flat.dtype)), full
-    )
 
 
 def product(

@@ -19,7 +19,8 @@ from difphys.optimize import _method as reasons
 from difphys.optimize._dense_step import Dense, is_few
 from difphys.optimize._kernels import Box, Kernels, attempt, differentiate
 from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
-from difphys.optimize._newton_step import State, Stepper
+from difphys.optimize._newton_state import State
+from difphys.optimize._newton_step import Stepper
 from difphys.optimize._prior_inverse import prior_inverse
 from difphys.optimize._scales import needs_scales
 from difphys.optimize._steps import Step
@@ -62,7 +63,7 @@ class _NewtonType(Method):
     def _is_dense(self, problem: Problem, params: PyTree) -> bool:
         if self.dense is not None:
             return self.dense
-        return self.preconditioner is None and is_few(problem, params)
+        return self.preconditioner is None and is_few(Kernels(problem, params), params)
 
     def init(self, problem: Problem, params: PyTree) -> State:
         def first_order(m: PyTree) -> tuple:
@@ -80,7 +81,18 @@ class _NewtonType(Method):
         elif needs_scales(problem.regularizer, self.preconditioner):
             memory = step.value
         infinity = jnp.full_like(step.size, jnp.inf)
-        rules = no, infinity, (infinity, infinity), no, no | self._full, no, zero, zero
+        rules = (
+            no,
+            infinity,
+            (infinity, infinity),
+            no,
+            no | self._full,
+            no,
+            zero,
+            zero,
+            step.size + 1,
+            zero,
+        )
         return State(iterate, state, adjoint, step.value, memory, step, *rules)
 
     def stepper(self, kernels: Kernels) -> Stepper:
@@ -96,7 +108,13 @@ class _NewtonType(Method):
         if early and not (isinstance(state.memory, Dense) or stationary):
             return None
         leeway = max(10 * self.min_decrease * objective, (self.tolerance or 0) * gained)
-        return Scrutiny(leeway, reason != reasons.SMALL_DECREASE, self.preconditioner, self.dense)
+        return Scrutiny(
+            leeway,
+            reason != reasons.SMALL_DECREASE,
+            self.preconditioner,
+            isinstance(state.memory, Dense),
+            self._full,
+        )
 
     def restarted(self, fresh: State, old: State) -> State:
         """To have stopped short counts against the model."""

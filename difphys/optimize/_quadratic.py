@@ -1,6 +1,6 @@
 """A dense quadratic model of the objective, kept as a square root, and its minimizers.
 
-Everything here runs in NumPy on values that are at hand, and is traced on others.
+The minimizer runs in NumPy on values that are at hand, and is traced on others.
 """
 
 import contextlib
@@ -8,9 +8,11 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from difphys._control import cond, namespace, while_loop
+from difphys.linalg import _tree as tree
 
 Array = Any  # NumPy's or JAX's
 
@@ -34,47 +36,52 @@ class Quadratic(NamedTuple):
     @classmethod
     @dense_algebra()
     def of(
-        cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, refine: bool = True
+        cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, passes: Any
     ) -> "Quadratic":
         """From `in_basis(B) = B H B'`, and rough `lengths` of a step in each parameter.
 
         A matrix `J'J` loses all that lies below the square root of the rounding unit in J. Where
-        that matters, it is formed again in the basis of its own eigenvectors, scaled to make it the
-        identity. The slight directions then cancel within J, as they would in a QR factorization.
+        that matters, a second pass forms it in the basis of its own eigenvectors, scaled to make it
+        the identity. The slight directions then cancel within J, as in a QR factorization.
         """
-        xp = namespace(lengths)
-        matrix = in_basis(xp.diag(lengths))
-        xp = namespace(matrix)
-        sizes = _row_sizes(matrix)
-        seen = sizes > 0
-        sizes = xp.where(seen, sizes, 1)
-        values, vectors = _eigh(matrix / sizes[:, None] / sizes + xp.diag(~seen))
-        roots = xp.sqrt(xp.maximum(values, eps * values.max()))
 
-        def again() -> Array:
-            inner, turn = _eigh(in_basis((vectors / roots).T * (seen * lengths / sizes)))
-            return (turn * xp.sqrt(inner)).T @ (vectors * roots).T
+        def again(s: _Pass) -> _Pass:
+            matrix, first = in_basis(s.basis * s.lengths), s.number == 0
+            sizes = jnp.where(first, _row_sizes(matrix), 1)
+            seen = jnp.where(first, sizes > 0, s.lengths > 0)
+            sizes = jnp.where(sizes > 0, sizes, 1)
+            scaled = matrix / sizes[:, None] / sizes + jnp.diag(first & ~seen)
+            values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0))
+            values = abs(values)
+            roots = jnp.sqrt(jnp.maximum(values, eps * values.max()))
+            root = (vectors * jnp.sqrt(values)).T @ s.inverse
+            done = values.min() >= eps**0.7 * values.max()
+            lengths = tree.nan_unless(tree.all_finite(matrix), seen * s.lengths / sizes)
+            return _Pass(
+                (vectors / roots).T, (vectors * roots).T, lengths, root, s.number + 1, done
+            )
 
-        def once() -> Array:
-            return (vectors * xp.sqrt(values)).T
+        identity = jnp.eye(len(lengths), dtype=lengths.dtype)
+        start = _Pass(identity, identity, lengths, identity, jnp.int32(0), jnp.array(False))
+        end = jax.lax.while_loop(lambda s: ~s.done & (s.number < passes), again, start)
+        norms = jnp.linalg.norm(end.root, axis=0)
+        scale = jnp.where(end.lengths == 0, 0, norms / end.lengths)
+        return cls(jnp.where(scale > 0, end.root / norms, 0), scale)
 
-        root = cond(values.min() < eps**0.7 * values.max(), again, once) if refine else once()
-        norms = xp.sqrt(xp.sum(root**2, axis=0)) * seen
-        scale = xp.where(xp.isfinite(matrix).all(), norms * sizes / lengths, xp.nan)
-        return cls(root / xp.where(norms > 0, norms, xp.inf), scale)
+
+class _Pass(NamedTuple):
+    basis: Array  # in units of the lengths
+    inverse: Array  # of its transpose
+    lengths: Array
+    root: Array
+    number: Array
+    done: Array
 
 
 def _row_sizes(matrix: Array) -> Array:
     """The roots of the diagonal; where that of an indefinite matrix is zero, of the row."""
-    xp = namespace(matrix)
-    matrix = abs(xp.nan_to_num(matrix, posinf=0, neginf=0))
-    return xp.sqrt(xp.where(xp.diagonal(matrix) > 0, xp.diagonal(matrix), matrix.max(axis=1)))
-
-
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    xp = namespace(matrix)
-    values, vectors = xp.linalg.eigh(xp.nan_to_num((matrix + matrix.T) / 2, posinf=0, neginf=0))
-    return abs(values), vectors
+    diagonal = abs(jnp.diagonal(matrix))
+    return jnp.sqrt(jnp.where(diagonal > 0, diagonal, abs(matrix).max(axis=1)))
 
 
 class Region(NamedTuple):
@@ -106,8 +113,10 @@ def minimizer(
     solver's error wait until all other directions have converged.
     """
     xp, metric = namespace(model, gradient, region), region.metric
-    root = xp.nan_to_num(model.root * (model.scale / metric))
-    g = xp.nan_to_num(gradient / metric, posinf=0, neginf=0)
+    root, g = (
+        xp.where(xp.isfinite(x), x, 0)
+        for x in (model.root * (model.scale / metric), gradient / metric)
+    )
     lower, upper, limit = (metric * side for side in region[:3])
 
     def slope(y: Array) -> Array:

@@ -6,6 +6,7 @@ long moves of the parameters that the data barely see. Derivatives only suggest 
 refutes a point is a lower value of the objective, from which the method then goes on.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ import numpy as np
 from difphys.core._status import OK
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
-from difphys.optimize._dense_step import is_few
+from difphys.optimize._dense_step import is_few, surveyor
 from difphys.optimize._kernels import Kernels, unraveled
 from difphys.optimize._method import Answer, Scrutiny
 from difphys.optimize._verdict._few import examine_few
-from difphys.optimize._verdict._many import examine_many
+from difphys.optimize._verdict._many import examine_many, survey_many
 from difphys.optimize._verdict._site import Site
 
 
@@ -31,14 +32,18 @@ class Finding(NamedTuple):
 
 @np.errstate(all="ignore")
 def examine(kernels: Kernels, params: PyTree, start: PyTree, scrutiny: Scrutiny) -> Finding:
-    site = Site(kernels, params, start, scrutiny.leeway)
+    few = scrutiny.dense or is_few(kernels, params)
+    evaluate = (
+        surveyor(kernels, params, scrutiny.full) if few else functools.partial(survey_many, kernels)
+    )
+    site = Site(kernels, params, start, scrutiny.leeway, evaluate)
     if scrutiny.objective is not None and not site.gives(scrutiny.objective):
         return Finding(OK)
     if site.status != OK:
         return Finding(site.status)
-    if not np.isfinite(site.gradient).all():
+    if not (np.isfinite(site.value) and np.isfinite(site.gradient).all()):
         return Finding(reasons.BAD_DERIVATIVE, site.answer)
-    if scrutiny.dense or is_few(kernels.problem, params):
+    if few:
         status = examine_few(site, scrutiny.thorough)
     else:
         status = examine_many(site, scrutiny.preconditioner)

@@ -4,18 +4,17 @@ import numpy as np
 
 from difphys.core._status import OK
 from difphys.optimize import _method as reasons
-from difphys.optimize._kernels import matrix
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
 from difphys.optimize._verdict._plateaus import walk
 from difphys.optimize._verdict._site import Site
 
 _MAX_PROBES = 10
-_MISS = 3e-3  # about the chance that the probes overlook a direction of negative curvature
+_MISS = 0.03  # about the chance that the probes overlook a direction of negative curvature
 _MAX_SINGLES, _MAX_RIDGES = 12, 3
 
 
 def examine_few(site: Site, thorough: bool) -> int:
-    model = _gauss_newton(site)
+    model = Quadratic(*(np.asarray(part, float) for part in site.here.model))
     if not np.isfinite(model.scale).all():
         return reasons.BAD_DERIVATIVE
     site.measure(model.scale)
@@ -32,16 +31,6 @@ def examine_few(site: Site, thorough: bool) -> int:
     flat = site.found is None and _is_plateau(site, root)
     settled = site.found is None and _try_hessian(site, root)
     return reasons.PLATEAU if flat else OK if settled else reasons.STALLED
-
-
-def _gauss_newton(site: Site) -> Quadratic:
-    def in_basis(basis: np.ndarray) -> np.ndarray:
-        basis = basis * (site.lower < site.upper)
-        return np.asarray(
-            site.kernels(matrix, site.trial.point, site.slope, basis, full=False), float
-        )
-
-    return Quadratic.of(in_basis, site.lengths, site.eps)
 
 
 def _try_newton(
@@ -77,7 +66,7 @@ def _whitening(site: Site, root: np.ndarray) -> np.ndarray | None:
 
 
 def _model_holds(site: Site, root: np.ndarray) -> bool:
-    """Whether the Hessian is near the Gauss-Newton matrix, and the gradient true to the values.
+    """Whether the Hessian is near the model's matrix, and the gradient true to the values.
 
     CG on a random vector cannot converge without meeting what negative curvature there is.
     """

@@ -14,7 +14,17 @@ from difphys.linalg._solve import hoist
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._kernels import Slope, product, raveled, reduced_at, unraveled
+from difphys.optimize._dense_step import VALUE, Survey
+from difphys.optimize._kernels import (
+    Kernels,
+    Slope,
+    attempt_at,
+    differentiate,
+    product,
+    raveled,
+    reduced_at,
+    unraveled,
+)
 from difphys.optimize._scales import choose_metric, find_scales, needs_scales
 from difphys.optimize._verdict._plateaus import walk
 from difphys.optimize._verdict._site import Site
@@ -28,8 +38,17 @@ _MAX_SINGLES = 4
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
+def survey_many(kernels: Kernels, params: PyTree, depth: int) -> Survey:
+    """In place of a dense model it has what products with the Hessian need."""
+    point, value, status, change = attempt_at(kernels, params)
+    slope: Any = kernels(differentiate, point) if depth > VALUE else (None,) * 3
+    gradient, norm, adjoint = slope[:3]
+    solved = point.params, point.state, value, status, change, True
+    return Survey(*solved, gradient, norm, adjoint, (point, slope))
+
+
 def examine_many(site: Site, preconditioner: Any) -> int:
-    times = functools.partial(site.kernels.second_order, product, site.trial.point, site.slope)
+    times = functools.partial(site.kernels.second_order, product, *site.here.model)
     sizes = np.where(site.size > 0, site.size, 1)
     found = find_scales(times, *(unraveled(x, site.like) for x in (0 * sizes, site.lengths)))
     scales = raveled(found)
@@ -72,7 +91,7 @@ def _preconditioner(site: Site, given: Any, scales: PyTree) -> Operator:
     if given is None and not hasattr(regularizer, "precondition"):
         return lambda r: r
     own = scales if needs_scales(regularizer, given) else None
-    inverse = site.kernels(_inverse, site.trial.point, site.slope, own, preconditioner=given)
+    inverse = site.kernels(_inverse, *site.here.model, own, preconditioner=given)
     units = np.where(site.scale > 0, site.scale, 1)
     return lambda r: units * raveled(_call(inverse, unraveled(units * r, site.like)))
 

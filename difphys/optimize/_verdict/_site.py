@@ -2,18 +2,17 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from difphys.core._status import OK
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
+from difphys.optimize._dense_step import GRADIENT, MODEL, VALUE, Survey
 from difphys.optimize._kernels import (
     Box,
     Kernels,
-    Trial,
-    attempt,
-    differentiate,
     raveled,
     unraveled,
 )
@@ -22,6 +21,8 @@ from difphys.optimize._steps import rough_lengths
 
 _NEAR_ZERO = 1e-3  # of a positive parameter, where a step would take it to zero
 _MAX_STRIDES = 50
+
+Evaluate = Callable[[PyTree, int], Survey]
 
 
 class Site:
@@ -36,14 +37,14 @@ class Site:
         down, up: the steps to the bounds.
     """
 
-    def __init__(self, kernels: Kernels, params: PyTree, start: PyTree, leeway: float):
+    def __init__(
+        self, kernels: Kernels, params: PyTree, start: PyTree, leeway: float, evaluate: Evaluate
+    ):
         self.kernels, self.like, self.eps = kernels, params, tree.epsilon(params)
-        self.x, self.start = raveled(params), raveled(start)
-        self._zeros = unraveled(0 * self.x, params)
-        self.trial = self._solve(self.x)
-        self.status, self.value = int(self.trial.status), float(self.trial.objective)
-        self.slope = kernels(differentiate, self.trial.point)
-        self.gradient = raveled(self.slope.gradient)
+        self.x, self.start, self._evaluate = raveled(params), raveled(start), evaluate
+        self.here = evaluate(params, MODEL)
+        self.status, self.value = int(self.here.status), float(self.here.objective)
+        self.gradient = raveled(self.here.gradient)
 
         self.lower, self.upper, marks = map(raveled, kernels(Box.of, params))
         self.positive = marks > 0
@@ -58,8 +59,7 @@ class Site:
 
     @property
     def answer(self) -> Answer:
-        point = self.trial.point
-        return Answer(point.params, point.state, self.slope.adjoint, self.trial.objective)
+        return Answer(self.here.params, self.here.state, self.here.adjoint, self.here.objective)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -84,9 +84,8 @@ class Site:
         held = pushed & (abs(self.gradient * room) <= self.margin)
         self.free = (self.lower < self.upper) & ~held
 
-    def _solve(self, x: np.ndarray) -> Trial:
-        one = np.ones((), tree.dtype(self.like))
-        return self.kernels(attempt, unraveled(x, self.like), self._zeros, one, self._zeros)
+    def _solve(self, x: np.ndarray, depth: int = VALUE) -> Survey:
+        return self._evaluate(unraveled(x, self.like), depth)
 
     def moved(self, z: np.ndarray) -> np.ndarray:
         x = np.where(
@@ -100,19 +99,18 @@ class Site:
 
     def rise_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
         x = self.moved(z)
-        trial = self._solve(x)
-        gradient = raveled(self.kernels(differentiate, trial.point).gradient)
-        return self._note(x, trial, self.margin), gradient * self.unit / np.where(
-            self.positive, x, 1
-        )
+        trial = self._solve(x, GRADIENT)
+        rise = self._note(x, trial, self.margin)
+        gradient = raveled(trial.gradient) * self.unit / np.where(self.positive, x, 1)
+        return rise, gradient if math.isfinite(rise) else np.nan * gradient
 
-    def _rise(self, trial: Trial) -> float:
+    def _rise(self, trial: Survey) -> float:
         value = float(trial.objective)
         return value - self.value if int(trial.status) == OK and math.isfinite(value) else math.inf
 
-    def _note(self, x: np.ndarray, trial: Trial, margin: float) -> float:
+    def _note(self, x: np.ndarray, trial: Survey, margin: float) -> float:
         rise = self._rise(trial)
-        allowed = np.all(raveled(trial.point.params)[self.positive] > 0) if rise < 0 else False
+        allowed = np.all(raveled(trial.params)[self.positive] > 0) if rise < 0 else False
         if allowed and rise < min(-margin, self._least) and rise < -self._noise:
             self.found, self._least = x, rise
         return rise
@@ -129,12 +127,14 @@ class Site:
         step does so by less, since it shows that the parameters are not yet known."""
         if np.all(abs(z) <= self.eps**0.7 * abs(self.x / self.unit)):
             return None
-        margin = self.margin if self.is_slight(z, 0) else max(self._leeway, self.rounding)
+        felt = [np.linalg.norm(self.scale * length) for length in (z, self.size)]
+        short = felt[0] < self.eps**0.3 * felt[1]
+        margin = self.margin if short else max(self._leeway, self.rounding)
         return margin if promise > margin else None
 
-    def is_slight(self, z: np.ndarray, promise: float | None = None) -> bool:
+    def is_slight(self, z: np.ndarray, promise: float) -> bool:
         """Whether rounding may be why a step gains nothing: it is short, or promises little."""
-        if promise and promise <= max(self.eps**0.4 * abs(self.value), self._leeway):
+        if promise <= max(self.eps**0.4 * abs(self.value), self._leeway):
             return True
         unfelt = (self.scale > 0) & (self.scale * abs(z) <= self.eps**0.5 * self.reach)
         return bool(np.all((abs(z) <= self.eps**0.3 * self.size) | unfelt))
