@@ -18,11 +18,12 @@ def on_device(values: Any, floating: bool = False) -> jax.Array:
     """
     if isinstance(values, jax.Array):
         return values
-    array: Any = np.ma.asarray(values)
+    masked, array = np.ma.is_masked(values), np.asarray(values)
     whole = array.dtype.kind not in "fc"
-    if whole and (floating or np.ma.is_masked(array) or not _fits(array)):
+    if whole and (floating or masked or not _fits(array)):
         array = array.astype(float)
-    array = array.filled(np.nan) if np.ma.is_masked(array) else array.data
+    if masked:
+        array = np.where(values.mask, np.nan, array)
     with np.errstate(over="ignore"):
         copy = np.array(array, jax.dtypes.canonicalize_dtype(array.dtype))
     if copy.dtype != array.dtype and copy.dtype.kind in "fc":

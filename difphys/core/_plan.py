@@ -47,6 +47,11 @@ def shapes_of(values: PyTree) -> Any:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
+def from_shapes(shapes: Any) -> PyTree:
+    """What stands for the values of which `shapes_of` has told."""
+    return shapes[0].unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in shapes[1]])
+
+
 class Skeleton:
     """A PyTree with its float arrays reduced to shapes, and compared by content.
 
@@ -93,7 +98,7 @@ def make_plan(skeleton: Skeleton, shapes: Any, split: bool, callbacks: bool) -> 
     """
     arrays, rest = skeleton.partition()
     equation = eqx.combine(arrays, rest)
-    like, inputs = shapes[0].unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in shapes[1]])
+    like, inputs = from_shapes(shapes)
     x = jax.eval_shape(lambda y: ravel_pytree(y)[0], like)
 
     def trace(flat: Callable[..., Callable]) -> Trace:

@@ -1,5 +1,7 @@
 """A dense matrix, with the operations that solvers use of a sparse one."""
 
+from collections.abc import Callable
+
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +18,10 @@ class DenseMatrix(eqx.Module):
         return jnp.matmul(
             *((x, self.values) if transpose else (self.values, x)), precision="highest"
         )
+
+    def with_terms(self, transpose: bool) -> Callable[[Array], tuple[Array, Array]]:
+        sizes = DenseMatrix(jnp.abs(self.values))
+        return lambda x: (self.matvec(x, transpose), sizes.matvec(jnp.abs(x), transpose))
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.values)

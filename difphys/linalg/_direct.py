@@ -127,20 +127,15 @@ class DirectSolver(LinearSolver):
         eps, size = tree.epsilon(rhs), jnp.abs(rhs)
         underflow = jnp.finfo(size.dtype).tiny / eps
 
+        with_terms = matrix.with_terms(transpose)
+
         def refine(state: tuple) -> tuple:
-            x, r, error, _, count = state
-            step = self._approximate(factors, r, transpose)
-            x = x + step
-            # Where the solution is zero, the terms are themselves the last step's rounding error.
-            reach = jnp.abs(x) + jnp.where(count > 0, eps**0.2, 0).astype(size.dtype) * jnp.abs(
-                step
-            )
-            product, terms = (
-                matrix.matvec(x, transpose),
-                magnitudes(matrix).matvec(reach, transpose),
-            )
-            r = rhs - product
-            return x, r, jnp.max(jnp.abs(r) / (terms + size + underflow)), error, count + 1
+            x, r, earlier, error, _, count = state
+            x = x + self._approximate(factors, r, transpose)
+            product, terms = with_terms(x)
+            # Where the solution is zero, the terms are themselves the last pass's rounding error.
+            r, scale = rhs - product, terms + eps**0.2 * earlier + size + underflow
+            return x, r, terms, jnp.max(jnp.abs(r) / scale), error, count + 1
 
         def unfinished(state: tuple) -> Array:
             *_, error, before, count = state
@@ -148,8 +143,8 @@ class DirectSolver(LinearSolver):
             return (error > eps**0.75) & gaining & (count < _MAX_REFINEMENTS)
 
         one = jnp.ones((), size.dtype)
-        x, r, error, _, count = jax.lax.while_loop(
-            unfinished, refine, (jnp.zeros_like(rhs), rhs, one, one, jnp.int32(0))
+        x, r, _, error, _, count = jax.lax.while_loop(
+            unfinished, refine, (jnp.zeros_like(rhs), rhs, 0 * size, one, one, jnp.int32(0))
         )
         success = (error <= eps**0.6) & tree.all_finite(x)
         return LinearSolution(x, count, ratio(tree.norm(r), tree.norm(rhs)), success, r)

@@ -29,7 +29,9 @@ class Level(NamedTuple):
 class Plan(NamedTuple):
     levels: tuple[Level, ...]  # leaves first
     order: Array  # where each unknown sits among all `own` tables, laid end to end
-    mirror: Array  # for each entry, the one across the diagonal; past the end if there is none
+    # Entries, which are past the end if absent: each row's diagonal one, and each one's transpose.
+    diagonal: Array
+    mirror: Array
 
 
 def panel_width(own: int) -> int:
@@ -114,5 +116,9 @@ def plan_fronts(pattern: Pattern) -> Plan:
         tables = here.own, entries, targets, border, border % above.size
         levels.append(Level(*map(index_array, tables)))
     own = np.concatenate([here.own.ravel() for here in fronts])
-    whole = np.argsort(own, kind="stable")[:n], pattern.locate(columns, rows)
+    whole = (
+        np.argsort(own, kind="stable")[:n],
+        pattern.locate(range(n), range(n)),
+        pattern.locate(columns, rows),
+    )
     return Plan(tuple(levels), *map(index_array, whole))

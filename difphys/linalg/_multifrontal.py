@@ -49,7 +49,7 @@ class SparseLU(SparseSolver, DirectSolver):
     def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
         """For each front [[A, B], [C, D]]: the inverse of A, C, and the inverse of A times B."""
         assert isinstance(scaled, SparseMatrix)
-        values, diagonal, doubtful = _with_fair_diagonal(scaled, self.plan.mirror)
+        values, diagonal, doubtful = _with_fair_diagonal(scaled, self.plan)
         values = jnp.append(values, jnp.ones(1, values.dtype))  # the diagonal of the padding
         factors, inverse_pivots, children = [], [], None
         for level in self.plan.levels:
@@ -86,17 +86,25 @@ class SparseLU(SparseSolver, DirectSolver):
 
 
 @functools.partial(jax.jit, inline=True)
-def _with_fair_diagonal(matrix: SparseMatrix, mirror: Array) -> tuple[Array, Array, Array]:
+def _with_fair_diagonal(matrix: SparseMatrix, plan: Plan) -> tuple[Array, Array, Array]:
     """Raise each diagonal entry that is tiny beside what eliminating its neighbors would add to it,
     to a small part of that. Gives the values, their diagonal, and whether any was raised."""
-    values, rows, given = matrix.values, matrix.pattern.rows, matrix.diagonal()
-    own, other = take(given, rows), take(given, matrix.pattern.columns)
-    added = jnp.where(abs(other) > abs(own), values * take_or_zero(values, mirror) / other, 0)
-    least = -small_pivot(values) * add_at(jnp.zeros_like(given), rows, added)
-    raised = abs(given) < small_pivot(values) ** 0.5 * abs(least)
-    diagonal = jnp.where(raised, least, given)
-    on_diagonal = rows == matrix.pattern.columns
-    return jnp.where(on_diagonal, take(diagonal, rows), values), diagonal, raised.any()
+    values, rows, columns = matrix.values, matrix.pattern.rows, matrix.pattern.columns
+    given, small = take_or_zero(values, plan.diagonal), small_pivot(values)
+
+    def raise_them() -> tuple[Array, Array, Array]:
+        own, other = take(given, rows), take(given, columns)
+        added = jnp.where(
+            abs(other) > abs(own), values * take_or_zero(values, plan.mirror) / other, 0
+        )
+        least = -small * add_at(jnp.zeros_like(given), rows, added)
+        raised = abs(given) < small**0.5 * abs(least)
+        diagonal = jnp.where(raised, least, given)
+        return jnp.where(rows == columns, take(diagonal, rows), values), diagonal, raised.any()
+
+    # Rows sum to one, so nothing larger than this can be raised.
+    doubtful = abs(given).min() < small**0.75
+    return jax.lax.cond(doubtful, raise_them, lambda: (values, given, doubtful))
 
 
 @functools.partial(jax.jit, inline=True)

@@ -1,5 +1,6 @@
 """Sparse matrices whose pattern is fixed and whose values may be traced."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -68,13 +69,15 @@ class _Layout(eqx.Module):
 
     def times(self, arranged: Array, x: Array) -> Array:
         """The product with a vector, from what `arrange` gave."""
+        return _add_rows(self.terms(arranged, x))
 
+    def terms(self, arranged: Array, x: Array) -> Any:
         def term(values: Array, columns: Array) -> Array:
             return values * x.at[columns].get(mode="clip", wrap_negative_indices=False)
 
         if arranged.shape[1] <= _FEW_ROWS or len(arranged) > _MAX_UNROLLED:
-            return _add_rows(term(arranged, self.columns))
-        return _add_rows(list(map(term, arranged, self.columns)))
+            return term(arranged, self.columns)
+        return list(map(term, arranged, self.columns))
 
     def product(self, values: Array, x: Array) -> Array:
         padded = self.arrange(values)
@@ -180,6 +183,17 @@ class SparseMatrix(eqx.Module):
         rows, columns = (pattern.rows, pattern.columns)[:: -1 if transpose else 1]
         terms = self.values.reshape(-1, *(1,) * (x.ndim - 1)) * take(x, columns)
         return add_at(jnp.zeros((self.shape[transpose], *x.shape[1:]), terms.dtype), rows, terms)
+
+    def with_terms(self, transpose: bool) -> Callable[[Array], tuple[Array, Array]]:
+        """The function that gives the product with a vector, and the magnitudes that it sums."""
+        layout = self.pattern.layout(transpose)
+        arranged = layout.arrange(self.values)
+
+        def product(x: Array) -> tuple[Array, Array]:
+            terms = layout.terms(arranged, x)
+            return _add_rows(terms), _add_rows(jax.tree.map(jnp.abs, terms))
+
+        return product
 
     def absolute_sums(self, transpose: bool = False) -> Array:
         """The sum of magnitudes in each row, or in each column."""

@@ -46,8 +46,8 @@ class Survey(NamedTuple):
     params: PyTree
     state: PyTree
     objective: Array
-    status: Array
-    slope: Array
+    status: Any
+    slope: Any
     is_lower: Any
     gradient: PyTree
     norm: Array

@@ -85,7 +85,9 @@ class Fit:
         if reason in (*reasons.CONVERGED, reasons.STALLED):
             scrutiny = self.method.scrutiny(self.problem, state, abs(first - float(objective)))
         if scrutiny is not None:
-            status, self.verified, lower = examine(self._kernels, params, self.start, scrutiny)
+            status, self.verified, lower = examine(
+                self._kernels, params, self.start, self.now.path, scrutiny
+            )
             confirmed = reason if reason in reasons.CONVERGED else reasons.ROUNDING_LEVEL
             reason = confirmed if status == model_status.OK else status
         if lower is not None and self.now.restarts < _MAX_RESTARTS:

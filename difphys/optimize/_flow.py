@@ -190,12 +190,15 @@ class Flow(Method):
             otherwise=reasons.STALLED,
         )
         station = leg.station._replace(status=status)
-        calibrated, beginning = field.calibrated(station)
-        natural, station = tree.select(
-            first, (calibrated.natural, beginning), (state.natural, station)
+
+        def begin() -> tuple[Array, Station, Array]:
+            calibrated, beginning = field.calibrated(station)
+            return calibrated.natural, beginning, _first_length(calibrated, beginning, accuracy)
+
+        natural, station, length = jax.lax.cond(
+            first, begin, lambda: (state.natural, station, leg.next_length)
         )
         time = state.iterate.details["time"] + jnp.where(first, 0, leg.duration)
-        length = jnp.where(first, _first_length(calibrated, station, accuracy), leg.next_length)
         better = near & (at.objective < state.best[2])
         best = tree.select(better, (at.params, at.state, at.objective), state.best)
         iterate = self._iterate(field, station, time, leg.rejected)

@@ -32,7 +32,7 @@ class Kernels:
     def __init__(self, problem: Problem, like: PyTree):
         self.problem = problem
         self._arrays, rest = take_apart(problem)
-        self._program = _programs(rest, Layout.of((like, problem)))
+        self._program = _programs(rest, Layout.of((like, self._arrays)))
 
     def __call__(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
         extra, rest = take_apart(options)
@@ -40,7 +40,9 @@ class Kernels:
 
     def shapes(self, params: PyTree) -> tuple[PyTree, Any]:
         """Of the whole state, and of the objective."""
-        return self._program(_outline, take_apart({})[1]).eval_shape(self._arrays, [], params)
+        program = self._program(_outline, take_apart({})[1])
+        leaves, structure = jax.tree.flatten((self._arrays, [], params))
+        return _shapes(program, structure, *map(jax.typeof, leaves))
 
     def second_order(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
         """With the Hessian; or with Gauss-Newton's matrix, if the model has first derivatives only,
@@ -69,6 +71,12 @@ def _programs(problem: tuple, layout: Layout) -> Callable[[Callable, tuple], Any
         return jax.jit(kernel)
 
     return program
+
+
+@functools.lru_cache(maxsize=64)
+def _shapes(program: Any, structure: Any, *types: Any) -> Any:
+    leaves = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
+    return program.eval_shape(*jax.tree.unflatten(structure, leaves))
 
 
 def _outline(problem: Problem, params: PyTree) -> tuple[PyTree, Array]:

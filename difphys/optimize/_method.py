@@ -102,6 +102,7 @@ class Scrutiny(NamedTuple):
     thorough: bool = True  # or else only Newton's step is tried
     preconditioner: Any = None  # as `GaussNewton` takes these two
     dense: bool | None = None
+    known: Any = None  # the `Survey` of the point, if the method has solved the model there
     full: bool = False  # whether the dense model is to be Newton's
     objective: float | None = None  # if the model's solution does not give this, nothing is tried
 

@@ -13,10 +13,11 @@ from difphys._errors import InputError
 from difphys._sharding import is_split
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
+from difphys.core._status import OK
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
-from difphys.optimize._dense_step import Dense, is_few
+from difphys.optimize._dense_step import Dense, Survey, is_few
 from difphys.optimize._kernels import Box, Kernels, attempt, differentiate
 from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
 from difphys.optimize._newton_state import State
@@ -108,13 +109,23 @@ class _NewtonType(Method):
         if early and not (isinstance(state.memory, Dense) or stationary):
             return None
         leeway = max(10 * self.min_decrease * objective, (self.tolerance or 0) * gained)
-        return Scrutiny(
-            leeway,
-            reason != reasons.SMALL_DECREASE,
-            self.preconditioner,
-            isinstance(state.memory, Dense),
-            self._full,
-        )
+        known, dense = None, isinstance(state.memory, Dense)
+        if dense:
+            params, value, norm = state.iterate[:3]
+            known = Survey(
+                params,
+                state.state,
+                value,
+                OK,
+                0,
+                True,
+                state.gradient,
+                norm,
+                state.adjoint,
+                state.memory.model,
+            )
+        thorough = reason != reasons.SMALL_DECREASE
+        return Scrutiny(leeway, thorough, self.preconditioner, dense, known, self._full)
 
     def restarted(self, fresh: State, old: State) -> State:
         """To have stopped short counts against the model."""

@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys.core._linearization import prior_product
-from difphys.core._plan import Skeleton, shapes_of
+from difphys.core._plan import Skeleton, from_shapes, shapes_of
 from difphys.core._reduced import Reduced
 from difphys.linalg import DenseLU, Pattern, SparseLU, SparseMatrix
 from difphys.linalg import _tree as tree
@@ -87,7 +87,7 @@ def _flat_product(regularizer: Any, m: PyTree) -> Callable[[Array], Array]:
 @functools.lru_cache(maxsize=16)
 def _analyze(skeleton: Skeleton, shapes: Any) -> PriorInverse | None:
     arrays, rest = skeleton.partition()
-    m = shapes[0].unflatten([jax.ShapeDtypeStruct(*leaf) for leaf in shapes[1]])
+    m = from_shapes(shapes)
     x = jax.eval_shape(lambda y: ravel_pytree(y)[0], m)
     widest = max(leaf.size // max(leaf.shape, default=1) for leaf in jax.tree.leaves(m))
     if widest > _MAX_SEPARATOR:

@@ -14,7 +14,7 @@ import numpy as np
 from difphys.core._status import OK
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
-from difphys.optimize._dense_step import is_few, surveyor
+from difphys.optimize._dense_step import MODEL, is_few, surveyor
 from difphys.optimize._kernels import Kernels, unraveled
 from difphys.optimize._method import Answer, Scrutiny
 from difphys.optimize._verdict._few import examine_few
@@ -31,12 +31,15 @@ class Finding(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def examine(kernels: Kernels, params: PyTree, start: PyTree, scrutiny: Scrutiny) -> Finding:
+def examine(
+    kernels: Kernels, params: PyTree, start: PyTree, path: list[PyTree], scrutiny: Scrutiny
+) -> Finding:
     few = scrutiny.dense or is_few(kernels, params)
     evaluate = (
         surveyor(kernels, params, scrutiny.full) if few else functools.partial(survey_many, kernels)
     )
-    site = Site(kernels, params, start, scrutiny.leeway, evaluate)
+    here = scrutiny.known or evaluate(params, MODEL)
+    site = Site(kernels, here, start, scrutiny.leeway, evaluate)
     if scrutiny.objective is not None and not site.gives(scrutiny.objective):
         return Finding(OK)
     if site.status != OK:
@@ -44,7 +47,7 @@ def examine(kernels: Kernels, params: PyTree, start: PyTree, scrutiny: Scrutiny)
     if not (np.isfinite(site.value) and np.isfinite(site.gradient).all()):
         return Finding(reasons.BAD_DERIVATIVE, site.answer)
     if few:
-        status = examine_few(site, scrutiny.thorough)
+        status = examine_few(site, path, scrutiny.thorough)
     else:
         status = examine_many(site, scrutiny.preconditioner)
     if site.found is None:

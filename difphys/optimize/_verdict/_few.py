@@ -3,17 +3,21 @@
 import numpy as np
 
 from difphys.core._status import OK
+from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
+from difphys.optimize._kernels import raveled
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
 from difphys.optimize._verdict._plateaus import walk
 from difphys.optimize._verdict._site import Site
 
 _MAX_PROBES = 10
-_MISS = 0.03  # about the chance that the probes overlook a direction of negative curvature
+# About the chance that the probes overlook a direction of negative curvature. A method is repelled
+# along one, so it is far less likely to be there if the fit has come from all directions.
+_MISS, _MISS_IF_EXPLORED = 3e-3, 0.5
 _MAX_SINGLES, _MAX_RIDGES = 12, 3
 
 
-def examine_few(site: Site, thorough: bool) -> int:
+def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
     model = Quadratic(*(np.asarray(part, float) for part in site.here.model))
     if not np.isfinite(model.scale).all():
         return reasons.BAD_DERIVATIVE
@@ -24,7 +28,7 @@ def examine_few(site: Site, thorough: bool) -> int:
     if site.cancels(float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))):
         return reasons.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
-    if _model_holds(site, root):
+    if _model_holds(site, root, _MISS_IF_EXPLORED if _is_explored(site, root, path) else _MISS):
         return OK if site.is_slight(step, promise) else reasons.STALLED
     if site.found is None:  # a direction that was taken for rounding error may be real
         _try_newton(site, model, site.eps / 16, trials=1)
@@ -65,7 +69,19 @@ def _whitening(site: Site, root: np.ndarray) -> np.ndarray | None:
     return site.eps**0.25 * np.sqrt(site.level) * steps
 
 
-def _model_holds(site: Site, root: np.ndarray) -> bool:
+def _is_explored(site: Site, root: np.ndarray, path: list[PyTree]) -> bool:
+    """Whether the path spans all directions, as it does not if it has kept to a symmetry."""
+    count = root.shape[1]
+    if len(path) <= count + 1:
+        return False
+    ways = ((np.array([raveled(x) for x in path[-2 - 2 * count : -1]]) - site.x) / site.unit)[
+        :, site.free
+    ] @ root.T
+    ways = np.nan_to_num(ways / np.linalg.norm(ways, axis=1, keepdims=True))
+    return bool(np.linalg.svd(ways, compute_uv=False)[count - 1] > site.eps**0.3)
+
+
+def _model_holds(site: Site, root: np.ndarray, miss: float) -> bool:
     """Whether the Hessian is near the model's matrix, and the gradient true to the values.
 
     CG on a random vector cannot converge without meeting what negative curvature there is.
@@ -89,7 +105,7 @@ def _model_holds(site: Site, root: np.ndarray) -> bool:
             0.25 < curvature < 4 and abs(rise - z @ (gradient + site.gradient) / 2) < height / 4
         )
         before, r = r @ r, r - r @ r / (p @ image) * image
-        if np.linalg.norm(r) <= _MISS:
+        if np.linalg.norm(r) <= miss:
             return holds
         p = r + r @ r / before * p
     return holds and len(basis) <= _MAX_PROBES

@@ -9,7 +9,7 @@ import numpy as np
 from difphys.core._status import OK
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
-from difphys.optimize._dense_step import GRADIENT, MODEL, VALUE, Survey
+from difphys.optimize._dense_step import GRADIENT, VALUE, Survey
 from difphys.optimize._kernels import (
     Box,
     Kernels,
@@ -38,11 +38,11 @@ class Site:
     """
 
     def __init__(
-        self, kernels: Kernels, params: PyTree, start: PyTree, leeway: float, evaluate: Evaluate
+        self, kernels: Kernels, here: Survey, start: PyTree, leeway: float, evaluate: Evaluate
     ):
+        self.here, params = here, here.params
         self.kernels, self.like, self.eps = kernels, params, tree.epsilon(params)
         self.x, self.start, self._evaluate = raveled(params), raveled(start), evaluate
-        self.here = evaluate(params, MODEL)
         self.status, self.value = int(self.here.status), float(self.here.objective)
         self.gradient = raveled(self.here.gradient)
 
