@@ -200,7 +200,7 @@ def _marked(marks: PyTree, m: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda mark: mark != 0, broadcast(marks, m, name, False, partial=True))
 
 
-@eqx.filter_jit
+@jax.jit
 def _held(bounds: Any, positive: PyTree, fixed: PyTree, m: PyTree) -> tuple[tuple, PyTree]:
     *sides, positive = limits(bounds, positive, m)
     held = _marked(fixed, m, "fixed")

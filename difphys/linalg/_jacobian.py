@@ -46,8 +46,8 @@ class Coloring(eqx.Module):
         rows = self.pattern.rows
         positions = take(self.colors, self.pattern.columns) * self.pattern.shape[0] + rows
         matrix = SparseMatrix(self.pattern, take(columns.ravel(), positions))
-        sums = matrix.absolute_sums()
-        error = jnp.abs(matrix @ direction - columns[-1])
+        product, sums = matrix.with_terms(False)(direction)
+        error = jnp.abs(product - columns[-1])
         # Cancellation leaves rounding in a row in proportion to its terms, not to its sum.
         allowed = tree.epsilon(x) ** 0.5 * sums + 100 * tree.epsilon(x) * jnp.max(sums)
         return matrix, ~jnp.any(error > allowed)

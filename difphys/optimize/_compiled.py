@@ -20,7 +20,7 @@ def compile_method(
     """`init(params)` and `step(state)`. The problem is taken apart once, which would cost more than
     a small problem's step if it were done on every call."""
     arrays, rest = take_apart((method, problem))
-    init, step = _compiled_for(rest, Layout.of((params, problem)))
+    init, step = _compiled_for(rest, Layout.of((params, arrays)))
     on_host = method.stepper(kernels or Kernels(problem, params))
     return functools.partial(init, arrays), on_host or functools.partial(step, arrays)
 

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -192,7 +191,7 @@ def check_start(problem: Problem, m0: PyTree) -> PyTree:
     return params
 
 
-@eqx.filter_jit
+@jax.jit
 def _project(bounds: Any, marks: PyTree, params: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
     """The start within its bounds, whether these are in order, and whether signs are right."""
     lower, upper, positive = limits(bounds, marks, params)

@@ -16,7 +16,7 @@ from difphys.optimize._steps import Step, next_radius
 from difphys.optimize._stopping import gradient_is_small, judge_step
 
 _MAX_TRIALS, _TRIALS_AT_ROUNDING = 40, 3
-_PATIENCE = 3  # steps that a model may predict poorly before the other takes its place
+_PATIENCE = 8  # steps that a model may predict poorly before the other takes its place
 _CRAWL = 1e-3  # of the objective; a step that gains more is not held against its model
 
 
