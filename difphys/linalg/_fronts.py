@@ -118,7 +118,7 @@ def plan_fronts(pattern: Pattern) -> Plan:
     own = np.concatenate([here.own.ravel() for here in fronts])
     whole = (
         np.argsort(own, kind="stable")[:n],
-        pattern.locate(range(n), range(n)),
+        pattern.locate(np.arange(n), np.arange(n)),
         pattern.locate(columns, rows),
     )
     return Plan(tuple(levels), *map(index_array, whole))

@@ -10,7 +10,7 @@ from difphys._sharding import Layout
 from difphys.core._inputs import put_together, take_apart
 from difphys.core._problem import Problem
 from difphys.linalg._tree import PyTree
-from difphys.optimize._kernels import Kernels, attempt
+from difphys.optimize._kernels import KEPT, Kernels, attempt
 from difphys.optimize._method import Method
 
 
@@ -25,7 +25,7 @@ def compile_method(
     return functools.partial(init, arrays), on_host or functools.partial(step, arrays)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=KEPT)
 def _compiled_for(rest: tuple, layout: Layout) -> tuple[Any, Any]:
     def init(arrays: list, params: PyTree) -> Any:
         method, problem = put_together(arrays, rest)

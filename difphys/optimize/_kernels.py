@@ -22,6 +22,10 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import Coordinates
 
+# Kinds of problem whose programs are kept. Each holds up to a thousand memory maps, and Linux ends
+# a process at 65,530.
+KEPT = 16
+
 
 class Kernels:
     """`kernels(function, *arrays, **options)` is `function(problem, *arrays, **options)`, compiled.
@@ -53,7 +57,7 @@ class Kernels:
             return self(function, *arrays, full=False, **options)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=KEPT)
 def _programs(problem: tuple, layout: Layout) -> Callable[[Callable, tuple], Any]:
     @functools.lru_cache(maxsize=32)
     def program(function: Callable, options: tuple) -> Any:
@@ -73,7 +77,7 @@ def _programs(problem: tuple, layout: Layout) -> Callable[[Callable, tuple], Any
     return program
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=KEPT)
 def _shapes(program: Any, structure: Any, *types: Any) -> Any:
     leaves = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
     return program.eval_shape(*jax.tree.unflatten(structure, leaves))

@@ -95,6 +95,14 @@ class Answer(NamedTuple):
         return cls(params, reduced.linearization.state, reduced.adjoint, reduced.value)
 
 
+class Own(NamedTuple):
+    """From a method whose state satisfies the equations, though solving them may not lead to it."""
+
+    objective: float
+    gained: float  # since the start
+    guessed: bool  # whether the user has chosen among the solutions
+
+
 class Scrutiny(NamedTuple):
     """How the point at which a method has stopped is to be verified."""
 
@@ -104,7 +112,7 @@ class Scrutiny(NamedTuple):
     dense: bool | None = None
     known: Any = None  # the `Survey` of the point, if the method has solved the model there
     full: bool = False  # whether the dense model is to be Newton's
-    objective: float | None = None  # if the model's solution does not give this, nothing is tried
+    own: Own | None = None
 
 
 class Method(eqx.Module):

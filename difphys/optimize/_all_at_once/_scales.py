@@ -18,6 +18,7 @@ from difphys.optimize._all_at_once._system import Blocks, Primal
 
 # A mass matrix's eigenvalues, relative to its row sums, reach down to this for trilinear elements.
 LEAST_MASS = 1 / 27
+_UNLIKE = 1e-4
 _MIN_COVER = 0.25  # of a state, that is both controlled and observed
 
 
@@ -124,8 +125,10 @@ def _within_fields(product: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
 
 
 @eqx.filter_jit
-def classify(problem: Problem, x: Primal) -> tuple[Array, Array]:
-    """Whether the matching approximation suits the problem, and whether A and R are diagonal."""
+def classify(problem: Problem, x: Primal) -> tuple[Array, Array, Array]:
+    """Whether the matching approximation suits the problem; whether A and R are diagonal; and
+    whether the objective sees the entries of each field in like units, as that approximation's
+    norms take it to."""
     blocks = Blocks(problem, x)
     lumps, (zu, zm) = lump(blocks), signs_like(x)
     probes = zu, zm, zu
@@ -153,7 +156,9 @@ def classify(problem: Problem, x: Primal) -> tuple[Array, Array]:
 
     led = jax.tree.map(led_by_diagonal, *after_start(problem, (zu, blocks.by_state(zu))))
     costly = jax.tree.map(lambda r: r > 0, lumps.cost)
-    return tree.all_true((like_masses, costly, led, one_each, covers)), tree.all_true(diagonal)
+    alike = jax.tree.map(lambda a: (a <= 0) | (a >= _UNLIKE * a.max()), lumps.tracking)
+    suits = tree.all_true((like_masses, costly, led, one_each, covers))
+    return suits, tree.all_true(diagonal), tree.all_true(alike)
 
 
 def _is_like_mass(sums: Array, z: Array, product: Array) -> Array:

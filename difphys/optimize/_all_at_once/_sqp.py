@@ -24,14 +24,14 @@ from difphys.optimize._all_at_once._matching import Matching
 from difphys.optimize._all_at_once._merit import Promise, move, search
 from difphys.optimize._all_at_once._null_space import NullSpace
 from difphys.optimize._all_at_once._scales import classify
-from difphys.optimize._all_at_once._standing import Standing, assess
+from difphys.optimize._all_at_once._standing import Standing, assess, holds_entry_by_entry
 from difphys.optimize._all_at_once._start import (
     choose_block_solver,
     first_state,
     with_block_solver,
 )
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
-from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
+from difphys.optimize._method import Answer, Iterate, Method, Own, Scrutiny
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
 _USEFUL_RESIDUAL = 0.1  # of a Krylov solve, above which a small step proves nothing
@@ -41,6 +41,7 @@ class _Analysis(eqx.Module):
     block_solver: LinearSolver | None
     matching: bool = eqx.field(static=True)
     diagonal: bool = eqx.field(static=True)
+    alike: bool = eqx.field(static=True)
 
 
 class _Progress(NamedTuple):
@@ -120,7 +121,7 @@ class AllAtOnce(Method):
         guess = as_floats(self.guess, "The guess")
         state = first_state(problem.model, params, guess, False)
         bounds.check(problem, (state, params))
-        suits, diagonal = map(bool, classify(problem, (state, params)))
+        suits, diagonal, alike = map(bool, classify(problem, (state, params)))
         matching = suits if self.preconditioner is None else self.preconditioner == "matching"
         if not matching and self.krylov != "gmres":
             raise InputError(
@@ -128,7 +129,7 @@ class AllAtOnce(Method):
                 'that are not pointwise varies. Use AllAtOnce(krylov="gmres").'
             )
         solver = choose_block_solver(problem, state) if matching else None
-        analysis = _Analysis(solver, matching, diagonal)
+        analysis = _Analysis(solver, matching, diagonal, alike)
         return dataclasses.replace(self, guess=guess, _analysis=analysis)
 
     def init(self, problem: Problem, params: PyTree) -> _State:
@@ -156,6 +157,8 @@ class AllAtOnce(Method):
         tolerance = tree.epsilon(new.x) ** (1 / 3) if self.tolerance is None else self.tolerance
         solved = new.krylov.residual <= _USEFUL_RESIDUAL
         settled = standing.feasible & solved & (old.damping <= _LEAST_DAMPING)
+        if problem.state_bounds is not None and not self._analysis.alike:  # see `scrutiny`
+            settled &= holds_entry_by_entry(problem, *new[:3])
         stalled = new.damping > _MOST_DAMPING
         reason = first_that_holds(
             (~jnp.isfinite(standing.infeasibility), NOT_FINITE),
@@ -225,14 +228,16 @@ class AllAtOnce(Method):
 
     def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny | None:
         """The reduced problem knows no bounds on the state. Where the controls are pointwise, its
-        Hessian is too ill-conditioned, and is asked only about a start that was never left."""
-        unmoved = gained <= tree.epsilon(state.progress.x) ** 0.5 * abs(state.iterate.objective)
-        if problem.state_bounds is not None or (self._analysis.matching and not unmoved):
+        Hessian is far worse conditioned than the system that the method has solved, so it is asked
+        only if that system's norm is in doubt, or the start was never left."""
+        objective, analysis = float(state.iterate.objective), self._analysis
+        moved = gained > tree.epsilon(state.progress.x) ** 0.5 * abs(objective)
+        if problem.state_bounds is not None or (analysis.matching and analysis.alike and moved):
             return None
         if int(state.iterate.status) not in reasons.CONVERGED:
             return None
-        objective = float(state.iterate.objective)
-        return Scrutiny(100 * (self.tolerance or 0) ** 2 * abs(objective), objective=objective)
+        leeway = 100 * (self.tolerance or 0) ** 2 * abs(objective)
+        return Scrutiny(leeway, own=Own(objective, gained, self.guess is not None))
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         (u, m), adjoint = state.progress.x, state.progress.adjoint

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from difphys.core._evolution import Evolution
@@ -10,7 +11,7 @@ from difphys.core._problem import Problem
 from difphys.linalg import _tree as tree
 from difphys.linalg._solver import ratio
 from difphys.linalg._tree import PyTree
-from difphys.optimize._all_at_once._bounds import Penalty, state_is_within
+from difphys.optimize._all_at_once._bounds import Penalty, box, state_is_within
 from difphys.optimize._all_at_once._scales import after_start, signs_like
 from difphys.optimize._all_at_once._system import Blocks, Primal
 from difphys.optimize._coordinates import Coordinates
@@ -47,10 +48,33 @@ def assess(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> St
 
     noise = eps * (abs(objective) + tree.norm(tree.multiply(slope, x)))
     noise = 8 * (noise + tree.norm(tree.multiply(adjoint, rounding)))
-    feasible = tree.all_true((met, start)) & state_is_within(problem, x)
+    # To first order, the objective's error from all the equations, whatever their units.
+    felt = tree.dot(*jax.tree.map(jnp.abs, (adjoint, blocks.residual)))
+    unfelt = felt <= eps**0.3 * abs(objective) + 1e3 * noise
+    feasible = tree.all_true((met, start, unfelt)) & state_is_within(problem, x)
     values = objective, norm, infeasibility, noise
     objective, norm, infeasibility, noise = (value.astype(tree.dtype(x)) for value in values)
     return Standing(objective, gradient, norm, infeasibility, feasible, noise)
+
+
+def holds_entry_by_entry(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> Array:
+    """Whether each derivative of the Lagrangian is small beside its own terms, and each bound on
+    the state is kept beside its own size. Unlike a norm, that holds in any units."""
+    blocks, eps = Blocks(problem, x), tree.epsilon(x)
+    slope, pull = jax.grad(lambda x: problem._value(*x))(x), penalty.whole_multiplier(x)
+    rough = blocks.transposed(tree.multiply(signs_like(adjoint), adjoint))
+    parts = slope, blocks.transposed(adjoint), pull, rough, blocks.curvature(x)
+
+    def balanced(slope: Array, carried: Array, pull: Array, rough: Array, whole: Array) -> Array:
+        terms = abs(slope) + abs(carried) + abs(rough) + abs(whole)
+        return abs(slope + carried + pull) <= eps**0.25 * terms
+
+    def kept(u: Array, lower: Array, upper: Array) -> Array:
+        within = jnp.clip(u, lower, upper)
+        return (within == 0) | (abs(u - within) <= eps**0.25 * abs(within))
+
+    (lower, _), (upper, _) = box(problem, x)
+    return tree.all_true((jax.tree.map(balanced, *parts), jax.tree.map(kept, x[0], lower, upper)))
 
 
 def _odd_steps(problem: Problem, u: PyTree) -> PyTree:

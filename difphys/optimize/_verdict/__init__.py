@@ -40,7 +40,7 @@ def examine(
     )
     here = scrutiny.known or evaluate(params, MODEL)
     site = Site(kernels, here, start, scrutiny.leeway, evaluate)
-    if scrutiny.objective is not None and not site.gives(scrutiny.objective):
+    if scrutiny.own is not None and site.cannot_reach(scrutiny.own):
         return Finding(OK)
     if site.status != OK:
         return Finding(site.status)

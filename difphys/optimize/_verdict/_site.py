@@ -16,7 +16,7 @@ from difphys.optimize._kernels import (
     raveled,
     unraveled,
 )
-from difphys.optimize._method import Answer
+from difphys.optimize._method import Answer, Own
 from difphys.optimize._steps import rough_lengths
 
 _NEAR_ZERO = 1e-3  # of a positive parameter, where a step would take it to zero
@@ -67,10 +67,17 @@ class Site:
         sizes = np.where(self.size > 0, self.size, 1)
         return rough_lengths(sizes, self.gradient, self.value, self.eps)
 
-    def gives(self, objective: float) -> bool:
-        """Whether that is the objective here, or both are nothing beside the one at the start."""
-        beside = abs(objective) + self.eps**0.5 * abs(float(self._solve(self.start).objective))
-        return self.status == OK and not abs(self.value - objective) > self.eps**0.3 * beside
+    def cannot_reach(self, own: Own) -> bool:
+        """Whether solving the model fails, finds another solution than the user has chosen, or
+        magnifies errors so much that it says nothing of a method's own state."""
+        if self.status != OK or not math.isfinite(self.value):
+            return True
+        unstable = self._noise > self.eps**0.6 * math.sqrt(
+            abs(self.value) * (abs(self.value) + own.gained)
+        )
+        return unstable or (
+            own.guessed and abs(self.value - own.objective) > self.eps**0.3 * abs(self.value)
+        )
 
     def measure(self, scale: np.ndarray) -> None:
         """Take note of the roots of the curvature's diagonal, which say what rounding can do."""
