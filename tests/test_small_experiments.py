@@ -51,3 +51,9 @@ def test_a_stiffness_field_through_the_bridge(experiment):
     found = experiment("jaxfem_stiffness")
     assert found["converged"]
     assert found["relative error"] < 0.5
+
+
+def test_standard_problems_end_at_minima(experiment):
+    results = experiment("standard_problems")
+    assert results["ours_called_converged"] >= max(results["minima"].values()) > 6
+    assert not results["falsely_converged"]

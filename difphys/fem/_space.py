@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from difphys._arrays import on_device
 from difphys._errors import InputError
+from difphys.core._inputs import as_pytree_function
 from difphys.fem._block import Block, float_array
 from difphys.fem._coefficients import Coefficient, per_node
 from difphys.fem._forms import Reads, examine
@@ -91,6 +92,7 @@ class _Domain(eqx.Module):
         pointwise, varying = _bind_constants(_scalar(form), given)
         whole = any(domain._examine(pointwise, shape, varying))
         pattern, entries = self._pattern(components or 1, whole)
+        form = as_pytree_function(form, "form")
         values = _matrix_values(domain, form, given, entries, shape, pattern.nnz, whole)
         return SparseMatrix(pattern, values)
 

@@ -16,6 +16,8 @@ from difphys.applications.registration import _settings, _volume
 from difphys.applications.registration._deformable import _Pyramid
 from difphys.applications.tumor import _outlines
 from difphys.grid import Image
+from difphys.optimize._compiled import trace_step
+from difphys.optimize._driver import set_up
 
 slow = pytest.mark.slow
 
@@ -97,3 +99,18 @@ def test_finite_elements_and_their_forms():
         return space.lumped_mass(), space.residual(lambda u, v: u.grad @ v.grad, u)
 
     assert not rounded(terms, fem.Boundary(fem.rectangle(2, 2)), jnp.ones(9))
+
+
+@slow
+@pytest.mark.parametrize("size", [3, 200])
+@pytest.mark.parametrize(
+    "method",
+    [dp.GaussNewton(), dp.Newton(), dp.BlockKKT(), dp.Flow(), dp.AllAtOnce()],
+    ids=lambda method: type(method).__name__,
+)
+def test_the_methods_and_their_solvers(method, size):
+    model = dp.Steady(lambda u, m: u**3 - jnp.diff(jnp.pad(u, 1), 2) - m, np.zeros(size))
+    problem = dp.Problem(model, dp.LeastSquares(lambda u, m: u, 1.0), dp.Tikhonov(1.0))
+    problem, method = set_up(problem, jnp.ones(size), method)
+    traced = trace_step(method, problem, jnp.ones(size)).jaxpr
+    assert not [line for precision, line in precisions(traced) if precision is None]

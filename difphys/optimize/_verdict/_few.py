@@ -9,6 +9,7 @@ from difphys.optimize._kernels import raveled
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
 from difphys.optimize._verdict._plateaus import walk
 from difphys.optimize._verdict._site import Site
+from difphys.optimize._verdict._valleys import follow
 
 _MAX_PROBES = 10
 # About the chance that the probes overlook a direction of negative curvature. A method is repelled
@@ -66,7 +67,7 @@ def _whitening(site: Site, root: np.ndarray) -> np.ndarray | None:
         return None
     steps = np.zeros((len(scale), len(site.x)))
     steps[:, site.free] = directions / values[:, None] / scale
-    return site.eps**0.25 * np.sqrt(site.level) * steps
+    return site.faint * steps
 
 
 def _is_explored(site: Site, root: np.ndarray, path: list[PyTree]) -> bool:
@@ -114,8 +115,8 @@ def _model_holds(site: Site, root: np.ndarray, miss: float) -> bool:
 def _is_plateau(site: Site, root: np.ndarray) -> bool:
     """Walks along the parameters, and their combinations, whose doubling hardly changes the fit."""
     free = np.flatnonzero(site.free)
-    felt, faint = root * site.size[free], site.eps**0.25 * np.sqrt(site.level)
-    weak = np.linalg.norm(felt, axis=0) <= faint
+    felt = root * site.size[free]
+    weak = np.linalg.norm(felt, axis=0) <= site.faint
     units = np.eye(len(site.x))
     farthest_first = np.argsort(
         -abs(site.x - site.start)[free] / (abs(site.start)[free] + site.size[free])
@@ -128,7 +129,7 @@ def _is_plateau(site: Site, root: np.ndarray) -> bool:
         magnitudes = (site.x / site.unit)[free[~weak]]
         _, values, directions = np.linalg.svd(root[:, ~weak] * magnitudes, full_matrices=False)
         traveled = np.nan_to_num(np.log(abs(site.x / site.start)), posinf=1, neginf=0)
-        for direction in directions[values <= faint][-_MAX_RIDGES:]:
+        for direction in directions[values <= site.faint][-_MAX_RIDGES:]:
             powers = direction @ units[free[~weak]] / abs(direction).max()
             if abs(powers @ traveled) > 1:
                 rays.append(np.sign(powers @ traveled) * powers)
@@ -162,4 +163,6 @@ def _try_hessian(site: Site, root: np.ndarray) -> bool:
     promise = -site.gradient @ step / 2
     if site.found is None and (margin := site.worth(step, promise)) is not None:
         site.rise(site.moved(step), margin)
+    if site.found is None:
+        follow(site, root, step)
     return site.is_slight(step, promise)

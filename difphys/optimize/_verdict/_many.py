@@ -75,7 +75,7 @@ def examine_many(site: Site, preconditioner: Any) -> int:
         count = max(_PROBES, _PROBED_ENTRIES // len(g))
         bent = _cg(hessian, inverse, noise, free, _MISS, count).bent
     if bent is not None and site.found is None:
-        site.descend(site.eps**0.25 * np.sqrt(site.level) * scales * bent / np.linalg.norm(bent))
+        site.descend(site.faint * scales * bent / np.linalg.norm(bent))
     if site.found is None and _is_plateau(site, g):
         return reasons.PLATEAU
     whole = site.scale * site.x / site.unit

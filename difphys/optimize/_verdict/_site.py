@@ -9,7 +9,7 @@ import numpy as np
 from difphys.core._status import OK
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
-from difphys.optimize._dense_step import GRADIENT, VALUE, Survey
+from difphys.optimize._dense_step import GRADIENT, MODEL, VALUE, Survey
 from difphys.optimize._kernels import (
     Box,
     Kernels,
@@ -86,6 +86,7 @@ class Site:
         self.rounding = (4 * self.eps * self.reach) ** 2 + 16 * self.eps * abs(self.value)
         self.margin = max(self._leeway, self.eps**0.65 * abs(self.value), self.rounding)
         self.level = max(abs(self.value), (self.eps**0.4 * self.reach) ** 2) or 1.0
+        self.faint = self.eps**0.25 * math.sqrt(self.level)  # a slight change of the residual
         room = np.where(self.gradient > 0, self.down, self.up)
         pushed = self.gradient**2 > 2 * self.margin * scale**2
         held = pushed & (abs(self.gradient * room) <= self.margin)
@@ -105,11 +106,21 @@ class Site:
         return self._note(x, self._solve(x), self.margin if margin is None else margin)
 
     def rise_and_gradient(self, z: np.ndarray) -> tuple[float, np.ndarray]:
+        return self._expand(z, GRADIENT, self.margin)[:2]
+
+    def model_at(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """After a long step; with the square root of the dense model's matrix."""
+        rise, gradient, trial, unit = self._expand(z, MODEL, max(self._leeway, self.rounding))
+        root, scale = (np.asarray(part, float) for part in trial.model)
+        return rise, gradient, root * scale * unit
+
+    def _expand(
+        self, z: np.ndarray, depth: int, margin: float
+    ) -> tuple[float, np.ndarray, Survey, np.ndarray]:
         x = self.moved(z)
-        trial = self._solve(x, GRADIENT)
-        rise = self._note(x, trial, self.margin)
-        gradient = raveled(trial.gradient) * self.unit / np.where(self.positive, x, 1)
-        return rise, gradient if math.isfinite(rise) else np.nan * gradient
+        trial, unit = self._solve(x, depth), self.unit / np.where(self.positive, x, 1)
+        rise = self._note(x, trial, margin)
+        return rise, raveled(trial.gradient) * (unit if rise < math.inf else np.nan), trial, unit
 
     def _rise(self, trial: Survey) -> float:
         value = float(trial.objective)
@@ -151,6 +162,8 @@ class Site:
         is left, nearly cancel. If only their ratios count, nothing is left and nothing is lost."""
         if net > self.eps**0.7 * self.reach or self.rounding < 1e-3 * abs(self.value):
             return False
+        if self.reach <= self.eps**0.7 * np.linalg.norm(self.scale * self.size):
+            return False  # the answer is zero
         return self.rise(2 * self.x) > 10 * abs(self.value) + (self.eps * self.reach) ** 2
 
     def descend(self, z: np.ndarray) -> None:

@@ -1,0 +1,190 @@
+"""Points at which a method stops, and which are no minimum, are left or named."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy.optimize import least_squares
+
+import difphys as dp
+
+slow = pytest.mark.slow
+OTHERS = [
+    dp.Newton(),
+    dp.GaussNewton(dense=False),
+    dp.BlockKKT(),
+    dp.Flow(),
+    dp.AllAtOnce(),
+    dp.Optax(optax.lbfgs(), max_steps=300),
+]
+t = np.linspace(0, 1, 30)
+# NIST's BoxBOD: from (1, 1), a full step saturates the exponential.
+DAYS, DEMAND = np.array([1, 2, 3, 5, 7, 10.0]), np.array([109, 149, 149, 191, 213, 224.0])
+CERTIFIED = np.array([2.1380940889e02, 5.4723748542e-01])
+STAMPS = 1.7e9 + 1000 * t
+READINGS = 20 + 5 * t + np.sin(900 * t**2) / 10
+
+
+def whole(u, m):
+    return u
+
+
+def curve(function, data, noise=1.0, *rest, **options):
+    return dp.Problem(dp.Explicit(function), dp.LeastSquares(whole, data, noise), *rest, **options)
+
+
+def fit(problem, start, method=None):
+    with warnings.catch_warnings(action="ignore", category=dp.ConvergenceWarning):
+        return dp.minimize(problem, start, method)
+
+
+def oxygen(m):
+    return m[0][..., None] * (1 - jnp.exp(-m[1][..., None] * DAYS))
+
+
+def line(m):
+    return m[0] + m[1] * STAMPS
+
+
+def twins(m):
+    return jnp.exp(-m[0] * t) + jnp.exp(-m[1] * t)
+
+
+def compliance(size, load):
+    """The least of `sum(f^2 / k + k)` is at `k = f`."""
+    f = load * np.linspace(0.3, 0.9, size)
+    model = dp.Steady(lambda u, k: k * u - f, 0 * f)
+    return dp.Problem(model, lambda u, k: f @ u, jnp.sum, positive=True), np.ones(size), f
+
+
+def product(m):
+    return jnp.array([m[0] * m[1], m[0] - m[1]])
+
+
+# The problem, its start, and the magnitudes of its optimum, in either order.
+TRAPS = {
+    "saddle": (curve(product, np.array([4.0, 0])), np.zeros(2), [2, 2]),
+    "saddle on bounds": (curve(product, np.array([4.0, 0]), bounds=(0, 9)), np.zeros(2), [2, 2]),
+    "symmetric start": (curve(twins, twins([2, 9]), 0.01, positive=True), np.ones(2), [2, 9]),
+    "leap": (curve(oxygen, DEMAND), np.ones(2), CERTIFIED),
+    "start on a plateau": (curve(oxygen, DEMAND, positive=True), np.array([1, 3e3]), CERTIFIED),
+    "time stamps": (
+        curve(line, READINGS, 0.1),
+        np.zeros(2),
+        np.polynomial.Polynomial.fit(STAMPS, READINGS, 1).convert().coef,
+    ),
+    "no curvature": compliance(5, 1.0),
+}
+
+
+def is_at(params, optimum, rtol):
+    return np.allclose(np.sort(abs(params)), np.sort(np.abs(optimum)), rtol=rtol, atol=0)
+
+
+@pytest.mark.parametrize("name", TRAPS)
+def test_the_default_reaches_the_optimum(name):
+    problem, start, optimum = TRAPS[name]
+    result = dp.minimize(problem, start)
+    assert result.converged
+    assert is_at(result.params, optimum, 1e-5)
+
+
+@slow
+@pytest.mark.parametrize("method", OTHERS, ids=lambda method: type(method).__name__)
+def test_no_method_is_trapped_without_saying_so(method):
+    for name in ("saddle", "leap", "time stamps"):
+        problem, start, optimum = TRAPS[name]
+        result = fit(problem, start, method)
+        assert not result.converged or is_at(result.params, optimum, 1e-3), name
+
+
+@slow
+def test_a_saddle_of_many_parameters():
+    left, right = np.sin(np.arange(60.0)), np.cos(np.arange(60.0) ** 2)
+    problem = curve(lambda m: jnp.outer(*m), np.outer(left, right), 0.1, dp.Tikhonov(1e-3))
+    result = dp.minimize(problem, (np.zeros(60), np.zeros(60)))
+    np.testing.assert_allclose(result.state, np.outer(left, right), atol=1e-5)
+
+
+@slow
+def test_many_parameters_that_could_leap():
+    result = dp.minimize(
+        curve(oxygen, np.tile(DEMAND, (60, 1))), np.array([np.ones(60), np.linspace(0.5, 1.5, 60)])
+    )
+    np.testing.assert_allclose(result.params.T / CERTIFIED, 1, rtol=1e-4)
+
+
+@slow
+def test_many_parameters_without_curvature():
+    problem, start, optimum = compliance(200, 3e5)
+    np.testing.assert_allclose(dp.minimize(problem, start).params, optimum, rtol=1e-5)
+
+
+def test_a_positive_parameter_comes_back_from_near_zero():
+    def decay(m):
+        return m[0] * jnp.exp(-t) + m[1] * t**2
+
+    problem = curve(decay, decay([1.0, 2.0]) + np.sin(99 * t) / 50, positive=True)
+    best = least_squares(lambda m: decay(m) - problem.loss.data, np.ones(2)).x
+    for start in ([1e3, 1e-8], [1e-30, 1e4], [1e-3, 1e-100]):
+        np.testing.assert_allclose(dp.minimize(problem, np.array(start)).params, best, rtol=1e-6)
+
+
+def test_a_positive_parameter_whose_optimum_is_zero():
+    result = dp.minimize(curve(lambda m: m[0] * t + m[1], t - 0.1, positive=True), np.ones(2))
+    np.testing.assert_allclose(result.params, [t @ (t - 0.1) / (t @ t), 0], atol=1e-6)
+
+
+def test_a_parameter_that_runs_off_is_named():
+    result = fit(curve(oxygen, np.array([210, 200, 205, 200, 202, 200.0])), np.ones(2))
+    assert not result.converged
+    assert "flat" in result.message
+
+
+def test_a_ridge_of_minima_has_converged():
+    result = dp.minimize(curve(lambda m: m[0] * m[1] * t, READINGS), np.ones(2))
+    assert result.params.prod() == pytest.approx(t @ READINGS / (t @ t))
+
+
+def test_a_gradient_whose_square_underflows():
+    with jax.enable_x64(False):
+        problem = curve(lambda modulus: 1e6 / modulus, np.array([5e-6, 1.25e-5]))
+        result = dp.minimize(problem, np.full(2, 1e11))
+    np.testing.assert_allclose(result.params, [2e11, 8e10], rtol=1e-4)
+
+
+def test_time_stamps_in_single_precision_get_no_verdict_of_success():
+    with jax.enable_x64(False):
+        result = fit(curve(line, READINGS, 0.1), np.zeros(2))
+    assert not result.converged
+    assert "single precision" in result.message
+
+
+def test_parameters_with_the_names_of_an_optimizers_fields():
+    problem = curve(lambda m: m["value"] + m["grad"] * t, 2 + 3 * t)
+    result = dp.minimize(problem, {"value": 0.0, "grad": 0.0}, dp.Optax(optax.lbfgs()))
+    assert result.params == pytest.approx({"value": 2, "grad": 3}, rel=1e-5)
+
+
+@slow
+def test_all_at_once_with_unknowns_in_unlike_units():
+    x = np.linspace(0, 1, 120)
+    target = 2 * np.sin(5 * x)
+
+    def residual(u, m, unit):
+        return u / unit - 40 * jnp.diff(jnp.pad(u / unit, 1), 2) - m
+
+    def observe(u, m, unit):
+        return u / unit
+
+    inverse = np.linalg.inv(81 * np.eye(120) - 40 * (np.eye(120, k=1) + np.eye(120, k=-1)))
+    best = np.linalg.solve(100 * inverse @ inverse + np.eye(120), 100 * inverse @ target)
+    for unit in (np.ones(120), np.where(x < 0.5, 1e-9, 1e7), np.logspace(-12, 12, 120)):
+        loss = dp.LeastSquares(observe, target, 0.1, args=unit)
+        problem = dp.Problem(dp.Steady(residual, 0 * x, args=unit), loss, dp.Tikhonov(1.0))
+        result = fit(problem, 0 * x, dp.AllAtOnce(max_steps=40))
+        assert result.converged or unit[0] != 1
+        assert not result.converged or abs(result.params - best).max() < 1e-4
