@@ -19,10 +19,11 @@ from difphys.optimize._compiled import calls_host, compile_method
 from difphys.optimize._kernels import Kernels
 from difphys.optimize._method import Answer, Method
 from difphys.optimize._snapshot import Progress
-from difphys.optimize._verdict import examine
+from difphys.optimize._verdict import examine, shortcut
 
 _MAX_PATH_PARAMS = 1000
 _MAX_RESTARTS = 40
+_CRAWL, _SECANT = 20, 5  # steps between shortcuts, and those that give their direction
 # Fits on threads that call back into Python could hold all of XLA's threads between them.
 _ONE_HOST_CALLER = threading.RLock()
 
@@ -68,6 +69,8 @@ class Fit:
                 return reasons.STOPPED if stop else reasons.INTERRUPTED
             if self.now.length > self.method.max_steps:
                 return reasons.OUT_OF_STEPS
+            if self._fresh is None and self.now.length > _CRAWL and not self.now.length % _CRAWL:
+                self._cut_short()
             state = self._step(self._fresh or self.now.state)
             status = int(state.iterate.status)
             if not self.now.length and status in model_status.MESSAGES and self._fall_back(status):
@@ -96,6 +99,14 @@ class Fit:
             return reason
         self._fresh = self.method.restarted(self.init(params), state)
         return reasons.RUNNING
+
+    def _cut_short(self) -> None:
+        state, path, history = self.now.state, self.now.path, self.now.history
+        if path and (here := self.method.survey(state)) is not None:
+            gain = history[-_CRAWL]["objective"] - history[-1]["objective"]
+            lower = shortcut(self._kernels, here, path[-1 - _SECANT], gain)
+            if lower is not None:
+                self._fresh = self.method.restarted(self.init(lower), state)
 
     def _fall_back(self, failure: int) -> bool:
         """Whether there is a sturdier model to go on with."""

@@ -156,6 +156,10 @@ class Method(eqx.Module):
         leaves the verdict to the method."""
         return Scrutiny()
 
+    def survey(self, state: Any) -> Any:
+        """The `Survey` of the present point, if the method has a dense model there."""
+        return None
+
     def restarted(self, fresh: Any, old: Any) -> Any:
         """The state from `init` at a lower point, with what outlasts the `old` one."""
         return fresh

@@ -109,23 +109,16 @@ class _NewtonType(Method):
         if early and not (isinstance(state.memory, Dense) or stationary):
             return None
         leeway = max(10 * self.min_decrease * objective, (self.tolerance or 0) * gained)
-        known, dense = None, isinstance(state.memory, Dense)
-        if dense:
-            params, value, norm = state.iterate[:3]
-            known = Survey(
-                params,
-                state.state,
-                value,
-                OK,
-                0,
-                True,
-                state.gradient,
-                norm,
-                state.adjoint,
-                state.memory.model,
-            )
-        thorough = reason != reasons.SMALL_DECREASE
+        thorough, known = reason != reasons.SMALL_DECREASE, self.survey(state)
+        dense = known is not None
         return Scrutiny(leeway, thorough, self.preconditioner, dense, known, self._full)
+
+    def survey(self, state: State) -> Survey | None:
+        if not isinstance(state.memory, Dense):
+            return None
+        params, value, norm = state.iterate[:3]
+        derivatives = state.gradient, norm, state.adjoint, state.memory.model
+        return Survey(params, state.state, value, OK, 0, True, *derivatives)
 
     def restarted(self, fresh: State, old: State) -> State:
         """To have stopped short counts against the model."""

@@ -14,12 +14,13 @@ import numpy as np
 from difphys.core._status import OK
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
-from difphys.optimize._dense_step import MODEL, is_few, surveyor
-from difphys.optimize._kernels import Kernels, unraveled
+from difphys.optimize._dense_step import MODEL, Survey, is_few, surveyor
+from difphys.optimize._kernels import Kernels, raveled, unraveled
 from difphys.optimize._method import Answer, Scrutiny
 from difphys.optimize._verdict._few import examine_few
 from difphys.optimize._verdict._many import examine_many, survey_many
 from difphys.optimize._verdict._site import Site
+from difphys.optimize._verdict._valleys import follow_path
 
 
 class Finding(NamedTuple):
@@ -53,3 +54,12 @@ def examine(
     if site.found is None:
         return Finding(status, site.answer)
     return Finding(reasons.UNCONFIRMED, site.answer, unraveled(site.found, params))
+
+
+@np.errstate(all="ignore")
+def shortcut(kernels: Kernels, here: Survey, earlier: PyTree, least: float) -> PyTree:
+    """Parameters further along the valley in which a dense fit crawls, if they gain `least`."""
+    site = Site(kernels, here, earlier, least, surveyor(kernels, here.params))
+    site.measure(np.asarray(here.model.scale, float))
+    follow_path(site, raveled(earlier))
+    return None if site.found is None else unraveled(site.found, here.params)

@@ -9,7 +9,7 @@ from difphys.optimize._kernels import raveled
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
 from difphys.optimize._verdict._plateaus import walk
 from difphys.optimize._verdict._site import Site
-from difphys.optimize._verdict._valleys import follow
+from difphys.optimize._verdict._valleys import follow_unseen, leads_to_infinity
 
 _MAX_PROBES = 10
 # About the chance that the probes overlook a direction of negative curvature. A method is repelled
@@ -29,10 +29,12 @@ def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
     if site.cancels(float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))):
         return reasons.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
+    if leads_to_infinity(site, root):
+        return reasons.PLATEAU
     if _model_holds(site, root, _MISS_IF_EXPLORED if _is_explored(site, root, path) else _MISS):
         return OK if site.is_slight(step, promise) else reasons.STALLED
     if site.found is None:  # a direction that was taken for rounding error may be real
-        _try_newton(site, model, site.eps / 16, trials=1)
+        _try_newton(site, model, site.eps / 16, trials=3)
     flat = site.found is None and _is_plateau(site, root)
     settled = site.found is None and _try_hessian(site, root)
     return reasons.PLATEAU if flat else OK if settled else reasons.STALLED
@@ -135,8 +137,7 @@ def _is_plateau(site: Site, root: np.ndarray) -> bool:
                 rays.append(np.sign(powers @ traveled) * powers)
     walks = [walk(site, powers) for powers in rays if site.found is None]
     blind = weak.all() and all(each.endless for each in walks[:singles])
-    exact = site.reach > 0 and abs(site.value) <= site.rounding
-    return not exact and (blind or any(each.shelf for each in walks))
+    return not site.is_exact and (blind or any(each.shelf for each in walks))
 
 
 def _try_hessian(site: Site, root: np.ndarray) -> bool:
@@ -164,5 +165,5 @@ def _try_hessian(site: Site, root: np.ndarray) -> bool:
     if site.found is None and (margin := site.worth(step, promise)) is not None:
         site.rise(site.moved(step), margin)
     if site.found is None:
-        follow(site, root, step)
+        follow_unseen(site, root, step)
     return site.is_slight(step, promise)

@@ -181,5 +181,4 @@ def _is_plateau(site: Site, g: np.ndarray) -> bool:
     singles = np.flatnonzero(weak & (site.x != site.start))[: _MAX_SINGLES * (weak.sum() > 1)]
     alone = [walk(site, 1.0 * (np.arange(len(g)) == k)) for k in singles if site.found is None]
     blind = together.endless and weak[site.free].all()
-    exact = site.reach > 0 and abs(site.value) <= site.rounding
-    return not exact and (blind or any(each.shelf for each in (together, *alone)))
+    return not site.is_exact and (blind or any(each.shelf for each in (together, *alone)))

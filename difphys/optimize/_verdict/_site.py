@@ -86,6 +86,7 @@ class Site:
         self.rounding = (4 * self.eps * self.reach) ** 2 + 16 * self.eps * abs(self.value)
         self.margin = max(self._leeway, self.eps**0.65 * abs(self.value), self.rounding)
         self.level = max(abs(self.value), (self.eps**0.4 * self.reach) ** 2) or 1.0
+        self.is_exact = self.reach > 0 and abs(self.value) <= self.rounding
         self.faint = self.eps**0.25 * math.sqrt(self.level)  # a slight change of the residual
         room = np.where(self.gradient > 0, self.down, self.up)
         pushed = self.gradient**2 > 2 * self.margin * scale**2
