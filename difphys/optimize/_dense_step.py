@@ -97,12 +97,12 @@ def survey(
     return Survey(point.params, point.state, *trial[1:], is_lower, *found)
 
 
-def surveyor(kernels: Kernels, like: PyTree, full: bool = False) -> Callable[[PyTree, int], Survey]:
+def surveyor(kernels: Kernels, like: PyTree) -> Callable[[PyTree, int], Survey]:
     """`survey` at given parameters and to a given depth, by the program that a method compiles."""
     flat = np.zeros(tree.size(like), tree.dtype(like))
     zeros, infinity = unraveled(flat, like), np.full((), np.inf, kernels.shapes(like)[1].dtype)
     rest = zeros, np.ones((), flat.dtype), zeros, infinity, flat
-    return lambda params, depth: kernels(survey, params, *rest, depth, full=full)
+    return lambda params, depth: kernels(survey, params, *rest, depth, full=False)
 
 
 class Dense(NamedTuple):

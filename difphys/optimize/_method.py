@@ -110,8 +110,7 @@ class Scrutiny(NamedTuple):
     thorough: bool = True  # or else only Newton's step is tried
     preconditioner: Any = None  # as `GaussNewton` takes these two
     dense: bool | None = None
-    known: Any = None  # the `Survey` of the point, if the method has solved the model there
-    full: bool = False  # whether the dense model is to be Newton's
+    known: Any = None  # the point's `Survey` with Gauss-Newton's model, if the method has it
     own: Own | None = None
 
 

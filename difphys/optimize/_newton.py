@@ -109,9 +109,9 @@ class _NewtonType(Method):
         if early and not (isinstance(state.memory, Dense) or stationary):
             return None
         leeway = max(10 * self.min_decrease * objective, (self.tolerance or 0) * gained)
-        thorough, known = reason != reasons.SMALL_DECREASE, self.survey(state)
-        dense = known is not None
-        return Scrutiny(leeway, thorough, self.preconditioner, dense, known, self._full)
+        thorough, here = reason != reasons.SMALL_DECREASE, self.survey(state)
+        known = None if state.full else here
+        return Scrutiny(leeway, thorough, self.preconditioner, here is not None, known)
 
     def survey(self, state: State) -> Survey | None:
         if not isinstance(state.memory, Dense):
