@@ -53,6 +53,10 @@ def twins(m):
     return jnp.exp(-m[0] * t) + jnp.exp(-m[1] * t)
 
 
+def summed(m):
+    return (m[0] + m[1]) * t + m[2]
+
+
 def compliance(size, load):
     """The least of `sum(f^2 / k + k)` is at `k = f`."""
     f = load * np.linspace(0.3, 0.9, size)
@@ -139,9 +143,20 @@ def test_a_positive_parameter_whose_optimum_is_zero():
 
 
 def test_a_parameter_that_runs_off_is_named():
-    result = fit(curve(oxygen, np.array([210, 200, 205, 200, 202, 200.0])), np.ones(2))
-    assert not result.converged
-    assert "flat" in result.message
+    problem = curve(oxygen, np.array([210, 200, 205, 200, 202, 200.0]))
+    for rate in (1, 10, 30, 33, 36, 39, 42, 100):
+        result = fit(problem, np.array([1.0, rate]))
+        assert not result.converged
+        assert "flat" in result.message
+
+
+def test_rounding_error_does_not_draw_a_fit_along_a_ridge():
+    for seed in range(20):
+        data = np.random.default_rng(seed).normal(t, 0.05)
+        problem = curve(summed, data, 0.05)
+        result = dp.minimize(problem, dp.minimize(problem, np.ones(3)).params)
+        slope, offset = np.polyfit(t, data, 1)
+        np.testing.assert_allclose(result.params, [slope / 2, slope / 2, offset], atol=1e-6)
 
 
 def test_a_ridge_of_minima_has_converged():
@@ -158,7 +173,8 @@ def test_a_gradient_whose_square_underflows():
 
 def test_time_stamps_in_single_precision_get_no_verdict_of_success():
     with jax.enable_x64(False):
-        result = fit(curve(line, READINGS, 0.1), np.zeros(2))
+        stamps = jnp.asarray(STAMPS)
+        result = fit(curve(lambda m: m[0] + m[1] * stamps, READINGS, 0.1), np.zeros(2))
     assert not result.converged
     assert "single precision" in result.message
 

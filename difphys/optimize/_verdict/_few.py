@@ -31,12 +31,13 @@ def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
     root = (model.root * model.scale)[:, site.free]
     if leads_to_infinity(site, root):
         return reasons.PLATEAU
-    if _model_holds(site, root, _MISS_IF_EXPLORED if _is_explored(site, root, path) else _MISS):
-        return OK if site.is_slight(step, promise) else reasons.STALLED
-    if site.found is None:  # a direction that was taken for rounding error may be real
+    holds = _model_holds(site, root, _MISS_IF_EXPLORED if _is_explored(site, root, path) else _MISS)
+    if site.found is None and not holds:  # a direction that was taken for rounding may be real
         _try_newton(site, model, site.eps / 16, trials=3)
     flat = site.found is None and _is_plateau(site, root)
-    settled = site.found is None and _try_hessian(site, root)
+    settled = site.found is None and (
+        site.is_slight(step, promise) if holds else _try_hessian(site, root)
+    )
     return reasons.PLATEAU if flat else OK if settled else reasons.STALLED
 
 
@@ -92,7 +93,8 @@ def _model_holds(site: Site, root: np.ndarray, miss: float) -> bool:
     if (basis := _whitening(site, root)) is None:
         return False
     height, holds = site.eps**0.5 * site.level, True
-    r = p = site.random.standard_normal(len(basis))
+    r = site.random.standard_normal(len(basis))
+    r = p = r / np.sqrt(np.mean(r**2))
     for _ in range(min(len(basis), _MAX_PROBES)):
         length = np.linalg.norm(p)
         z = p @ basis / length

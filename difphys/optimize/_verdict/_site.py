@@ -130,15 +130,23 @@ class Site:
     def _note(self, x: np.ndarray, trial: Survey, margin: float) -> float:
         rise = self._rise(trial)
         allowed = np.all(raveled(trial.params)[self.positive] > 0) if rise < 0 else False
-        if allowed and rise < min(-margin, self._least) and rise < -self._noise:
+        if allowed and rise < min(-margin, self._least) and self._is_real(x, rise):
             self.found, self._least = x, rise
         return rise
 
+    def _is_real(self, x: np.ndarray, rise: float) -> bool:
+        """Whether a decrease exceeds the noise; far out on a ridge, that is larger than here."""
+        far = np.linalg.norm(self.scale * x / self.unit) > 4 * self.reach
+        return rise < -self._noise and not (far and rise >= -self._noise_at(x, rise))
+
     @functools.cached_property
     def _noise(self) -> float:
+        return self._noise_at(self.x, 0)
+
+    def _noise_at(self, x: np.ndarray, height: float) -> float:
         """What the last digits of the parameters do to the objective, with a solver's error."""
-        nudges = 4 * self.eps * self.random.uniform(-1, 1, (3, len(self.x)))
-        rises = [self._rise(self._solve(self.x * (1 + nudge))) for nudge in nudges]
+        nudges = 4 * self.eps * self.random.uniform(-1, 1, (3, len(x)))
+        rises = [self._rise(self._solve(x * (1 + nudge))) - height for nudge in nudges]
         return 2 * max((abs(rise) for rise in rises if math.isfinite(rise)), default=0)
 
     def worth(self, z: np.ndarray, promise: float) -> float | None:
