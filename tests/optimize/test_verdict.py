@@ -1,6 +1,8 @@
 """Points at which a method stops, and which are no minimum, are left or named."""
 
+import runpy
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +22,7 @@ OTHERS = [
     dp.AllAtOnce(),
     dp.Optax(optax.lbfgs(), max_steps=300),
 ]
+STANDARD = Path(__file__).parents[2] / "experiments" / "_mgh.py"
 t = np.linspace(0, 1, 30)
 # NIST's BoxBOD: from (1, 1), a full step saturates the exponential.
 DAYS, DEMAND = np.array([1, 2, 3, 5, 7, 10.0]), np.array([109, 149, 149, 191, 213, 224.0])
@@ -106,11 +109,31 @@ def test_no_method_is_trapped_without_saying_so(method):
 
 
 @slow
-def test_a_saddle_of_many_parameters():
-    left, right = np.sin(np.arange(60.0)), np.cos(np.arange(60.0) ** 2)
-    problem = curve(lambda m: jnp.outer(*m), np.outer(left, right), 0.1, dp.Tikhonov(1e-3))
-    result = dp.minimize(problem, (np.zeros(60), np.zeros(60)))
-    np.testing.assert_allclose(result.state, np.outer(left, right), atol=1e-5)
+@pytest.mark.parametrize(("double", "method"), [(True, None), (False, dp.AllAtOnce())])
+def test_a_saddle_of_many_parameters(double, method):
+    left, right = np.random.default_rng(0).normal(size=(2, 60))
+    with jax.enable_x64(double):
+        problem = curve(lambda m: jnp.outer(*m), np.outer(left, right), 0.1, dp.Tikhonov(1e-3))
+        result = fit(problem, (np.zeros(60), np.zeros(60)), method)
+    assert result.converged or not double
+    error = abs(np.asarray(result.state) - np.outer(left, right)).max()
+    assert not result.converged or error < (1e-5 if double else 1e-2)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "factor"), [("biggs_exp6", 100), ("meyer", 10), ("powell_singular", 1)]
+)
+def test_a_bent_valley_is_followed_to_its_end(name, factor):
+    residual, start, least = runpy.run_path(str(STANDARD))["PROBLEMS"][name]
+    result = dp.minimize(curve(residual, np.zeros(residual(start).shape)), factor * start)
+    assert 2 * result.objective == pytest.approx(least, rel=1e-5, abs=1e-20)
+
+
+def test_a_valley_that_leads_to_infinity_is_no_minimum():
+    # The product holds the fit to a hyperbola, along which the second residual falls for ever.
+    problem = curve(lambda m: jnp.array([100 * (m[0] * m[1] - 1), 1 + m[0] ** 2]), np.zeros(2))
+    assert not fit(problem, np.ones(2)).converged
 
 
 @slow

@@ -33,7 +33,7 @@ _MAX_ITERATIONS, _MAX_ROUNDS = 1000, 5
 _MAX_KEPT = 20_000_000  # numbers in the residuals against which CG orthogonalizes
 _PROBES, _PROBED_ENTRIES = 20, 200_000  # the least iterations on a random vector, and more if cheap
 _MISS = 3e-3
-_MAX_SINGLES = 4
+_MAX_SINGLES, _LANCZOS = 4, 10
 
 Operator = Callable[[np.ndarray], np.ndarray]
 
@@ -75,7 +75,7 @@ def examine_many(site: Site, preconditioner: Any) -> int:
         count = max(_PROBES, _PROBED_ENTRIES // len(g))
         bent = _cg(hessian, inverse, noise, free, _MISS, count).bent
     if bent is not None and site.found is None:
-        site.descend(site.faint * scales * bent / np.linalg.norm(bent))
+        site.descend(site.faint * scales * _most_bent(hessian, bent, free))
     if site.found is None and _is_plateau(site, g):
         return reasons.PLATEAU
     whole = site.scale * site.x / site.unit
@@ -136,6 +136,18 @@ def _cg(
         x, r = x + energy / curvature * p, r - energy / curvature * image
         r = r - (kept[1, : k + 1] @ r) @ kept[0, : k + 1]
     return _Solved(x, None)
+
+
+def _most_bent(hessian: Operator, v: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """A unit vector, by Lanczos' method. CG stops at the first that is bent at all, along which
+    terms of higher order may undo the gain."""
+    basis, images = np.zeros((2, 0, len(v)))
+    while len(basis) < _LANCZOS and (norm := np.linalg.norm(v)) > 0:
+        basis = np.vstack([basis, v / norm])
+        images = np.vstack([images, free * hessian(basis[-1])])
+        v = images[-1] - basis @ images[-1] @ basis
+        v *= np.linalg.norm(v) > np.linalg.norm(images[-1]) / 100
+    return np.linalg.eigh(np.nan_to_num(basis @ images.T))[1][:, 0] @ basis
 
 
 def _newton(
