@@ -21,7 +21,8 @@ from difphys.linalg._tree import PyTree
 class Steady(Model):
     """The state `u` for which `residual(u, m) = 0`, found by damped Newton from `guess`.
 
-    A residual that is affine in `u` is recognized, and costs one linear solve.
+    A residual that is affine in `u` is recognized, and costs one linear solve. Where Newton's
+    method fails, continuation in the load and in pseudo-time is tried.
 
     Args:
         residual: a pure JAX function with as many outputs as `u` has entries.
@@ -30,8 +31,8 @@ class Steady(Model):
         mass: the state's mass matrix, for methods that need one.
         solver: from `difphys.linalg`; by default chosen from the Jacobian's pattern.
         sparsity: that pattern; by default found from `residual`.
-        tolerance: on Newton's step, relative to the state; by default it follows the dtype.
-        max_steps: of Newton's method.
+        tolerance: on Newton's step, relative to each unknown; by default it follows the dtype.
+        max_steps: of Newton's method, and of each continuation.
     """
 
     guess: PyTree

@@ -131,6 +131,8 @@ class _NewtonType(Method):
 class GaussNewton(_NewtonType):
     """Gauss-Newton, the default method: Newton's without the residual's second derivatives.
 
+    It takes those in where its own matrix keeps predicting poorly, as for a compliance.
+
     Args:
         tolerance: stop once the gradient's norm has fallen by this factor. By default the method
             goes on until a step would change nothing, to near working precision.

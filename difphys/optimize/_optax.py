@@ -37,7 +37,7 @@ class Optax(Method):
     Args:
         optimizer: an `optax.GradientTransformation`.
         tolerance: stop once the gradient's norm has fallen by this factor; by default 5e-7 in
-            double precision and 2e-3 in single.
+            double precision and 2e-3 in single, after which it goes on if that is no minimum.
         max_steps: the limit on steps.
     """
 
