@@ -34,8 +34,8 @@ class Mesh:
         boundaries: For each name, cells of a lower dimension, given like `cells`.
 
     Raises:
-        InputError: For degenerate or tangled cells, node numbers out of range, coordinates that
-            are not finite, and nodes in no cell.
+        InputError: For degenerate, tangled or nonconforming cells, node numbers out of range,
+            coordinates that are not finite, and nodes in no cell.
     """
 
     points: np.ndarray

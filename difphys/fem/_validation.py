@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from difphys._errors import InputError
+from difphys.fem._conformity import nonconforming
 from difphys.fem._elements import ELEMENTS, Element
 from difphys.fem._geometry import oriented_measure, tangents
 from difphys.fem._topology import all_facets, number_node_sets
@@ -91,6 +92,9 @@ def check_geometry(points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
     for block in cells.values():
         unused[block] = False
     _refuse(unused, "node", "in no cell")
+    with np.errstate(all="ignore"):
+        loose = np.bincount(nonconforming(points, cells))
+    _refuse(loose > 0, "nonconforming cell", "(with a hanging node, or a face that is split anew)")
 
 
 def check_volumes(volumes: np.ndarray) -> None:
