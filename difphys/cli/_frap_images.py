@@ -76,6 +76,7 @@ def _values(fit: ImageFit, names: dict[int, str]) -> dict[str, Any]:
         "times": sample.times,
         "bleach_frame": sample.first + 1,
         "delay": fit.delay,
+        "delay_error": fit.delay_error,
         "edge": "closed" if fit._binned.closed else "open",
         "saturated_pixels": sample.saturated,
     }

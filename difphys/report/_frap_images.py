@@ -243,6 +243,11 @@ def _sample_section(fit: ImageFit, inputs: list[str]) -> Section:
         f"The image's edge is taken as {'closed' if fit._binned.closed else 'open'}, "
         f"and the dark level as {np.median(sample.dark):.4g}.",
     ]
+    if fit.delay_error > fit.mobile_fraction_std / 2:
+        text.append(
+            "The fraction's error allows for a delay between the bleach and the first frame, "
+            "which these frames cannot show. With one, more is mobile."
+        )
     if fit.delay:
         text.append(f"The frames fit best if the bleach came {fit.delay:.2g} s before the first.")
     if sample.inside.ndim == 3:

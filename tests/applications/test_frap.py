@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -203,3 +204,17 @@ FRAMES = np.random.default_rng(0).uniform(size=(3, 117))
 def test_bad_input_is_refused_with_its_cause(frames, options, cause):
     with pytest.raises(dp.InputError, match=cause):
         dp.frap.fit(two_regions(), frames, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [0.7, 2])
+def test_standard_errors_hold_for_smoothed_noise(width):
+    mesh, times = dp.fem.rectangle(40, 40, size=(20, 20), element="quad"), np.arange(5.0)
+    clean, runs = dp.frap.simulate(mesh, bleach(mesh, (10, 10), 20), times, np.array([2.0])), []
+    for seed in range(30):
+        white = np.random.default_rng(seed).normal(0, 10, (5, 41, 41))
+        noise = scipy.ndimage.gaussian_filter(white, (0, width, width)).reshape(5, -1)
+        (region,) = dp.frap.fit(mesh, clean + noise, times=times).regions
+        runs.append((region.diffusivity, region.std))
+    values, errors = np.transpose(runs)
+    assert 0.8 < errors.mean() / values.std() < 2.5

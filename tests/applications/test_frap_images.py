@@ -56,11 +56,14 @@ def test_closed_forms_under_uneven_light_that_fades(shape):
 
 @pytest.mark.slow
 def test_standard_errors_match_the_spread_and_noise_leaves_no_bias():
+    def from_noise(result):
+        return np.sqrt(result.mobile_fraction_std**2 - result.delay_error**2)
+
     results = [fit(spot(photons=200, seed=seed)) for seed in range(16)]
     scores = np.array(
         [
             [(r.regions[0].diffusivity - 2) / r.regions[0].std for r in results],
-            [(r.mobile_fraction - 0.8) / r.mobile_fraction_std for r in results],
+            [(r.mobile_fraction - 0.8) / from_noise(r) for r in results],
         ]
     )
     assert np.abs(scores.mean(axis=1)).max() < 0.7
@@ -90,6 +93,18 @@ def test_a_first_frame_that_comes_late():
     result = fit(spot(photons=20_000, delay=DT))
     assert_right(result)
     assert result.delay == pytest.approx(DT, rel=0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["gaussian", "disc"])
+def test_the_fractions_interval_covers_a_delay_that_noise_hides(shape):
+    for seed, delay in enumerate([DT / 2, DT, DT]):
+        result = fit(spot(shape, 200, seed, delay=delay))
+        assert abs(result.mobile_fraction - 0.8) < 1.96 * result.mobile_fraction_std < 0.15
+
+
+def test_frames_that_rule_out_a_delay_keep_a_narrow_interval():
+    assert fit(spot(photons=20_000)).mobile_fraction_std < 0.01
 
 
 @pytest.mark.slow

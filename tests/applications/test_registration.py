@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import difphys as dp
 from difphys.applications import registration as reg
+from difphys.applications.registration._unfolding import unfolded
 from difphys.grid import Image
 
 
@@ -204,6 +205,28 @@ def test_a_map_that_would_fold_backs_off():
     result = reg.register(FIXED, noisy, beta=1e-4, divergence=0)
     assert "fold" in result.notes[0]
     assert determinant(result.displacement).min() > 0
+    assert determinant(result.inverse).min() > 0
+
+
+@pytest.mark.parametrize("shape", [(12, 15), (9, 12, 10)])
+def test_a_field_is_unfolded_where_it_folds_and_nowhere_else(shape):
+    affine = lattice(shape, [0.5, -2, 1][: len(shape)], (0, 0, 30))
+    smooth = np.moveaxis(true_map(positions(shape, affine)) - positions(shape, affine), -1, 0)
+    field = smooth.copy()
+    field[:, *[2] * len(shape)] += 6 * affine[:-1, 0]
+    where = np.argwhere(determinant(reg.Field(field, affine)) <= 0.01).T
+    mended, left = unfolded(field, np.linalg.inv(affine[:-1, :-1]), where, 0.01)
+    assert where.size
+    assert left == 0
+    assert determinant(reg.Field(mended, affine)).min() > 0.01
+    np.testing.assert_array_equal(mended[:, 8:], smooth[:, 8:])
+
+
+def test_images_that_do_not_look_alike_are_no_success():
+    texture = 1 + np.sin(positions(MOVING.shape, MOVING.affine) / 3).prod(axis=-1)
+    with pytest.warns(dp.ConvergenceWarning, match="mutual-information"):
+        result = reg.register(FIXED, Image(texture, MOVING.affine))
+    assert not result.converged
 
 
 def test_a_bound_on_the_determinant_chooses_beta():

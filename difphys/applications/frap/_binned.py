@@ -136,8 +136,8 @@ class Binned:
         gains = np.sum(weighted * self.frames, axes) / np.sum(weighted * model, axes)
         return brightness, gains, concentration
 
-    def likely_delay(self) -> np.ndarray:
-        return np.array(min(self.sample.longest_delay, self.sample.times[1]) / self._schedule.shift)
+    def likely_delay(self) -> float:
+        return float(min(self.sample.longest_delay, self.sample.times[1]) / self._schedule.shift)
 
     def seconds(self, delay: Any) -> float:
         return float(delay * self._schedule.shift)
@@ -160,16 +160,16 @@ class Binned:
         return Medium(volumes, conductances, shared, fractions, self._schedule)
 
     def problem(
-        self, fractions: np.ndarray | None, mobile: float | None, delayed: bool, prior: Any = None
+        self, fractions: np.ndarray | None, mobile: float | None, delay: float | None, prior: Any
     ) -> Problem:
         """For a diffusivity in each region or, with a `prior` and no `fractions`, in each bin.
 
-        `mobile` is the mobile fraction if it is known, and `delayed` whether the delay is free.
+        `mobile` and `delay` are the mobile fraction and the delay if they are known.
         What is known of the other parameters counts as data, so the prior can be weighed alone.
         """
         center = self.start.log_diffusivity[0]
-        longest = delayed * self.sample.longest_delay / self._schedule.shift
-        lower = Params(center - _RANGE, -np.inf, -np.inf, mobile or _LEAST_MOBILE, 0.0)
+        longest = self.sample.longest_delay / self._schedule.shift if delay is None else delay
+        lower = Params(center - _RANGE, -np.inf, -np.inf, mobile or _LEAST_MOBILE, delay or 0.0)
         upper = Params(center + _RANGE, np.inf, np.inf, mobile or 1.0, longest)
         precision = Params(0.0 if prior else _VAGUE, self._initial_precision, *[_VAGUE] * 3)
         known = self.data, self.start._replace(log_diffusivity=center)

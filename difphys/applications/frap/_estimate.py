@@ -46,7 +46,7 @@ def gauss_newton(binned: Binned, negligible: float, **options: Any) -> GaussNewt
 class Estimator:
     """Runs fits of one compiled problem, each from the answer to the last.
 
-    `fractions`, `mobile`, `delayed` and `prior` are as for `Binned.problem`.
+    `fractions`, `mobile`, `delay` and `prior` are as for `Binned.problem`.
     """
 
     binned: Binned
@@ -54,11 +54,11 @@ class Estimator:
     mobile: float | None
     method: GaussNewton
     progress: bool
-    delayed: bool = False
+    delay: float | None = 0.0
     prior: Any = None
 
     def problem(self, mobile: float | None = None) -> Problem:
-        return self.binned.problem(self.fractions, mobile or self.mobile, self.delayed, self.prior)
+        return self.binned.problem(self.fractions, mobile or self.mobile, self.delay, self.prior)
 
     def fit(
         self, params: Params, mobile: float | None = None, rival: Result | None = None
@@ -100,12 +100,34 @@ class Estimator:
             result = self.refit(other) if self.binned.closed else result
         if result.params.mobile < 0.98:
             # From no delay, the noise of the first frame would keep the fit where it is.
-            self.delayed = True
-            other = self.fit(result.params._replace(delay=self.binned.likely_delay()), rival=result)
-            chance = _BEYOND_CHANCE * math.sqrt(np.count_nonzero(self.binned.pixels))
-            self.delayed = self._is_better(other, result, chance)
-            result = self.refit(other) if self.delayed else result
+            self.delay, likely = None, np.array(self.binned.likely_delay())
+            other = self.fit(result.params._replace(delay=likely), rival=result)
+            self.delay = None if self._is_better(other, result, self._chance()) else 0.0
+            result = self.refit(other) if self.delay is None else result
         return result
+
+    def _chance(self) -> float:
+        return _BEYOND_CHANCE * math.sqrt(np.count_nonzero(self.binned.pixels))
+
+    def unseen_delay_error(self, result: Result) -> float:
+        """The mobile fraction's root mean square bias, from delays that the frames neither show
+        nor rule out. They are taken to be spread evenly, up to one interval between frames."""
+        binned, params = self.binned, result.params
+        if self.delay is None or self.mobile is not None or params.mobile == 1:
+            return 0.0
+
+        def last_frame(params: Params) -> float:
+            concentration = binned.each_frame(result.state, params)[2][binned.cells.core]
+            return float(binned.in_area(binned.reference * concentration)[-1])
+
+        late = params._replace(delay=np.array(binned.likely_delay()))
+        fractions = np.linspace(float(params.mobile), 1, 21)
+        ends = [last_frame(late._replace(mobile=np.array(value))) for value in fractions]
+        mobile = float(np.interp(last_frame(params), ends, fractions))
+        held = dataclasses.replace(self, delay=binned.likely_delay())
+        other = held.fit(late._replace(mobile=np.array(mobile)), mobile, rival=result)
+        rise = (self.loss(other) - self.loss(result)) / self._chance()
+        return (mobile - float(params.mobile)) / math.sqrt(3 * max(rise, 1))
 
     def _reaches_edge(self, result: Result) -> bool:
         binned = self.binned
@@ -123,7 +145,7 @@ class Estimator:
         size = sum(np.size(part) for part in params)
         entries = [*range(len(params.log_diffusivity)), size - 2]
         held = jax.tree.map(lambda part: np.zeros(np.shape(part)), params)
-        held = held._replace(mobile=float(self.mobile is not None), delay=float(not self.delayed))
+        held = held._replace(mobile=float(self.mobile is not None), delay=float(self.delay == 0))
         errors = np.sqrt(inflation * marginal_variances(self.problem(), params, entries, held))
         return _CALIBRATION * errors[:-1], _CALIBRATION * float(errors[-1])
 

@@ -17,6 +17,7 @@ from difphys.optimize._method import Method
 # to determine a coefficient from differences in their last digits.
 _LEAST_NOISE = 1e-4
 _MAX_CORRELATION = 0.3
+_SMOOTHINGS = 50  # by the mass matrix, which spread a value over some four cells each way
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,6 +73,8 @@ def fit(
             experiment.problem, result.state, result.params, total_weight, given, _LEAST_NOISE
         )
         predicted = experiment.predict(result.state)
+        inflation = _inflation((experiment.frames - predicted)[1:] / experiment._range, mass)
+        covariance = inflation * covariance
 
     lower, upper = experiment._bounds
     at_bound = (params < 1.01 * lower) | (params > upper / 1.01)
@@ -88,23 +91,29 @@ def fit(
         for region in regions
         if not region.identifiable and predicted is not None
     ]
-    if predicted is not None:
-        notes += _residual_notes((experiment.frames - predicted)[1:] / experiment._range, mass)
+    if predicted is not None and inflation > 1:
+        notes.append(
+            "The residual has spatial structure, so the model misses something or the images were "
+            f"smoothed. The standard errors are widened {inflation**0.5:.2g} times for it."
+        )
     return Fit(
         regions, predicted, float(level * experiment._range), tuple(notes), experiment, result
     )
 
 
-def _residual_notes(residual: np.ndarray, mass: Any) -> list[str]:
-    """The standard errors take noise to be independent from node to node; see whether it is."""
+def _inflation(residual: np.ndarray, mass: Any) -> float:
+    """The factor by which a residual that is correlated raises the variances: its power over
+    distances of several cells and frames, beside that of independent noise. One if it is not."""
     links = mass.tocoo()
     first, second = links.row[links.row < links.col], links.col[links.row < links.col]
     power = np.mean(residual**2)
     neighbors = np.mean([np.mean(frame[first] * frame[second]) for frame in residual])
     if power <= _LEAST_NOISE**2 or neighbors <= _MAX_CORRELATION * power:
-        return []
-    return [
-        f"The residual has spatial structure (neighbors correlate at {neighbors / power:.2f}), "
-        "so the model misses something or the images were smoothed. The standard errors assume "
-        "independent noise, and are too small."
-    ]
+        return 1.0
+    fields = np.vstack([residual, np.random.default_rng(0).standard_normal(residual.shape)]).T
+    for _ in range(_SMOOTHINGS):
+        fields = mass @ fields / np.reshape(np.asarray(mass.sum(axis=1)), (-1, 1))
+    smooth, white = np.split(fields.T, 2)
+    lagged = np.clip(np.sum(smooth[1:] * smooth[:-1]) / np.sum(smooth**2), 0, 0.99)
+    persistence = min((1 + lagged) / (1 - lagged), len(smooth))
+    return float(max(persistence * np.mean(smooth**2) / np.mean(white**2) / power, 1))

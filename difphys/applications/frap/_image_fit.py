@@ -1,6 +1,7 @@
 """Fits the frames of a microscope, and says how far the answer can be trusted."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
@@ -43,6 +44,7 @@ class ImageFit(Verdict):
         regions: an estimate for each region, in the order of the labels.
         mobile_fraction, mobile_fraction_std: the error is zero if the fraction was given.
         delay: seconds from the bleach to the first frame, if the frames show any; else zero.
+        delay_error: the part of `mobile_fraction_std` that is for a delay which they cannot show.
         tradeoff: fits with the mobile fraction held at other values.
         map: the coefficient in each pixel, if it was asked for.
         curve: the classical recovery curve, with the model's.
@@ -56,6 +58,7 @@ class ImageFit(Verdict):
     mobile_fraction: float
     mobile_fraction_std: float
     delay: float
+    delay_error: float
     tradeoff: tuple[Tradeoff, ...] = dataclasses.field(repr=False)
     map: Map | None
     curve: Curve = dataclasses.field(repr=False)
@@ -130,7 +133,7 @@ def fit_images(
     if prior:
         mapped, fine, best = fit_map(estimator, result.params, prior, boundary == "auto")
         # A slow place passes for an immobile fraction unless the map is there to explain it.
-        estimator = dataclasses.replace(estimator, fractions=fractions, delayed=fine.delayed)
+        estimator = dataclasses.replace(estimator, fractions=fractions, delay=fine.delay)
         start = np.repeat(result.params.log_diffusivity, len(labels))
         result = estimator.fit(
             best.params._replace(log_diffusivity=start), float(best.params.mobile)
@@ -183,6 +186,7 @@ def _conclude(
     binned, params = estimator.binned, result.params
     inflation = structure(binned, estimator.predict(result)).inflation
     errors, mobile_error = estimator.standard_errors(params, inflation)
+    delay_error = estimator.unseen_delay_error(result)
     values = np.exp(params.log_diffusivity).tolist()
     regions = tuple(
         ScalarRegion(label, value, value * error, error < MAX_RELATIVE_ERROR)
@@ -197,8 +201,9 @@ def _conclude(
     return ImageFit(
         regions=regions,
         mobile_fraction=float(params.mobile),
-        mobile_fraction_std=mobile_error,
+        mobile_fraction_std=math.hypot(mobile_error, delay_error),
         delay=binned.seconds(best.params.delay),
+        delay_error=delay_error,
         tradeoff=estimator.tradeoff(result, mobile_error) if profile else (),
         map=mapped,
         curve=_curve(binned, model),

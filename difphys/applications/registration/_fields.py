@@ -12,6 +12,7 @@ from jax import Array
 from difphys.applications.registration._deformable import Deformation
 from difphys.applications.registration._lattice import Lattice, along_axes, blur, interpolation
 from difphys.applications.registration._map_problem import Flow
+from difphys.applications.registration._unfolding import unfolded
 from difphys.applications.registration._warp import combine, is_inside, mapped_nodes
 from difphys.grid import Image, interpolate
 
@@ -33,6 +34,7 @@ class Fields(NamedTuple):
     jacobian: np.ndarray
     num_smoothed: int  # voxels around which the velocity was smoothed to avoid folds
     strength: float  # the share of the velocity that could be kept
+    num_folded: int  # voxels of the inverse that could not be kept from folding
 
 
 def make_fields(
@@ -57,14 +59,19 @@ def make_fields(
     parts = (matrix[:-1, :-1] for matrix in (to_world, to_fixed, to_moving))
     frames = _Frames(*jax.device_put([matrix.astype("f") for matrix in (*maps, *parts)]))
     inverse = _inverse(flow, velocity, displacement, frames, moving.shape)
+    # Where the map stretches much, the inverse's grid is too coarse for its detail.
+    least = _FOLD / np.linalg.det(affine)
+    where = np.argwhere(np.asarray(_is_folded(inverse, frames.world_to_moving, least))).T
+    mended, num_folded = unfolded(np.asarray(inverse), to_moving[:-1, :-1], where, least)
     in_world = _velocity(flow, velocity, frame[:-1, :-1].astype("f"), prolong)
     return Fields(
         np.asarray(displacement),
-        np.asarray(inverse),
+        mended,
         np.asarray(in_world),
         np.asarray(jacobian),
         num_smoothed,
         strength,
+        num_folded,
     )
 
 
@@ -153,6 +160,11 @@ def _determinant(field: list[Array], to_index: Array) -> Array:
         return m[0][0] * m[1][1] - m[0][1] * m[1][0]
     a, b, c = (m[1][j - 2] * m[2][j - 1] - m[1][j - 1] * m[2][j - 2] for j in range(3))
     return m[0][0] * a + m[0][1] * b + m[0][2] * c
+
+
+@jax.jit
+def _is_folded(field: Array, to_index: Array, least: float) -> Array:
+    return ~(_determinant(list(field), to_index) > least)
 
 
 class _Frames(NamedTuple):

@@ -26,6 +26,10 @@ from difphys.grid import Image
 from difphys.optimize._continuation import Stage
 from difphys.optimize._driver import Result
 
+# One minus the mean local correlation. Scans of one kind come far below it at some scale, also
+# under heavy noise.
+_UNLIKE = 0.12
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Registration:
@@ -43,8 +47,9 @@ class Registration:
             It says little if their contrasts differ.
         jacobian_min: the least value of `jacobian`, always positive.
         jacobian_max: the greatest.
-        converged: whether the last stage met its rule on the decrease of the objective, and the
-            map could be kept from folding without weakening it as a whole.
+        converged: whether the last stage met its rule on the decrease of the objective, the
+            images suit the distance, and both fields could be kept from folding without weakening
+            the map as a whole.
         message: how that stage ended.
         history: one entry per stage: its `name`, `converged`, `message` and `steps`, which is the
             `history` of `minimize`.
@@ -131,7 +136,7 @@ def register(
     if moving_missing:
         moving = Image(np.nan_to_num(moving.data, posinf=0, neginf=0), moving.affine)
     warped = warp_image(moving, displacement)
-    converged, message, remarks = _verdict(path.result, fields)
+    converged, message, remarks = _verdict(path.result, _fault(fields, history, distance), fields)
     used = {"preset": preset, "affine": affine, "align_centers": align_centers}
     return Registration(
         warped=warped,
@@ -167,15 +172,32 @@ def _entry(name: str, stage: Stage, **details: float) -> dict[str, Any]:
     return {"name": name, **details, **outcome}
 
 
-def _verdict(result: Result, fields: Fields) -> tuple[bool, str, tuple[str, ...]]:
-    """Whether the fit converged, how it ended, and what was done against folds."""
-    if fields.strength < 1:
-        message = (
-            f"Not converged: the velocity had to be cut to {fields.strength:.0%} to keep the map "
-            "from folding. Raise beta, or the margin if the deformation is very large."
+def _fault(fields: Fields, history: list[dict[str, Any]], distance: str) -> str | None:
+    """What speaks against the map, though its fit may have ended well."""
+    least = min(stage["steps"][-1]["objective"] for stage in history)
+    if distance == "correlation" and least > _UNLIKE:
+        return (
+            f"the images do not look alike at any scale (their local correlation reaches only "
+            f"{1 - least:.2f}). For different kinds of scan, set the distance to "
+            "mutual-information; else check their placement, and mask what only one of them shows."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        return False, message, ()
+    if fields.strength < 1:
+        return (
+            f"the velocity had to be cut to {fields.strength:.0%} to keep the map from folding. "
+            "Raise beta, or the margin if the deformation is very large."
+        )
+    if fields.num_folded:
+        return f"the inverse map folds in {fields.num_folded} voxels. Raise beta."
+    return None
+
+
+def _verdict(
+    result: Result, fault: str | None, fields: Fields
+) -> tuple[bool, str, tuple[str, ...]]:
+    """Whether the fit converged, how it ended, and what was done against folds."""
+    if fault:
+        warnings.warn(f"Not converged: {fault}", ConvergenceWarning, stacklevel=3)
+        return False, f"Not converged: {fault}", ()
     note = (
         f"The velocity was smoothed around {fields.num_smoothed} voxels to keep them from folding."
     )
