@@ -209,7 +209,12 @@ class Flow(Method):
 
     def restarted(self, fresh: _State, old: _State) -> _State:
         details = fresh.iterate.details | {"time": old.iterate.details["time"]}
-        return fresh._replace(iterate=fresh.iterate._replace(details=details))
+        at = fresh.station.at
+        if self.initial_state is not None:  # that was for the start, and may be far off now
+            at = at._replace(state=old.station.at.state)
+        return fresh._replace(
+            iterate=fresh.iterate._replace(details=details), station=fresh.station._replace(at=at)
+        )
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         last, at = state.iterate.params, state.station.at
