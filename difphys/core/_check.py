@@ -64,7 +64,7 @@ def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
 
     random = np.random.default_rng(seed)
     reduced = Reduced(automatic, m, _point=point)
-    v, w = random_direction(problem, m, random), random_direction(problem, m, random)
+    v, w = (_tempered(reduced, random_direction(problem, m, random)) for _ in range(2))
     findings = [*_taylor(reduced, v), *_transposes(reduced, v, w, random)]
     if problem.adjoint is not None:
         findings += _against_autodiff(Reduced(problem, m, _point=point), reduced, v)
@@ -82,6 +82,18 @@ def random_direction(problem: Problem, m: PyTree, random: np.random.Generator) -
         return (sign * v).astype(x.dtype)
 
     return jax.tree.map(draw, *jax.device_get((m, *limits(problem.bounds, problem.positive, m))))
+
+
+def _tempered(reduced: Reduced, v: PyTree) -> PyTree:
+    """A leaf of zeros has no size. Its step is cut to one that about doubles the objective."""
+    leaves, structure = jax.tree.flatten(v)
+    for k, leaf in enumerate(jax.tree.leaves(reduced.params)):
+        if not leaf.any():
+            alone = jax.tree.unflatten(structure, [x * (j == k) for j, x in enumerate(leaves)])
+            bend = float(tree.dot(reduced.gauss_newton(alone), alone))
+            if bend > (level := 2 * abs(float(reduced.value))) > 0:
+                leaves[k] = leaves[k] * (level / bend) ** 0.5
+    return jax.tree.unflatten(structure, leaves)
 
 
 @eqx.filter_jit

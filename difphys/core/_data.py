@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from difphys._arrays import on_device
 from difphys._errors import InputError
 from difphys._sharding import is_split
 from difphys.core._inputs import as_floats, broadcast, is_concrete, require
@@ -39,10 +40,15 @@ def _count(marks: PyTree) -> Any:
     return sum(leaf.sum() for leaf in jax.tree.leaves(marks))
 
 
+def where_used(values: PyTree, used: PyTree) -> PyTree:
+    """Values that are shaped like the data may be anything where there is no datum."""
+    arrays = all(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(values))
+    if used is None or not arrays or jax.tree.map(np.shape, values) != jax.tree.map(np.shape, used):
+        return values
+    return jax.tree.map(lambda mark, x: jnp.where(mark, on_device(x), 1), used, values)
+
+
 def as_noise(noise: PyTree, used: PyTree) -> PyTree:
-    """Standard deviations, which may be anything where there is no datum."""
-    noise = as_floats(noise, "The noise")
-    if used is not None and jax.tree.map(jnp.shape, noise) == jax.tree.map(jnp.shape, used):
-        noise = jax.tree.map(lambda mark, level: jnp.where(mark, level, 1), used, noise)
+    noise = where_used(as_floats(noise, "The noise"), used)
     require(lambda level: level > 0, noise, "The noise must be positive.")
     return noise

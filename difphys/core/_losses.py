@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys._errors import InputError
-from difphys.core._data import as_data, as_noise
+from difphys.core._data import as_data, as_noise, where_used
 from difphys.core._inputs import Transformable, UserFunction, broadcast, is_concrete, match
 from difphys.core._weight import Weight
 from difphys.linalg import _tree as tree
@@ -50,7 +50,8 @@ class LeastSquares(Transformable):
     ):
         self.observe = UserFunction(observe, args, "observe")
         self.data, self._used, self.num_missing = as_data(data)
-        self.noise, self.weight = as_noise(noise, self._used), Weight(weight, "weight")
+        self.noise = as_noise(noise, self._used)
+        self.weight = Weight(where_used(weight, self._used), "weight")
         if self.num_missing is not None and is_concrete(self._used) and self._mixes_data():
             raise InputError(
                 "Some data are missing, and `weight` mixes the data, so it does not say how the "

@@ -125,7 +125,7 @@ class Problem(Transformable):
         )
         self.bounds = _as_bounds(bounds, "bounds")
         self.state_bounds = _as_bounds(state_bounds, "state_bounds")
-        self.positive, self.fixed = _as_marks(positive), _as_marks(fixed)
+        self.positive, self.fixed = _as_marks(positive, "positive"), _as_marks(fixed, "fixed")
         self.inner_product = Weight(inner_product, "inner_product")
 
     @property
@@ -172,8 +172,17 @@ def penalty(regularizer: Any, m: PyTree) -> Array:
     return _scalar(regularizer(m), "regularizer")
 
 
-def _as_marks(marks: PyTree) -> PyTree:
-    return None if marks is False else as_leaves(jax.tree.map(np.asarray, marks))
+def _as_marks(marks: PyTree, name: str) -> PyTree:
+    arrays = jax.tree.map(np.asarray, marks)
+    # A number in `fixed` reads as the value to hold.
+    if any(
+        x.dtype.kind not in ("b" if name == "fixed" else "biuf") for x in jax.tree.leaves(arrays)
+    ):
+        raise InputError(
+            f'`{name}` takes True or False for each parameter, as in {name}={{"rate": True}}. '
+            "Values come from the start."
+        )
+    return None if marks is False else as_leaves(arrays)
 
 
 def _as_bounds(bounds: Any, name: str) -> tuple[PyTree, PyTree] | None:

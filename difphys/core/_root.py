@@ -23,6 +23,7 @@ from difphys.linalg._tree import PyTree
 
 _MIN_DAMPING, _MAX_TRIALS = 2.0**-30, 80
 _MAX_STALLS = 3
+_CREEPING, _RUNAWAY = 0.6, 3  # the share of the last step that is taken again, and how often
 _RUNNING = -1
 # Each stage starts from the guess. Pseudo-time runs first in the direction that the Jacobian's
 # diagonal makes stable there, and then, for a small system, in the other.
@@ -94,6 +95,8 @@ class _Stage(NamedTuple):
     remainder: Array  # what the last linear solve left of each equation
     error: Array  # the last backward error, and the last step's length
     length: Array
+    step: Array
+    creeps: Array  # the steps in a row that have gone on the same way, hardly shorter
     steps: Array
     stalls: Array
 
@@ -113,6 +116,7 @@ class _Search(NamedTuple):
     damping: Array
     contraction: Array
     accepted: Array
+    overshoot: Array  # the residual after the full step, beside that before
     trials: Array
 
 
@@ -137,12 +141,14 @@ def damped_newton(system: System, guess: Array, tolerance: float | None, max_ste
 
         jacobian = system.linearize(s.x, s.load, shift)
         # At the level of rounding, no damping would help.
-        search = _search(residual, jacobian, r, terms, tolerance * size, error <= eps**0.85)
+        search = _search(residual, jacobian, r, terms, tolerance * size, s.step, error <= eps**0.85)
         failure = step_status(r, jacobian.factors, search.solved)
         broken = failure != status.OK
-        converged = ~broken & _is_root(s, search, size, error, tolerance)
         new = _advance(s, search, broken, error)
-        failed = broken | (new.stalls >= _MAX_STALLS)
+        # On an asymptote the residual vanishes, and the steps do not.
+        runaway = (new.creeps >= _RUNAWAY) & (error <= eps**0.85) & (new.length > size.max() / 1e3)
+        converged = ~broken & ~runaway & _is_root(s, new, search, size, error, tolerance)
+        failed = broken | runaway | (new.stalls >= _MAX_STALLS)
         cause = status.first_that_holds(
             ((failure == status.SINGULAR) & (s.steps > 0), status.SINGULAR_ON_THE_WAY),
             (broken, failure),
@@ -181,7 +187,8 @@ def _begin(number: Array, guess: Array) -> _Stage:
     shift = zero + ((number == _TIME) | (number == _REVERSED_TIME))
     path = _Path(guess, zero, zeros, zero + _FIRST_LOAD, zeros)
     infinity = zero + jnp.inf
-    return _Stage(number, x, load, path, shift, abs(x), zeros, infinity, infinity, none, none)
+    last = zeros, infinity, infinity, zeros, none
+    return _Stage(number, x, load, path, shift, abs(x), *last, none, none)
 
 
 def _following(number: Array, cause: Array, size: int) -> Array:
@@ -209,15 +216,16 @@ def _search(
     r: Array,
     terms: Array,
     negligible: Array,
+    last: Array,
     undamped: Array,
 ) -> _Search:
     """The first pass solves for the step, and each later one tries a fraction of it."""
 
     def first(s: _Search, solution: LinearSolution) -> _Search:
         step, left = solution.value, solution.remainder
-        done = undamped | ~solution.success | jnp.all(jnp.abs(step) <= negligible)
+        done = undamped | ~solution.success | _is_final(step, last, negligible)
         remainder = s.remainder if left is None else jnp.abs(left)
-        return _Search(step, remainder, solution.success, s.damping, s.contraction, done, s.trials)
+        return s._replace(step=step, remainder=remainder, solved=solution.success, accepted=done)
 
     def attempt(s: _Search) -> _Search:
         shorter = jnp.where(s.contraction < 1e3, s.damping / 2, s.damping / 10)
@@ -234,7 +242,8 @@ def _search(
         natural = tree.norm(solution.value * weights) / tree.norm(s.step * weights)
         contraction = jnp.where(needed, jnp.fmin(natural, fall), fall)
         accepted = contraction < 1 - jnp.maximum(damping / 4, _MIN_DAMPING)
-        later = s._replace(damping=damping, contraction=contraction, accepted=accepted)
+        overshoot = jnp.where(s.trials == 1, fall, s.overshoot)
+        later = _Search(*s[:3], damping, contraction, accepted, overshoot, s.trials)
         return tree.select(s.trials == 0, first(s, solution), later)._replace(trials=s.trials + 1)
 
     def unfinished(s: _Search) -> Array:
@@ -243,20 +252,33 @@ def _search(
 
     before = tree.norm(ratio(r, terms))
     zeros, zero, no = jnp.zeros_like(r), jnp.zeros((), r.dtype), jnp.array(False)
-    start = _Search(zeros, zeros, no, zero + 1, zero, no, jnp.int32(0))
+    start = _Search(zeros, zeros, no, zero + 1, zero, no, zero, jnp.int32(0))
     return jax.lax.while_loop(unfinished, attempt, start)
 
 
-def _is_root(s: _Stage, search: _Search, size: Array, error: Array, tolerance: float) -> Array:
+def _is_final(step: Array, last: Array, negligible: Array) -> Array:
+    """Beside a large offset every step is small, so it must also be far shorter than the last."""
+    now, before = (jnp.max(ratio(jnp.abs(x), negligible)) for x in (step, last))
+    return jnp.all(jnp.abs(step) <= negligible) & (now <= jnp.maximum(before, 1) / 100)
+
+
+def _is_root(
+    s: _Stage, new: _Stage, search: _Search, size: Array, error: Array, tolerance: float
+) -> Array:
     """`error` is the largest residual beside the terms of its equation."""
     eps, step, length = tree.epsilon(size), jnp.abs(search.step), tree.max_abs(search.step)
-    each_small = jnp.all(step <= tolerance * size) & (error <= tolerance**0.5)
+    shrinking = ((s.steps > 0) & (new.creeps == 0)) | (error <= eps**0.9)
+    within = jnp.all(step <= tolerance * size) & (error <= tolerance**0.5)
+    final = within & shrinking & _is_final(step, s.step, tolerance * size)
     # An unknown that is zero but for rounding never has a small step beside itself.
     stagnant = (error >= s.error / 2) & (length >= s.length / 2)
-    at_rounding = (error <= eps**0.85) & (stagnant | (length <= tolerance * size.max()))
+    short = (length <= tolerance * size.max()) & shrinking
+    at_rounding = (error <= eps**0.85) & (stagnant | short)
     # A residual may be rougher than its operations show, as one with a solver inside is.
     nearly = (error <= eps**0.4) & (jnp.mean(step > eps**0.4 * size) <= 0.05)
-    return each_small | at_rounding | (nearly & (search.damping < 1))
+    # No part of the step helps then, though the whole does little harm, as it would near a fold.
+    rough = ~search.accepted & (search.overshoot < 10)
+    return final | at_rounding | ((nearly | within) & rough)
 
 
 def _is_full(search: _Search, broken: Array) -> Array:
@@ -266,9 +288,14 @@ def _is_full(search: _Search, broken: Array) -> Array:
 def _advance(s: _Stage, search: _Search, broken: Array, error: Array) -> _Stage:
     # A stalled step is taken all the same: it moves off a kink in the residual.
     x = jnp.where(broken, s.x, s.x + search.damping * search.step)
+    largest = jnp.maximum(s.largest, jnp.abs(x))
+    now, before = ratio(search.step, largest), ratio(s.step, largest)
+    creeping = jnp.sum(now * before) > _CREEPING * jnp.sum(before**2)
     return s._replace(
         x=x,
-        largest=jnp.maximum(s.largest, jnp.abs(x)),
+        largest=largest,
+        step=search.step,
+        creeps=creeping * (s.creeps + 1),
         remainder=jnp.where(_is_full(search, broken), search.remainder, 0),
         error=error,
         length=tree.max_abs(search.step),

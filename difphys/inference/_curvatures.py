@@ -159,6 +159,7 @@ def finite(values: np.ndarray) -> np.ndarray:
     if not np.isfinite(values).all():
         raise InputError(
             "The objective's curvature is not finite at these parameters: a linear solve failed, "
-            "or the model or the regularizer is not differentiable here."
+            "the model or the regularizer is not differentiable here, or its numbers are beyond "
+            "the range of single precision."
         )
     return values

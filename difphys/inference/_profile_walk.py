@@ -8,6 +8,7 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.core._problem import Problem, limits
+from difphys.core._reduced import Reduced
 from difphys.inference._ranges import Box
 from difphys.linalg._tree import PyTree
 from difphys.optimize._driver import Callback, Result, run, set_up
@@ -86,6 +87,8 @@ class Walker:
             inner, outer = self._bracket(fits)
             if outer is None:
                 if inner.distance >= ray.farthest:
+                    ray = self._extended(ray, reach)
+                if inner.distance >= ray.farthest:
                     return Side(fits, ray.bound, True, True)
                 distance = min(inner.distance + self._stride(fits, ray), ray.farthest)
             elif self._is_sharp(inner, outer):
@@ -118,6 +121,16 @@ class Walker:
             size, room = abs(estimate) or 1.0, abs(bound - estimate)
             farthest = reach * max(np.abs(self.center.params[~self.box.log]).max(), 1)
         return _Ray(index, sign, log, estimate, size, bound, room, min(farthest, room))
+
+    def _extended(self, ray: _Ray, reach: float) -> _Ray:
+        """An estimate near zero says nothing of its unit; the curvature along it does."""
+        if ray.log or ray.farthest >= ray.room:
+            return ray
+        unit = unraveled(1.0 * (np.arange(len(self.center.params)) == ray.entry), self.like)
+        reduced = Reduced(self.problem, unraveled(self.center.params, self.like))
+        curvature = raveled(reduced.gauss_newton(unit))[ray.entry]
+        least = reach / math.sqrt(curvature) if curvature > 0 else 0
+        return ray._replace(farthest=min(max(ray.farthest, least), ray.room))
 
     def _bracket(self, fits: list[Fit]) -> tuple[Fit, Fit | None]:
         """The last fit below the threshold, and the first one above it."""

@@ -19,10 +19,11 @@ from difphys.optimize._kernels import Kernels
 RUNNING = model_status.OK
 SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE = range(10, 14)
 STALLED, BAD_OBJECTIVE, BAD_DERIVATIVE, OUT_OF_STEPS, STOPPED, UNSOLVED_STEP = range(20, 26)
-INTERRUPTED, PLATEAU, UNCONFIRMED, CANCELLATION = range(26, 30)
+INTERRUPTED, PLATEAU, UNCONFIRMED, CANCELLATION, UNDERFLOW = range(26, 31)
 
 CONVERGED = (SMALL_GRADIENT, SMALL_STEP, ROUNDING_LEVEL, SMALL_DECREASE)
-FINAL = (*CONVERGED, PLATEAU, CANCELLATION)  # which no other way to solve the model would change
+# Those that no other way to solve the model would change.
+FINAL = (*CONVERGED, PLATEAU, CANCELLATION, UNDERFLOW)
 MESSAGES = {
     **model_status.MESSAGES,
     SMALL_GRADIENT: "the gradient met its tolerance",
@@ -35,8 +36,8 @@ MESSAGES = {
     ),
     BAD_OBJECTIVE: "the objective diverged: it or its gradient is NaN or infinite",
     BAD_DERIVATIVE: (
-        "a derivative is not finite: the model's Jacobian is singular, a linear solve failed, "
-        "or the model is not differentiable here"
+        "a derivative is not finite: the model is not differentiable here, as at a root or a "
+        "power of zero, or its Jacobian is singular, or a linear solve failed"
     ),
     OUT_OF_STEPS: "the limit on steps was reached; raise the method's `max_steps`",
     UNSOLVED_STEP: (
@@ -54,6 +55,10 @@ MESSAGES = {
     CANCELLATION: (
         "the parameters' effects cancel so nearly that rounding hides the answer; subtract a "
         "reference from inputs that lie far from zero, such as time stamps"
+    ),
+    UNDERFLOW: (
+        "the objective is too small for floating point; scale it up, as by a `noise` of the "
+        "data's size"
     ),
     STOPPED: "the callback stopped the fit",
     INTERRUPTED: "the fit was interrupted, and this is its best point so far",

@@ -118,7 +118,7 @@ def test_the_gram_matrix_is_that_of_diffused_gaussians():
 def test_the_preconditioner_saves_iterations_and_the_fit_finds_the_truth():
     setup, truth = assimilation()
     counts = []
-    for preconditioner in (None, setup.preconditioner):
+    for preconditioner in (lambda reduced: lambda r: r, setup.preconditioner):
         method = dp.GaussNewton(preconditioner=preconditioner, dense=False, min_decrease=1e-6)
         result = dp.minimize(setup.problem(10.0, "adjoint"), setup.start(1.0), method)
         counts.append(sum(entry["krylov_iterations"] for entry in result.history))

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from difphys.cli import _job
-from difphys.optimize import _checkpoints, _driver
+from difphys.optimize import _checkpoints, _fit
 
 REGISTER = ("register", "a.nii", "b.nii", "--no-affine", "--levels", "2")
 
@@ -33,7 +33,7 @@ def images(difphys):
 
 @pytest.mark.slow
 def test_a_command_goes_on_where_it_stopped(difphys, images, result, tmp_path, monkeypatch):
-    steps, limit, advance = [], None, _driver._advance
+    steps, limit, advance = [], None, _fit._advance
 
     def counted(*arguments):
         if len(steps) == limit:
@@ -41,7 +41,7 @@ def test_a_command_goes_on_where_it_stopped(difphys, images, result, tmp_path, m
         steps.append(None)
         return advance(*arguments)
 
-    monkeypatch.setattr(_driver, "_advance", counted)
+    monkeypatch.setattr(_fit, "_advance", counted)
     monkeypatch.setattr(_checkpoints, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(_checkpoints, "_WORK_PER_WRITE", 0)
     assert difphys(*REGISTER, "--out", "whole").status == 0
@@ -84,14 +84,14 @@ def test_a_file_is_known_by_its_content_and_a_folder_by_its_names_too(tmp_path, 
 _STOPPED = """
 import os, sys, signal
 from difphys.cli import main
-from difphys.optimize import _checkpoints, _driver
+from difphys.optimize import _checkpoints, _fit
 _checkpoints._LEAST_SECONDS = 1e9
-advance = _driver._advance
+advance = _fit._advance
 def stopping(now, *rest):
     if now.length == 2:
         signal.raise_signal(signal.SIGTERM)
     return advance(now, *rest)
-_driver._advance = stopping
+_fit._advance = stopping
 main(sys.argv[1:])
 """
 

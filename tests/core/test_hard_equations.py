@@ -23,6 +23,38 @@ def test_a_small_unknown_beside_a_large_one():
     np.testing.assert_allclose(dp.Steady(residual, np.array([1, 1e-10]))(2.0), [3e3, 2e-12])
 
 
+@pytest.mark.parametrize(("double", "offset"), [(False, 101325.0), (True, 1.7e12)])
+def test_an_unknown_beside_a_large_offset(double, offset):
+    def orifices(p, m):
+        return jnp.sqrt(p - offset) - jnp.sqrt(offset + 200 - p) / m
+
+    def steep(p, m):
+        return jnp.exp((p - offset) / 2) - m
+
+    with jax.enable_x64(double):
+        found = float(dp.Steady(orifices, offset + 150)(3.0)) - offset
+        assert found == pytest.approx(20, abs=0.1)
+        found = float(dp.Steady(steep, offset + 60)(np.exp(5.0))) - offset
+        assert found == pytest.approx(10, abs=0.1)
+        assert not dp.Steady(lambda p, m: (p - offset) ** 2 + m, offset + 7).solve(90.0).success
+
+
+def test_an_asymptote_is_no_root():
+    model = dp.Steady(lambda u, m: jnp.tanh(u) - m, 0.0)
+    assert not model.solve(1.0).success
+    assert model(1 - 1e-9) == pytest.approx(np.arctanh(1 - 1e-9))
+    assert not dp.Steady(lambda u, m: u / (1 + u) - m, 0.0).solve(1.0).success
+
+
+def test_a_residual_that_is_rougher_than_its_precision():
+    def residual(u, m):
+        return jnp.exp(u.astype("f")).astype(float) + u - m
+
+    loads = np.linspace(2, 9, 40)
+    found = dp.Steady(residual, 0 * loads)(loads)
+    np.testing.assert_allclose(np.exp(found) + found, loads, rtol=1e-6)
+
+
 def test_a_small_equation_without_a_root_fails():
     def residual(u, m):
         return jnp.array([u[0] - 300, u[1] ** 2 + m])

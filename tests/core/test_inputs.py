@@ -101,3 +101,22 @@ def test_large_integers_do_not_wrap(modulus):
 def test_a_number_beyond_single_precision_is_refused(value):
     with jax.enable_x64(False), pytest.raises(dp.InputError, match='precision="double"'):
         dp.LeastSquares(whole, np.full(3, value))
+
+
+@pytest.mark.parametrize("marks", [{"b": 0.5}, {"b": 0}, ["b"], "b"])
+def test_values_and_names_are_no_marks(marks):
+    with pytest.raises(dp.InputError, match="True or False"):
+        dp.Problem(dp.Explicit(lambda m: m["b"]), lambda u, m: u, fixed=marks)
+
+
+def test_a_weight_may_be_missing_where_its_datum_is():
+    data = np.array([1, np.nan, 4])
+    loss = dp.LeastSquares(lambda u, m: u, data, weight=1 / data**2)
+    assert loss(np.full(3, 2.0), None) == pytest.approx((1 + 0.25) / 2)
+
+
+def test_derivatives_check_where_a_parameter_of_a_small_unit_is_zero():
+    times = np.linspace(0, 5e-9, 12)
+    model = dp.Explicit(lambda m: jnp.exp(-(times - m["delay"]) / m["life"]))
+    problem = dp.Problem(model, dp.LeastSquares(lambda u, m: u, 3 * np.exp(-1e9 * times)))
+    assert dp.check(problem, {"life": 2e-9, "delay": 0.0}).passed

@@ -299,3 +299,12 @@ def test_a_switch_of_the_state_that_cannot_be_reached_has_no_derivative():
 
     with pytest.raises(dp.InputError, match="switches with the state inside a `scan`"):
         jax.grad(ode(field, 0.0, [0, 1], save="last"))(1.0)
+
+
+def test_a_smooth_window_in_the_state_is_not_stepped_over():
+    def melting(t, u, m):
+        return jnp.array([1, jnp.exp(-((u[0] - m) ** 2))])
+
+    model = dp.Evolution.from_diffrax(melting, np.array([300.0, 0]), [0, 1000])
+    heat = jax.vmap(model)(np.random.default_rng(0).uniform(320, 1280, 30))[:, 1, 1]
+    np.testing.assert_allclose(heat, np.sqrt(np.pi), rtol=1e-7)

@@ -126,3 +126,10 @@ def test_it_warns_where_the_model_fails_inside_the_interval():
 def test_bad_options_are_explained(options, message):
     with pytest.raises(dp.InputError, match=message):
         dp.profile(linear(), np.ones(3), **options)
+
+
+def test_an_estimate_near_zero_in_a_large_unit():
+    design, data = 1e-9 * DESIGN, DATA - DESIGN @ regression(DESIGN)[0]
+    profile = dp.profile(linear(design, dp.LeastSquares(state, data, 0.05)), np.zeros(3), which=0)
+    half = Z * 0.05 * regression(design)[1][0]
+    assert profile[0].interval == pytest.approx((-half, half), rel=1e-3)

@@ -202,6 +202,23 @@ def test_time_stamps_in_single_precision_get_no_verdict_of_success():
     assert "single precision" in result.message
 
 
+@pytest.mark.parametrize(("double", "degree"), [(False, 3), (True, 8)])
+def test_a_polynomial_of_calendar_years_gets_no_verdict_of_success(double, degree):
+    years = np.arange(1990.0, 2020)
+    with jax.enable_x64(double):
+        problem = curve(lambda m: jnp.polyval(m, years), READINGS + 30 * (t - 0.5) ** degree)
+        result = fit(problem, np.zeros(degree + 1))
+    assert "effects cancel" in result.message
+
+
+def test_an_objective_that_underflows_is_named():
+    with jax.enable_x64(False):
+        problem = curve(
+            lambda m: m[0] * jnp.exp(-m[1] * jnp.arange(6)), 3e-21 * 0.5 ** np.arange(6)
+        )
+        assert "too small" in fit(problem, np.array([1e-21, 2])).message
+
+
 def test_parameters_with_the_names_of_an_optimizers_fields():
     problem = curve(lambda m: m["value"] + m["grad"] * t, 2 + 3 * t)
     result = dp.minimize(problem, {"value": 0.0, "grad": 0.0}, dp.Optax(optax.lbfgs()))

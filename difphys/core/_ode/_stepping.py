@@ -16,8 +16,8 @@ from difphys.core._ode._search import spacing
 from difphys.linalg import _tree as tree
 
 # The least numbers of steps over all the times: where an input cannot be bounded, so that only
-# samples can find its pulses; and where the state could pass through a switch and back.
-_BLIND_STEPS, _SWITCHING_STEPS = 1024, 128
+# samples can find its pulses; and else, since the state could pass through a narrow window.
+_BLIND_STEPS, _LEAST_STEPS = 1024, 128
 _FINEST_FEATURE, _FINEST_GRAZE = 1e-9, 1e-5  # of the interval
 _MAX_FORCED = 100
 _POLE_REACH = 1000  # in spacings of the time
@@ -63,8 +63,8 @@ def _length(course: Course, position: Position, bracket: Bracket) -> Array:
         h = jnp.minimum(h, position.due)
     elif not field.autonomous and field.features.blind:
         h = jnp.minimum(h, course.whole_span / _BLIND_STEPS)
-    elif field.jumps_with_state:
-        h = jnp.minimum(h, course.whole_span / _SWITCHING_STEPS)
+    elif field.jumps_with_state or course.controller is None:
+        h = jnp.minimum(h, course.whole_span / _LEAST_STEPS)
     h = jnp.where(h > 0.999 * position.left, position.left, h)
     if course.spacing is None and not field.autonomous:
         h = _resolving(course, position, h, bracket.is_open)

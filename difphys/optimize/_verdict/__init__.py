@@ -50,7 +50,7 @@ def examine(
     else:
         status = examine_many(site, scrutiny.preconditioner)
     if site.found is None:
-        return Finding(status, site.answer)
+        return Finding(reasons.UNDERFLOW if site.underflows() else status, site.answer)
     return Finding(reasons.UNCONFIRMED, site.answer, unraveled(site.found, params))
 
 

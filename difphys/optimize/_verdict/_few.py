@@ -26,7 +26,9 @@ def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
     step, promise = _try_newton(site, model, site.eps**0.8)
     if site.found is not None or not thorough or not site.free.any():
         return OK
-    if site.cancels(float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))):
+    net = float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))
+    values = np.linalg.svd(model.root[:, site.free & (model.scale > 0)], compute_uv=False)
+    if site.cancels(net, bool(np.any(values <= site.eps**0.8))):
         return reasons.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
     if leads_to_infinity(site, root):

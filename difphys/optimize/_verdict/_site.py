@@ -53,6 +53,7 @@ class Site:
         self.down, self.up = (self.lower - self.x) / self.unit, (self.upper - self.x) / self.unit
         self.size = np.where(self.positive, 1, np.maximum(abs(self.x), abs(self.x - self.start)))
         self.margin = self._leeway = leeway
+        self.scale = 0 * self.x
         self.found: np.ndarray | None = None
         self._least = math.inf
         self.random = np.random.default_rng(0)
@@ -166,10 +167,18 @@ class Site:
         unfelt = (self.scale > 0) & (self.scale * abs(z) <= self.eps**0.5 * self.reach)
         return bool(np.all((abs(z) <= self.eps**0.3 * self.size) | unfelt))
 
-    def cancels(self, net: float) -> bool:
-        """Whether rounding is much of the objective because the parameters' effects, of which `net`
-        is left, nearly cancel. If only their ratios count, nothing is left and nothing is lost."""
-        if net > self.eps**0.7 * self.reach or self.rounding < 1e-3 * abs(self.value):
+    def underflows(self) -> bool:
+        """Whether the objective would be zero also for parameters that are visibly wrong."""
+        tiny, felt = np.finfo(tree.dtype(self.like)).tiny, np.linalg.norm(self.scale * self.size)
+        seen = felt > 0 or self.gradient.any()
+        return seen and abs(self.value) < tiny / self.eps and self.eps * felt**2 < tiny
+
+    def cancels(self, net: float, singular: bool = False) -> bool:
+        """Whether the parameters' effects, of which `net` is left, nearly cancel, so that rounding
+        is much of the objective, or may be why the Jacobian is `singular`. If only their ratios
+        count, nothing is left and nothing is lost."""
+        noisy = net <= self.eps**0.7 * self.reach and self.rounding >= 1e-3 * abs(self.value)
+        if not (noisy or (singular and net <= self.eps**0.3 * self.reach)):
             return False
         if self.reach <= self.eps**0.7 * np.linalg.norm(self.scale * self.size):
             return False  # the answer is zero
