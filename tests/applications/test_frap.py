@@ -169,8 +169,10 @@ def test_the_default_start_and_bounds_follow_the_units():
 def test_a_wrong_model_is_noticed_in_the_residual():
     mesh = two_regions()
     frames = dp.frap.simulate(mesh, bleach(mesh), [0, 1, 2], [4, 1])
-    (note,) = dp.frap.fit(mesh, frames * [[1], [0.95], [0.9]], dt=1).notes
-    assert "spatial structure" in note
+    fit = dp.frap.fit(mesh, frames * [[1], [0.95], [0.9]], dt=1)
+    assert "spatial structure" in fit.notes[-1]
+    for region, truth in zip(fit.regions, [4, 1], strict=True):
+        assert abs(region.diffusivity - truth) < 2 * region.std
 
 
 FRAMES = np.random.default_rng(0).uniform(size=(3, 117))

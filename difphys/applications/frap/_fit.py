@@ -66,6 +66,7 @@ def fit(
     params, mass = np.asarray(result.params, float), experiment._mass.to_scipy()
 
     covariance, level, predicted = np.full((len(params),) * 2, np.nan), np.nan, None
+    inflation = 1.0
     if result.state is not None:
         total_weight = (len(experiment.frames) - 1) * mass.diagonal().sum()
         given = None if noise is None else noise / experiment._range
@@ -87,11 +88,12 @@ def fit(
     )
     notes = [
         f"The data do not determine region {region.label}: its concentration is too even, or "
-        "evens out too fast or too slowly for these frames."
+        "evens out too fast or too slowly for these frames"
+        + (", or the model fits them too poorly." if inflation > 1 else ".")
         for region in regions
         if not region.identifiable and predicted is not None
     ]
-    if predicted is not None and inflation > 1:
+    if inflation > 1:
         notes.append(
             "The residual has spatial structure, so the model misses something or the images were "
             f"smoothed. The standard errors are widened {inflation**0.5:.2g} times for it."
