@@ -28,10 +28,12 @@ def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
         return OK
     net = float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))
     values = np.linalg.svd(model.root[:, site.free & (model.scale > 0)], compute_uv=False)
-    if site.cancels(net, bool(np.any(values <= site.eps**0.8))):
+    singular = bool(np.any(values <= site.eps**0.8))
+    if site.cancels(net, singular):
         return reasons.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
-    if leads_to_infinity(site, root):
+    # On the way to infinity, a step is about as long as the parameter that leads it.
+    if (singular or np.any(abs(step) > site.size / 100)) and leads_to_infinity(site, root):
         return reasons.PLATEAU
     holds = _model_holds(site, root, _MISS_IF_EXPLORED if _is_explored(site, root, path) else _MISS)
     if site.found is None and not holds:  # a direction that was taken for rounding may be real
