@@ -97,10 +97,13 @@ def survey(
     return Survey(point.params, point.state, *trial[1:], is_lower, *found)
 
 
-def surveyor(kernels: Kernels, like: PyTree) -> Callable[[PyTree, int], Survey]:
+def surveyor(
+    kernels: Kernels, like: PyTree, known: Survey | None = None
+) -> Callable[[PyTree, int], Survey]:
     """`survey` at given parameters and to a given depth, by the program that a method compiles."""
     flat = np.zeros(tree.size(like), tree.dtype(like))
-    zeros, infinity = unraveled(flat, like), np.full((), np.inf, kernels.shapes(like)[1].dtype)
+    objective = kernels.shapes(like)[1] if known is None else known.objective
+    zeros, infinity = unraveled(flat, like), np.full((), np.inf, objective.dtype)
     rest = zeros, np.ones((), flat.dtype), zeros, infinity, flat
     return lambda params, depth: kernels(survey, params, *rest, depth, full=False)
 

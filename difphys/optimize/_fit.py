@@ -73,7 +73,8 @@ class Fit:
                 self._cut_short()
             state = self._step(self._fresh or self.now.state)
             status = int(state.iterate.status)
-            if not self.now.length and status in model_status.MESSAGES and self._fall_back(status):
+            failed = status != model_status.OK and status in model_status.MESSAGES
+            if not self.now.length and failed and self._fall_back(status):
                 self._fresh = self.init(self.start)
                 continue
             self.now, self._fresh, self.verified = _advance(self.now, state, began), None, None

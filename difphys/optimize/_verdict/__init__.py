@@ -36,7 +36,11 @@ def examine(
     kernels: Kernels, params: PyTree, start: PyTree, path: list[PyTree], scrutiny: Scrutiny
 ) -> Finding:
     few = scrutiny.dense or is_few(kernels, params)
-    evaluate = surveyor(kernels, params) if few else functools.partial(survey_many, kernels)
+    evaluate = (
+        surveyor(kernels, params, scrutiny.known)
+        if few
+        else functools.partial(survey_many, kernels)
+    )
     here = scrutiny.known or evaluate(params, MODEL)
     site = Site(kernels, here, start, scrutiny.leeway, evaluate)
     if scrutiny.own is not None and site.cannot_reach(scrutiny.own):
