@@ -1,30 +1,39 @@
-"""Refuses a job that cannot fit in this computer's memory, before it starts."""
+"""Refuses a job that cannot fit in memory, before it starts."""
 
 import contextlib
-import os
 from pathlib import Path
+
+import jax
+import psutil
 
 from difphys._errors import InputError
 
-_ASSUMED = 16 << 30  # where the system does not tell
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def total_memory() -> int:
-    """In bytes: the machine's, or its container's if that is less."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+def total_memory() -> tuple[int, str]:
+    """The bytes that a job has, and whose they are: the device's, if it has its own, or else the
+    machine's, or its container's if that is less."""
+    device = _default_device()
+    if device.platform != "cpu" and (limit := (device.memory_stats() or {}).get("bytes_limit")):
+        return limit, f"the {device.platform.upper()}"
+    limits = [psutil.virtual_memory().total]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path(path).read_text()))
-    return min(limits, default=_ASSUMED)
+    return min(limits), "this computer"
 
 
 def require_memory(needed: int, job: str, remedy: str) -> None:
     """`job` starts a sentence, and `remedy` ends it."""
-    if needed > (total := total_memory()):
+    total, owner = total_memory()
+    if needed > total:
         raise InputError(
-            f"{job} needs about {needed // 10**9:,} GB of memory, and this computer has "
+            f"{job} needs about {needed // 10**9:,} GB of memory, and {owner} has "
             f"{total / 1e9:.0f} GB; {remedy}."
         )
+
+
+def _default_device() -> jax.Device:
+    chosen = jax.config.values["jax_default_device"]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

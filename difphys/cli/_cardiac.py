@@ -14,7 +14,7 @@ from difphys.cli._run import Run
 
 _FILES = "labels.nii.gz", "displacement.nii.gz", "volumes.csv", "segments.csv"
 _CINE = typer.Argument(
-    metavar="CINE...", help="A 4D NIfTI file, 3D ones in order, or a folder of DICOM files."
+    metavar="CINE...", help="A 4D file, 3D ones in order, or a folder of DICOM files."
 )
 _LABELS = typer.Option(
     metavar="FILE",
@@ -54,6 +54,7 @@ def cardiac(
         from difphys import io
         from difphys.applications.cardiac import fit
         from difphys.cli._cardiac_result import finish
+        from difphys.cli._given import digest
 
         marks, frames = io.read_image(labels), io.read_cine(cine, skip=labels)
     options: dict[str, Any] = {"label_frame": label_frame, "beta": beta}
@@ -63,7 +64,9 @@ def cardiac(
     except InputError as error:
         raise in_users_words(error, {"cine": cine[0], "label map": labels}) from error
 
-    notes = [f"Cine: {note}" for note in frames[0].notes]
+    notes = list(dict.fromkeys(f"Cine: {note}" for frame in frames for note in frame.notes))
     notes += [f"Labels: {note}" for note in marks.notes]
     notes += [with_flags(note) for note in result.notes]
-    finish(run, result, options, notes)
+    finish(
+        run, result, {"sha256": {"cine": digest(cine), "labels": digest([labels])}} | options, notes
+    )

@@ -46,8 +46,8 @@ def _fraction(value: float | None) -> float | None:
 
 _INPUT = typer.Argument(
     metavar="IMAGES... | MESH",
-    help="A TIFF stack, a Nikon file, or a folder or list of TIFF, PNG or JPEG frames; or a .vtu, "
-    ".vtk, .msh or other file that meshio reads.",
+    help="A TIFF stack, a microscope's own file, or a folder or list of TIFF, PNG or JPEG frames; "
+    "or a .vtu, .vtk, .msh or other file that meshio reads.",
 )
 _DT = positive_option("S", "The seconds between frames.")
 _TIMES = typer.Option(
@@ -56,6 +56,9 @@ _TIMES = typer.Option(
 _PIXEL_SIZE = positive_option("UM", "Micrometers per pixel; by default from the metadata.")
 _Z_STEP = positive_option("UM", "Micrometers between the slices of a z-stack.")
 _CHANNEL = typer.Option(metavar="N | NAME", help="The channel, counted from 1 as in Fiji.")
+_SERIES = typer.Option(
+    metavar="N | NAME", help="Which series of a Leica file, or several with commas to join them."
+)
 _PREBLEACH = file_option("An image or a stack from before the bleach. Can be repeated.")
 _DARK = typer.Option(
     metavar="FILE | LEVEL",
@@ -97,6 +100,7 @@ def frap(
     pixel_size: Annotated[float | None, _PIXEL_SIZE] = None,
     z_step: Annotated[float | None, _Z_STEP] = None,
     channel: Annotated[str | None, _CHANNEL] = None,
+    series: Annotated[str | None, _SERIES] = None,
     prebleach: Annotated[list[Path] | None, _PREBLEACH] = None,
     dark: Annotated[str | None, _DARK] = None,
     mask: Annotated[Path | None, _MASK] = None,
@@ -139,7 +143,9 @@ def frap(
         raise InputError("Give either --dt or --times, not both.")
     files = prebleach, dark, mask, regions
     model = mobile_fraction, map, prior, boundary
-    given = ImageOptions(pixel_size, z_step, channel, *files, *model, bleach_frame, saturation)
+    given = ImageOptions(
+        pixel_size, z_step, channel, series, *files, *model, bleach_frame, saturation
+    )
     if _are_images(paths):
         for_meshes = {"--tensor": tensor, "--tie": tie, "--start": start, "--noise": noise}
         changed = {
@@ -179,9 +185,9 @@ def frap(
 
 
 def _are_images(paths: list[Path]) -> bool:
-    from difphys.io._stacks import EXTENSIONS, VENDORS
+    from difphys.io._decoders import EXTENSIONS
 
-    return len(paths) > 1 or paths[0].is_dir() or paths[0].suffix.lower() in (*EXTENSIONS, *VENDORS)
+    return len(paths) > 1 or paths[0].is_dir() or paths[0].suffix.lower() in EXTENSIONS
 
 
 def _fit_images(

@@ -39,8 +39,10 @@ def read_inputs(
         channel=given.channel,
         slices=given.z_step is not None,
         exclude=[path for path in named if isinstance(path, Path)],
+        series=given.series or "",
+        compare_times=dt is None and times is None,
     )
-    inputs, shape = Inputs(series.frames), series.frames.shape[1:]
+    inputs, shape = Inputs(series.frames, notes=list(series.notes)), series.frames.shape[1:]
     inputs.facts.append(f"Frames: {len(series.frames)} of {format_shape(shape[::-1])} pixels.")
     with blaming(paths[0], "read"):
         _pixel_size(inputs, series, given)

@@ -15,8 +15,8 @@ from difphys._settings import configure, parse_device
 from difphys.cli._jax import keep_compiled_programs
 from difphys.cli._options import Device, Precision, Resume
 
-# None of these changes which problem is solved.
-_INCIDENTAL = ("out", "overwrite", "max_steps")
+# None of these changes which problem is solved. Of two dates, only the days between them do.
+_INCIDENTAL = ("out", "overwrite", "max_steps", "date", "second_date")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,12 @@ class Job:
         given = {k: v for k, v in self.arguments.items() if k not in _INCIDENTAL}
         given["device"] = self.device  # other rounding would give each later stage another start
         return {name.replace("_", "-"): _fingerprint(value) for name, value in given.items()}
+
+    def inputs(self) -> list[Path]:
+        """Every argument that may name a file to be read."""
+        given = (value for name, value in self.arguments.items() if name != "out")
+        values = (v for value in given for v in (value if isinstance(value, list) else [value]))
+        return [Path(v) for v in values if isinstance(v, str | Path) and os.path.isfile(v)]
 
     def set_up(self, command: str, x64: bool, splits: bool = False) -> tuple[list | None, str]:
         """Configure JAX. Gives the devices, if any were asked for, and the precision."""
@@ -92,9 +98,10 @@ def _fingerprint(value: Any) -> str:
 
 
 def _files(path: Path) -> list[Path]:
-    """A folder of inputs may also hold the results, which are not part of it."""
+    """A folder of inputs may also hold that of the results, which is not part of it."""
+    from difphys.cli._given import files_of
+
     if not path.is_dir():
         return [path] if path.is_file() else []
     out = current().arguments["out"].resolve()
-    found = (p for p in path.rglob("*") if p.is_file() and not p.name.startswith("fit-"))
-    return sorted(p for p in found if out == path.resolve() or out not in p.resolve().parents)
+    return [p for p in files_of(path) if out == path.resolve() or out not in p.resolve().parents]

@@ -118,8 +118,10 @@ def register(
 ) -> None:
     """Align two images by a smooth, invertible map.
 
-    Reads NIfTI and MGZ volumes, and PNG, JPEG and TIFF pictures. The two may differ in grid,
-    orientation and scale of intensity. Writes the warped image, the displacement and its inverse
+    Reads NIfTI, MGZ, MetaImage and NRRD volumes, DICOM folders, and PNG, JPEG and TIFF pictures.
+    The two may differ in grid, orientation and scale of intensity.
+
+    Writes the warped image, the displacement and its inverse
     in millimeters as ITK and ANTs apply them, the Jacobian determinant and the velocity. An option
     without a default takes the preset's value.
 

@@ -49,10 +49,10 @@ class Run:
         job = _job.current()
         with _console.working("Starting"):
             self.devices, self.precision = job.set_up(command, x64, splits)
+            from difphys.cli._folder import ResultFolder
             from difphys.cli._resume import keep_checkpoints
-            from difphys.io._results import ResultFolder
 
-            self._folder = ResultFolder(out, overwrite, [REPORT, *files])
+            self._folder = ResultFolder(out, overwrite, [REPORT, *files], job.inputs())
         self._checkpoints = keep_checkpoints(job, command, self.precision, out, overwrite)
         self._where = {"device": job.device, "precision": self.precision}
 
@@ -87,7 +87,8 @@ class Run:
         message = message.replace("the method's `max_steps`", "--max-steps")
         settings = {**settings, **self._where}
         with _console.working("Writing the report"):
-            from difphys.io._results import RESULT, versions, write_result
+            from difphys.cli._result_json import versions, write_result
+            from difphys.io._results import RESULT
             from difphys.optimize._checkpoints import remove
             from difphys.report._page import Page
 

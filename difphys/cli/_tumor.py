@@ -1,4 +1,4 @@
-"""`difphys tumor`."""
+"""`difphys tumor`. Names and dates may identify the patient, so no result holds them."""
 
 import datetime
 import enum
@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from difphys._errors import InputError
-from difphys.cli import _console
+from difphys.cli import _console, _job
 from difphys.cli._jax import skip_optimization
 from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import MaxSteps, Out, Overwrite, plain_option, positive_option
@@ -103,6 +103,7 @@ def tumor(
     maps = ["density", *["second"] * bool(second), *["forecast"] * bool(second or age)]
     files = [f"{name}{suffix}.nii.gz" for name in maps for suffix in ("", "_std")]
 
+    _job.current().arguments["days_between_scans"] = options["interval"]
     collect_rarely()
     keep_freed_memory()
     run = Run("tumor", out, overwrite, ["initial.nii.gz", *files], x64=False, splits=True)
@@ -116,7 +117,7 @@ def tumor(
     skip_optimization(images["segmentation"].dim == 2)
     chosen = {**options, "devices": run.devices, "precision": run.precision}
     result = given.fit(images, labels, {k: v for k, v in chosen.items() if v is not None})
-    finish(run, given, result, {"labels": labels, "date": date, "second_date": second_date})
+    finish(run, given, result, {"labels": labels})
 
 
 def _numbers(name: str, text: str) -> tuple[int, ...]:

@@ -8,8 +8,10 @@ from typing import Any, Literal, NoReturn
 
 from difphys._errors import ConvergenceWarning, InputError
 from difphys.applications import tumor
+from difphys.cli._given import digest
 from difphys.cli._messages import in_users_words, with_flags
 from difphys.cli._run import Run
+from difphys.grid import Image
 from difphys.io import read_image, write_image
 from difphys.io._pictures import EXTENSIONS as PICTURES
 from difphys.io._volumes import read_channels
@@ -29,20 +31,27 @@ class Files:
 
     def read(self) -> dict[str, Any]:
         """The images among the arguments of `tumor.fit`."""
-        images: dict[str, Any] = {"segmentation": self._one(self.segmentation)}
-        images["tissue"] = [image for path in self.tissue for image in read_channels(path)]
-        images["second"] = self.second and self._one(self.second)
+        images: dict[str, Any] = {"segmentation": self._read("Segmentation", self.segmentation)[0]}
+        tissues = (self._read("Tissue", path, several=True) for path in self.tissue)
+        images["tissue"] = [image for channels in tissues for image in channels]
+        images["second"] = self.second and self._read("Second scan", self.second)[0]
         if self.anisotropy and self.direction:
-            maps = self._one(self.anisotropy), read_channels(self.direction)
-            images["fibers"] = tumor.Fibers(*maps, self.direction_frame)
+            (anisotropy,) = self._read("Anisotropy", self.anisotropy)
+            direction = self._read("Direction", self.direction, several=True)
+            images["fibers"] = tumor.Fibers(anisotropy, direction, self.direction_frame)
         return images
 
-    def _one(self, path: Path) -> Any:
+    def _read(self, role: str, path: Path, several: bool = False) -> list[Image]:
         if path.suffix.lower() in PICTURES:
             raise InputError(f"{path}: A picture has no size in millimeters. Save it as NIfTI.")
-        image = read_image(path)
-        self.notes.extend(f"{path}: {note}" for note in image.notes)
-        return image
+        images = read_channels(path) if several else [read_image(path)]
+        self.notes.extend(f"{role}: {note}" for note in images[0].notes)
+        return images
+
+    def digests(self) -> dict[str, Any]:
+        paths = {name: value for name, value in vars(self).items() if isinstance(value, Path)}
+        found: dict[str, Any] = {name: digest([path]) for name, path in paths.items()}
+        return found | ({"tissue": [digest([path]) for path in self.tissue]} if self.tissue else {})
 
     def fit(self, images: Mapping[str, Any], labels: dict, settings: dict) -> tumor.Fit:
         try:
@@ -87,16 +96,16 @@ def finish(run: Run, files: Files, fit: tumor.Fit, settings: Mapping[str, Any]) 
         "tissue": fit.tissue,
         "history": fit.results[-1].history,
     }
-    paths = {name: value for name, value in vars(files).items() if name != "notes"}
+    given = {"sha256": files.digests(), "direction_frame": files.direction_frame}
     run.finish(
-        title=f"Tumor growth fitted to {files.segmentation.name}",
+        title="Tumor growth",
         converged=fit.converged,
         message=fit.message,
-        settings={**paths, **settings, **dataclasses.asdict(fit.settings)},
+        settings={**given, **settings, **dataclasses.asdict(fit.settings)},
         values=values,
         summary=report.summary(fit),
         sections=lambda: report.sections(fit),
         write_files=write_files,
         write_meanwhile=True,
-        notes=[DISCLAIMER, *files.notes, *map(with_flags, fit.notes)],
+        notes=[DISCLAIMER, *dict.fromkeys(files.notes), *map(with_flags, fit.notes)],
     )

@@ -58,6 +58,7 @@ def warp(
         is_table = path.suffix.lower() in TABLE_EXTENSIONS
         _check_flags(path, is_table, labels, coordinates)
         _check_destination(out, is_table, labels, overwrite)
+        _check_not_an_input(out, path, using)
         mapping = Map.read(using, inverse)
         if coordinates:
             what, notes = warp_table(path, mapping, coordinates.value, out, overwrite)
@@ -81,12 +82,22 @@ def _check_flags(path: Path, is_table: bool, labels: bool, coordinates: Coordina
         raise InputError(f"{path}: --coordinates is for points in a .csv, .tsv or .txt file.")
 
 
+def _check_not_an_input(out: Path, path: Path, using: Path) -> None:
+    from difphys.cli._given import files_of
+    from difphys.io._results import result_files
+
+    inputs = [*files_of(path), *(using / name for name in result_files(using))]
+    for written in files_of(out):
+        if any(file.exists() and written.samefile(file) for file in inputs):
+            raise InputError(f"{out}: It would replace an input; choose another name with --out.")
+
+
 def _check_destination(out: Path, is_table: bool, labels: bool, overwrite: bool) -> None:
     from difphys.io._files import blaming, check_output_file
     from difphys.io._tables import TABLE_EXTENSIONS
-    from difphys.io._volumes import IMAGE_EXTENSIONS
+    from difphys.io._volumes import WRITTEN_EXTENSIONS
 
-    kind, known = ("A table", TABLE_EXTENSIONS) if is_table else ("An image", IMAGE_EXTENSIONS)
+    kind, known = ("A table", TABLE_EXTENSIONS) if is_table else ("An image", WRITTEN_EXTENSIONS)
     with blaming(out, "written"):
         check_output_file(out, overwrite=True)
         if not out.name.lower().endswith(known):

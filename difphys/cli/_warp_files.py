@@ -104,12 +104,14 @@ def warp_table(
     with _interrupt.unwinds():
         write_points(out, dataclasses.replace(points, coordinates=moved), overwrite)
     what = f"{count:,} point{'s' * (count > 1)}, in {unit},"
+    notes = [f"{path}: {note}" for note in points.notes]
     if not len(outside):
-        return what, []
+        return what, notes
     listed = ", ".join(map(str, outside[:_MAX_LISTED])) + ", ..." * (len(outside) > _MAX_LISTED)
     return what, [
+        *notes,
         f"Points outside the {mapping.source} image got empty coordinates: "
-        f"{len(outside):,} of {count:,} (number {listed})."
+        f"{len(outside):,} of {count:,} (number {listed}).",
     ]
 
 

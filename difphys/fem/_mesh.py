@@ -14,6 +14,7 @@ from difphys.fem._validation import (
     check_geometry,
     check_volumes,
     checked_cells,
+    checked_group,
     checked_labels,
     checked_points,
     read_only,
@@ -32,6 +33,7 @@ class Mesh:
         regions: A whole number for each cell, blocks concatenated. All 1 by default.
         region_names: A name for any of those labels.
         boundaries: For each name, cells of a lower dimension, given like `cells`.
+        groups: For each name, the numbers of some cells. Unlike regions, groups may overlap.
 
     Raises:
         InputError: For degenerate, tangled or nonconforming cells, node numbers out of range,
@@ -44,6 +46,7 @@ class Mesh:
     labels: np.ndarray  # the distinct region labels, sorted
     region_names: dict[int, str]
     boundaries: dict[str, dict[str, np.ndarray]]
+    groups: dict[str, np.ndarray]
     volumes: np.ndarray  # length, area or volume of each cell
     centers: np.ndarray  # center of mass of each cell
 
@@ -55,6 +58,7 @@ class Mesh:
         *,
         region_names: Mapping[int, str] | None = None,
         boundaries: Mapping[str, Cells] | None = None,
+        groups: Mapping[str, ArrayLike] | None = None,
     ):
         coordinates = checked_points(points)
         blocks = checked_cells(cells, len(coordinates), coordinates.shape[1], "cell")
@@ -67,6 +71,10 @@ class Mesh:
         vars(self)["boundaries"] = {
             name: checked_cells(part, self.num_nodes, self.cell_dim - 1, f"'{name}' boundary cell")
             for name, part in (boundaries or {}).items()
+        }
+        vars(self)["groups"] = {
+            name: checked_group(name, members, self.num_cells)
+            for name, members in (groups or {}).items()
         }
         self._set_regions(np.ones(len(volumes), int) if regions is None else regions, region_names)
 
@@ -102,18 +110,20 @@ class Mesh:
         return mesh
 
     def refined(self) -> "Mesh":
-        """Halve every edge, keeping regions and boundaries.
+        """Halve every edge, keeping regions, groups and boundaries.
 
         The old nodes keep their numbers and come first. With `n = 2**cell_dim`, the children of
         cell `i` are the cells `n * i` to `n * i + n - 1`.
         """
         refinement = Refinement(self.points, self.cells)
+        children = np.arange(self.num_cells * 2**self.cell_dim).reshape(self.num_cells, -1)
         return Mesh(
             refinement.points,
             refinement.split(self.cells),
             np.repeat(self.regions, 2**self.cell_dim),
             region_names=self.region_names,
             boundaries={name: refinement.split(part) for name, part in self.boundaries.items()},
+            groups={name: children[members].ravel() for name, members in self.groups.items()},
         )
 
     def __repr__(self) -> str:

@@ -43,6 +43,14 @@ def checked_labels(labels: ArrayLike, num_cells: int) -> np.ndarray:
     return read_only(array.astype(np.int64))
 
 
+def checked_group(name: str, members: ArrayLike, num_cells: int) -> np.ndarray:
+    """The cells' numbers, sorted and read-only."""
+    array = np.asarray(members)
+    if array.dtype == bool or not is_whole(array) or ((array < 0) | (array >= num_cells)).any():
+        raise InputError(f"The group '{name}' needs numbers of cells, from 0 to {num_cells - 1}.")
+    return read_only(np.unique(array).astype(np.int64))
+
+
 def checked_cells(cells: Cells, num_nodes: int, dim: int, what: str) -> dict[str, np.ndarray]:
     """Read-only connectivity by type, for cells of at most `dim` dimensions."""
     if not isinstance(cells, Mapping):

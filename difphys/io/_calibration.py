@@ -1,4 +1,4 @@
-"""The pixel size and the times that a TIFF states, in micrometers and seconds."""
+"""The pixel size and the times that a file states, in micrometers and seconds."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,13 +7,15 @@ from xml.etree import ElementTree
 import numpy as np
 
 SECONDS = {
-    **dict.fromkeys(("us", "µs", "μs", "usec", "microsecond", "microseconds"), 1e-6),
-    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds"), 1e-3),
+    **dict.fromkeys(("us", "µs", "μs", "usec", "microsec", "microsecond", "microseconds"), 1e-6),
+    **dict.fromkeys(
+        ("ms", "msec", "msecs", "millis", "millisec", "millisecond", "milliseconds"), 1e-3
+    ),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
-    **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
 }
-_MICROMETERS = {
+MICROMETERS = {
     **dict.fromkeys(("nm", "nanometer", "nanometers"), 1e-3),
     **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1.0),
     **{"mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "inch": 25400.0},
@@ -33,32 +35,38 @@ class Calibration(NamedTuple):
     bits: int | None = None
 
 
+def in_metres(sizes: Any, times: Any, bits: int | None) -> Calibration:
+    z, y, x = (scaled(size, "m") for size in sizes)
+    stamps = None if times is None else np.array(times, float)
+    return Calibration((y or x, x) if x else None, z, None, stamps, bits)
+
+
 def of_tiff(file: Any) -> Calibration:
     page = file.pages.first
+    if lsm := file.lsm_metadata:
+        found = in_metres([lsm[f"VoxelSize{a}"] for a in "ZYX"], lsm.get("TimeStamps"), None)
+        interval = scaled(lsm.get("TimeIntervall"), "s", SECONDS)
+        return found._replace(interval=interval, bits=12 if lsm["DataType"] == 2 else None)
     found = _of_ome(file.ome_metadata) if file.ome_metadata else Calibration()
     imagej = file.imagej_metadata or {}
     unit = imagej.get("unit") or _RESOLUTION_UNITS.get(page.tags.valueof("ResolutionUnit"))
-    units = imagej.get("yunit", unit), unit
-    y, x = (
-        _scaled(_length(page.tags.valueof(f"{axis}Resolution")), name, _MICROMETERS)
-        for axis, name in zip("YX", units, strict=True)
-    )
+    x, y = (page.tags.valueof(f"{axis}Resolution") or (0, 0) for axis in "XY")
+    x = scaled(x[0] and x[1] / x[0], unit)
+    y = scaled(y[0] and y[1] / y[0], imagej.get("yunit", unit))
     stated = "unit" in imagej and unit not in ("inch", "cm")
     size = (y or x, x) if x and (stated or x < _LARGEST_PIXEL) else None
+    # ImageJ leaves out a spacing of 1. tifffile, which signs as 1.11a, leaves out an unknown one.
+    implied = 1 if stated and imagej.get("ImageJ") != "1.11a" and "slices" in imagej else None
     return Calibration(
         found.pixel_size or size,
-        found.z_step or _scaled(imagej.get("spacing"), imagej.get("zunit", unit), _MICROMETERS),
-        found.interval or _scaled(imagej.get("finterval"), imagej.get("tunit", "s"), SECONDS),
+        found.z_step or scaled(imagej.get("spacing", implied), imagej.get("zunit", unit)),
+        found.interval or scaled(imagej.get("finterval"), imagej.get("tunit", "s"), SECONDS),
         found.times,
         found.bits or (page.bitspersample if page.dtype.kind == "u" else None),
     )
 
 
-def _length(resolution: tuple[int, int] | None) -> float | None:
-    return resolution[1] / resolution[0] if resolution and resolution[0] else None
-
-
-def _scaled(value: Any, unit: Any, units: dict[str, float]) -> float | None:
+def scaled(value: Any, unit: Any, units: dict[str, float] = MICROMETERS) -> float | None:
     """None unless the value is a positive number in a known unit."""
     try:
         number = float(value) * units[str(unit).strip().lower()]
@@ -72,10 +80,10 @@ def _of_ome(xml: str) -> Calibration:
     if pixels is None:
         return Calibration()
 
-    def value(name: str, default: str, units: dict[str, float]) -> float | None:
-        return _scaled(pixels.get(name), pixels.get(f"{name}Unit", default), units)
+    def value(name: str, default: str, units: dict[str, float] = MICROMETERS) -> float | None:
+        return scaled(pixels.get(name), pixels.get(f"{name}Unit", default), units)
 
-    z, y, x = (value(f"PhysicalSize{axis}", "um", _MICROMETERS) for axis in "ZYX")
+    z, y, x = (value(f"PhysicalSize{axis}", "um") for axis in "ZYX")
     stamps: dict[int, float] = {}
     for plane in pixels.findall("{*}Plane"):
         unit = SECONDS.get(plane.get("DeltaTUnit", "s"))
@@ -84,10 +92,5 @@ def _of_ome(xml: str) -> Calibration:
             stamps[number] = min(float(delta) * unit, stamps.get(number, math.inf))
     times = np.array([stamps[number] for number in sorted(stamps)])
     usable = len(times) == int(pixels.get("SizeT", 1)) and (np.diff(times) > 0).all()
-    return Calibration(
-        (y or x, x) if x else None,
-        z,
-        value("TimeIncrement", "s", SECONDS),
-        times if usable else None,
-        int(pixels.get("SignificantBits", 0)) or None,
-    )
+    interval, bits = value("TimeIncrement", "s", SECONDS), int(pixels.get("SignificantBits", 0))
+    return Calibration((y or x, x) if x else None, z, interval, times if usable else None, bits)

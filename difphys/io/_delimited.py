@@ -1,30 +1,27 @@
-"""Text tables as people and spreadsheets save them: encoding, delimiter, header and numbers."""
+"""Text tables as people and spreadsheets save them: delimiter, header and numbers."""
 
-import codecs
 import csv
 import io
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from difphys._errors import InputError
+from difphys.io._files import as_text, decoding
 
 # In order of preference. The space stands for any run of blanks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_DIGIT_SPACES = "'\u2019 \u00a0\u202f"
-
-
-def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{grouping}{_DIGIT_SPACES}]\d{{3}})+)"
-    return re.compile(rf"[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][+-]?\d+)?")
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?totals?|sum(me|a)?|somme|gesamt\w*|mean|average|mittelwert|median|sd|std", re.I
+)
+_MINUS = "\u2212"
+_WHOLE = r"(\d+|[1-9]\d{{0,2}}([{grouping}'\u2019 \u00a0\u202f]\d{{3}})+)"
+_REAL = rf"[+-]?({_WHOLE}([{{mark}}]\d*)?|[{{mark}}]\d+)([eE][+-]?\d+)?"
+_NUMBER = {a: re.compile(_REAL.format(mark=a, grouping=b)) for a, b in (".,", ",.")}
 
 
 class Row(NamedTuple):
@@ -32,17 +29,27 @@ class Row(NamedTuple):
     cells: tuple[str, ...]
 
 
-@dataclass(frozen=True)
-class Table:
+class Table(NamedTuple):
     """Rows of text, all as wide as the header. `header` is None if the file has none."""
 
     header: Row | None
     rows: tuple[Row, ...]
     delimiter: str
+    titles: tuple[Row, ...] = ()
+
+    def stray_unit(self, words: str) -> tuple[int, str] | None:
+        """A unit, with its line, that fills a column, or is in a title like `Times in ms`."""
+        stated = re.compile(rf"(?i)(?:^|[(\[/]|\bin |units?\W+)\s*({words})\s*(?:[)\],:]|$)")
+        found = [(line, stated.search(cell)) for line, cells in self.titles for cell in cells]
+        for cell in set(self.rows[0].cells).intersection(*(row.cells for row in self.rows)):
+            found += [(self.rows[0].line, stated.fullmatch(cell))] * (len(self.rows) > 1)
+        return next(((line, match[1].lower()) for line, match in found if match), None)
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """These columns as finite floats, `(rows, columns)`, under one decimal mark."""
-        cells = [(row.line, _clean(row.cells[k])) for row in self.rows for k in columns]
+        cells = [
+            (row.line, row.cells[k].replace(_MINUS, "-")) for row in self.rows for k in columns
+        ]
         mark = _decimal_mark(cells, self.delimiter)
         values = [_parse(line, text, mark) for line, text in cells]
         return np.reshape(values, (len(self.rows), len(columns)))
@@ -54,22 +61,25 @@ def read_table(file: Path, is_header: Callable[[Sequence[str]], bool], min_colum
     Titles above the table, empty rows and comments that start with `#` are skipped. Call this
     inside `reading`, which adds the file's name to the errors.
     """
-    text = decode_text(file.read_bytes())
-    readings, failures = {}, []
-    for delimiter in _DELIMITERS:
-        rows, failure = split_rows(text, delimiter)
-        for position, row in enumerate(rows):
-            names = _without_comment_mark(row.cells, delimiter)
-            if is_header(names):
-                if failure:
-                    raise failure
-                return _table(Row(row.line, names), rows[position + 1 :], delimiter)
-        readings[delimiter] = [row for row in rows if not _is_comment(row.cells, len(rows[-1][1]))]
-        failures.append(failure)
-    delimiter = _numeric_delimiter(readings, min_columns)
-    if failure := failures[_DELIMITERS.index(delimiter)]:
-        raise failure
-    return _table(None, _below_title(readings[delimiter]), delimiter)
+    text = read_text(file)
+    split = {delimiter: split_rows(text, delimiter) for delimiter in _DELIMITERS}
+    for delimiter, (rows, failure) in split.items():
+        for k, row in enumerate(rows):
+            if is_header(names := _without_comment_mark(row.cells, delimiter)):
+                return _table(Row(row.line, names), rows[k + 1 :], delimiter, rows[:k], failure)
+    delimiter = _numeric_delimiter({mark: rows for mark, (rows, _) in split.items()}, min_columns)
+    rows, failure = split[delimiter]
+    first = next(k for k, row in enumerate(rows) if is_number(row.cells[0]))
+    for line, cells in rows[:first]:
+        if len(trimmed(cells)) >= len(trimmed(rows[first].cells)) and cells[0][:1] != "#":
+            raise InputError(f"Line {line}: {', '.join(cells)} are not the expected column names.")
+    return _table(None, rows[first:], delimiter, rows[:first], failure)
+
+
+def is_total(row: Row) -> bool:
+    """Whether the first text in it names a total or another statistic."""
+    name = next((cell for cell in row.cells if cell and not is_number(cell)), "")
+    return bool(_SUMMARY.fullmatch(name.strip(" :*")))
 
 
 def format_table(rows: Iterable[Sequence[str]], delimiter: str) -> bytes:
@@ -86,23 +96,12 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if runs and not is_number(cell) else cell
 
 
-def decode_text(content: bytes) -> str:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif 4 * content.count(0) > len(content):
-        encodings = ["utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            text = content.decode(encoding).removesuffix("\x1a")
-        except UnicodeDecodeError:
-            continue
-        if not re.search(r"[\x00-\x08]", text):
-            return text
-    raise InputError("It is not a text table, or is damaged; save it as CSV.")
+def read_text(file: Path) -> str:
+    with decoding():
+        text = as_text(file.read_bytes()).removesuffix("\x1a")
+    if re.search(r"[\x00-\x08]", text):
+        raise InputError("It is not a text table, or is damaged; save it as CSV.")
+    return text
 
 
 def split_rows(text: str, delimiter: str) -> tuple[list[Row], InputError | None]:
@@ -152,29 +151,20 @@ def _numeric_delimiter(readings: dict[str, list[Row]], min_columns: int) -> str:
     candidates = {delimiter: numeric(delimiter) for delimiter in readings}
     best = max(candidates, key=lambda delimiter: len(candidates[delimiter]))
     if not candidates[best]:
-        raise InputError(
-            "It has neither a header with the expected names nor rows of numbers alone."
-        )
+        raise InputError("It has neither a header with the expected names nor rows of numbers.")
     for rows in candidates.values():
         if len(rows) == len(candidates[best]) and rows != candidates[best]:
             raise InputError(f"Line {rows[0].line}: the columns are ambiguous; add a header.")
     return best
 
 
-def _below_title(rows: list[Row]) -> list[Row]:
-    first = next(k for k, row in enumerate(rows) if is_number(row.cells[0]))
-    for line, cells in rows[:first]:
-        if len(trimmed(cells)) >= len(trimmed(rows[first].cells)):
-            raise InputError(f"Line {line}: {', '.join(cells)} are not the expected column names.")
-    return rows[first:]
-
-
-def _table(header: Row | None, rows: list[Row], delimiter: str) -> Table:
-    if header:
-        header = Row(header.line, trimmed(header.cells))
-        rows = [row for row in rows if not _is_comment(row.cells, len(header.cells))]
-        if not rows:
-            raise InputError(f"Line {header.line}: no rows follow the header.")
+def _table(header: Row | None, rows: list, delimiter: str, titles: list, failure: Any) -> Table:
+    if failure:
+        raise failure
+    header = header and Row(header.line, trimmed(header.cells))
+    rows = [row for row in rows if not _is_comment(row.cells, len((header or rows[0]).cells))]
+    if header and not rows:
+        raise InputError(f"Line {header.line}: no rows follow the header.")
     model = header or rows[0]
     width = len(trimmed(model.cells))
     for line, cells in rows:
@@ -186,15 +176,11 @@ def _table(header: Row | None, rows: list[Row], delimiter: str) -> Table:
                 "with decimal commas, separate the columns by semicolons."
             )
     filled = (Row(line, (cells + ("",) * width)[:width]) for line, cells in rows)
-    return Table(header, tuple(filled), delimiter)
-
-
-def _clean(text: str) -> str:
-    return text.replace("\u2212", "-")
+    return Table(header, tuple(filled), delimiter, tuple(titles))
 
 
 def is_number(text: str) -> bool:
-    return any(pattern.fullmatch(_clean(text)) for pattern in _NUMBER.values())
+    return any(pattern.fullmatch(text.replace(_MINUS, "-")) for pattern in _NUMBER.values())
 
 
 def _decimal_mark(cells: list[tuple[int, str]], delimiter: str) -> str:

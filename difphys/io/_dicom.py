@@ -1,10 +1,9 @@
-"""A folder of DICOM files that hold the slices and phases of one cine.
+"""The slices and phases of a DICOM series, in files of one frame or of many.
 
 Only geometry, timing and pixels are passed on; nothing that identifies the patient is read.
 """
 
 import itertools
-import math
 import os
 from collections import Counter
 from pathlib import Path
@@ -13,44 +12,36 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from difphys._errors import InputError
-from difphys.grid._image import Image
-from difphys.io._files import BoundedReader, silenced
+from difphys.io._files import BoundedReader, decoding
+from difphys.io._results import without_results
+from difphys.io._voxels import LPS, MAX_VOXELS, Stored, check_size
 
 MAX_FILES = 5000
-MAX_VOXELS = 2**28
-_TAGS = (
-    *("SOPInstanceUID", "SeriesInstanceUID", "StudyInstanceUID", "NumberOfFrames", "Rows"),
-    *("Columns", "SamplesPerPixel", "PixelSpacing", "ImagePositionPatient", "TriggerTime"),
-    *("ImageOrientationPatient", "CardiacNumberOfImages"),
-)
-_SAME_PLACE = 0.2  # millimeters
+_SAME_PLACE = 0.02  # of a pixel
 _GAP = 1.6  # an interval this much longer than the usual one has lost something
+_SCOUT = 9  # the most slices that a second stack may have, and still count as unrelated
 
 
-class _File(NamedTuple):
+class _Plane(NamedTuple):
     path: Path
+    frame: int
     instance: str
     series: str
     study: str
     shape: tuple[int, int]  # columns, rows
     axes: np.ndarray  # (2, 3): the step to the next column and to the next row, in LPS
     position: np.ndarray
-    time: float
+    time: float | None
     phases: int
+    scale: tuple[float, float]  # slope and intercept
 
 
-def check_cine_size(voxels: int) -> None:
-    if voxels > MAX_VOXELS:
-        raise InputError(f"The cine has over {MAX_VOXELS:,} voxels, which is the limit.")
-
-
-def find_dicom(folder: Path) -> list[Path]:
-    """The files with DICOM's signature, in the folder and below it, whatever their names."""
+def files_below(folder: Path) -> list[Path]:
     paths = (Path(root, name) for root, _, names in os.walk(folder) for name in names)
     some = list(itertools.islice(paths, MAX_FILES + 1))
     if len(some) > MAX_FILES:
-        raise InputError(f"It holds over {MAX_FILES:,} files. Put one cine in a folder of its own.")
-    return sorted(path for path in some if not path.name.startswith("._") and is_dicom(path))
+        raise InputError(f"It holds over {MAX_FILES:,} files. Give one series its own folder.")
+    return without_results(sorted(p for p in some if not p.name.startswith((".", "fit-"))))
 
 
 def is_dicom(path: Path) -> bool:
@@ -60,21 +51,21 @@ def is_dicom(path: Path) -> bool:
         return stream.read(132)[128:] == b"DICM"
 
 
-def read_dicom(paths: list[Path]) -> list[Image]:
-    with silenced():
-        headers = [header for header in map(_read_header, paths) if header is not None]
-        if not headers:
-            raise InputError("None of its DICOM files is an image with a position.")
-        files = list({(f.instance or f.path, f.time, *f.position): f for f in headers}.values())
-        check_cine_size(len(files) * math.prod(files[0].shape))
-        slices = _by_slice(files)
-        _check_phases(slices)
-        affine = _affine(slices)
-        phases = zip(*slices, strict=True)
-        volumes = [np.stack([_read_pixels(file) for file in phase], axis=-1) for phase in phases]
-    skipped = len(paths) - len(files)
-    notes = (f"{skipped} DICOM files were left out: copies, or not images.",) * bool(skipped)
-    return [Image(volume, affine, notes) for volume in volumes]
+def open_dicom(paths: list[Path], cine: bool = False) -> Stored:
+    """The main series among these files, as x, y, slices and phases."""
+    planes = [plane for path in filter(is_dicom, paths) for plane in _read_header(path)]
+    planes = list({(p.instance or p.path, p.time, *p.position): p for p in planes}.values())
+    if not planes:
+        raise InputError("It holds no DICOM image with a position.")
+    if cine and not (planes := [plane for plane in planes if plane.time is not None]):
+        raise InputError("Its images have no trigger time, so they are not a cine.")
+    slices = _by_slice(_main_series(planes))
+    _check_phases(slices)
+    shape = (*slices[0][0].shape, len(slices), len(slices[0]))
+    check_size(shape, MAX_VOXELS)
+    skipped = len(paths) - len({plane.path for part in slices for plane in part})
+    note = f"{skipped} of the files were left out: copies, or no images of this series."
+    return Stored(shape, _affine(slices), lambda: _load(slices, shape), (note,) * bool(skipped))
 
 
 def _parse(path: Path, **options: Any) -> Any:
@@ -84,93 +75,99 @@ def _parse(path: Path, **options: Any) -> Any:
         return pydicom.dcmread(stream, **options)
 
 
-def _read_header(path: Path) -> _File | None:
+def _read_header(path: Path) -> list[_Plane]:
     try:
-        tags = _parse(path, stop_before_pixels=True, specific_tags=list(_TAGS))
-        if int(tags.get("NumberOfFrames") or 1) > 1:
-            raise InputError(
-                f"{path.name} is a multi-frame DICOM file. Convert it to NIfTI, as dcm2niix does."
-            )
-        if not tags.get("ImagePositionPatient") or int(tags.get("SamplesPerPixel") or 1) > 1:
-            return None
-        if tags.get("TriggerTime") in (None, ""):
-            raise InputError(f"{path.name} has no trigger time, so it is not part of a cine.")
-        directions = np.array(tags.ImageOrientationPatient, float).reshape(2, 3)
-        file = _File(
-            path,
-            instance=str(tags.get("SOPInstanceUID") or ""),
-            series=str(tags.get("SeriesInstanceUID") or ""),
-            study=str(tags.get("StudyInstanceUID") or ""),
-            shape=(int(tags.Columns), int(tags.Rows)),
-            axes=directions * np.array(tags.PixelSpacing, float).reshape(2, 1)[::-1],
-            position=np.array(tags.ImagePositionPatient, float).reshape(3),
-            time=float(tags.TriggerTime),
-            phases=int(tags.get("CardiacNumberOfImages") or 0),
-        )
-        if not np.isfinite([*file.position, file.time]).all() or not np.cross(*file.axes).any():
-            raise ValueError
-    except (InputError, OSError):
-        raise
-    except Exception as error:  # the library has no one error for a damaged file
+        with decoding():
+            tags = _parse(path, stop_before_pixels=True)
+            if "MOSAIC" not in tags.get("ImageType", ()):
+                frames = tags.get("PerFrameFunctionalGroupsSequence", [[]])
+                found = [_plane(path, number, tags, own) for number, own in enumerate(frames)]
+                return list(filter(None, found))
+    except InputError as error:
         raise InputError(f"{path.name} is damaged, or lacks its size or orientation.") from error
-    return file
+    raise InputError(f"{path.name} is a Siemens mosaic. Convert it to NIfTI, as dcm2niix does.")
 
 
-def _read_pixels(file: _File) -> np.ndarray:
-    try:
-        data = _parse(file.path)
-        pixels = data.pixel_array.reshape(file.shape[::-1]).T.astype(np.float32)
-        pixels = pixels * float(data.get("RescaleSlope") or 1)
-        pixels += float(data.get("RescaleIntercept") or 0)
-    except Exception as error:
-        raise InputError(
-            f"The pixels of {file.path.name} cannot be read: the file is truncated, or compressed "
-            "in a way that needs a plugin, which `pip install python-gdcm` provides."
-        ) from error
-    return -pixels if data.get("PhotometricInterpretation") == "MONOCHROME1" else pixels
+def _plane(path: Path, number: int, tags: Any, own: Any) -> _Plane | None:
+    """An enhanced file has a tag in the groups of a frame, or in those that all frames share."""
+    groups = (*own, *tags.get("SharedFunctionalGroupsSequence", [[]])[0])
+    items = [item for g in groups if g.VR == "SQ" and not g.is_private for item in g.value]
 
+    def tag(*names: str, default: Any = None) -> Any:
+        values = (item.get(name) for item in (*items, tags) for name in names)
+        return next((value for value in values if value not in (None, "")), default)
 
-def _mixed(one: _File, other: _File, difference: str) -> InputError:
-    return InputError(
-        f"It mixes several series: {one.path.name} and {other.path.name} {difference}. Put the "
-        "short-axis cine in a folder of its own."
+    is_one = bool(own) or int(tag("NumberOfFrames", default=1)) == 1
+    if not is_one or not tag("ImagePositionPatient") or tag("SamplesPerPixel", default=1) > 1:
+        return None
+    spacing = np.array(tag("PixelSpacing", "NominalScannedPixelSpacing"), float).reshape(2, 1)
+    axes = np.array(tag("ImageOrientationPatient"), float).reshape(2, 3) * spacing[::-1]
+    position = np.array(tag("ImagePositionPatient"), float).reshape(3)
+    time = tag("NominalCardiacTriggerDelayTime", "TriggerTime")
+    if not (np.isfinite([*position, *axes.flat, float(time or 0)]).all() and np.cross(*axes).any()):
+        raise ValueError
+    sop, series, study = (str(tags.get(f"{n}InstanceUID", "")) for n in ("SOP", "Series", "Study"))
+    return _Plane(
+        *(path, number, sop, series, study),
+        shape=(int(tags.Columns), int(tags.Rows)),
+        axes=axes,
+        position=position,
+        time=None if time is None else float(time),
+        phases=int(tag("CardiacNumberOfImages", default=0)),
+        scale=(float(tag("RescaleSlope") or 1), float(tag("RescaleIntercept", default=0))),
     )
 
 
-def _by_slice(files: list[_File]) -> list[list[_File]]:
+def _mixed(one: _Plane, other: _Plane, difference: str) -> InputError:
+    names = f"{one.path.name} and {other.path.name}"
+    return InputError(f"It mixes several series: {names} {difference}. Give each its own folder.")
+
+
+def _main_series(planes: list[_Plane]) -> list[_Plane]:
+    """Without scouts, single slices in other planes, and lone images of other series."""
+    if max((sizes := Counter(plane.series for plane in planes)).values()) > 1:
+        planes = [plane for plane in planes if sizes[plane.series] > 1]
+    stacks: list[list[_Plane]] = []
+    for plane in planes:
+        alike = (s for s in stacks if (s[0].study, s[0].shape) == (plane.study, plane.shape))
+        if stack := next((s for s in alike if np.abs(s[0].axes - plane.axes).max() < 5e-3), None):
+            stack.append(plane)
+        else:
+            stacks.append([plane])
+    depths = [len({tuple(plane.position.round(3)) for plane in stack}) for stack in stacks]
+    main = stacks[int(np.argmax(depths))]
+    for stack, depth in zip(stacks, depths, strict=True):
+        if stack is not main and (depth > _SCOUT or 2 * len(stack) > len(main)):
+            raise _mixed(main[0], stack[0], "differ in study, size or orientation")
+    return main
+
+
+def _by_slice(planes: list[_Plane]) -> list[list[_Plane]]:
     """In the order of position, and within a slice in the order of time."""
-    first = files[0]
-    for file in files:
-        if file.study != first.study:
-            raise _mixed(first, file, "belong to different studies")
-        if file.shape != first.shape or not np.allclose(file.axes, first.axes, 0, 5e-3):
-            raise _mixed(first, file, "differ in size or orientation")
-    normal = np.cross(*first.axes)
-    heights = np.array([file.position for file in files]) @ normal / np.linalg.norm(normal)
+    normal = np.cross(*planes[0].axes)
+    heights = np.dot([plane.position for plane in planes], normal) / np.linalg.norm(normal) ** 1.5
     order = np.argsort(heights, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(heights[order]) > _SAME_PLACE) + 1)
-    slices = [sorted((files[i] for i in group), key=lambda file: file.time) for group in groups]
+    slices = [sorted((planes[i] for i in group), key=lambda p: p.time or 0) for group in groups]
     # Some scanners save the one or two slices of each breath-hold as a series of their own.
-    each_its_own = max(Counter(part[0].series for part in slices).values()) <= min(
-        2, len(slices) - 2
-    )
+    each_its_own = max(Counter(part[0].series for part in slices).values()) <= 2
     for part in slices:
-        expected = part[0] if each_its_own else first
-        for file in part:
-            if file.series != expected.series:
-                raise _mixed(expected, file, "have different series identifiers")
+        expected = part[0] if each_its_own else planes[0]
+        for plane in part:
+            if plane.series != expected.series:
+                raise _mixed(expected, plane, "have different series identifiers")
         for earlier, later in itertools.pairwise(part):
-            if earlier.time == later.time:
+            if (earlier.time or 0) == (later.time or 0):
                 raise _mixed(earlier, later, "show the same slice at the same time")
     return slices
 
 
-def _check_phases(slices: list[list[_File]]) -> None:
+def _check_phases(slices: list[list[_Plane]]) -> None:
     most = max(map(len, slices))
     expected = max(most, slices[0][0].phases) if most > 1 else most
     for number, part in enumerate(slices, 1):
         where = f"slice {number} of {len(slices)}"
-        intervals = np.diff([file.time for file in part])
+        intervals = np.diff([plane.time or 0 for plane in part])
         if len(intervals) > 2 and intervals.max() > _GAP * np.median(intervals):
             before, after = part[intervals.argmax()], part[intervals.argmax() + 1]
             raise InputError(
@@ -184,11 +181,9 @@ def _check_phases(slices: list[list[_File]]) -> None:
             )
 
 
-def _affine(slices: list[list[_File]]) -> np.ndarray:
-    if len(slices) == 1:
-        raise InputError("It holds a single slice, where a stack of short-axis slices is needed.")
-    positions = np.array([part[0].position for part in slices])
-    step = (positions[-1] - positions[0]) / (len(slices) - 1)
+def _affine(slices: list[list[_Plane]]) -> np.ndarray:
+    positions, axes = np.array([part[0].position for part in slices]), slices[0][0].axes
+    step = np.diff(positions, axis=0).mean(axis=0) if len(slices) > 1 else np.cross(*axes)
     misses = positions - positions[0] - np.outer(np.arange(len(slices)), step)
     if np.linalg.norm(misses, axis=1).max() > 0.1 * np.linalg.norm(step):
         distances = np.linalg.norm(np.diff(positions, axis=0), axis=1)
@@ -197,5 +192,42 @@ def _affine(slices: list[list[_File]]) -> np.ndarray:
             f"Its slices are not evenly spaced. One may be missing between {before} and {after}, "
             f"which are {distances.max():.3g} mm apart, where others are {distances.min():.3g} mm."
         )
-    to_ras = np.transpose([*slices[0][0].axes, step, positions[0]]) * [[-1], [-1], [1]]
-    return np.vstack([to_ras, [0, 0, 0, 1]])
+    return LPS @ np.vstack([np.transpose([*axes, step, positions[0]]), [0, 0, 0, 1]])
+
+
+def _load(slices: list[list[_Plane]], shape: tuple[int, ...]) -> np.ndarray:
+    planes = [plane for phase in zip(*slices, strict=True) for plane in phase]
+    files, scaled = {}, []
+    for plane in planes:
+        try:
+            with decoding():
+                if plane.path not in files:
+                    files[plane.path] = _read_pixels(_parse(plane.path))
+                pixels, (slope, intercept) = (
+                    files[plane.path][plane.frame],
+                    np.array(plane.scale, "f"),
+                )
+                scaled.append(pixels if plane.scale == (1, 0) else pixels * slope + intercept)
+        except InputError as error:
+            raise InputError(f"The pixels of {plane.path.name} cannot be read. {error}") from error
+    return np.reshape(scaled, shape[::-1]).T
+
+
+def _read_pixels(data: Any) -> np.ndarray:
+    """pydicom has no plugin for imagecodecs, which decodes all kinds of JPEG."""
+    import imagecodecs
+    from pydicom import encaps, uid
+
+    syntax, count = (meta := data.file_meta).TransferSyntaxUID, int(data.get("NumberOfFrames") or 1)
+    if syntax in (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes):
+        is_ls = syntax in uid.JPEGLSTransferSyntaxes
+        decode = imagecodecs.jpegls_decode if is_ls else imagecodecs.jpeg8_decode
+        stored = np.empty((count, data.Rows, data.Columns), f"<u{data.BitsAllocated // 8}")
+        streams = encaps.generate_frames(data.PixelData, number_of_frames=count)
+        for stream, frame in zip(streams, stored, strict=True):
+            decode(stream, out=frame)
+        data.PixelData, meta.TransferSyntaxUID = stored.tobytes(), uid.ExplicitVRLittleEndian
+    elif syntax.is_compressed and syntax not in (uid.RLELossless, *uid.JPEG2000TransferSyntaxes):
+        raise InputError(f"They are compressed as {syntax.name}, which is not read.")
+    pixels = data.pixel_array.reshape(-1, data.Rows, data.Columns)
+    return -pixels.astype("f") if data.PhotometricInterpretation == "MONOCHROME1" else pixels

@@ -1,4 +1,4 @@
-"""What all readers and writers share: failures that name the file, atomic writing, and silence."""
+"""What all readers and writers share: failures that name the file, and atomic writing."""
 
 import contextlib
 import io
@@ -11,6 +11,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
+import ftfy
+import numpy as np
+
 from difphys._errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -19,13 +22,14 @@ PathLike = str | os.PathLike[str]
 MAX_DEFLATE_RATIO = 1032
 
 _MAX_MESSAGE = 480  # characters
+_DECODERS = ("tifffile", "imagecodecs", "roifile", "czifile", "liffile", "oiffile", "pydicom")
 
 
 class BoundedReader(io.BufferedReader):
     """Python allocates all that a read asks for, and a damaged length may ask for gigabytes."""
 
-    def __init__(self, path: PathLike, raw: type[io.FileIO] = io.FileIO):
-        super().__init__(raw(os.fspath(path)))
+    def __init__(self, path: PathLike):
+        super().__init__(io.FileIO(os.fspath(path)))
         self._size = os.fstat(self.fileno()).st_size
 
     def read(self, size: int | None = -1, /) -> bytes:
@@ -61,6 +65,19 @@ def as_paths(source: PathLike | Sequence[PathLike]) -> list[Path]:
     return [Path(source)] if isinstance(source, str | os.PathLike) else list(map(Path, source))
 
 
+def as_text(content: bytes) -> str:
+    return ftfy.guess_bytes(content)[0].removeprefix("\ufeff")
+
+
+def positions(tags: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each of the `wanted` stands among the `tags`, a file's numbers for its nodes."""
+    order = np.argsort(tags, kind="stable")
+    found = order[np.searchsorted(tags, wanted, sorter=order).clip(max=len(tags) - 1)]
+    if (tags[found] != wanted).any():
+        raise damaged("it refers to a node or a cell that it does not list")
+    return found
+
+
 def system_failure(error: OSError, action: str) -> str:
     return f"It cannot be {action}: {str(error.strerror or error).lower()}."
 
@@ -77,18 +94,12 @@ def check_input_file(path: Path, max_bytes: float = math.inf) -> None:
     """Refuse anything but a regular file with content of a bearable size."""
     if not path.exists():
         raise InputError("The file does not exist.")
-    if path.is_dir():
-        raise InputError("This is a folder, not a file.")
     if not path.is_file():
-        raise InputError("This is not a regular file.")
-    size = path.stat().st_size
-    if size == 0:
+        raise InputError(f"This is {'a folder, not a' if path.is_dir() else 'no regular'} file.")
+    if (size := path.stat().st_size) == 0:
         raise InputError("The file is empty.")
     if size > max_bytes:
-        raise InputError(
-            f"The file is too large: {size / 1e6:,.0f} MB, "
-            f"with a limit of {max_bytes / 1e6:,.0f} MB."
-        )
+        raise InputError(f"It has {size / 1e6:,.0f} MB, past a limit of {max_bytes / 1e6:,.0f} MB.")
 
 
 def check_output_file(path: Path, overwrite: bool) -> None:
@@ -120,18 +131,6 @@ def atomic(path: Path, overwrite: bool) -> Iterator[BinaryIO]:
 
 
 @contextlib.contextmanager
-def silenced() -> Iterator[io.StringIO]:
-    """Collect what another library prints, and drop its warnings."""
-    printed = io.StringIO()
-    with (
-        contextlib.redirect_stdout(printed),
-        contextlib.redirect_stderr(printed),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        yield printed
-
-
-@contextlib.contextmanager
 def decoding() -> Iterator[None]:
     """Turn whatever a decoder raises or logs as an error into one `InputError`."""
     errors = []
@@ -141,16 +140,15 @@ def decoding() -> Iterator[None]:
             errors.append(record.getMessage())
         return False
 
-    loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs", "roifile")]
+    loggers = list(map(logging.getLogger, _DECODERS))
     for logger in loggers:
         logger.addFilter(intercept)
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (InputError, MemoryError):
+    except (InputError, MemoryError, PermissionError):
         raise
-    except Exception as error:
-        # The decoders have no common exception: damaged input raises a dozen kinds.
+    except Exception as error:  # damaged input raises a dozen kinds
         raise damaged(error) from error
     finally:
         for logger in loggers:

@@ -1,9 +1,9 @@
 """Which files make a series, in what order, and the times that their names give."""
 
-import datetime
 import re
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from datetime import date
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.io._calibration import SECONDS
-from difphys.io._stacks import TIFF
+from difphys.io._tiff import TIFF
 
 DAY = 86400
 
@@ -139,21 +139,36 @@ def _timed(names: list[str]) -> dict[str, _Stamp]:
     """The stamps of the largest family whose names hold different times. A name may hold several,
     such as its exposure, so each place in it is tried."""
     best: dict[str, _Stamp] = {}
-    readers: tuple[Callable[[str], list[_Stamp]], ...] = (_clock_times, _durations)
-    for reader in readers:
+    for reader, is_index in ((_clock_times, _is_counter), (_durations, _is_labeled_index)):
         stamps = {name: reader(name) for name in names}
         for place in range(1, max(map(len, stamps.values()), default=0) + 1):
             chosen = {name: found[-place] for name, found in stamps.items() if len(found) >= place}
             family = _largest([(_family(stamp.rest), name) for name, stamp in chosen.items()])
             different = len({chosen[name].text for name in family})
-            if different >= 2 and 2 * different > len(family) > len(best):
+            texts = [chosen[name].text for name in family]
+            if 2 * different > len(family) > len(best) and different > 1 and not is_index(texts):
                 best = {name: chosen[name] for name in family}
-    return best if 2 * len(best) >= len(_largest_plain(names, best)) else {}
+    plain = Counter(_family(name) for name in names if name not in best)
+    return best if 2 * len(best) >= max(plain.values(), default=0) else {}
 
 
-def _largest_plain(names: list[str], timed: dict[str, _Stamp]) -> list[str]:
-    families = [_family(name) for name in names if name not in timed]
-    return max(([f] * families.count(f) for f in set(families)), key=len, default=[])
+def _counts_up(numbers: list[str]) -> bool:
+    steps = np.diff(np.unique(np.array(numbers, float)))
+    return len(steps) == 0 or np.median(steps) == 1
+
+
+def _is_counter(texts: list[str]) -> bool:
+    """Six digits that start with zeros, or fields whose last one counts from 0 or 1."""
+    numbers = [re.sub(r"\D", "", text) for text in texts]
+    padded = all(re.search(r"(?<!\d)00\d{4}$", text) for text in texts)
+    return padded or (_counts_up(numbers) and int(min(numbers)[-2:]) <= 1)
+
+
+def _is_labeled_index(texts: list[str]) -> bool:
+    """A count that only a label like `_s`, `m01` or `_MIN` makes look like an amount."""
+    apart = all(re.fullmatch(r"\d+([ _][a-z]+|m\d\d)", text) for text in texts)
+    doubtful = any(re.fullmatch(r"\d+(_[hms]|m\d\d)|0\d+[ _].*", text) for text in texts)
+    return apart and doubtful and _counts_up([re.split(r"\D", text)[0] for text in texts])
 
 
 def _clock_times(name: str) -> list[_Stamp]:
@@ -171,12 +186,10 @@ def _clock(match: re.Match[str]) -> float | None:
         return None
     if match["half"]:
         hours = hours % 12 + 12 * (match["half"] == "pm")
-    day = 0
-    if match["date"]:
-        try:
-            day = datetime.date.fromisoformat(re.sub(r"\D", "", match["date"])).toordinal()
-        except ValueError:
-            return None
+    try:
+        day = date.fromisoformat(re.sub(r"\D", "", match["date"] or "20000101")).toordinal()
+    except ValueError:
+        return None
     fraction = float(f"0.{match['part'][1:]}") if match["part"] else 0
     return (day % 50_000) * DAY + 3600 * hours + 60 * minutes + seconds + fraction
 
@@ -195,8 +208,14 @@ def _durations(name: str) -> list[_Stamp]:
     for run in runs:
         start, end = run[0].start(), run[-1].end()
         seconds = sum(float(re.sub("[,p]", ".", m[1])) * SECONDS[m[2]] for m in run)
-        if SECONDS[run[-1][2]] == 60 and (bare := re.match(r"[0-5]\d$", name[end:])):
+        if (
+            run[-1][0].isalnum()
+            and SECONDS[run[-1][2]] == 60
+            and (bare := re.match(r"[0-5]\d$", name[end:]))
+        ):
             seconds, end = seconds + int(bare[0]), len(name)  # as in 1m30
+        if name[end : end + 1].isdigit():
+            continue  # the letter starts a label, as in _s1 or _H2B
         if name[:start].endswith(("/-", "_-", " -", "=-", "/t-")):
             seconds, start = -seconds, start - 1
         stamps.append(_Stamp(seconds, name[:start] + "@" + name[end:], name[start:end]))
@@ -206,9 +225,7 @@ def _durations(name: str) -> list[_Stamp]:
 def _in_time(stamps: dict[str, _Stamp], paths: dict[str, Path]) -> tuple[list[str], np.ndarray]:
     for name, stamp in stamps.items():
         if stamp.seconds is None:
-            raise InputError(
-                f"The name of {paths[name].name} holds an impossible clock time, {stamp.text}."
-            )
+            raise InputError(f"{paths[name].name} holds an impossible clock time, {stamp.text}.")
     names = sorted(stamps, key=lambda name: (stamps[name].seconds, _natural(name)))
     times = np.array([stamps[name].seconds for name in names], float)
     if all(stamp.cyclic for stamp in stamps.values()):

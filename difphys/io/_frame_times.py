@@ -9,8 +9,8 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys.io._calibration import SECONDS
-from difphys.io._delimited import Row, Table, decode_text, is_number, split_rows, trimmed
-from difphys.io._files import PathLike, reading
+from difphys.io._delimited import Row, Table, is_number, is_total, read_text, split_rows, trimmed
+from difphys.io._files import PathLike, check_input_file, reading
 from difphys.io._frame_names import DAY
 
 _MAX_BYTES = 10_000_000
@@ -18,9 +18,10 @@ _MAX_NUMBER = 1e20  # above a date in microseconds, and far from overflow
 # A line break stands for a single column, in which a comma marks decimals.
 _DELIMITERS = ("\t", ";", "|", ",", "\n", " ")
 _TIME = re.compile(r"time|elapsed|delta|(?<![a-z])(t|zeit|temps|tempo|tiempo)(?![a-z])")
+_ODD = re.compile(r"milli|mi[ck]ro|nano|minut|stund|heure|(?<![a-z])(ns|d|days?)(?![a-z])")
 _COUNT = re.compile(r"(frame|index|slice|image)s?\b(?![ _]time$)")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")
-_WITH_UNIT = re.compile(r"(.*\d)\s*([a-zµμ]+)")
+_WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(SECONDS)})")
 
 
 def read_times(path: PathLike) -> np.ndarray:
@@ -30,10 +31,8 @@ def read_times(path: PathLike) -> np.ndarray:
     it is the one that is neither a count nor a name. Numbers without a unit are seconds.
     """
     with reading(path) as file:
-        if file.stat().st_size > _MAX_BYTES:
-            raise InputError("It is too large for a table of times.")
-        text = decode_text(file.read_bytes())
-        text = re.sub(r"""(?m)^[ \t,;|"`]+(?=\r|$)""", "", text)
+        check_input_file(file, _MAX_BYTES)
+        text = re.sub(r"""(?m)^[ \t,;|"`]+(?=\r|$)""", "", read_text(file))
         tables = {mark: table for mark in _DELIMITERS if (table := _table(text, mark))}
         if not tables:
             raise InputError("It holds no times; give one number of seconds on each line.")
@@ -44,9 +43,8 @@ def read_times(path: PathLike) -> np.ndarray:
 
 
 def _is_value(cell: str) -> bool:
-    unit = _WITH_UNIT.fullmatch(cell)
-    with_unit = unit and unit[2] in SECONDS and is_number(unit[1])
-    return bool(is_number(cell) or _CLOCK.fullmatch(cell) or with_unit)
+    number = match[1] if (match := _WITH_UNIT.fullmatch(cell)) else cell
+    return is_number(number) or bool(_CLOCK.fullmatch(cell))
 
 
 def _kinds(row: Row) -> tuple[bool, ...]:
@@ -56,7 +54,7 @@ def _kinds(row: Row) -> tuple[bool, ...]:
 def _table(text: str, delimiter: str) -> Table | None:
     """The rows below titles and header, if this delimiter gives values."""
     rows, failure = split_rows(text, "\x1f" if delimiter == "\n" else delimiter)
-    rows = [Row(line, trimmed(cells)) for line, cells in rows]
+    rows = [Row(r.line, trimmed(r.cells)) for r in rows if not (is_total(r) and any(_kinds(r)))]
     kinds = [() if row.cells[0].startswith("#") else _kinds(row) for row in rows]
     if failure or not any(map(any, kinds)):
         return None
@@ -70,13 +68,14 @@ def _table(text: str, delimiter: str) -> Table | None:
     first = above[-1] + 1 if above else first
     body = [row for row, kind in zip(rows[first:], kinds[first:], strict=True) if kind]
     header = rows[first - 1] if first else None
-    if header and header.cells[0] == "#" and delimiter == " ":
-        header = Row(header.line, header.cells[1:])
+    if header and delimiter == " ":  # neither a comment's mark nor a unit is a column
+        names = re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(header.cells).lstrip("# "))
+        header = Row(header.line, tuple(names))
     if len(body) == 1 and len(usual) > 2:
         line, cells = body[0]
         header = header if usual[0] else Row(line, cells[:1])
         body = [Row(line, (cell,)) for cell in cells[not usual[0] :]]
-    return Table(header, tuple(body), ";" if delimiter == "\n" else delimiter)
+    return Table(header, tuple(body), ";" if delimiter == "\n" else delimiter, tuple(rows[:first]))
 
 
 def _is_header(cells: tuple[str, ...], width: int) -> bool:
@@ -90,7 +89,9 @@ def _merit(table: Table) -> tuple[bool, int, int]:
     names = table.header.cells if table.header else ()
     # In `Time, s` and `time (s)`, the unit is no column.
     named = [name for name in names if name.lower().strip("()[]") not in SECONDS]
-    headed = 1 < len(named) == len(usual) and any(map(_names_time, named))
+    spare = len(named) - len(usual)  # empty columns at the end, which blanks cannot show
+    fits = spare == 0 or (spare > 0 and table.delimiter != " ")
+    headed = len(usual) > 1 and fits and any(map(_names_time, named))
     return headed, count * any(usual), -usual.count(False)
 
 
@@ -119,15 +120,18 @@ def _times(table: Table) -> np.ndarray:
     width = len(model.cells)
     for line, cells in table.rows:
         if len(cells) != width:
-            raise InputError(
-                f"Line {line}: {len(cells)} values, where line {model.line} has {width}."
-            )
+            raise InputError(f"Line {line}: {len(cells)} values, and {width} in line {model.line}.")
     names = table.header.cells if table.header else ()
-    names = (",".join(names),) if width == 1 else names if len(names) == width else ("",) * width
+    names = (",".join(names),) if width == 1 else names if len(names) >= width else ("",) * width
     column = _column(table, names)
     if _COUNT.match(names[column].lower()) and _counts(table, column):
         raise InputError("It numbers the frames, but has no times for them.")
-    times = _seconds(table, column, _unit(names[column]))
+    if (unit := _unit(names[column])) is None:
+        # The unit that another column's name gives is that column's own.
+        titles = table.titles[: len(table.titles) - bool(names[column])]
+        if stray := table._replace(titles=titles).stray_unit("|".join(SECONDS)):
+            unit = SECONDS[stray[1]]
+    times = _seconds(table, column, unit or 1.0)
     for (line, cells), step in zip(table.rows[1:], np.diff(times), strict=True):
         if step <= 0:
             raise InputError(f"Line {line}: the times must rise, but {cells[column]} does not.")
@@ -144,10 +148,7 @@ def _column(table: Table, names: Sequence[str]) -> int:
     if len(columns) > 1 and named:
         columns = [k for k in columns if _rises(table, k)] or columns[:1]
     if len(columns) != 1:
-        raise InputError(
-            f"Line {table.rows[0].line}: it is not clear which column holds the times; name one "
-            "column 'time'."
-        )
+        raise InputError("It is not clear which column holds the times; name one column 'time'.")
     return columns[0]
 
 
@@ -164,16 +165,14 @@ def _rises(table: Table, column: int) -> bool:
     return False
 
 
-def _unit(name: str) -> float:
-    """That of a column's name, such as `time (ms)` or `t_min`."""
-    words = re.findall(r"[a-zµμ]+", name.lower())
-    if not _names_time(name) or ":" in name:
-        return 1.0
-    if units := [SECONDS[word] for word in words if word in SECONDS]:
-        return units[-1]
-    if _TIME.fullmatch(words[0]) and (stated := re.search(r"[(\[](.+)[)\]]", name)):
-        raise InputError(f"The unit of time '{stated[1]}' is not known; use ms, s, min or h.")
-    return 1.0
+def _unit(name: str) -> float | None:
+    """That of a column's name, such as `time (ms)`, `TimeMs` or `t_min`."""
+    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?i:(?<=time)|h+:m+:s+\S*)", " ", name).lower()
+    stated = "".join(["", *re.findall(r"[(\[]([^)\]]*\w)|(?:/|\bin )(.+)", text)][-1]).strip()
+    units = {SECONDS[word] for word in re.findall(r"[a-zµμ]+", stated or text) if word in SECONDS}
+    if len(units) > 1 or re.search(r"\d", stated) or (not units and (stated or _ODD.search(text))):
+        raise InputError(f"The unit of time '{stated or name}' is not known; use ms, s, min or h.")
+    return units.pop() if units else None
 
 
 def _seconds(table: Table, column: int, unit: float) -> np.ndarray:
@@ -181,25 +180,17 @@ def _seconds(table: Table, column: int, unit: float) -> np.ndarray:
     if any(map(_CLOCK.fullmatch, cells)):
         times = np.array([_clock(row.line, row.cells[column]) for row in table.rows])
         return times + DAY * np.cumsum(np.diff(times, prepend=0) < -DAY / 2)
-    parts = [
-        (m[1], SECONDS[m[2]])
-        if (m := _WITH_UNIT.fullmatch(cell)) and m[2] in SECONDS
-        else (cell, unit)
-        for cell in cells
-    ]
+    parts = [m.groups() if (m := _WITH_UNIT.fullmatch(cell)) else (cell, "") for cell in cells]
     rows = tuple(Row(row.line, (part[0],)) for row, part in zip(table.rows, parts, strict=True))
     numbers = Table(None, rows, table.delimiter).numbers([0])[:, 0]
     if (too_large := np.abs(numbers) > _MAX_NUMBER).any():
         line, (text,) = rows[too_large.argmax()]
         raise InputError(f"Line {line}: {text} is too large for a time.")
-    return numbers * [part[1] for part in parts]
+    return numbers * [SECONDS.get(own, unit) for _, own in parts]
 
 
 def _clock(line: int, text: str) -> float:
-    match = _CLOCK.fullmatch(text)
-    hours, minutes, seconds = (
-        (float(x.replace(",", ".")) for x in match.groups()) if match else [99] * 3
-    )
-    if hours > 23 or minutes > 59 or seconds >= 60:
+    fields = [float(x.replace(",", ".")) for x in text.split(":")] if _CLOCK.fullmatch(text) else 99
+    if np.greater_equal(fields, (24, 60, 60)).any():
         raise InputError(f"Line {line}: {text!r} is an impossible clock time.")
-    return 3600 * hours + 60 * minutes + seconds
+    return np.dot(fields, (3600, 60, 1))

@@ -1,7 +1,6 @@
 """A series of nodal fields stored with their mesh."""
 
 import re
-from collections.abc import Iterable
 from itertools import pairwise
 from pathlib import Path
 
@@ -25,9 +24,6 @@ def read_frames(path: PathLike) -> tuple[Mesh, np.ndarray]:
 
     Returns:
         The mesh, and the frames in the order of their numbers: float64, (frames, nodes).
-
-    Raises:
-        InputError: For any file that cannot be used, with its name and the cause.
     """
     with blaming(path, "read"):
         source = load(Path(path))
@@ -36,33 +32,24 @@ def read_frames(path: PathLike) -> tuple[Mesh, np.ndarray]:
         return mesh, np.stack(frames)
 
 
-def _numbered(names: Iterable[str]) -> list[tuple[int, str]]:
-    matches = ((_FRAME.fullmatch(name.strip()), name) for name in names)
-    return sorted((int(match[1]), name) for match, name in matches if match)
-
-
 def _frame_names(source: meshio.Mesh) -> list[str]:
-    frames = _numbered(source.point_data)
-    names = [name for _, name in frames]
-    if on_cells := [name for _, name in _numbered(source.cell_data) if name not in names]:
-        raise InputError(
-            f"'{on_cells[0]}' is stored on the cells, but frames must be point arrays; "
-            "ParaView's filter Cell Data to Point Data converts them."
-        )
+    matches = ((_FRAME.fullmatch(name.strip()), name) for name in source.point_data)
+    frames = sorted((int(match[1]), name) for match, name in matches if match)
+    for name in source.cell_data:
+        if _FRAME.fullmatch(name.strip()) and name not in source.point_data:
+            raise InputError(
+                f"'{name}' is stored on the cells, but frames must be point arrays; "
+                "ParaView's filter Cell Data to Point Data converts them."
+            )
     if not frames:
         present = ", ".join(f"'{name}'" for name in source.point_data) or "none"
-        raise InputError(
-            "The file has no frames, which are point arrays named frame_00, frame_01, ... "
-            f"Its point arrays: {present}."
-        )
-    for (number, name), (next_number, next_name) in pairwise(frames):
+        raise InputError(f"It has no frames, named frame_00, ... Its point arrays: {present}.")
+    for (number, name), (next_number, other) in pairwise(frames):
         if next_number == number:
-            raise InputError(f"Frame {number} appears twice, as '{name}' and '{next_name}'.")
+            raise InputError(f"Frame {number} appears twice, as '{name}' and '{other}'.")
         if next_number > number + 1:
-            raise InputError(
-                f"Frame {number + 1} is missing: '{name}' is followed by '{next_name}'."
-            )
-    return names
+            raise InputError(f"Frame {number + 1} is missing: '{name}' is followed by '{other}'.")
+    return [name for _, name in frames]
 
 
 def _frame(name: str, values: np.ndarray) -> np.ndarray:

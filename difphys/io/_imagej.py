@@ -44,12 +44,5 @@ def write_imagej(
     with blaming(path, "written"), atomic(path, False) as stream, warnings.catch_warnings():
         # Past 4 GB the file has one header for all pages, which is how ImageJ writes it too.
         warnings.simplefilter("ignore")
-        tifffile.imwrite(
-            stream,
-            planes,
-            shape=shape,
-            dtype=np.float32,
-            imagej=True,
-            resolution=(1 / spacing[-1], 1 / spacing[-2]),
-            metadata=metadata,
-        )
+        options: Any = {"resolution": (1 / spacing[-1], 1 / spacing[-2]), "metadata": metadata}
+        tifffile.imwrite(stream, planes, shape=shape, dtype=np.float32, imagej=True, **options)

@@ -1,7 +1,8 @@
 """A `Mesh` with regions and named boundaries from the contents of a mesh file."""
 
+import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import meshio
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from difphys._errors import InputError
 from difphys.fem import Mesh
 from difphys.fem._elements import ELEMENTS
-from difphys.fem._topology import number_node_sets, outer_facets
+from difphys.fem._topology import outer_facets
 from difphys.fem._validation import checked_cells, checked_points, is_whole
 from difphys.io._files import PathLike, blaming
 from difphys.io._meshio import load
@@ -22,25 +23,17 @@ _LABEL_ARRAYS = (
 )
 # A coordinate is constant if it varies by less than this share of the mesh's extent.
 _CONSTANT = 1e-10
-
-
-class _Part(NamedTuple):
-    """All of a file's cells of one type."""
-
-    nodes: np.ndarray
-    labels: np.ndarray | None
-    sets: dict[str, np.ndarray]  # for each named set, whether each cell is in it
+# When Gmsh exports a mesh, it adds a set for each piece of the geometry.
+_AUTOMATIC = re.compile(r"(Line|Surface|Volume)\d+")
+_Arrays = dict[str, np.ndarray]
 
 
 def read_mesh(path: PathLike) -> Mesh:
-    """Read a mesh in any format that meshio knows, with its regions and named boundaries.
+    """Read VTK's polydata or any format that meshio knows, with regions, groups and boundaries.
 
     The cells of the highest dimension form the mesh, and the others its boundaries. Nodes in no
     cell are dropped, and so is a constant coordinate, such as z in a plane mesh. The limits are
     1,000 MB, 5 million nodes and 5 million cells.
-
-    Raises:
-        InputError: For any file that cannot be used, with its name and the cause.
     """
     with blaming(path, "read"):
         return convert(load(Path(path)))[0]
@@ -48,56 +41,59 @@ def read_mesh(path: PathLike) -> Mesh:
 
 def convert(source: meshio.Mesh) -> tuple[Mesh, np.ndarray]:
     """The mesh, and the number in the file of each of its nodes."""
-    parts = _parts(source)
-    dim = max(ELEMENTS[kind].dim for kind in parts)
-    body = {kind: part for kind, part in parts.items() if ELEMENTS[kind].dim == dim}
-    if "gmsh:physical" in source.cell_data:
-        body = {kind: _without_repeats(part) for kind, part in body.items()}
-    cells = checked_cells({k: p.nodes for k, p in body.items()}, len(source.points), 3, "cell")
+    nodes, numbers = _by_type(source)
+    dim = max(ELEMENTS[kind].dim for kind in nodes)
+    body = {kind: block for kind, block in nodes.items() if ELEMENTS[kind].dim == dim}
+    cells = checked_cells(body, len(source.points), 3, "cell")
     used = np.unique(np.concatenate(list(cells.values()), axis=None))
     renumbered = np.full(len(source.points), -1)
     renumbered[used] = np.arange(len(used))
+    labels, sets, boundaries = _label_array(source), _sets(source), {}
 
-    boundaries = {}
-    for name, blocks in _boundaries(source, parts, cells, dim).items():
+    lower: dict[str, dict[str, np.ndarray]] = {}
+    for kind in (kind for kind in nodes if kind not in body):
+        for name, members in _boundaries(source, kind, numbers[kind], labels, sets, dim).items():
+            lower.setdefault(name, {})[kind] = nodes[kind][members]
+    for name, blocks in (lower | _spanned(source, cells, lower)).items():
         blocks = checked_cells(blocks, len(source.points), dim - 1, "boundary cell")
         # Construction points and curves, such as a circle's center, are not part of the mesh.
         kept = {kind: renumbered[b][(renumbered[b] >= 0).all(axis=1)] for kind, b in blocks.items()}
         if any(map(len, kept.values())):
             boundaries[name] = kept
-    regions, names = _regions(source, list(body.values()), dim)
-    mesh = Mesh(
-        _without_constant_axes(checked_points(source.points[used]), dim),
-        {kind: renumbered[block] for kind, block in cells.items()},
-        regions,
-        region_names=names,
-        boundaries=boundaries,
-    )
+    inside = np.concatenate([numbers[kind] for kind in cells])
+    groups, names = _members(sets, inside), _label_names(source, dim)
+    regions, names = _regions(groups, len(inside)) if labels is None else (labels[inside], names)
+    points = _without_constant_axes(checked_points(source.points[used]), dim)
+    cells = {kind: renumbered[block] for kind, block in cells.items()}
+    mesh = Mesh(points, cells, regions, region_names=names, boundaries=boundaries, groups=groups)
     return mesh, used
 
 
-def _parts(source: meshio.Mesh) -> dict[str, _Part]:
-    blocks: dict[str, list[int]] = {}
-    for index, block in sorted(enumerate(source.cells), key=lambda item: -item[1].dim):
+def _by_type(source: meshio.Mesh) -> tuple[_Arrays, _Arrays]:
+    """The nodes of the cells of each type, and those cells' numbers in the whole file."""
+    ends = np.cumsum(list(map(len, source.cells)))
+    nodes, numbers = dict[str, list](), dict[str, list]()
+    for block, end in sorted(zip(source.cells, ends, strict=True), key=lambda item: -item[0].dim):
         if len(block):
-            blocks.setdefault(_element_type(block), []).append(index)
-    if set(blocks) <= {"vertex"}:
+            nodes.setdefault(kind := _element_type(block), []).append(block.data)
+            numbers.setdefault(kind, []).append(np.arange(end - len(block), end))
+    if set(nodes) <= {"vertex"}:
         raise InputError("The file holds no cells; it may be truncated, or be a point cloud.")
-    labels = _label_array(source)
-    sets = {name: s for name, s in source.cell_sets.items() if not name.startswith("gmsh:")}
+    return {k: np.vstack(nodes[k]) for k in nodes}, {k: np.hstack(numbers[k]) for k in nodes}
 
-    def members(cell_set: list, index: int) -> np.ndarray:
-        chosen = cell_set[index] if index < len(cell_set) else None
-        return np.isin(np.arange(len(source.cells[index])), [] if chosen is None else chosen)
 
+def _sets(source: meshio.Mesh) -> _Arrays:
+    starts = np.cumsum([0, *map(len, source.cells)])
     return {
-        kind: _Part(
-            np.concatenate([source.cells[i].data for i in indices]),
-            None if labels is None else np.concatenate([labels[i] for i in indices]),
-            {name: np.concatenate([members(s, i) for i in indices]) for name, s in sets.items()},
-        )
-        for kind, indices in blocks.items()
+        name: np.hstack([[], *(starts[k] + b for k, b in enumerate(blocks) if b is not None)])
+        for name, blocks in source.cell_sets.items()
+        if not name.startswith("gmsh:")
     }
+
+
+def _members(sets: _Arrays, numbers: np.ndarray) -> _Arrays:
+    found = {name: np.flatnonzero(np.isin(numbers, s.astype(int))) for name, s in sets.items()}
+    return {name: members for name, members in found.items() if len(members)}
 
 
 def _element_type(block: meshio.CellBlock) -> str:
@@ -114,8 +110,8 @@ def _element_type(block: meshio.CellBlock) -> str:
     return kind
 
 
-def _label_array(source: meshio.Mesh) -> list[np.ndarray] | None:
-    """For each block, the labels from the best array that has any."""
+def _label_array(source: meshio.Mesh) -> np.ndarray | None:
+    """The labels of all cells, from the best array that has any."""
     names = {name.lower(): name for name in sorted(source.cell_data)}
     for name in (names[key] for key in _LABEL_ARRAYS if key in names):
         arrays = source.cell_data[name]
@@ -123,21 +119,10 @@ def _label_array(source: meshio.Mesh) -> list[np.ndarray] | None:
         if all(a.size == len(a) and is_whole(a) for a in arrays):
             # Many formats always have a label, and fill in 0 or -1 where none was given.
             if explicit or any((a > 0).any() for a in arrays):
-                return [a.ravel().astype(np.int64) for a in arrays]
+                return np.concatenate(arrays, axis=None).astype(np.int64)
         elif explicit:
             raise InputError(f"The cell array '{name}' must hold one whole number for each cell.")
     return None
-
-
-def _without_repeats(part: _Part) -> _Part:
-    """Gmsh 2 lists a cell once for each of its groups; the smallest group says the most."""
-    if part.labels is None:
-        return part
-    _, group, sizes = np.unique(part.labels, return_inverse=True, return_counts=True)
-    order = np.argsort(sizes[group], kind="stable")
-    keep = np.sort(order[np.unique(number_node_sets(part.nodes[order]), return_index=True)[1]])
-    sets = {name: members[keep] for name, members in part.sets.items()}
-    return _Part(part.nodes[keep], part.labels[keep], sets)
 
 
 def _label_names(source: meshio.Mesh, dim: int) -> dict[int, str]:
@@ -147,50 +132,37 @@ def _label_names(source: meshio.Mesh, dim: int) -> dict[int, str]:
     return {int(pair[0]): name for name, pair in pairs.items() if pair[1] == dim}
 
 
-def _regions(
-    source: meshio.Mesh, body: list[_Part], dim: int
-) -> tuple[np.ndarray | None, dict[int, str]]:
-    if labels := [part.labels for part in body if part.labels is not None]:
-        return np.concatenate(labels), _label_names(source, dim)
-    sets = {name: np.concatenate([part.sets[name] for part in body]) for name in body[0].sets}
-    names = dict(enumerate((name for name, members in sets.items() if members.any()), start=1))
-    if not names:
-        return None, {}
-    regions = np.zeros(sum(len(part.nodes) for part in body), dtype=int)
+def _regions(groups: _Arrays, count: int) -> tuple[np.ndarray, dict[int, str]]:
+    names = dict(enumerate([n for n in groups if not _AUTOMATIC.fullmatch(n)] or groups, start=1))
+    regions = np.full(count, 0 if names else 1)
     # Where sets overlap the smaller one wins, so that a set of all cells hides no other.
-    for label in sorted(names, key=lambda label: -sets[names[label]].sum()):
-        regions[sets[names[label]]] = label
+    for label in sorted(names, key=lambda label: -len(groups[names[label]])):
+        regions[groups[names[label]]] = label
     return regions, names
 
 
 def _boundaries(
-    source: meshio.Mesh, parts: dict[str, _Part], cells: dict[str, np.ndarray], dim: int
-) -> dict[str, dict[str, np.ndarray]]:
-    boundaries: dict[str, dict[str, np.ndarray]] = {}
-    for kind, part in parts.items():
-        if ELEMENTS[kind].dim < dim:
-            for name, members in _groups(source, kind, part, dim).items():
-                boundaries.setdefault(name, {})[kind] = part.nodes[members]
-    node_sets = {name: s for name, s in source.point_sets.items() if name not in boundaries}
-    outer = outer_facets(cells) if node_sets else {}
-    for name, nodes in node_sets.items():
-        spanned = {kind: f.nodes[np.isin(f.nodes, nodes).all(axis=1)] for kind, f in outer.items()}
-        boundaries[name] = spanned | {"vertex": np.reshape(nodes, (-1, 1))}
-    return boundaries
-
-
-def _groups(source: meshio.Mesh, kind: str, part: _Part, dim: int) -> dict[str, np.ndarray]:
+    source: meshio.Mesh, kind: str, numbers: np.ndarray, labels: Any, sets: _Arrays, dim: int
+) -> _Arrays:
     """The cells of a lower dimension under each name; a label without one serves as its own."""
-    groups = {name: members for name, members in part.sets.items() if members.any()}
-    are_facets = ELEMENTS[kind].dim == dim - 1
-    if part.labels is None:
-        return groups or {"boundary" if are_facets else kind: np.ones(len(part.nodes), dtype=bool)}
+    groups, are_facets = _members(sets, numbers), ELEMENTS[kind].dim == dim - 1
+    if labels is None:
+        return groups or {"boundary" if are_facets else kind: np.arange(len(numbers))}
     names = _label_names(source, ELEMENTS[kind].dim)
-    for label in np.unique(part.labels):
-        # Each dimension counts its labels afresh.
+    for label in np.unique(labels[numbers]):  # each dimension counts its labels afresh
         name = names.get(label, str(label) if are_facets else f"{kind} {label}")
-        groups.setdefault(name, part.labels == label)
+        groups.setdefault(name, labels[numbers] == label)
     return groups
+
+
+def _spanned(source: meshio.Mesh, cells: _Arrays, taken: dict) -> dict[str, _Arrays]:
+    """Each set of nodes, with the outer facets that it spans."""
+    sets = {name: nodes for name, nodes in source.point_sets.items() if name not in taken}
+    outer, found = outer_facets(cells) if sets else {}, {}
+    for name, nodes in sets.items():
+        facets = {kind: f.nodes[np.isin(f.nodes, nodes).all(axis=1)] for kind, f in outer.items()}
+        found[name] = facets | {"vertex": np.reshape(nodes, (-1, 1))}
+    return found
 
 
 def _without_constant_axes(points: np.ndarray, cell_dim: int) -> np.ndarray:

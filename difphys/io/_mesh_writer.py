@@ -1,5 +1,7 @@
 """Meshes with fields, as files that ParaView opens."""
 
+import contextlib
+import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from difphys._errors import InputError
 from difphys.fem import Mesh
-from difphys.io._files import PathLike, blaming, silenced, staged
+from difphys.io._files import PathLike, blaming, staged
 
 # For each format the characters that meshio would write into a name unescaped.
 _FORBIDDEN = {"vtu": r'["<&\n]', "vtk": r"\s"}
@@ -32,9 +34,6 @@ def write_mesh(
         point_data: Arrays with one entry per node. Tensors are flattened row by row.
         cell_data: Arrays with one entry per cell, blocks concatenated.
         overwrite: Whether an existing file may be replaced.
-
-    Raises:
-        InputError: If the data do not fit the mesh, or the file exists or cannot be written.
     """
     target = Path(path)
     with blaming(path, "written"):
@@ -50,7 +49,7 @@ def write_mesh(
             _arrays(point_data or {}, mesh.num_nodes, "node", file_format),
             {name: np.split(values, starts) for name, values in on_cells.items()},
         )
-        with staged(target, overwrite) as partial, silenced():
+        with staged(target, overwrite) as partial, contextlib.redirect_stderr(io.StringIO()):
             meshio.write(partial, content, file_format)
 
 

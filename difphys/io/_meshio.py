@@ -1,104 +1,90 @@
-"""meshio's readers, kept from printing, exiting, hanging and returning half a file."""
+"""Everything in a mesh file, as meshio holds it. meshio also reads most of the formats."""
 
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
 import meshio
 
 from difphys._errors import InputError
-from difphys.io._files import check_input_file, silenced
+from difphys.io import _vtk
+from difphys.io._abaqus import read_abaqus
+from difphys.io._files import check_input_file, damaged, decoding
+from difphys.io._gmsh import read_gmsh
+from difphys.io._isolation import isolated
 from difphys.io._mesh_headers import MAX_BYTES, check_counts, inspect
-from difphys.io._meshio_guards import guarded
-from difphys.io._trial_read import HDF5_FORMATS, survives
 
-# These readers look at the extension themselves, and know it in lower case only.
+# meshio knows these extensions in lower case only; and takes those formats for strict UTF-8.
 _CASE_SENSITIVE = {"medit", "netgen", "tetgen", "ugrid"}
+_TEXT = {"avsucd", "nastran", "obj", "off", "tecplot"}
+_VTK_CELLS = {"2": "poly-vertex", "4": "poly-line", "6": "triangle strip", "11": "voxel"}
 
 
 def load(path: Path) -> meshio.Mesh:
-    """Everything in a mesh file, or an `InputError` with the cause."""
     check_input_file(path, MAX_BYTES)
-    file_format = _format_of(path)
-    if file_format not in _CASE_SENSITIVE or "".join(path.suffixes).islower():
-        return _load(path, file_format)
-    with tempfile.TemporaryDirectory() as folder:
-        for sibling in _parts(path, file_format):
-            shutil.copyfile(sibling, Path(folder, sibling.name.lower()))
-        return _load(Path(folder, path.name.lower()), file_format)
-
-
-def _parts(path: Path, file_format: str) -> list[Path]:
-    if file_format != "tetgen":
-        return [path]
-    return [p for p in path.parent.iterdir() if p.stem == path.stem and _is_tetgen(p)]
-
-
-def _is_tetgen(path: Path) -> bool:
-    return path.suffix.lower() in (".node", ".ele")
-
-
-def _format_of(path: Path) -> str:
-    known = {ext: names for ext, names in meshio.extension_to_filetypes.items() if ext != ".svg"}
-    for extension, names in known.items():
-        if path.name.lower().endswith(extension):
-            if extension != ".msh":
-                return names[0]
-            with path.open("rb") as file:
-                return "ansys" if file.read(256).lstrip().startswith(b"(") else "gmsh"
-    raise InputError(
-        f"The extension '{path.suffix}' is not that of a known mesh format: "
-        f"{' '.join(sorted(known))}."
-    )
-
-
-def _load(path: Path, file_format: str) -> meshio.Mesh:
-    if file_format == "tetgen":
-        for part in (path.with_suffix(".node"), path.with_suffix(".ele")):
-            if not part.is_file():
-                raise InputError(f"A TetGen mesh also needs its {part.suffix} file beside it.")
-    declared_nodes, declared_cells = inspect(path, file_format)
-    if file_format in HDF5_FORMATS and not survives(path, file_format):
-        raise _damaged(file_format, "the HDF5 library cannot get through it")
-    size = sum(part.stat().st_size for part in _parts(path, file_format))
-    with silenced() as printed, guarded(size, declared_nodes * (file_format == "vtk")):
-        try:
-            mesh = meshio.read(path, file_format)
-        except ImportError as error:
-            raise InputError(
-                f"The {file_format} format needs another package: pip install {error.name}."
-            ) from error
-        # Damaged input surfaces in meshio as nearly any exception, or as a call to sys.exit.
-        except (Exception, SystemExit) as error:
-            _check_complaints(printed.getvalue(), file_format)
-            detail = printed.getvalue().partition("\n")[0] if type(error) is SystemExit else error
-            raise _damaged(file_format, str(detail)) from error
-    _check_complaints(printed.getvalue(), file_format)
+    content = path.read_bytes()
+    file_format = _format_of(path, content)
+    nodes, cells = inspect(content, file_format)
+    with decoding():
+        if file_format == "abaqus":
+            mesh = read_abaqus(path)
+        elif file_format == "gmsh" and not re.search(rb"Format\s+4\.0", content[:999]):
+            mesh = read_gmsh(content)
+        elif file_format in ("vtk", "vtu"):
+            mesh = _read(path, _vtk.mended(content), file_format, nodes)
+            mesh = _vtk.with_cells(mesh) if _vtk.is_polydata(content) else mesh
+        else:
+            content = content.decode(errors="replace").encode() if file_format in _TEXT else b""
+            mesh = _read(path, content, file_format, nodes)
     if mesh.points.ndim != 2:
-        raise _damaged(file_format, "it has no nodes")
-    num_cells = sum(len(block) for block in mesh.cells)
-    check_counts(len(mesh.points), num_cells)
-    if num_cells < declared_cells:
+        raise damaged("it has no nodes")
+    check_counts(len(mesh.points), num_cells := sum(map(len, mesh.cells)))
+    if num_cells < cells:
         raise InputError(
-            f"Only {num_cells} of its {declared_cells} cells can be read; the file is truncated, "
+            f"Only {num_cells} of its {cells} cells can be read; the file is truncated, "
             "or in several pieces that must be merged first."
         )
     return mesh
 
 
-def _check_complaints(printed: str, file_format: str) -> None:
-    """Raise where meshio has only warned that it left something out."""
-    text = " ".join(re.sub(r"\x1b\[[\d;]*m", "", printed).split())
-    if skipped := re.search(r"cannot handle \(type (\d+)\)", text):
-        names = {"2": "poly-vertex", "4": "poly-line", "6": "triangle strip", "11": "voxel"}
-        name = names.get(skipped[1], "VTK cell")
+def _format_of(path: Path, content: bytes) -> str:
+    known = {ext: names[0] for ext, names in meshio.extension_to_filetypes.items() if ext != ".svg"}
+    known |= {".vtp": "vtu", ".msh": "ansys" if content[:256].lstrip()[:1] == b"(" else "gmsh"}
+    for extension, name in known.items():
+        if path.name.lower().endswith(extension):
+            return name
+    raise InputError(
+        f"The extension '{path.suffix}' is not that of a mesh format that is read: "
+        f"{' '.join(sorted(known))}."
+    )
+
+
+def _read(path: Path, content: bytes, file_format: str, implied: int) -> meshio.Mesh:
+    """`content`, if any, stands in for the file's. `implied` counts what the file need not list."""
+    parts = {
+        p.name.lower(): p for p in path.parent.iterdir() if p.stem == path.stem and p.is_file()
+    }
+    size = sum(part.stat().st_size for part in parts.values()) + 20 * implied
+    names = [path.name.lower()]
+    if file_format == "tetgen":
+        names = [f"{path.stem.lower()}.{suffix}" for suffix in ("node", "ele")]
+        if not set(names) <= set(parts):
+            raise InputError("A TetGen mesh needs both its .node and its .ele file.")
+    with tempfile.TemporaryDirectory() as folder:
+        if content or file_format in _CASE_SENSITIVE:
+            for name in names:
+                Path(folder, name).write_bytes(content or parts.get(name, path).read_bytes())
+            path = Path(folder, names[0])
+        found, printed = isolated("meshio", path, file_format, size)
+    # meshio only warns of what it leaves out.
+    if skipped := re.search(r"cannot handle \(type (\d+)\)", printed):
+        name = _VTK_CELLS.get(skipped[1], "VTK cell")
         raise InputError(f"The element '{name}' (VTK type {skipped[1]}) is not supported.")
-    if damage := re.search(r"\$\w* not closed|VTU file corrupt\. [^.]*", text):
-        raise _damaged(file_format, damage[0])
-
-
-def _damaged(file_format: str, detail: str) -> InputError:
-    detail = "".join(filter(str.isprintable, " ".join(detail.split())))[:160].rstrip(".")
-    cause = f" ({detail})" if detail else ""
-    return InputError(f"The file is truncated, damaged or not in the {file_format} format{cause}.")
+    if found is None or re.search(r"\$\w* not closed|VTU file corrupt", printed):
+        raise InputError(
+            f"meshio cannot read it as {file_format} ({printed.splitlines()[0][:160].rstrip('.')})."
+            " It is truncated, or uses a part of the format that meshio lacks; then save it as VTU."
+        )
+    if name := found.get("missing"):
+        raise InputError(f"The {file_format} format needs another package: pip install {name}.")
+    return meshio.Mesh(cells=list(map(tuple, found.pop("cells"))), **found)

@@ -1,14 +1,15 @@
 """2D pictures as gray images: PNG, JPEG, WebP and TIFF."""
 
-import io
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
 from difphys._errors import InputError
 from difphys.grid._image import Image
-from difphys.io._decoders import Decoded, decode
-from difphys.io._files import PathLike, decoding, reading
+from difphys.io._decoders import read_stack
+from difphys.io._files import PathLike, blaming
+from difphys.io._stacks import Stack
 
 EXTENSIONS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -17,7 +18,7 @@ _LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)
 
 def read_picture(path: PathLike, *, contrast: bool = False) -> Image:
     """A picture in any of the four formats, whatever its name. See `gray_image`."""
-    with reading(path) as file:
+    with blaming(path, "read") as file:
         return gray_image(file, labels=False, contrast=contrast)
 
 
@@ -26,28 +27,27 @@ def gray_image(path: Path, labels: bool, contrast: bool = False) -> Image:
 
     What is transparent becomes black, or with `contrast` white if the rest is dark.
     """
-    with decoding():
-        decoded = decode(path, labels)
-        gray, notes = _to_gray(decoded, labels, contrast)
+    decoded = read_stack(path, labels=labels, single=True)
+    gray, notes = _to_gray(decoded, labels, contrast)
     if decoded.orientation in range(2, 9):
-        gray = _upright(gray, decoded.orientation)
+        # 1 to 4 are mirrorings, and 5 to 8 the same after a transpose.
+        mirrored = ((), (1,), (0, 1), (0,))[(decoded.orientation - 1) % 4]
+        gray = np.flip(gray.T if decoded.orientation > 4 else gray, mirrored)
         notes.append("The picture was turned as its orientation tag asks.")
     return Image(gray.T, np.diag([-1.0, -1.0, 1.0]), tuple(notes))
 
 
-def encode_picture(data: np.ndarray, extension: str) -> bytes:
-    """The content of a gray picture file. Values are never rescaled, rounded or clipped."""
+def write_picture(stream: BinaryIO, data: np.ndarray, extension: str) -> None:
+    """Values are never rescaled, rounded or clipped."""
+    import PIL.Image
+    import tifffile
+
     if data.ndim != 2:
         raise InputError(f"A {extension} file cannot hold a 3D image; write .nii.gz instead.")
     rows = np.ascontiguousarray(data.T, np.uint8 if data.dtype == bool else None)
-    buffer = io.BytesIO()
     if extension in (".tif", ".tiff"):
-        import tifffile
-
-        tifffile.imwrite(buffer, rows, photometric="minisblack", metadata=None)
-        return buffer.getvalue()
-    import PIL.Image
-
+        tifffile.imwrite(stream, rows, photometric="minisblack", metadata=None)
+        return
     name, limit = ("PNG", 65535) if extension == ".png" else ("JPEG", 255)
     low, high = float(rows.min()), float(rows.max())
     if not (low >= 0 and high <= limit and np.array_equal(rows, np.rint(rows))):
@@ -58,32 +58,24 @@ def encode_picture(data: np.ndarray, extension: str) -> bytes:
     if name == "JPEG" and max(rows.shape) > 65500:
         raise InputError("JPEG holds at most 65,500 pixels along a side; write .png instead.")
     wide = high > 255 or (name == "PNG" and rows.dtype == np.uint16)
-    PIL.Image.fromarray(rows.astype(np.uint16 if wide else np.uint8)).save(buffer, name, quality=95)
-    return buffer.getvalue()
+    PIL.Image.fromarray(rows.astype(np.uint16 if wide else np.uint8)).save(stream, name, quality=95)
 
 
-def _to_gray(decoded: Decoded, labels: bool, contrast: bool) -> tuple[np.ndarray, list[str]]:
-    samples, notes = decoded.samples, []
-    if decoded.palette is not None and not labels:
-        samples = decoded.palette[samples[..., 0]]
-    gray = samples[..., 0].astype(np.uint8 if samples.dtype == bool else samples.dtype)
+def _to_gray(decoded: Stack, labels: bool, contrast: bool) -> tuple[np.ndarray, list[str]]:
+    if decoded.axes.replace("S", "") != "YX":
+        raise InputError("It is a stack of pictures; save one, or a volume as NIfTI.")
+    stored, notes = np.atleast_3d(decoded.data), list(decoded.notes)
+    stored = np.moveaxis(stored, 0, -1) if decoded.axes[0] == "S" else stored
+    samples, gray = stored[..., : 3 if stored.shape[-1] > 2 else 1], stored[..., 0]
+    white = np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else 1
     if samples.shape[-1] == 3 and (samples != samples[..., :1]).any():
         if labels:
-            raise InputError(
-                "It is in colour, not a label map; save labels as gray or with a palette."
-            )
+            raise InputError("It is in colour, not a label map; save it gray or with a palette.")
         gray = samples @ _LUMINANCE
         notes.append("Colours were converted to luminance.")
-    if decoded.opacity is not None and not labels and (decoded.opacity < 1).any():
-        opacity = decoded.opacity
-        white = np.iinfo(samples.dtype).max if samples.dtype.kind in "iu" else 1
+    if decoded.alpha and not labels and (stored[..., -1] < white).any():
+        opacity = stored[..., -1] / np.float32(white)
         is_dark = contrast and np.sum(gray * opacity) < white / 2 * opacity.sum()
         gray = gray * opacity + is_dark * white * (1 - opacity)
         notes.append(f"Transparent pixels were blended with {'white' if is_dark else 'black'}.")
     return gray, notes
-
-
-def _upright(rows: np.ndarray, orientation: int) -> np.ndarray:
-    """Undo an EXIF orientation: 1 to 4 are mirrorings, and 5 to 8 the same after a transpose."""
-    turned = rows.T if orientation > 4 else rows
-    return np.flip(turned, ((), (1,), (0, 1), (0,))[(orientation - 1) % 4])

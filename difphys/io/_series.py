@@ -1,30 +1,23 @@
 """A time series of microscope images, from one file, a folder or a list of files."""
 
-import dataclasses
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from difphys._errors import InputError
 from difphys.io._calibration import Calibration
+from difphys.io._decoders import EXTENSIONS, read_stack
 from difphys.io._files import PathLike, as_paths, blaming, format_shape, reading
 from difphys.io._frame_names import Listing, list_series
-from difphys.io._stacks import (
-    EXTENSIONS,
-    VENDORS,
-    Channel,
-    Stack,
-    channel_index,
-    check_size,
-    one_channel,
-    read_stack,
-)
+from difphys.io._results import without_results
+from difphys.io._stacks import Channel, Stack, channel_index, check_size, one_channel
 
 GAP = "the numbers in the names are uneven"
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class Series:
     """What `read_series` found. None stands for what the files do not say.
 
@@ -38,17 +31,19 @@ class Series:
         files: those of the frames, in order.
         prebleach: the files beside them with names like `prebleach`.
         others: the further images beside them, which are left out.
+        notes: what the reader decided.
     """
 
-    frames: np.ndarray = dataclasses.field(repr=False)
+    frames: np.ndarray = field(repr=False)
     times: np.ndarray | None
     time_source: str
     pixel_size: tuple[float, float] | None
     z_step: float | None
     saturation: float | None
-    files: tuple[Path, ...] = dataclasses.field(repr=False)
+    files: tuple[Path, ...] = field(repr=False)
     prebleach: tuple[Path, ...] = ()
     others: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def read_series(
@@ -57,35 +52,37 @@ def read_series(
     channel: Channel = None,
     slices: bool = False,
     exclude: Iterable[PathLike] = (),
+    series: str = "",
+    compare_times: bool = True,
 ) -> Series:
-    """Read a TIFF stack or a Nikon file, or a folder or list of TIFF, PNG or JPEG frames.
+    """Read a TIFF stack, a microscope's own file, or a folder or list of frames.
 
     Args:
         source: the file, folder or files.
         channel: its name, or its number from 1. It is needed if there are several.
         slices: whether an axis that the file does not name, beside time, is z.
-        exclude: files that are no frames.
-
-    Raises:
-        InputError: For anything that cannot be used, with the file's name and the cause.
+        exclude: files that are no frames. Nor are those of a result, unless one is given alone.
+        series: the number or name of one in a Leica file; or several, with commas, to be joined.
+        compare_times: whether to refuse names and metadata that give different times.
     """
     given = as_paths(source)
     is_folder = len(given) == 1 and given[0].is_dir()
     skipped = {Path(path).resolve() for path in exclude}
     if len(given) == 1 and not is_folder:
-        return _from_stack(given[0], channel, slices)
+        return _from_stack(given[0], channel, slices, series)
     with blaming(given[0] if is_folder else given[0].parent if given else "", "read"):
-        files = _images(sorted(given[0].iterdir()) if is_folder else given, not is_folder)
-        files = [path for path in files if path.resolve() not in skipped]
+        if missing := [path.name for path in given if not path.exists()]:
+            raise InputError(f"The file {missing[0]} does not exist.")
+        files = without_results(sorted(given[0].iterdir()) if is_folder else given)
+        files = [path for path in files if _is_image(path) and path.resolve() not in skipped]
         if not files:
             raise InputError("The folder holds no TIFF, PNG or JPEG images.")
         listing = list_series(files, keep_order=not is_folder)
     if stack := _only_stack(listing, files):
         before = tuple(path for path in _flat(listing.prebleach) if path != stack)
         others = tuple(path for path in files if path != stack and path not in before)
-        series = _from_stack(stack, channel, slices)
-        return dataclasses.replace(series, prebleach=before, others=others)
-    return _from_frames(listing, channel, slices)
+        return replace(_from_stack(stack, channel, slices, series), prebleach=before, others=others)
+    return _from_frames(listing, channel, slices, compare_times)
 
 
 def read_like(
@@ -101,9 +98,7 @@ def read_like(
             images.append(data.reshape(-1, *shape[-2:]))
     planes = np.concatenate(images)
     if planes.size % np.prod(shape):
-        raise InputError(
-            f"{paths[0]}: It has {len(planes)} slices, but the frames have {shape[0]}."
-        )
+        raise InputError(f"{paths[0]}: It has {len(planes)} slices, and the frames {shape[0]}.")
     return planes.reshape(-1, *shape)
 
 
@@ -114,14 +109,9 @@ def _mismatch(shape: tuple[int, ...], whose: str, other: tuple[int, ...]) -> Inp
     )
 
 
-def _images(paths: list[Path], named: bool) -> list[Path]:
-    """Hidden files, such as the `._` twins that macOS leaves, are no images."""
-    for path in paths if named else ():
-        if not path.exists():
-            raise InputError(f"The file {path.name} does not exist.")
-    visible = [path for path in paths if path.is_file() and not path.name.startswith((".", "~$"))]
-    images = [path for path in visible if path.suffix.lower() in EXTENSIONS]
-    return images or [path for path in visible if path.suffix.lower() in VENDORS][:1]
+def _is_image(path: Path) -> bool:
+    """Hidden files, such as the `._` twins that macOS leaves, are none."""
+    return path.suffix.lower() in EXTENSIONS and path.is_file() and path.name[0] not in ".~"
 
 
 def _flat(frames: list[list[list[Path]]]) -> list[Path]:
@@ -146,6 +136,8 @@ def _named(stack: Stack, channel: Channel, slices: bool, lone: str) -> Stack:
     """One channel, with its axes in the order TZYX. A `lone` axis without a name is T or Z."""
     if stack.axes == "QQYX" and channel is not None and not slices:
         stack = stack._replace(axes="TCYX")
+    if channel is not None and not set(stack.axes) & set("CS") and stack.axes != "QQYX":
+        channel_index(channel, 1, stack.channels)
     stack = one_channel(stack, channel)
     axes = stack.axes
     if axes == "QYX" or (axes == "ZYX" and lone == "T"):
@@ -162,55 +154,50 @@ def _named(stack: Stack, channel: Channel, slices: bool, lone: str) -> Stack:
     return stack._replace(data=data if "T" in axes else data[None])
 
 
-def _check_channel(stack: Stack, channel: Channel) -> None:
-    if channel is not None and not set(stack.axes) & set("CS") and stack.axes != "QQYX":
-        channel_index(channel, 1, stack.channels)
-
-
-def _from_stack(path: Path, channel: Channel, slices: bool) -> Series:
+def _from_stack(path: Path, channel: Channel, slices: bool, series: str) -> Series:
     with reading(path):
-        stack = read_stack(path)
-        _check_channel(stack, channel)
-        stack = _named(stack, channel, slices, "T")
-    return _series(stack.data, [stack.calibration], [path])
+        stack = _named(read_stack(path, series=series), channel, slices, "T")
+    return _series(stack, [stack.calibration], [path])
 
 
-def _from_frames(listing: Listing, channel: Channel, slices: bool) -> Series:
+def _from_frames(listing: Listing, channel: Channel, slices: bool, compare_times: bool) -> Series:
     files = _chosen(listing.frames, channel)
-    lone = "Z" if slices or len(files) > 2 else "T"
+    paths, lone = [p for own in files for p in own], "Z" if slices or len(files) > 2 else "T"
     own_channel = channel if len(listing.frames[0][0]) == 1 else None
     parts: list[np.ndarray] = []
     calibrations = []
-    for paths in files:
-        planes = []
-        for path in paths:
-            with reading(path):
-                stack = read_stack(path, alone=False)
-                _check_channel(stack, own_channel)
-                stack = _named(stack, own_channel, slices, lone)
-                planes.append(stack.data)
-                if not parts and len(planes) == 1:
-                    first = stack.data
-                    check_size((len(files) * len(paths), *first.shape), first.dtype)
-                if stack.data.shape[1:] != first.shape[1:]:
-                    raise _mismatch(
-                        stack.data.shape[1:], f"{files[0][0].name} has", first.shape[1:]
-                    )
-                if stack.data.dtype.newbyteorder("=") != first.dtype.newbyteorder("="):
-                    raise InputError(
-                        f"It holds {stack.data.dtype.name} values, but {files[0][0].name} holds "
-                        f"{first.dtype.name}; save all frames alike."
-                    )
+    for path in paths:
+        with reading(path):
+            stack = _named(read_stack(path, alone=False), own_channel, slices, lone)
+            first = (parts or [stack.data])[0]
+            check_size((len(paths), *first.shape), first.dtype)
+            if stack.data.shape[1:] != first.shape[1:]:
+                raise _mismatch(stack.data.shape[1:], f"{paths[0].name} has", first.shape[1:])
+            if (own := stack.data.dtype.name) != first.dtype.name:
+                raise InputError(f"It holds {own} values, but {paths[0].name} {first.dtype.name}.")
+        parts.append(stack.data)
         calibrations.append(stack.calibration)
-        parts.append(planes[0] if len(planes) == 1 else np.stack(planes, axis=1))
-    frames = _joined(parts)
-    series = _series(frames, calibrations, [path for paths in files for path in paths])
+    frames, depth = _joined(parts), len(files[0])
+    frames = frames.reshape(-1, depth, *frames.shape[1:]) if depth > 1 else frames
+    series = _series(stack._replace(data=frames), calibrations[::depth], paths)
     if listing.times is not None and len(listing.times) == len(frames):
-        series = dataclasses.replace(series, times=listing.times, time_source="the file names")
+        if compare_times and series.times is not None:
+            _compare(listing.times, series.times - series.times[0], paths[0].parent)
+        series = replace(series, times=listing.times, time_source="the file names")
     elif listing.gap and calibrations[0].times is None:
-        series = dataclasses.replace(series, times=None, time_source=f"{GAP}: {listing.gap}")
-    before = tuple(path for paths in _chosen(listing.prebleach, channel) for path in paths)
-    return dataclasses.replace(series, prebleach=before, others=tuple(listing.others))
+        series = replace(series, times=None, time_source=f"{GAP}: {listing.gap}")
+    before = tuple(path for own in _chosen(listing.prebleach, channel) for path in own)
+    return replace(series, prebleach=before, others=tuple(listing.others))
+
+
+def _compare(named: np.ndarray, stated: np.ndarray, folder: Path) -> None:
+    """Names may be rounded to the second, or give the times that were planned."""
+    if (np.abs(named - stated) > min(np.diff(named).min(), 1) + 0.05 * named).any():
+        shown = (f"0, {times[1]:g}, ..., {times[-1]:g} s" for times in (named, stated))
+        raise InputError(
+            "{}: The file names give the times {}, but the metadata {}. Say which are right with "
+            "--dt or --times.".format(folder, *shown)
+        )
 
 
 def _chosen(frames: list[list[list[Path]]], channel: Channel) -> list[list[Path]]:
@@ -236,15 +223,15 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
     return frames
 
 
-def _series(frames: np.ndarray, calibrations: list[Calibration], files: list[Path]) -> Series:
-    first = calibrations[0]
+def _series(stack: Stack, calibrations: list[Calibration], files: list[Path]) -> Series:
+    first, frames = calibrations[0], stack.data
     own = [c.times for c in calibrations if c.times is not None]
     options = [np.concatenate(own), own[0]] if own else []
     options += [first.interval * np.arange(len(frames))] if first.interval else []
     times = next((t for t in options if len(t) == len(frames) and (np.diff(t) > 0).all()), None)
     source = "neither metadata nor names give any" if times is None else "the metadata"
     # Some cameras store their bits at the top of a word, and so exceed what they state.
-    saturation = 2.0**first.bits - 1 if first.bits and first.bits < 8 * frames.itemsize else None
-    if saturation and frames.max() > saturation:
-        saturation = None
-    return Series(frames, times, source, first.pixel_size, first.z_step, saturation, tuple(files))
+    is_short = frames.dtype.kind == "u" and 0 < (first.bits or 0) < 8 * frames.itemsize
+    top = 2.0 ** (first.bits or 0) - 1
+    scale = first.pixel_size, first.z_step, top if is_short and frames.max() <= top else None
+    return Series(frames, times, source, *scale, tuple(files), notes=stack.notes)

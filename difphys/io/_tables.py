@@ -8,15 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from difphys._errors import InputError
-from difphys.io._delimited import Row, format_table, read_table
+from difphys.io._calibration import MICROMETERS
+from difphys.io._delimited import Row, Table, format_table, is_total, read_table
 from difphys.io._files import PathLike, atomic, blaming, reading
 
 TABLE_EXTENSIONS = (".csv", ".tsv", ".txt")
 
-_MILLIMETRES, _PIXELS = "mm", r"px|pixels?|vox|voxels?"
-_AXIS = re.compile(
-    rf"([xyz])[\s_]*(?:[(\[]\s*(.*?)\s*[)\]]|/?\s*([cmuµμn]?m|{_PIXELS}))?", re.IGNORECASE
-)
+_PIXELS = ("px", "pixel", "pixels", "vox", "voxel", "voxels")
+_UNITS = "|".join(map(re.escape, (*MICROMETERS, *_PIXELS)))
+_AXIS = re.compile(rf"([xyz])[\s_]*(?:[(\[]\s*(.*?)\s*[)\]]|(?:/|in )?\s*({_UNITS}))?:?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +28,7 @@ class Points:
 
     coordinates: np.ndarray
     columns: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         coordinates = np.array(self.coordinates, float)
@@ -50,20 +51,33 @@ def read_points(path: PathLike, *, pixels: bool = False) -> Points:
     """
     with reading(path) as file:
         table = read_table(file, _names_axes, min_columns=2)
-        if table.header is None:
-            line, cells = table.rows[0]
-            if len(cells) not in (2, 3):
-                raise InputError(
-                    f"Line {line}: {len(cells)} columns and no header; name the columns x, y and z."
-                )
-            return Points(table.numbers(range(len(cells))))
-        axes = _axis_columns(table.header, pixels)
-        others = tuple(
-            (name, tuple(row.cells[k] for row in table.rows))
-            for k, name in enumerate(table.header.cells)
-            if k not in axes
-        )
-        return Points(table.numbers(axes), others)
+        wanted, word = (_PIXELS, "pixels") if pixels else (("mm",), "millimetres")
+        if (stray := table.stray_unit(_UNITS)) and stray[1] not in wanted:
+            raise InputError("Line {}: the table is in {}, not in {}.".format(*stray, word))
+        line, names = table.header or table.rows[0]
+        if not table.header and len(names) not in (2, 3):
+            raise InputError(f"Line {line}: {len(names)} columns and no header; name x, y and z.")
+        axes = _axis_columns(table.header, wanted, word) if table.header else range(len(names))
+        rows = _without_totals(table, axes)
+        dropped = ", ".join(str(row.line) for row in sorted(set(table.rows) - set(rows)))
+        notes = (f"Totals are no points, and were left out: line {dropped}.",) * bool(dropped)
+        others = [k for k in range(len(names)) if k not in axes]
+        columns = tuple((names[k], tuple(row.cells[k] for row in rows)) for k in others)
+        return Points(table._replace(rows=rows).numbers(axes), columns, notes)
+
+
+def _without_totals(table: Table, axes: Sequence[int]) -> tuple[Row, ...]:
+    """Among other statistics, `Min` and `Max` are no names. A last row that holds the sums needs no
+    name, if an empty row or cell sets it apart."""
+    rows = tuple(row for row in table.rows if not is_total(row))
+    if len(rows) < len(table.rows):
+        rows = tuple(row for row in rows if not {"min", "max"} & set(map(str.lower, row.cells)))
+    if not rows:
+        raise InputError("It holds nothing but totals.")
+    values, gaps = table._replace(rows=rows).numbers(axes), np.diff([row.line for row in rows])
+    is_sum = len(rows) > 2 and np.allclose(values[:-1].sum(axis=0), values[-1], 1e-4, 0)
+    unnamed = [row for row in rows if "" in row.cells] == [rows[-1]]
+    return rows[:-1] if is_sum and (unnamed or gaps[-1] > gaps[:-1].max()) else rows
 
 
 def write_points(path: PathLike, points: Points, overwrite: bool = False) -> None:
@@ -81,29 +95,16 @@ def _cell(number: float) -> str:
     return "" if math.isnan(number) else repr(number)
 
 
-def _axis(name: str) -> str | None:
-    match = _AXIS.fullmatch(name)
-    return match[1].lower() if match else None
-
-
 def _names_axes(cells: Sequence[str]) -> bool:
-    return {"x", "y"} <= set(map(_axis, cells))
+    return {"x", "y"} <= {match[1] for cell in cells if (match := _AXIS.fullmatch(cell.lower()))}
 
 
-def _axis_columns(header: Row, pixels: bool) -> list[int]:
-    wanted, word = (_PIXELS, "pixels") if pixels else (_MILLIMETRES, "millimetres")
-    matches = [_AXIS.fullmatch(name) for name in header.cells]
-    axes = [
-        match[1].lower() if match and re.fullmatch(f"|{wanted}", _unit(match)) else None
-        for match in matches
-    ]
-    for match, axis in zip(matches, axes, strict=True):
+def _axis_columns(header: Row, wanted: Sequence[str], word: str) -> list[int]:
+    matches = [_AXIS.fullmatch(name.lower()) for name in header.cells]
+    axes = [m[1] if m and (m[2] or m[3] or wanted[0]) in wanted else None for m in matches]
+    for name, match, axis in zip(header.cells, matches, axes, strict=True):
         if axis and axes.count(axis) > 1:
             raise InputError(f"Line {header.line}: more than one column is named {axis}.")
-        if match and match[1].lower() not in axes:
-            raise InputError(f"Line {header.line}: the column {match[0]!r} is not in {word}.")
+        if match and match[1] not in axes:
+            raise InputError(f"Line {header.line}: the column {name!r} is not in {word}.")
     return [axes.index(axis) for axis in "xyz" if axis in axes]
-
-
-def _unit(match: re.Match[str]) -> str:
-    return (match[2] or match[3] or "").lower()

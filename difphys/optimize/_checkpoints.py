@@ -261,4 +261,5 @@ def _differences(stored: dict[str, Any], given: dict[str, Any], tolerance: float
             return np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
         return a == b
 
-    return [name for name in given | stored if not same(stored.get(name), given.get(name))]
+    # A later version may have more options, or fewer.
+    return [name for name in given if name in stored and not same(stored[name], given[name])]

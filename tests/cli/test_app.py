@@ -1,4 +1,5 @@
 import io
+import os
 import signal
 import sys
 from importlib import metadata
@@ -75,6 +76,17 @@ def test_the_most_specific_variable_chooses_the_cache(monkeypatch):
 def test_even_a_small_program_is_cached(python, tmp_path):
     assert python("-c", _CACHED, DIFPHYS_CACHE_DIR="cache") == (0, "float64\n", "")
     assert any((tmp_path / "cache").iterdir())
+
+
+def test_the_cache_loses_its_oldest_programs_past_its_limit(python, tmp_path):
+    (tmp_path / "cache").mkdir()
+    for age, name in enumerate(["new-cache", "middle-cache", "old-cache", "mine.dat"]):
+        (path := tmp_path / "cache" / name).touch()
+        os.truncate(path, 4 * 10**8)
+        os.utime(path, (10**9 - age,) * 2)
+    assert python("-c", _CACHED, DIFPHYS_CACHE_DIR="cache").status == 0
+    large = {path.name for path in (tmp_path / "cache").iterdir() if path.stat().st_size > 10**8}
+    assert large == {"new-cache", "middle-cache", "mine.dat"}
 
 
 def test_an_unwritable_cache_goes_unnoticed(python, tmp_path):

@@ -1,6 +1,7 @@
 import numpy as np
+import pytest
 
-from difphys import fem
+from difphys import InputError, fem
 from difphys.cli._frap_flags import parse_tensors, parse_ties
 
 _NAMES = {-1: "actin", 2: "actin:cortex", 5: "2"}
@@ -17,3 +18,12 @@ def test_a_name_may_hold_a_colon():
 
 def test_a_label_comes_before_a_name_that_looks_like_one():
     assert parse_ties(["actin, 2", "5,2,5"], MESH) == [[-1, 2], [5, 2]]
+
+
+def test_a_group_stands_for_the_regions_in_it():
+    groups = {"all": [0, 1, 2], "half": [1]}
+    mesh = fem.Mesh(MESH.points, MESH.cells, [1, 2, 2], groups=groups)
+    assert parse_ties(["all"], mesh) == [[1, 2]]
+    assert parse_tensors(["all:30"], mesh) == {1: 30, 2: 30}
+    with pytest.raises(InputError, match="only a part of some region"):
+        parse_tensors(["half"], mesh)

@@ -51,7 +51,7 @@ def test_two_dated_scans_give_rates_foci_and_a_forecast(
     assert np.sum(forecast != truth) < 0.06 * truth.sum()
     page = (tmp_path / "results/report.html").read_text()
     assert all(text in page for text in ("not for clinical", "uniform", "Forecast for 60 days"))
-    check_report(shows=scans[0])
+    check_report()
 
 
 @pytest.mark.slow

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from difphys.cli._result_json import write_result
 from difphys.grid import Image
 from difphys.io import read_image, read_points, write_field, write_image
-from difphys.io._results import FORMAT_VERSION, write_result
+from difphys.io._results import FORMAT_VERSION
 
 FIXED = np.diag([-2.0, -2.0, 1.0])
 MOVING = np.diag([-1.0, -1.0, 1.0])

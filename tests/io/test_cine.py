@@ -2,10 +2,12 @@
 
 import contextlib
 
+import imagecodecs
 import nibabel
 import numpy as np
 import pydicom
 import pytest
+from pydicom import encaps, uid
 from pydicom.uid import ExplicitVRLittleEndian, ImplicitVRLittleEndian, MRImageStorage
 
 import difphys as dp
@@ -76,13 +78,10 @@ def test_missing_files_are_noticed(files, tmp_path, lost, message):
 @pytest.mark.parametrize(
     ("tags", "message"),
     [
-        ({"SeriesInstanceUID": "1.9"}, "mixes several series.*identifiers"),
-        ({"StudyInstanceUID": "1.9"}, "different studies"),
-        ({"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]}, "mixes several series.*orientation"),
+        ({"SeriesInstanceUID": "1.9"}, "frame is missing"),
         ({"TriggerTime": 1}, "same slice at the same time"),
-        ({"TriggerTime": None}, "no trigger time"),
         ({"PixelSpacing": None}, "lacks its size"),
-        ({"NumberOfFrames": 2}, "multi-frame"),
+        ({"ImageType": ["ORIGINAL", "PRIMARY", "MOSAIC"]}, "IM2 is a Siemens mosaic"),
         ({"PixelData": b"\0\0"}, "pixels of IM2 cannot be read"),
     ],
 )
@@ -90,6 +89,82 @@ def test_a_file_that_does_not_belong_is_named(files, tmp_path, tags, message):
     save(tmp_path, 1, 2, **tags)
     with pytest.raises(dp.InputError, match=message):
         dp.io.read_cine(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "tags",
+    [
+        {"SeriesInstanceUID": "1.9"},
+        {"StudyInstanceUID": "1.9"},
+        {"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]},
+        {"TriggerTime": None},
+        {"ImagePositionPatient": None},
+    ],
+)
+def test_an_unrelated_file_is_left_out_with_a_note(files, tmp_path, tags):
+    save(tmp_path, 1, 2, "stray", SOPInstanceUID="1.7", **tags)
+    (tmp_path / "notes.txt").write_text("scanned on Monday")
+    assert_is_the_cine(frames := dp.io.read_cine(tmp_path))
+    assert frames[0].notes[0].startswith("2 of the files were left out")
+
+
+@pytest.mark.parametrize("tags", [{}, {"ImageOrientationPatient": [0, -1, 0, 0, 0, -1]}])
+def test_of_two_stacks_none_is_chosen(files, tmp_path, tags):
+    for z, t in np.ndindex(2, 6):
+        own = {"SOPInstanceUID": f"1.7.{z}.{t}", "SeriesInstanceUID": "1.9"}
+        save(tmp_path, z, t, f"second/{z}{t}", **own, **tags)
+    with pytest.raises(dp.InputError, match="mixes several series"):
+        dp.io.read_cine(tmp_path)
+
+
+def compress(path, syntax):
+    data = pydicom.dcmread(path)
+    frames = data.pixel_array.reshape(-1, data.Rows, data.Columns).view("u2")
+    encode = {
+        uid.JPEGLosslessSV1: lambda f: imagecodecs.jpeg8_encode(f, lossless=True, bitspersample=16),
+        uid.JPEGLSLossless: imagecodecs.jpegls_encode,
+        uid.JPEG2000Lossless: lambda f: imagecodecs.jpeg2k_encode(f, 0, codecformat="j2k"),
+    }[syntax]
+    data.PixelData = encaps.encapsulate([bytes(encode(frame)) for frame in frames])
+    data["PixelData"].VR, data.file_meta.TransferSyntaxUID = "OB", syntax
+    data.save_as(path)
+
+
+@pytest.mark.parametrize("syntax", [uid.JPEGLosslessSV1, uid.JPEGLSLossless, uid.JPEG2000Lossless])
+def test_compressed_dicom(files, tmp_path, syntax):
+    for path in files.values():
+        compress(path, syntax)
+    assert_is_the_cine(dp.io.read_cine(tmp_path))
+
+
+def item(**tags):
+    data = pydicom.Dataset()
+    data.update(tags)
+    return [data]
+
+
+@pytest.mark.parametrize("syntax", [None, uid.JPEGLosslessSV1])
+def test_an_enhanced_file_with_its_frames_in_any_order_and_scale(tmp_path, syntax):
+    places = np.random.default_rng(0).permutation(list(np.ndindex(3, 6))).tolist()
+    (data,) = item(SOPClassUID=uid.EnhancedMRImageStorage)
+    stored = np.int16([2 * PIXELS[:, :, z, t].T.astype(int) - 100 * z for z, t in places])
+    data.set_pixel_data(stored, "MONOCHROME2", 16)
+    data.SharedFunctionalGroupsSequence = item(
+        PixelMeasuresSequence=item(PixelSpacing=[1.5, 2]),
+        PlaneOrientationSequence=item(ImageOrientationPatient=[0, 1, 0, 0, 0, -1]),
+    )
+    data.PerFrameFunctionalGroupsSequence = [
+        item(
+            PlanePositionSequence=item(ImagePositionPatient=[10 - 8 * z, 20, 30]),
+            CardiacSynchronizationSequence=item(NominalCardiacTriggerDelayTime=40 * t),
+            PixelValueTransformationSequence=item(RescaleSlope=0.5, RescaleIntercept=50 * z),
+        )[0]
+        for z, t in places
+    ]
+    data.save_as(tmp_path / "IM1", enforce_file_format=True)
+    if syntax:
+        compress(tmp_path / "IM1", syntax)
+    assert_is_the_cine(dp.io.read_cine(tmp_path / "IM1"))
 
 
 def test_a_missing_slice_is_noticed(files, tmp_path):

@@ -44,6 +44,9 @@ def test_tables_as_people_save_them(tmp_path, delimiter, mark, above, digits):
         ("file,exposure time,time (s)\na.tif,0.1,0\nb.tif,0.1,2\nc.tif,0.1,3\n", [0, 2, 3]),
         ("a1.tif\t0\na2.tif\t3\na3.tif\t5\n", [0, 3, 5]),
         ("# time\n0.0e+00\n1.5e+00\n3.0e+00\n", [0, 1.5, 3]),
+        ("name,time\na,0\nb,2\nc,3\nTotal,5\n", [0, 2, 3]),
+        ("Time (hh:mm:ss)\n00:00:01\n00:00:03\n", [1, 3]),
+        ("Exposure 50 ms\nframe,time\n1,0\n2,2\n3,5\n", [0, 2, 5]),
         ("0 s\n500 ms\n1 min\n", [0, 0.5, 60]),
         ("Time (min)\n0 \n1\n2\n", [0, 60, 120]),
         ("23:59:50\n00:00:05\n00:00:10.5\n", [86390, 86405, 86410.5]),
@@ -51,6 +54,29 @@ def test_tables_as_people_save_them(tmp_path, delimiter, mark, above, digits):
 )
 def test_other_layouts(tmp_path, text, times):
     assert np.allclose(read(tmp_path, text), times)
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        *((head, "{1}") for head in ("Axis [ms]", "Time (ms):", "TimeMs", "t/ms", "Time, ms")),
+        *((head, "{1}") for head in ("Zeit in ms", "Time (millisec)", "Time\nms", "Time\n(ms)")),
+        ("frame,time (ms),note", "{},{},"),
+        ("frame;time [ms];;", "{};{};;"),
+        ("frame time (ms)", "{} {}"),
+        ("frame,time,note\n,ms,", "{},{},"),
+        ("Times in ms\nframe,time", "{},{}"),
+        ("time,unit", "{1},ms"),
+        ("frame,X [ms],exposure (s)", None),
+    ],
+)
+def test_a_unit_counts_wherever_it_stands(tmp_path, head, row):
+    rows = [(row or "{},{},0.05").format(k + 1, 100 * k) for k in range(4)]
+    if row is None:
+        with pytest.raises(InputError, match="which column"):
+            read(tmp_path, "\n".join([head, *rows]))
+    else:
+        assert read(tmp_path, "\n".join([head, *rows])) == pytest.approx([0, 0.1, 0.2, 0.3])
 
 
 @pytest.mark.parametrize(
@@ -65,6 +91,9 @@ def test_other_layouts(tmp_path, text, times):
         ("10:00:00\n10:61:00\n", "Line 2: '10:61:00' is an impossible clock time"),
         ("frame,time\n1,n/a\n2,1\n3,4\n", "Line 2: expected a number"),
         ("frame,time\n1,\n2,\n3,\n", "no times for them"),
+        ("Dauer [Tage]\n0\n1\n2\n", "unit of time 'tage'"),
+        ("time_days\n0\n1\n2\n", "unit of time"),
+        ("t (10 ms)\n0\n1\n2\n", "unit of time"),
         ("no numbers here\n", "no times"),
     ],
 )

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from difphys import InputError
 from difphys.grid import Image
-from difphys.io._volumes import read_image, write_image
+from difphys.io import read_image, read_regions, read_series, write_image
 
 RGBA = np.random.default_rng(0).integers(0, 256, (12, 17, 4), np.uint8)
 GRAY = RGBA[..., 0]
@@ -90,9 +90,28 @@ def test_labels_may_be_one_bit_or_gray_rgb_but_not_colour(tmp_path, name):
         read_image(tmp_path / name, labels=True)
 
 
-def test_a_tiff_whose_zero_is_white_is_inverted(tmp_path):
-    tifffile.imwrite(tmp_path / "a.tif", GRAY, photometric="miniswhite")
-    assert_array_equal(read_image(tmp_path / "a.tif").data.T, 255 - GRAY)
+_RAMP = np.outer([0, 257, 0], np.arange(256)).astype(np.uint16)
+_RANDOM = np.random.default_rng(0).integers(0, 2**16, (3, 256), np.uint16)
+_FIJI = {"description": "ImageJ=1.54f\n", "metadata": None}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"photometric": "miniswhite"},
+        {"photometric": "miniswhite", **_FIJI},
+        {"colormap": _RAMP},
+        {"colormap": _RANDOM, **_FIJI},
+    ],
+)
+def test_stored_values_are_the_data_whatever_the_lookup_table(tmp_path, options):
+    tifffile.imwrite(path := tmp_path / "a.tif", rows := GRAY % 40, **options)
+    image, series = read_image(path), read_series(path)
+    for found in (image.data.T, series.frames[0], read_regions(path, rows.shape)[0]):
+        assert_array_equal(found, rows)
+    assert (
+        image.notes == series.notes == ("The stored values were used, without the lookup table.",)
+    )
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))

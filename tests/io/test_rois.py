@@ -31,6 +31,46 @@ def test_rois_that_imagej_saved(data):
     assert sorted(read_regions(folder, SHAPE)[1].values())[1:3] == ["oval", "polygon"]
 
 
+def spline():
+    roi = roifile.ImagejRoi.frompoints([[20, 20], [120, 30], [150, 110], [80, 70], [30, 120]])
+    roi.roitype, roi.options = (
+        roifile.ROI_TYPE.POLYGON,
+        roi.options | roifile.ROI_OPTIONS.SPLINE_FIT,
+    )
+    return roi
+
+
+def composite():
+    """A quadratic and a cubic curve, around a triangular hole."""
+    outer = [0, 20, 20, 2, 100, 0, 150, 60, 3, 170, 140, 60, 100, 20, 130, 4]
+    roi = box(roifile.ROI_TYPE.RECT, 20, 5, 160, 130)
+    roi.multi_coordinates = np.float32([*outer, 0, 50, 50, 1, 80, 50, 1, 60, 80, 4])
+    roi.shape_roi_size = len(roi.multi_coordinates)
+    return roi
+
+
+def rounded():
+    roi = box(roifile.ROI_TYPE.RECT, 20, 5, 160, 45)
+    roi.rounded_rect_arc_size = 90
+    return roi
+
+
+@pytest.mark.parametrize(
+    ("make", "area", "center"),
+    [
+        (spline, 10124, (54.64, 71.42)),
+        (composite, 11276, (69.37, 78.32)),
+        (rounded, 4832, (24.5, 89.5)),
+    ],
+)
+def test_curves_fill_as_in_imagej(tmp_path, make, area, center):
+    """The numbers are those of the masks that ImageJ 1.53t makes of these files."""
+    make().tofile(tmp_path / "a.roi")
+    inside = np.argwhere(read_regions(tmp_path / "a.roi", SHAPE)[0])
+    assert len(inside) == pytest.approx(area, abs=3)
+    assert inside.mean(axis=0) == pytest.approx(center, abs=0.03)
+
+
 def test_a_set_of_rois_in_which_the_smaller_wins(tmp_path):
     triangle = roifile.ImagejRoi.frompoints([[10, 10], [50, 10], [10, 30]], name="nucleus")
     cell = box(roifile.ROI_TYPE.RECT, -5, 0, 100, 60, "cell")

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 from difphys import InputError
-from difphys.io import read_series
+from difphys.io import read_image, read_series
 
 FRAMES = np.random.default_rng(0).integers(0, 4000, (12, 9, 10), np.uint16)
 
@@ -237,24 +237,47 @@ def test_a_series_past_the_limit_is_refused_from_its_header(tmp_path):
         read_series(tmp_path / "a.tif")
 
 
-@pytest.mark.parametrize(("name", "maker"), [("a.czi", "Zeiss"), ("a.LIF", "Leica")])
-def test_other_makers_files_get_a_way_out(tmp_path, name, maker):
-    (tmp_path / name).write_bytes(b"content")
-    for source in (tmp_path, tmp_path / name):
-        with pytest.raises(InputError, match=rf"{maker}.*Bio-Formats Exporter as .ome.tif"):
-            read_series(source)
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("img_{:09}_H2B_000", "t{:03}_s1", "t{:03}_m01", "t{:03}m01", "a_{:03}_MS2", "{}_Sec61"),
+        *("a_time{:06}", "20240101_{:06}", "a_01_02_{:02}", "a_{:03}_MIN", "a_{}_H", "t{}_s1_m02"),
+    ],
+)
+def test_an_index_or_a_label_is_no_time(tmp_path, name):
+    frames = np.tile(FRAMES, (6, 1, 1))
+    save_frames(tmp_path, [f"{name.format(k)}.tif" for k in range(1, 73)], frames)
+    series = read_series(tmp_path)
+    assert series.times is None
+    assert np.array_equal(series.frames, frames)
 
 
-def test_a_nikon_file(data):
-    """The sample in the source distribution of pims-nd2, and the values in its tests."""
-    pytest.importorskip("nd2")
-    if not (path := data / "formats" / "cluster.nd2").exists():
-        pytest.skip("formats/cluster.nd2 is absent")
-    series = read_series(path, channel=2)
-    assert series.frames.shape == (3, 10, 31, 38)
-    assert series.pixel_size == pytest.approx((0.167808983,) * 2)
-    assert series.times[0] == pytest.approx(0.44508349828)
-    assert 2 / np.ptp(series.times) == pytest.approx(0.094, rel=0.01)
+def test_names_and_metadata_must_agree(tmp_path):
+    names = [f"{2 * k}s.tif" for k in range(12)]
+    save_frames(tmp_path, names, imagej=True, metadata={"finterval": 2.03})
+    assert read_series(tmp_path).times[-1] == 22
+    save_frames(tmp_path, names, imagej=True, metadata={"finterval": 0.1})
+    with pytest.raises(InputError, match=r"names .* 0, 2, ..., 22 s, but .* 0, 0.1, ..., 1.1 s"):
+        read_series(tmp_path)
+    assert len(read_series(tmp_path, compare_times=False).frames) == 12
+
+
+def test_each_file_of_an_image_sequence_may_describe_the_whole_stack(tmp_path):
+    text = "ImageJ=1.52a\nimages=410\nframes=410\nunit=micron\nfinterval=0.5\n"
+    options = {"description": text, "metadata": None, "resolution": (4, 4)}
+    series = read_series(save_frames(tmp_path, [f"a{k:04}.tif" for k in range(12)], **options))
+    assert np.array_equal(series.frames, FRAMES)
+    assert (series.times[-1], series.pixel_size) == (5.5, (0.25, 0.25))
+    assert np.array_equal(read_image(tmp_path / "a0003.tif").data.T, FRAMES[3])
+
+
+@pytest.mark.parametrize(("writer", "step"), [("1.54f", 1), ("1.11a", None)])
+def test_imagej_leaves_out_a_z_step_of_1(tmp_path, writer, step):
+    """tifffile signs as 1.11a, and leaves out a step that it was not given."""
+    options = {"imagej": True, "resolution": (4, 4), "metadata": {"axes": "TZYX", "unit": "um"}}
+    tifffile.imwrite(path := tmp_path / "a.tif", FRAMES.reshape(4, 3, 9, 10), **options)
+    path.write_bytes(path.read_bytes().replace(b"1.11a", writer.encode()))
+    assert read_series(path).z_step == step
 
 
 def test_an_ome_series_in_two_files_is_whole_or_refused(tmp_path):

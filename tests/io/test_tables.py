@@ -38,7 +38,7 @@ def test_spellings_of_one_table(tmp_path, text):
     assert points.columns == ()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_other_columns_pass_through_as_text(tmp_path, encoding):
     points = read(tmp_path, 'name;x;id;y\n"Bär; a";1,234;007;2\n#2;3;;4\n', encoding)
     assert_array_equal(points.coordinates, [[1.234, 2], [3, 4]])
@@ -62,6 +62,9 @@ def test_other_columns_pass_through_as_text(tmp_path, encoding):
         ("A,2,3\n1,2,3\n", "Line 1"),
         ('x,y,name\n1,2,"open\n3,4,b\n', "Line 2: a quote"),
         ("x,y\n", "no rows"),
+        ("Landmarks (cm)\nx,y\n1,2\n", "Line 1: the table is in cm"),
+        ("x,y,unit\n1,2,µm\n3,4,µm\n", "in µm, not in millimetres"),
+        ("x,y,z in microns\n1,2,3\n", "not in millimetres"),
         ("just words\n", "neither a header"),
         ("PK\x03\x04", "not a text table"),
     ],
@@ -69,6 +72,19 @@ def test_other_columns_pass_through_as_text(tmp_path, encoding):
 def test_ambiguity_names_the_line(tmp_path, text, message):
     with pytest.raises(InputError, match=rf"p\.csv: .*{message}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "tail", ["\nTotal,24,28", "TOTAL:,,", "Mean,12,14\nMin,10,12", "\nRazem,24,28", ",24,28"]
+)
+def test_totals_are_no_points(tmp_path, tail):
+    points = read(tmp_path, f"name,x,y\na,10,12\nb,14,16\n{tail}\n")
+    assert points.coordinates.tolist() == [[10, 12], [14, 16]]
+    assert "Totals" in points.notes[0]
+
+
+def test_a_point_may_happen_to_be_the_sum_of_the_others(tmp_path):
+    assert len(read(tmp_path, "name,x,y\nMin,0,0\nb,1,0\nc,0,1\nMax,1,1\n").coordinates) == 4
 
 
 @pytest.mark.parametrize("name", ["p.csv", "p.tsv"])

@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 
 from difphys import InputError
 from difphys.grid import Image
-from difphys.io import _volumes
 from difphys.io._volumes import read_field, read_image, write_field, write_image
 
 VALUES = np.random.default_rng(0).integers(0, 200, (5, 6, 7)).astype(np.int16)
@@ -161,12 +160,11 @@ def test_the_intent_code_decides_the_components_of_a_field(tmp_path):
     assert_refused(save(tmp_path / "a.nii"), "a vector field has", read_field)
 
 
-def test_a_large_file_is_valid_gzip_whatever_the_layout_and_threads(tmp_path, monkeypatch):
+def test_equal_content_gives_equal_bytes_whatever_the_layout_and_the_name(tmp_path):
     values = np.random.default_rng(0).normal(size=(150, 130, 160)).astype(np.float32)
     values[:, :, 70:] = np.round(values[:, :, 70:])
     first, second = tmp_path / "a.nii.gz", tmp_path / "b.nii.gz"
     write_image(first, Image(values, oblique()))
-    monkeypatch.setattr("os.cpu_count", lambda: 1)
     write_image(second, Image(np.asfortranarray(values), oblique()))
     assert first.read_bytes() == second.read_bytes()
     assert first.stat().st_size < 0.8 * values.nbytes
@@ -192,12 +190,12 @@ def test_writing_never_loses_an_earlier_file(tmp_path, monkeypatch):
     path.write_text("earlier")
     assert_refused(path, "exists; pass overwrite", lambda path: write_image(path, image))
 
-    def fill_the_disk(stream, *_, **__):
-        stream.write(b"half")
+    def fill_the_disk(_, files):
+        files["image"].fileobj.write(b"half")
         raise OSError(28, "no space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(_volumes, "write_voxels", fill_the_disk)
+        patch.setattr(nib.Nifti1Image, "to_file_map", fill_the_disk)
         assert_refused(path, "no space left", lambda path: write_image(path, image, True))
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
     write_image(path, image, overwrite=True)
@@ -216,7 +214,7 @@ def test_mgh_refuses_values_that_it_cannot_hold(tmp_path):
         ("a.nii", lambda path: None, "does not exist"),
         ("a.nii", lambda path: path.mkdir(), "is a folder"),
         ("a.nii", lambda path: path.touch(), "is empty"),
-        ("a.nrrd", save, "unknown type"),
+        ("a.vol", save, "unknown type"),
         ("a.hdr", save, "a.img, is missing"),
         ("a.mgh", save, "MGH header"),
         ("a.nii", lambda path: path.write_text("text" * 200), "NIfTI header"),
@@ -226,8 +224,8 @@ def test_mgh_refuses_values_that_it_cannot_hold(tmp_path):
         ("a.nii", lambda path: save(path, srow_x=0), "singular"),
         ("a.nii", lambda path: save(path, srow_x=np.nan), "not finite"),
         ("a.nii", lambda path: save(path, dim=[3, *[30000] * 7]), "limit"),
-        ("a.nii", lambda path: save(path, dim=[3, *[1000] * 7]), "bytes can hold"),
-        ("a.nii.gz", lambda path: save(path, dim=[3, *[1000] * 7]), "bytes can hold"),
+        ("a.nii", lambda path: save(path, dim=[3, *[1000] * 7]), "bytes cannot hold"),
+        ("a.nii.gz", lambda path: save(path, dim=[3, *[1000] * 7]), "bytes cannot hold"),
     ],
 )
 def test_bad_files_get_one_clear_error(tmp_path, name, make, message):
@@ -247,7 +245,8 @@ def test_any_truncation_is_refused(tmp_path_factory, extension, fraction):
     path = tmp_path_factory.mktemp("cut") / f"a{extension}"
     write_image(path, Image(VALUES, oblique()))
     content = path.read_bytes()
-    path.write_bytes(content[: int(fraction * (348 if extension == ".hdr" else len(content)))])
+    needed = {".hdr": 348, ".mgh": 284 + VALUES.nbytes}.get(extension, len(content))
+    path.write_bytes(content[: int(fraction * needed)])
     assert_refused(path, "truncated|empty")
 
 

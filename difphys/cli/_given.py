@@ -1,0 +1,31 @@
+"""The files that a command is given. Imports JAX, so a command imports it late."""
+
+import hashlib
+from collections.abc import Iterable
+from pathlib import Path
+
+from difphys.io._results import without_results
+
+# A volume in one of these formats has its header and its voxels in two files.
+_PAIRED = (".hdr", ".img", ".mhd", ".nhdr", ".raw", ".zraw")
+
+
+def files_of(path: Path) -> list[Path]:
+    """All that is read for it. Results and checkpoints in a folder are no part of that."""
+    if path.is_dir():
+        found = [p for p in path.rglob("*") if p.is_file() and not p.name.startswith("fit-")]
+        return without_results(sorted(found))
+    if path.suffix.lower() in _PAIRED and path.is_file():
+        beside = (p for p in path.parent.iterdir() if p.stem in (path.stem, f"{path.stem}.raw"))
+        return sorted(p for p in beside if p.name.lower().endswith((*_PAIRED, ".raw.gz")))
+    return [path] if path.is_file() else []
+
+
+def digest(paths: Iterable[Path]) -> str:
+    """A file's SHA-256. For several, that of their sorted digests, so that no name enters."""
+    digests = []
+    for file in (file for path in paths for file in files_of(path)):
+        with file.open("rb") as stream:
+            digests.append(hashlib.file_digest(stream, "sha256").hexdigest())
+    joined = "".join(sorted(digests))
+    return joined if len(digests) == 1 else hashlib.sha256(joined.encode()).hexdigest()

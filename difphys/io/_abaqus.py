@@ -1,0 +1,89 @@
+"""The mesh in an Abaqus input file. meshio puts many of its sets on the wrong cells."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import meshio
+import numpy as np
+
+from difphys._errors import InputError
+from difphys.fem._elements import ELEMENTS
+from difphys.io._files import as_text, check_input_file, positions
+from difphys.io._mesh_headers import MAX_BYTES, MAX_COUNT
+
+_KINDS = {(element.dim, element.num_nodes): kind for kind, element in ELEMENTS.items()}
+_MAX_DEPTH = 5  # of files that include others
+
+
+def read_abaqus(path: Path) -> meshio.Mesh:
+    """Surfaces are not read, nor are the sets that Abaqus makes to define them."""
+    nodes, blocks, instances = [], [], 0
+    sets: dict[str, dict[str, np.ndarray]] = {"NSET": {}, "ELSET": {}}
+    for keyword, options, words in _cards(path):
+        instances += keyword == "INSTANCE"
+        if keyword == "NODE":
+            nodes.append(rows := np.array([[*row, "0", "0"][:4] for row in words], float))
+            keyword, tags = "NSET", rows[:, 0]
+        elif keyword == "ELEMENT":
+            blocks.append((_kind(options["TYPE"], len(words[0]) - 1), rows := np.array(words, int)))
+            keyword, tags = "ELSET", rows[:, 0]
+        elif keyword in sets and "GENERATE" in options:
+            spans = (range(int(a), int(b) + 1, *map(int, step)) for a, b, *step in words)
+            tags = np.hstack([np.array(span[:MAX_COUNT]) for span in spans])
+        elif keyword in sets:
+            known = {name.upper(): members for name, members in sets[keyword].items()}
+            listed = [word.upper().rpartition(".")[2] for row in words for word in row]
+            numbers = [int(word) for word in listed if word not in known]
+            tags = np.hstack([numbers, *(known[word] for word in listed if word in known)])
+        if keyword in sets and (name := options.get(keyword)):
+            # A part and the assembly have their own names.
+            name += " (assembly)" * ("INSTANCE" in options and name in sets[keyword])
+            sets[keyword][name] = np.union1d(sets[keyword].get(name, []), tags)
+    if not nodes:
+        raise InputError("It holds no nodes; it may be truncated, or no Abaqus input file.")
+    points = np.concatenate(nodes)
+    if instances > 1 or len(np.unique(points[:, 0])) < len(points):
+        raise InputError("It is an assembly of parts; write it without parts and assemblies.")
+    return meshio.Mesh(
+        points[:, 1:],
+        [(kind, positions(points[:, 0], rows[:, 1:])) for kind, rows in blocks],
+        point_sets={n: np.flatnonzero(np.isin(points[:, 0], s)) for n, s in sets["NSET"].items()},
+        cell_sets={
+            name: [np.flatnonzero(np.isin(rows[:, 0], members)) for _, rows in blocks]
+            for name, members in sets["ELSET"].items()
+            if not re.fullmatch(r"_.*_(S\d|SPOS|SNEG|E\d)", name)
+        },
+    )
+
+
+def _cards(path: Path) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
+    """Each keyword with its options, and the rows of words below it."""
+    for card in re.split(r"(?m)^ *\*", _text(path, 0))[1:]:
+        head, *rows = ([w.strip(' \t"') for w in line.split(",")] for line in card.splitlines())
+        pairs = (word.partition("=") for word in head[1:])
+        options = {key.strip().upper(): value.strip(' "') for key, _, value in pairs}
+        yield (
+            head[0].upper(),
+            options,
+            [row[: len(row) - (not row[-1])] for row in rows if any(row)],
+        )
+
+
+def _text(path: Path, depth: int) -> str:
+    def included(match: re.Match[str]) -> str:
+        if depth == _MAX_DEPTH or not (file := path.parent / match[1].strip(' \r"')).is_file():
+            raise InputError(f"It includes {match[1]}, which is missing or includes itself.")
+        check_input_file(file, MAX_BYTES)
+        return _text(file, depth + 1)
+
+    text = re.sub(r"(?m)^\*\*.*\n?", "", as_text(path.read_bytes()))
+    return re.sub(r"(?im)^\*include *, *input *=(.*)", included, text)
+
+
+def _kind(name: str, size: int) -> str:
+    is_line = re.match(r"T[23]D|B[23]|D?C1D|R2D|SAX|PIPE", name.upper())
+    dim = 0 if size == 1 else 1 if is_line else 3 if re.search("C3D|SC8", name.upper()) else 2
+    if (dim, size) not in _KINDS:
+        raise InputError(f"The element '{name}' is not supported; mesh with first-order ones.")
+    return _KINDS[dim, size]

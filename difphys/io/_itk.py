@@ -1,0 +1,37 @@
+"""MetaImage and NRRD files, through SimpleITK."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from difphys.io._files import MAX_DEFLATE_RATIO, damaged
+from difphys.io._isolation import isolated
+from difphys.io._voxels import LPS, MAX_VOXELS, Stored, check_size, in_millimetres
+
+_DETACHED = re.compile(r"(?im)^(ElementDataFile *= *+(?!local\b)|data ?file:)")
+# ITK takes all lengths for millimetres, whatever these say.
+_UNITS = re.compile(r'(?im)^(?:(?:space )?units:|DistanceUnits *=)[ "?]*([^\s"?]+)')
+_PLACED = re.compile(r"(?m)^(space: |TransformMatrix|Rotation|Orientation)")
+
+
+def open_itk(file: Path) -> Stored:
+    with file.open("rb") as stream:
+        header = stream.read(2**16).partition(b"\n\n")[0].decode(errors="replace")
+    parts = file.parent.iterdir() if _DETACHED.search(header) else [file]
+    capacity = MAX_DEFLATE_RATIO * sum(part.stat().st_size for part in parts if part.is_file())
+    found, printed = isolated("SimpleITK", file, min(capacity, MAX_VOXELS), capacity / 10)
+    # MetaImage's reader reports some failures in print alone.
+    if found is None or re.search("fail|not read", printed):
+        raise damaged(printed.splitlines()[-1 if found is None else 0].rpartition("): ")[2])
+    size, components = found["Size"], found["NumberOfComponents"]
+    check_size((*size, components)[: len(size) + (components > 1)], capacity)
+    dim, data = min(len(size), 3), found["data"]
+    affine, axes = np.eye(4), np.reshape(found["Direction"], (len(size), -1)) * found["Spacing"]
+    affine[:dim, :dim], affine[:dim, 3] = axes[:dim, :dim], found["Origin"][:dim]
+    notes = in_millimetres(affine, unit[1] if (unit := _UNITS.search(header)) else "mm")
+    if not _PLACED.search(header):
+        notes.append("The header gives no orientation; the axes were taken as LPS.")
+    shape = (*size[:dim], *[1] * (3 - dim), *size[3:], components)
+    volumes = data.reshape(*size[::-1], -1).transpose(*range(len(size))[::-1], -1).reshape(shape)
+    return Stored(shape, LPS @ affine, lambda: volumes, tuple(notes))
