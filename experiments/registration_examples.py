@@ -44,7 +44,7 @@ if __name__ == "__main__":
         *files, settings = CASES[name]
         fixed, moving = (dp.io.read_image(data_file(f"registration/{file}")) for file in files)
         if options.quick:
-            settings = {"affine": False, "levels": 1, "max_samples": 1000}
+            settings = {"distance": "squared", "affine": False, "levels": 1, "max_samples": 1000}
         result = registration.register(fixed, moving, **settings)
         keys = ("converged", "mismatch", "jacobian_min", "jacobian_max")
         results[name] = {key: getattr(result, key) for key in keys}

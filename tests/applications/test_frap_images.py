@@ -98,9 +98,9 @@ def test_a_first_frame_that_comes_late():
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", ["gaussian", "disc"])
 def test_the_fractions_interval_covers_a_delay_that_noise_hides(shape):
-    for seed, delay in enumerate([DT / 2, DT, DT]):
-        result = fit(spot(shape, 200, seed, delay=delay))
-        assert abs(result.mobile_fraction - 0.8) < 1.96 * result.mobile_fraction_std < 0.15
+    fits = [fit(spot(shape, 200, seed, delay=DT)) for seed in range(6)]
+    assert sum(abs(f.mobile_fraction - 0.8) < 1.96 * f.mobile_fraction_std for f in fits) >= 5
+    assert max(f.mobile_fraction_std for f in fits) < 0.08
 
 
 def test_frames_that_rule_out_a_delay_keep_a_narrow_interval():

@@ -104,12 +104,11 @@ def test_twice_into_the_folder_of_the_inputs(difphys, prepare):
         assert outcome.status in (0, 1), outcome.err
         written = files()
         assert {name: written.pop(name) for name in inputs} == inputs
-        values = json.loads(written.pop("result.json"))
+        values = json.loads(re.sub(rb'"seconds": [^,\n]*', b'"": 0', written.pop("result.json")))
         assert values["files"] == sorted([*written, "result.json"])
         # What `compare` reports includes times, and the NPZ format holds the time of day.
         timeless = {k: v for k, v in written.items() if not k.endswith(("html", "npz"))}
-        untimed = {k: v for k, v in values.items() if k != "seconds"}
-        runs.append((timeless, values["message"] if prepare is compare else untimed))
+        runs.append((timeless, values["message"] if prepare is compare else values))
     assert runs[0] == runs[1]
 
 

@@ -24,6 +24,7 @@ _BEYOND_CHANCE = 3.0
 # A margin: fits to simulated stacks spread further than the curvature says.
 _CALIBRATION = 1.3
 _TRADEOFF_POINTS = 5
+_QUANTILE = 1.96  # standard errors in half of a 95 % interval
 _PATIENCE = 5  # steps
 
 
@@ -110,8 +111,8 @@ class Estimator:
         return _BEYOND_CHANCE * math.sqrt(np.count_nonzero(self.binned.pixels))
 
     def unseen_delay_error(self, result: Result) -> float:
-        """The mobile fraction's root mean square bias, from delays that the frames neither show
-        nor rule out. They are taken to be spread evenly, up to one interval between frames."""
+        """What the mobile fraction's error must grow by, for its 95 % interval to hold with any
+        delay up to one interval between frames that these neither show nor rule out."""
         binned, params = self.binned, result.params
         if self.delay is None or self.mobile is not None or params.mobile == 1:
             return 0.0
@@ -127,7 +128,7 @@ class Estimator:
         held = dataclasses.replace(self, delay=binned.likely_delay())
         other = held.fit(late._replace(mobile=np.array(mobile)), mobile, rival=result)
         rise = (self.loss(other) - self.loss(result)) / self._chance()
-        return (mobile - float(params.mobile)) / math.sqrt(3 * max(rise, 1))
+        return (mobile - float(params.mobile)) / math.sqrt(max(rise, 1)) / _QUANTILE
 
     def _reaches_edge(self, result: Result) -> bool:
         binned = self.binned

@@ -1,7 +1,6 @@
 """Fits the frames of a microscope, and says how far the answer can be trusted."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
@@ -201,7 +200,7 @@ def _conclude(
     return ImageFit(
         regions=regions,
         mobile_fraction=float(params.mobile),
-        mobile_fraction_std=math.hypot(mobile_error, delay_error),
+        mobile_fraction_std=mobile_error + delay_error,
         delay=binned.seconds(best.params.delay),
         delay_error=delay_error,
         tradeoff=estimator.tradeoff(result, mobile_error) if profile else (),
