@@ -50,9 +50,11 @@ class Run:
         with _console.working("Starting"):
             self.devices, self.precision = job.set_up(command, x64, splits)
             from difphys.cli._folder import ResultFolder
+            from difphys.cli._given import files_of
             from difphys.cli._resume import keep_checkpoints
 
-            self._folder = ResultFolder(out, overwrite, [REPORT, *files], job.inputs())
+            inputs = [file for path in job.inputs() for file in files_of(path)]
+            self._folder = ResultFolder(out, overwrite, [REPORT, *files], inputs)
         self._checkpoints = keep_checkpoints(job, command, self.precision, out, overwrite)
         self._where = {"device": job.device, "precision": self.precision}
 

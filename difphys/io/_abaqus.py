@@ -13,6 +13,7 @@ from difphys.io._files import as_text, check_input_file, positions
 from difphys.io._mesh_headers import MAX_BYTES, MAX_COUNT
 
 _KINDS = {(element.dim, element.num_nodes): kind for kind, element in ELEMENTS.items()}
+_INPUT = re.compile(r"(?im)^(?:\*include *|(\*(?:node|element)\b.*)), *input *=([^,\n]*)(.*)")
 _MAX_DEPTH = 5  # of files that include others
 
 
@@ -22,8 +23,13 @@ def read_abaqus(path: Path) -> meshio.Mesh:
     sets: dict[str, dict[str, np.ndarray]] = {"NSET": {}, "ELSET": {}}
     for keyword, options, words in _cards(path):
         instances += keyword == "INSTANCE"
+        if not words:
+            continue
+        if keyword == "SYSTEM" or (keyword == "NODE" and options.get("SYSTEM", "R") not in "Rr"):
+            raise InputError("It has nodes in a local system of coordinates, which is not read.")
         if keyword == "NODE":
-            nodes.append(rows := np.array([[*row, "0", "0"][:4] for row in words], float))
+            texts = [[w.replace("D", "E") or "0" for w in [*row, "", ""][:4]] for row in words]
+            nodes.append(rows := np.array(texts, float))
             keyword, tags = "NSET", rows[:, 0]
         elif keyword == "ELEMENT":
             blocks.append((_kind(options["TYPE"], len(words[0]) - 1), rows := np.array(words, int)))
@@ -60,25 +66,23 @@ def read_abaqus(path: Path) -> meshio.Mesh:
 def _cards(path: Path) -> Iterator[tuple[str, dict[str, str], list[list[str]]]]:
     """Each keyword with its options, and the rows of words below it."""
     for card in re.split(r"(?m)^ *\*", _text(path, 0))[1:]:
-        head, *rows = ([w.strip(' \t"') for w in line.split(",")] for line in card.splitlines())
-        pairs = (word.partition("=") for word in head[1:])
-        options = {key.strip().upper(): value.strip(' "') for key, _, value in pairs}
-        yield (
-            head[0].upper(),
-            options,
-            [row[: len(row) - (not row[-1])] for row in rows if any(row)],
-        )
+        head, _, body = re.sub(r",\s*\n(?=.*=)", ",", card).partition("\n")
+        keyword, *pairs = ([part.strip(' \r"') for part in w.split("=")] for w in head.split(","))
+        options = {pair[0].upper(): pair[-1] for pair in pairs}
+        if keyword[0].upper() == "ELEMENT" and re.search(r"(?m)\d\s*$", body):
+            body = re.sub(r",\s*\n", ",", body)  # only some rows end in a comma: those go on
+        lines = filter(None, (line.strip().rstrip(",") for line in body.splitlines()))
+        yield keyword[0].upper(), options, [[w.strip(' \t"') for w in x.split(",")] for x in lines]
 
 
 def _text(path: Path, depth: int) -> str:
     def included(match: re.Match[str]) -> str:
-        if depth == _MAX_DEPTH or not (file := path.parent / match[1].strip(' \r"')).is_file():
-            raise InputError(f"It includes {match[1]}, which is missing or includes itself.")
+        if depth == _MAX_DEPTH or not (file := path.parent / match[2].strip(' \r"')).is_file():
+            raise InputError(f"It includes {match[2]}, which is missing or includes itself.")
         check_input_file(file, MAX_BYTES)
-        return _text(file, depth + 1)
+        return f"{match[1] or ''}{match[3]}\n{_text(file, depth + 1)}"
 
-    text = re.sub(r"(?m)^\*\*.*\n?", "", as_text(path.read_bytes()))
-    return re.sub(r"(?im)^\*include *, *input *=(.*)", included, text)
+    return _INPUT.sub(included, re.sub(r"(?m)^ *\*\*.*\n?", "", as_text(path.read_bytes())))
 
 
 def _kind(name: str, size: int) -> str:

@@ -16,10 +16,11 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
 }
 MICROMETERS = {
-    **dict.fromkeys(("nm", "nanometer", "nanometers"), 1e-3),
-    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns", "micrometer"), 1.0),
-    **{"mm": 1e3, "cm": 1e4, "m": 1e6, "meter": 1e6, "inch": 25400.0},
+    **{"nm": 1e-3, "mm": 1e3, "cm": 1e4, "m": 1e6, "inch": 25400.0, "inches": 25400.0},
+    **dict.fromkeys(("um", "µm", "μm", "\\u00b5m", "micron", "microns"), 1.0),
 }
+for _prefix, _size in {"nano": 1e-3, "micro": 1.0, "milli": 1e3, "centi": 1e4, "": 1e6}.items():
+    MICROMETERS |= {_prefix + name: _size for name in ("meter", "meters", "metre", "metres")}
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 # Coarser resolutions, such as 72 or 300 dpi, are meant for a printer.
 _LARGEST_PIXEL = 20.0

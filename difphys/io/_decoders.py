@@ -26,11 +26,8 @@ def read_stack(
 ) -> Stack:
     """By the content, since pictures often carry the wrong extension. Call inside `blaming`.
 
-    Args:
-        alone: if not, an OME-TIFF gives only its own planes.
-        labels: give the numbers that are stored, never the shades that they stand for.
-        single: refuse all but one picture.
-        series: which of a Leica file's to read.
+    An OME-TIFF that is not `alone` gives only its own planes. `labels` are the stored numbers,
+    never the shades that they stand for. `single` refuses all but one picture.
     """
     check_input_file(path)
     with decoding(), path.open("rb") as stream:

@@ -16,8 +16,10 @@ from difphys.io._files import as_text, decoding
 # In order of preference. The space stands for any run of blanks.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SUMMARY = re.compile(
-    r"(grand |sub-?)?totals?|sum(me|a)?|somme|gesamt\w*|mean|average|mittelwert|median|sd|std", re.I
+    r"(?i)(grand |sub-?)?(tot(al[es]?)?|sum(me|a)?|somme|gesamt\w*|all|Σ|mean|av(era)?ge?)"
+    r"\W*(\(.*|sum)?"
 )
+COMMENT = re.compile(r"#(?!N/A|[A-Z/0]+[!?])")  # a spreadsheet's errors start alike
 _MINUS = "\u2212"
 _WHOLE = r"(\d+|[1-9]\d{{0,2}}([{grouping}'\u2019 \u00a0\u202f]\d{{3}})+)"
 _REAL = rf"[+-]?({_WHOLE}([{{mark}}]\d*)?|[{{mark}}]\d+)([eE][+-]?\d+)?"
@@ -37,13 +39,19 @@ class Table(NamedTuple):
     delimiter: str
     titles: tuple[Row, ...] = ()
 
-    def stray_unit(self, words: str) -> tuple[int, str] | None:
-        """A unit, with its line, that fills a column, or is in a title like `Times in ms`."""
-        stated = re.compile(rf"(?i)(?:^|[(\[/]|\bin |units?\W+)\s*({words})\s*(?:[)\],:]|$)")
-        found = [(line, stated.search(cell)) for line, cells in self.titles for cell in cells]
-        for cell in set(self.rows[0].cells).intersection(*(row.cells for row in self.rows)):
-            found += [(self.rows[0].line, stated.fullmatch(cell))] * (len(self.rows) > 1)
-        return next(((line, match[1].lower()) for line, match in found if match), None)
+    def check_units(self, others: str, remedy: str) -> None:
+        """Refuse one of the `others` in a title, or in a column or a heading of its own."""
+        titles = [Row(line, (" ".join(cells),)) for line, cells in self.titles]
+        stated = re.compile(rf"(?:^\W*|[(\[/_]|\b[Ii]n |(?i:units?)\W+)({others})\b(?!\W*\d)")
+        found = [(line, stated.search(text)) for line, (text,) in titles]
+        names = self.header.cells if self.header else ()
+        free = [not name or name.lower().startswith(("unit", "einheit")) for name in names]
+        for line, cells in filter(None, (self.header, *self.rows)):
+            own = (c for k, c in enumerate(cells) if cells is names or all(free[k : k + 1]))
+            found += [(line, stated.fullmatch(cell.rstrip(")]"))) for cell in own]
+        for line, match in found:
+            if match:
+                raise InputError(f"Line {line}: the table may be in {match[1]}; {remedy}.")
 
     def numbers(self, columns: Sequence[int]) -> np.ndarray:
         """These columns as finite floats, `(rows, columns)`, under one decimal mark."""
@@ -77,9 +85,7 @@ def read_table(file: Path, is_header: Callable[[Sequence[str]], bool], min_colum
 
 
 def is_total(row: Row) -> bool:
-    """Whether the first text in it names a total or another statistic."""
-    name = next((cell for cell in row.cells if cell and not is_number(cell)), "")
-    return bool(_SUMMARY.fullmatch(name.strip(" :*")))
+    return any(map(_SUMMARY.fullmatch, row.cells))
 
 
 def format_table(rows: Iterable[Sequence[str]], delimiter: str) -> bytes:
@@ -134,7 +140,7 @@ def _without_comment_mark(cells: tuple[str, ...], delimiter: str) -> tuple[str, 
 def _is_comment(cells: tuple[str, ...], width: int) -> bool:
     """A row that starts with `#`, unless that is a name like `#3` in a full row with numbers."""
     is_data = len(cells) == width and cells[0] != "#" and any(map(is_number, cells))
-    return cells[0].startswith("#") and not is_data
+    return bool(COMMENT.match(cells[0])) and not is_data
 
 
 def trimmed(cells: tuple[str, ...]) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 Only geometry, timing and pixels are passed on; nothing that identifies the patient is read.
 """
 
+import contextlib
 import itertools
 import os
 from collections import Counter
@@ -41,25 +42,29 @@ def files_below(folder: Path) -> list[Path]:
     some = list(itertools.islice(paths, MAX_FILES + 1))
     if len(some) > MAX_FILES:
         raise InputError(f"It holds over {MAX_FILES:,} files. Give one series its own folder.")
-    return without_results(sorted(p for p in some if not p.name.startswith((".", "fit-"))))
+    return without_results(sorted(p for p in some if p.name[0] != "." and p.suffix != ".npz"))
 
 
 def is_dicom(path: Path) -> bool:
-    if not path.is_file():
-        return False
+    if not path.is_file() or path.suffix.lower() == ".dcm":
+        return path.is_file()
     with path.open("rb") as stream:
         return stream.read(132)[128:] == b"DICM"
 
 
 def open_dicom(paths: list[Path], cine: bool = False) -> Stored:
     """The main series among these files, as x, y, slices and phases."""
-    planes = [plane for path in filter(is_dicom, paths) for plane in _read_header(path)]
+    faults: dict[str, str] = {}
+    planes = [plane for path in filter(is_dicom, paths) for plane in _read_header(path, faults)]
     planes = list({(p.instance or p.path, p.time, *p.position): p for p in planes}.values())
     if not planes:
-        raise InputError("It holds no DICOM image with a position.")
+        raise InputError(min(faults.values(), default="It holds no DICOM image."))
     if cine and not (planes := [plane for plane in planes if plane.time is not None]):
         raise InputError("Its images have no trigger time, so they are not a cine.")
-    slices = _by_slice(_main_series(planes))
+    planes = _main_series(planes)
+    if faulty := faults.keys() & {"", *(plane.series for plane in planes)}:
+        raise InputError(faults[min(faulty)])
+    slices = _by_slice(planes)
     _check_phases(slices)
     shape = (*slices[0][0].shape, len(slices), len(slices[0]))
     check_size(shape, MAX_VOXELS)
@@ -72,23 +77,26 @@ def _parse(path: Path, **options: Any) -> Any:
     import pydicom
 
     with BoundedReader(path) as stream:
-        return pydicom.dcmread(stream, **options)
+        return pydicom.dcmread(stream, force=True, **options)
 
 
-def _read_header(path: Path) -> list[_Plane]:
-    try:
-        with decoding():
-            tags = _parse(path, stop_before_pixels=True)
-            if "MOSAIC" not in tags.get("ImageType", ()):
-                frames = tags.get("PerFrameFunctionalGroupsSequence", [[]])
-                found = [_plane(path, number, tags, own) for number, own in enumerate(frames)]
-                return list(filter(None, found))
-    except InputError as error:
-        raise InputError(f"{path.name} is damaged, or lacks its size or orientation.") from error
-    raise InputError(f"{path.name} is a Siemens mosaic. Convert it to NIfTI, as dcm2niix does.")
+def _read_header(path: Path, faults: dict[str, str]) -> list[_Plane]:
+    """An image that cannot be placed is a fault of its series, and unrelated to any other."""
+    series, fault = "", "is damaged, or lacks its size, position or orientation"
+    with contextlib.suppress(InputError), decoding():
+        tags = _parse(path, stop_before_pixels=True)
+        series = str(tags.get("SeriesInstanceUID", ""))
+        frames = tags.get("PerFrameFunctionalGroupsSequence", [[]])
+        if "DirectoryRecordSequence" in tags:
+            return []
+        if "MOSAIC" not in tags.get("ImageType", ()):
+            return [_plane(path, number, tags, own) for number, own in enumerate(frames)]
+        fault = "is a Siemens mosaic. Convert it to NIfTI, as dcm2niix does"
+    faults[series] = f"{path.name} {fault}."
+    return []
 
 
-def _plane(path: Path, number: int, tags: Any, own: Any) -> _Plane | None:
+def _plane(path: Path, number: int, tags: Any, own: Any) -> _Plane:
     """An enhanced file has a tag in the groups of a frame, or in those that all frames share."""
     groups = (*own, *tags.get("SharedFunctionalGroupsSequence", [[]])[0])
     items = [item for g in groups if g.VR == "SQ" and not g.is_private for item in g.value]
@@ -97,9 +105,8 @@ def _plane(path: Path, number: int, tags: Any, own: Any) -> _Plane | None:
         values = (item.get(name) for item in (*items, tags) for name in names)
         return next((value for value in values if value not in (None, "")), default)
 
-    is_one = bool(own) or int(tag("NumberOfFrames", default=1)) == 1
-    if not is_one or not tag("ImagePositionPatient") or tag("SamplesPerPixel", default=1) > 1:
-        return None
+    if tag("SamplesPerPixel", default=1) > 1 or (not own and int(tag("NumberOfFrames") or 1) > 1):
+        raise ValueError
     spacing = np.array(tag("PixelSpacing", "NominalScannedPixelSpacing"), float).reshape(2, 1)
     axes = np.array(tag("ImageOrientationPatient"), float).reshape(2, 3) * spacing[::-1]
     position = np.array(tag("ImagePositionPatient"), float).reshape(3)
@@ -124,9 +131,10 @@ def _mixed(one: _Plane, other: _Plane, difference: str) -> InputError:
 
 
 def _main_series(planes: list[_Plane]) -> list[_Plane]:
-    """Without scouts, single slices in other planes, and lone images of other series."""
-    if max((sizes := Counter(plane.series for plane in planes)).values()) > 1:
-        planes = [plane for plane in planes if sizes[plane.series] > 1]
+    """Without scouts, and without single slices in other planes."""
+    sizes = Counter(plane.series for plane in planes)
+    least = min(_SCOUT, max(sizes.values()) // 3)
+    planes = [plane for plane in planes if sizes[plane.series] > least]
     stacks: list[list[_Plane]] = []
     for plane in planes:
         alike = (s for s in stacks if (s[0].study, s[0].shape) == (plane.study, plane.shape))
@@ -210,7 +218,7 @@ def _load(slices: list[list[_Plane]], shape: tuple[int, ...]) -> np.ndarray:
                 scaled.append(pixels if plane.scale == (1, 0) else pixels * slope + intercept)
         except InputError as error:
             raise InputError(f"The pixels of {plane.path.name} cannot be read. {error}") from error
-    return np.reshape(scaled, shape[::-1]).T
+    return np.concatenate(scaled).reshape(shape[::-1]).T  # which also gives the native byte order
 
 
 def _read_pixels(data: Any) -> np.ndarray:

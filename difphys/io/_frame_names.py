@@ -28,6 +28,8 @@ _CLOCKS = [
 ]
 _UNITS = "|".join(sorted(SECONDS, key=len, reverse=True))
 _AMOUNT = re.compile(rf"(\d+(?:[.,p]\d+)?)[ _]?({_UNITS})(?![a-z])")
+# Letters that are set apart from a number are no unit, if they are single or capitals.
+_LABEL = re.compile(r"(?<=\d_)(?=[hms](?![a-z]))|(?<=\d[ _])(?=(MIN|MS|HR|US|[HMS])(?![A-Za-z]))")
 _PLANE = re.compile(r"(?<![a-z])(?:(?P<c>c|ch|channel|w)|z|slice)[-_ =]?(?P<number>\d+)")
 _PREBLEACH = re.compile(r"(?<![a-z])(pre|pre[-_ ]?bleach|pre[-_ ]?frap|before)(?![a-z])")
 
@@ -79,7 +81,7 @@ def _name(path: Path) -> str:
     """In lower case, behind the kind of file."""
     suffix = path.suffix.lower()
     kind = "tiff" if suffix in TIFF else suffix.replace("jpeg", "jpg")[1:]
-    return f"{kind}/{path.stem.lower().removesuffix('.ome')}"
+    return f"{kind}/{_LABEL.sub('_', path.stem).lower().removesuffix('.ome')}"
 
 
 def _planes(files: Sequence[Path]) -> dict[str, list[list[Path]]]:
@@ -158,17 +160,17 @@ def _counts_up(numbers: list[str]) -> bool:
 
 
 def _is_counter(texts: list[str]) -> bool:
-    """Six digits that start with zeros, or fields whose last one counts from 0 or 1."""
+    """Six digits that start from nearly nothing, or small fields whose last one counts."""
     numbers = [re.sub(r"\D", "", text) for text in texts]
-    padded = all(re.search(r"(?<!\d)00\d{4}$", text) for text in texts)
-    return padded or (_counts_up(numbers) and int(min(numbers)[-2:]) <= 1)
+    start = r"(?<!\d)00\d{4}$|^0\d\W0\d\W0[01]$" if _counts_up(numbers) else r"(?<!\d)0000\d\d$"
+    return bool(re.search(start, min(texts).replace("_", "-")))
 
 
 def _is_labeled_index(texts: list[str]) -> bool:
-    """A count that only a label like `_s`, `m01` or `_MIN` makes look like an amount."""
-    apart = all(re.fullmatch(r"\d+([ _][a-z]+|m\d\d)", text) for text in texts)
-    doubtful = any(re.fullmatch(r"\d+(_[hms]|m\d\d)|0\d+[ _].*", text) for text in texts)
-    return apart and doubtful and _counts_up([re.split(r"\D", text)[0] for text in texts])
+    """A count that only a label, as in `t01m01` or `001_min`, makes look like an amount."""
+    padded = all(re.fullmatch(r"\d{3,}[ _][a-z]+", text) for text in texts)
+    tiles = all(re.fullmatch(r"\d+m\d\d", text) for text in texts)
+    return tiles or (padded and _counts_up([re.split(r"\D", text)[0] for text in texts]))
 
 
 def _clock_times(name: str) -> list[_Stamp]:
@@ -208,11 +210,7 @@ def _durations(name: str) -> list[_Stamp]:
     for run in runs:
         start, end = run[0].start(), run[-1].end()
         seconds = sum(float(re.sub("[,p]", ".", m[1])) * SECONDS[m[2]] for m in run)
-        if (
-            run[-1][0].isalnum()
-            and SECONDS[run[-1][2]] == 60
-            and (bare := re.match(r"[0-5]\d$", name[end:]))
-        ):
+        if SECONDS[run[-1][2]] == 60 and (bare := re.match(r"[0-5]\d$", name[end:])):
             seconds, end = seconds + int(bare[0]), len(name)  # as in 1m30
         if name[end : end + 1].isdigit():
             continue  # the letter starts a label, as in _s1 or _H2B

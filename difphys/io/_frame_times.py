@@ -4,12 +4,13 @@ import contextlib
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 
 from difphys._errors import InputError
 from difphys.io._calibration import SECONDS
-from difphys.io._delimited import Row, Table, is_number, is_total, read_text, split_rows, trimmed
+from difphys.io._delimited import COMMENT, Row, Table, is_number, is_total, read_text, split_rows
 from difphys.io._files import PathLike, check_input_file, reading
 from difphys.io._frame_names import DAY
 
@@ -18,10 +19,11 @@ _MAX_NUMBER = 1e20  # above a date in microseconds, and far from overflow
 # A line break stands for a single column, in which a comma marks decimals.
 _DELIMITERS = ("\t", ";", "|", ",", "\n", " ")
 _TIME = re.compile(r"time|elapsed|delta|(?<![a-z])(t|zeit|temps|tempo|tiempo)(?![a-z])")
-_ODD = re.compile(r"milli|mi[ck]ro|nano|minut|stund|heure|(?<![a-z])(ns|d|days?)(?![a-z])")
+_ODD = re.compile(r"milli|mi[ck]ros?e|minut|stund|heure|(?<![a-z])(ns|d|days?|frames)(?![a-z])")
+_OTHERS = "|".join([*(name for name, size in SECONDS.items() if size != 1), "ns", "days?"])
 _COUNT = re.compile(r"(frame|index|slice|image)s?\b(?![ _]time$)")
 _CLOCK = re.compile(r"(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)")
-_WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(SECONDS)})")
+_WITH_UNIT = re.compile(rf"(.*\d)\s*({'|'.join(SECONDS)})\b")
 
 
 def read_times(path: PathLike) -> np.ndarray:
@@ -48,14 +50,16 @@ def _is_value(cell: str) -> bool:
 
 
 def _kinds(row: Row) -> tuple[bool, ...]:
-    return tuple(map(_is_value, row.cells))
+    """Whether each cell is a value, up to the last one that is."""
+    kinds = list(map(_is_value, row.cells))
+    return tuple(kinds[: len(kinds) - kinds[::-1].index(True) if any(kinds) else 1])
 
 
 def _table(text: str, delimiter: str) -> Table | None:
     """The rows below titles and header, if this delimiter gives values."""
     rows, failure = split_rows(text, "\x1f" if delimiter == "\n" else delimiter)
-    rows = [Row(r.line, trimmed(r.cells)) for r in rows if not (is_total(r) and any(_kinds(r)))]
-    kinds = [() if row.cells[0].startswith("#") else _kinds(row) for row in rows]
+    rows = [row for row in rows if not (is_total(row) and any(_kinds(row)))] or rows
+    kinds = [() if COMMENT.match(row.cells[0]) else _kinds(row) for row in rows]
     if failure or not any(map(any, kinds)):
         return None
     # A title may hold a number too, but not in the places where most rows do.
@@ -68,19 +72,22 @@ def _table(text: str, delimiter: str) -> Table | None:
     first = above[-1] + 1 if above else first
     body = [row for row, kind in zip(rows[first:], kinds[first:], strict=True) if kind]
     header = rows[first - 1] if first else None
-    if header and delimiter == " ":  # neither a comment's mark nor a unit is a column
+    if header and first - 2 in above:  # names, and their units below
+        pairs = zip_longest(rows[first - 2].cells, header.cells, fillvalue="")
+        header, first = Row(header.line, tuple(map(" ".join, pairs))), first - 1
+    elif header and delimiter == " ":  # neither a comment's mark nor a unit is a column
         names = re.findall(r"\S+(?: [(\[].*?[)\]])?", " ".join(header.cells).lstrip("# "))
         header = Row(header.line, tuple(names))
     if len(body) == 1 and len(usual) > 2:
         line, cells = body[0]
         header = header if usual[0] else Row(line, cells[:1])
-        body = [Row(line, (cell,)) for cell in cells[not usual[0] :]]
+        body = [Row(line, (cell,)) for cell in cells[not usual[0] :] if cell]
     return Table(header, tuple(body), ";" if delimiter == "\n" else delimiter, tuple(rows[:first]))
 
 
 def _is_header(cells: tuple[str, ...], width: int) -> bool:
     named = any(map(_names_time, cells)) and not any(map(_is_value, cells))
-    return named and len(cells) == width and (width > 1 or len(cells[0].split()) < 3)
+    return named and len(cells) >= width and (width > 1 or len(cells[0].split()) < 3)
 
 
 def _merit(table: Table) -> tuple[bool, int, int]:
@@ -116,21 +123,17 @@ def _names_time(name: str) -> bool:
 
 
 def _times(table: Table) -> np.ndarray:
-    model = max(table.rows, key=lambda row: sum(_kinds(row)))
-    width = len(model.cells)
-    for line, cells in table.rows:
-        if len(cells) != width:
-            raise InputError(f"Line {line}: {len(cells)} values, and {width} in line {model.line}.")
+    width = max(len(_kinds(row)) for row in table.rows)
+    table = table._replace(rows=tuple(Row(k, cells + ("",) * width) for k, cells in table.rows))
     names = table.header.cells if table.header else ()
-    names = (",".join(names),) if width == 1 else names if len(names) >= width else ("",) * width
+    names = names if len(names) >= width else ("",) * width
     column = _column(table, names)
     if _COUNT.match(names[column].lower()) and _counts(table, column):
         raise InputError("It numbers the frames, but has no times for them.")
     if (unit := _unit(names[column])) is None:
-        # The unit that another column's name gives is that column's own.
+        # The unit in another column's name is that column's own.
         titles = table.titles[: len(table.titles) - bool(names[column])]
-        if stray := table._replace(titles=titles).stray_unit("|".join(SECONDS)):
-            unit = SECONDS[stray[1]]
+        table._replace(titles=titles).check_units(_OTHERS, "say so in the name of the column")
     times = _seconds(table, column, unit or 1.0)
     for (line, cells), step in zip(table.rows[1:], np.diff(times), strict=True):
         if step <= 0:
@@ -167,11 +170,14 @@ def _rises(table: Table, column: int) -> bool:
 
 def _unit(name: str) -> float | None:
     """That of a column's name, such as `time (ms)`, `TimeMs` or `t_min`."""
-    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?i:(?<=time)|h+:m+:s+\S*)", " ", name).lower()
-    stated = "".join(["", *re.findall(r"[(\[]([^)\]]*\w)|(?:/|\bin )(.+)", text)][-1]).strip()
-    units = {SECONDS[word] for word in re.findall(r"[a-zµμ]+", stated or text) if word in SECONDS}
-    if len(units) > 1 or re.search(r"\d", stated) or (not units and (stated or _ODD.search(text))):
-        raise InputError(f"The unit of time '{stated or name}' is not known; use ms, s, min or h.")
+    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])|(?i:(?<=time)|[(\[]?h+:m+:s+\S*)", " ", name).lower()
+    # This may be a title. There a number is an amount, such as an exposure, and a letter a label.
+    if not (timed := _names_time(name)):
+        text = re.sub(r"[(\[][^)\]]*[)\]]\W*\d.*|\d ?[a-zµμ]+|\b[hm]\b", "", text)
+    units = {SECONDS[word] for word in re.findall(r"[a-zµμ']+", text) if word in SECONDS}
+    expected = re.search(r"\[|\b(time|t|zeit) *([(/]|in )", text) or (timed and _ODD.search(text))
+    if len(units) > 1 or _WITH_UNIT.search(text) or (expected and not units):
+        raise InputError(f"The unit of time in '{name}' is not known; use ms, s, min or h.")
     return units.pop() if units else None
 
 

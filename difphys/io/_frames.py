@@ -21,9 +21,7 @@ def read_frames(path: PathLike) -> tuple[Mesh, np.ndarray]:
     """Read a mesh, as `read_mesh` does, and its point arrays `frame_00`, `frame_01`, ...
 
     Letter case, separator and padding are free. The numbers may start anywhere, and must not skip.
-
-    Returns:
-        The mesh, and the frames in the order of their numbers: float64, (frames, nodes).
+    The frames are float64 of shape (frames, nodes), in the order of their numbers.
     """
     with blaming(path, "read"):
         source = load(Path(path))

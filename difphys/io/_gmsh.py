@@ -37,7 +37,7 @@ class _Numbers:
 
 
 def read_gmsh(content: bytes) -> meshio.Mesh:
-    header = re.search(rb"\$MeshFormat\s+(2\S*|4\.1)\s+([01])\s+8", content[:9999])
+    header = re.search(rb"\$MeshFormat\s+(2\S*|4\.1)\s+(0|1(?=\s+8))", content[:9999])
     if not header:
         raise InputError("It is truncated, or not in Gmsh's format 2.2 or 4.1; save it as one.")
     if other := re.search(rb"\$(PartitionedEntities|ParametricNodes)", content):
@@ -57,7 +57,7 @@ def read_gmsh(content: bytes) -> meshio.Mesh:
     split = {name: np.split(values, edges) for name, values in on_cells.items()}
     labels = [np.zeros(len(block), int) for block in cells]
     sets: dict[str, dict] = defaultdict(dict)
-    titles = {(dim, tag): name for name, (tag, dim) in names.items()}
+    titles = {(int(dim), int(tag)): name for dim, tag, name in listed}
     top = max(block.dim for block in cells)
     for (dim, tag), parts in sorted(groups.items(), key=lambda g: -sum(map(len, g[1].values()))):
         for k, members in parts.items():

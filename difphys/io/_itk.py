@@ -5,13 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from difphys.io._files import MAX_DEFLATE_RATIO, damaged
+from difphys._errors import InputError
+from difphys.io._files import MAX_DEFLATE_RATIO
 from difphys.io._isolation import isolated
 from difphys.io._voxels import LPS, MAX_VOXELS, Stored, check_size, in_millimetres
 
 _DETACHED = re.compile(r"(?im)^(ElementDataFile *= *+(?!local\b)|data ?file:)")
 # ITK takes all lengths for millimetres, whatever these say.
-_UNITS = re.compile(r'(?im)^(?:(?:space )?units:|DistanceUnits *=)[ "?]*([^\s"?]+)')
+_UNITS = re.compile(r'(?im)^(?:(?:space )?units: |DistanceUnits *=)(?:[ "?]|m?s")*+([^\s"?]+)')
+_WITH_TIME = re.compile(r"(?im)^space: *([rl])(\w+-anterior-superior-time|AST)")
 _PLACED = re.compile(r"(?m)^(space: |TransformMatrix|Rotation|Orientation)")
 
 
@@ -22,8 +24,9 @@ def open_itk(file: Path) -> Stored:
     capacity = MAX_DEFLATE_RATIO * sum(part.stat().st_size for part in parts if part.is_file())
     found, printed = isolated("SimpleITK", file, min(capacity, MAX_VOXELS), capacity / 10)
     # MetaImage's reader reports some failures in print alone.
-    if found is None or re.search("fail|not read", printed):
-        raise damaged(printed.splitlines()[-1 if found is None else 0].rpartition("): ")[2])
+    if (failures := re.findall(".*(?:[Uu]ncompress fail|not read).*", printed)) or found is None:
+        cause = (failures or printed.splitlines())[-1].rpartition("): ")[2]
+        raise InputError(f"ITK cannot read it ({cause}). It is unusual, or truncated.")
     size, components = found["Size"], found["NumberOfComponents"]
     check_size((*size, components)[: len(size) + (components > 1)], capacity)
     dim, data = min(len(size), 3), found["data"]
@@ -32,6 +35,10 @@ def open_itk(file: Path) -> Stored:
     notes = in_millimetres(affine, unit[1] if (unit := _UNITS.search(header)) else "mm")
     if not _PLACED.search(header):
         notes.append("The header gives no orientation; the axes were taken as LPS.")
+    if data.dtype.kind == "c":
+        raise InputError("It holds complex numbers; save their magnitude instead.")
+    if space := _WITH_TIME.search(header):  # ITK turns only the spaces without time into LPS
+        affine[int(space[1] in "lL") : 2] *= -1
     shape = (*size[:dim], *[1] * (3 - dim), *size[3:], components)
     volumes = data.reshape(*size[::-1], -1).transpose(*range(len(size))[::-1], -1).reshape(shape)
     return Stored(shape, LPS @ affine, lambda: volumes, tuple(notes))

@@ -20,9 +20,7 @@ _COUNTS = {
 def check_counts(nodes: int, cells: int) -> None:
     for count, name in ((nodes, "nodes"), (cells, "cells")):
         if count > MAX_COUNT:
-            raise InputError(
-                f"The mesh is too large: {count:,} {name}, with a limit of {MAX_COUNT:,}."
-            )
+            raise InputError(f"It is too large: {count:,} {name}, with a limit of {MAX_COUNT:,}.")
 
 
 def inspect(content: bytes, file_format: str) -> tuple[int, int]:

@@ -23,8 +23,8 @@ _LABEL_ARRAYS = (
 )
 # A coordinate is constant if it varies by less than this share of the mesh's extent.
 _CONSTANT = 1e-10
-# When Gmsh exports a mesh, it adds a set for each piece of the geometry.
-_AUTOMATIC = re.compile(r"(Line|Surface|Volume)\d+")
+# The sets that Gmsh adds for each piece of the geometry, and Abaqus for itself.
+_AUTOMATIC = re.compile(r"(Line|Surface|Volume)\d+|_.*")
 _Arrays = dict[str, np.ndarray]
 
 
@@ -101,10 +101,7 @@ def _element_type(block: meshio.CellBlock) -> str:
     if kind == "polygon":
         kind = {(3,): "triangle", (4,): "quad"}.get(block.data.shape[1:], kind)
     if kind not in ELEMENTS:
-        raise InputError(
-            f"The element '{kind}' is not supported; mesh with first-order triangles, "
-            "quadrilaterals, tetrahedra or hexahedra."
-        )
+        raise InputError(f"The element '{kind}' is not supported; use {', '.join(ELEMENTS)}.")
     if block.data.shape[1:] != (ELEMENTS[kind].num_nodes,):
         raise InputError(f"The file is truncated or damaged: a {kind} lacks some of its nodes.")
     return kind

@@ -28,12 +28,8 @@ def write_mesh(
 ) -> None:
     """Write a `.vtu` or `.vtk` file, whole or not at all. The regions become the array `region`.
 
-    Args:
-        path: The file, in a folder that exists.
-        mesh: The mesh. Its names of regions and its boundaries are not written.
-        point_data: Arrays with one entry per node. Tensors are flattened row by row.
-        cell_data: Arrays with one entry per cell, blocks concatenated.
-        overwrite: Whether an existing file may be replaced.
+    The data have one entry for each node, or for each cell with the blocks concatenated. Tensors
+    are flattened row by row. Names of regions, groups and boundaries are not written.
     """
     target = Path(path)
     with blaming(path, "written"):

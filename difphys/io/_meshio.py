@@ -40,10 +40,8 @@ def load(path: Path) -> meshio.Mesh:
         raise damaged("it has no nodes")
     check_counts(len(mesh.points), num_cells := sum(map(len, mesh.cells)))
     if num_cells < cells:
-        raise InputError(
-            f"Only {num_cells} of its {cells} cells can be read; the file is truncated, "
-            "or in several pieces that must be merged first."
-        )
+        cause = "it is truncated, or in pieces that must be merged first"
+        raise InputError(f"Only {num_cells} of its {cells} cells can be read; {cause}.")
     return mesh
 
 
@@ -53,10 +51,7 @@ def _format_of(path: Path, content: bytes) -> str:
     for extension, name in known.items():
         if path.name.lower().endswith(extension):
             return name
-    raise InputError(
-        f"The extension '{path.suffix}' is not that of a mesh format that is read: "
-        f"{' '.join(sorted(known))}."
-    )
+    raise InputError(f"The extension '{path.suffix}' is none of {' '.join(sorted(known))}.")
 
 
 def _read(path: Path, content: bytes, file_format: str, implied: int) -> meshio.Mesh:
@@ -83,7 +78,7 @@ def _read(path: Path, content: bytes, file_format: str, implied: int) -> meshio.
     if found is None or re.search(r"\$\w* not closed|VTU file corrupt", printed):
         raise InputError(
             f"meshio cannot read it as {file_format} ({printed.splitlines()[0][:160].rstrip('.')})."
-            " It is truncated, or uses a part of the format that meshio lacks; then save it as VTU."
+            " It uses a part of the format that meshio lacks, or is truncated."
         )
     if name := found.get("missing"):
         raise InputError(f"The {file_format} format needs another package: pip install {name}.")

@@ -24,7 +24,7 @@ _UNITS = {1: "m", 2: "mm", 3: "um"}
 
 
 def open_nifti(file: Path) -> Stored:
-    header_file, voxel_file = _parts(file)
+    header_file, voxel_file = pair_of(file)
     for part in (header_file, voxel_file):
         if not part.is_file():
             raise InputError(f"It is half of a pair whose other half, {part.name}, is missing.")
@@ -44,7 +44,7 @@ def open_nifti(file: Path) -> Stored:
 
 def write_nifti(file: Path, data: np.ndarray, affine: np.ndarray, overwrite: bool) -> None:
     """NIfTI-1, unless an axis is too long for it. A fifth axis holds a vector's components."""
-    header_file, voxel_file = _parts(file)
+    header_file, voxel_file = pair_of(file)
     kinds = [[Nifti1Pair, Nifti1Image], [Nifti2Pair, Nifti2Image]][max(data.shape) >= 2**15]
     image: Any = kinds[header_file == voxel_file](data, None, dtype=data.dtype)
     image.set_sform(affine, _SCANNER)
@@ -56,7 +56,7 @@ def write_nifti(file: Path, data: np.ndarray, affine: np.ndarray, overwrite: boo
     save(image, {"image": voxel_file, **paired}, overwrite)
 
 
-def _parts(file: Path) -> tuple[Path, Path]:
+def pair_of(file: Path) -> tuple[Path, Path]:
     """The header and voxel files. One that does not exist yet takes the other's letter case."""
     if not (other := {".hdr": ".img", ".img": ".hdr"}.get(file.suffix.lower())):
         return file, file

@@ -120,7 +120,9 @@ def _outlines(roi: Any) -> list[np.ndarray]:
     lengths = np.linalg.norm(np.diff(closed, axis=0), axis=1)
     knots = np.cumsum([0, *np.sqrt(lengths).clip(1e-3)])
     places = np.linspace(0, knots[-1], int(np.clip(lengths.sum() / 2, 100, 1e5)))
-    return [CubicSpline(knots, closed, bc_type="periodic")(places)]
+    # It closes the curve by going on for up to seven knots at either end.
+    laps, k = np.divmod(np.arange(-(more := min(7, len(points))), len(closed) + more), len(points))
+    return [CubicSpline(knots[k] + laps * knots[-1], points[k], bc_type="natural")(places)]
 
 
 def _flattened(path: np.ndarray) -> list[np.ndarray]:

@@ -15,6 +15,7 @@ from difphys.io._files import PathLike, atomic, blaming, reading
 TABLE_EXTENSIONS = (".csv", ".tsv", ".txt")
 
 _PIXELS = ("px", "pixel", "pixels", "vox", "voxel", "voxels")
+_MILLIMETRES = tuple(name for name, size in MICROMETERS.items() if size == 1000)
 _UNITS = "|".join(map(re.escape, (*MICROMETERS, *_PIXELS)))
 _AXIS = re.compile(rf"([xyz])[\s_]*(?:[(\[]\s*(.*?)\s*[)\]]|(?:/|in )?\s*({_UNITS}))?:?")
 
@@ -51,9 +52,9 @@ def read_points(path: PathLike, *, pixels: bool = False) -> Points:
     """
     with reading(path) as file:
         table = read_table(file, _names_axes, min_columns=2)
-        wanted, word = (_PIXELS, "pixels") if pixels else (("mm",), "millimetres")
-        if (stray := table.stray_unit(_UNITS)) and stray[1] not in wanted:
-            raise InputError("Line {}: the table is in {}, not in {}.".format(*stray, word))
+        wanted, word = (_PIXELS, "pixels") if pixels else (_MILLIMETRES, "millimetres")
+        others = "|".join(re.escape(u) for u in (*MICROMETERS, *_PIXELS) if u not in wanted)
+        table.check_units(others, f"convert it to {word}")
         line, names = table.header or table.rows[0]
         if not table.header and len(names) not in (2, 3):
             raise InputError(f"Line {line}: {len(names)} columns and no header; name x, y and z.")
@@ -61,19 +62,17 @@ def read_points(path: PathLike, *, pixels: bool = False) -> Points:
         rows = _without_totals(table, axes)
         dropped = ", ".join(str(row.line) for row in sorted(set(table.rows) - set(rows)))
         notes = (f"Totals are no points, and were left out: line {dropped}.",) * bool(dropped)
-        others = [k for k in range(len(names)) if k not in axes]
-        columns = tuple((names[k], tuple(row.cells[k] for row in rows)) for k in others)
+        rest = [k for k in range(len(names)) if k not in axes]
+        columns = tuple((names[k], tuple(row.cells[k] for row in rows)) for k in rest)
         return Points(table._replace(rows=rows).numbers(axes), columns, notes)
 
 
 def _without_totals(table: Table, axes: Sequence[int]) -> tuple[Row, ...]:
-    """Among other statistics, `Min` and `Max` are no names. A last row that holds the sums needs no
+    """`SD` or `Max` is a name, unless a total is there too. A last row that holds the sums needs no
     name, if an empty row or cell sets it apart."""
-    rows = tuple(row for row in table.rows if not is_total(row))
+    rows, more = tuple(r for r in table.rows if not is_total(r)), {"sd", "min", "max", "median"}
     if len(rows) < len(table.rows):
-        rows = tuple(row for row in rows if not {"min", "max"} & set(map(str.lower, row.cells)))
-    if not rows:
-        raise InputError("It holds nothing but totals.")
+        rows = tuple(r for r in rows if not more & set(map(str.lower, r.cells))) or table.rows
     values, gaps = table._replace(rows=rows).numbers(axes), np.diff([row.line for row in rows])
     is_sum = len(rows) > 2 and np.allclose(values[:-1].sum(axis=0), values[-1], 1e-4, 0)
     unnamed = [row for row in rows if "" in row.cells] == [rows[-1]]

@@ -35,7 +35,8 @@ def read_tiff(path: Path, alone: bool, labels: bool, single: bool) -> Stack:
                 raise InputError(f"Its metadata promise over the limit of {_MAX_PLANES:,} planes.")
         is_part = (single or not alone) and len(set(re.findall(r'FileName="([^"]*)"', xml))) > 1
         # Each file of an image sequence still describes the whole stack that it was saved from.
-        is_one = len(file.pages) == 1 and _capacity(page) < page.dataoffsets[0] + 2 * page.nbytes
+        rest = path.stat().st_size - page.dataoffsets[-1] - page.databytecounts[-1]
+        is_one = len(file.pages) == 1 and (rest < 16 or page.offset > page.dataoffsets[0])
         if is_part or (is_imagej and is_one):
             stream.seek(0)
             file = tifffile.TiffFile(stream, is_ome=False, is_imagej=False)
@@ -94,7 +95,8 @@ def _interpreted(stack: Stack, page: Any, labels: bool, single: bool, measured: 
     if model == "PALETTE" and not (labels or measured):
         # The standard asks for 16-bit colors, but some writers store 8.
         palette = page.colormap.T.astype(int) >> (8 if page.colormap.max() > 255 else 0)
-        if np.abs(np.diff(palette[: max(stack.data.max(), 1) + 1], axis=0)).mean() > _SMOOTH:
+        steps = np.diff(palette[: max(stack.data.max(), 1) + 1], axis=0)
+        if np.median(np.abs(steps).max(axis=1)) > _SMOOTH or np.median(steps) < -1:
             colors = palette.astype(np.uint8)[stack.data.astype(int)]
             stack, model = stack._replace(data=colors, axes=stack.axes + "S"), "RGB"
     if model in ("PALETTE", "MINISWHITE") and not labels:

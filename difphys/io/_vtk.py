@@ -13,8 +13,14 @@ from difphys.io._mesh_headers import check_counts
 # In the order of their cell data.
 _KINDS = {"VERTICES": "Verts", "LINES": "Lines", "POLYGONS": "Polys", "TRIANGLE_STRIPS": "Strips"}
 _SECTION = re.compile(
-    rf"(?m)^({'|'.join(_KINDS)}) (\d+) (\d+)\s*?\n(?:OFFSETS (\w+)\s*?\n((?s:.*?))^CONNECTIVITY )?"
+    rf"(?ms)^({'|'.join(_KINDS)}) +(\d+) +(\d+)\s*?\n(?:OFFSETS (\w+)\s*?\n(.*?)^CONNECTIVITY )?"
 )
+_ATTRIBUTES = {
+    "NORMALS ": "VECTORS ",
+    r"TEXTURE_COORDINATES (\S+) (\d) (\w+)": r"SCALARS \1 \3 \2\nLOOKUP_TABLE default",
+    r"(?:GLOBAL|PEDIGREE)_IDS (\S+) (\w+)": r"SCALARS \1 \2\nLOOKUP_TABLE default",
+    r"COLOR_SCALARS (\S+) (\d)": r"SCALARS \1 {} \2\nLOOKUP_TABLE default",
+}
 
 
 def is_polydata(content: bytes) -> bool:
@@ -25,9 +31,9 @@ def mended(content: bytes) -> bytes:
     """A VTK file as meshio can read it. Latin-1 keeps every byte."""
     text, polydata = content.decode("latin-1"), is_polydata(content)
     if text.startswith("#"):
-        text = re.sub(r"(?m)^NORMALS ", "VECTORS ", text)
-        textures = r"(?m)^TEXTURE_COORDINATES (\S+) (\d) (\w+)"
-        text = re.sub(textures, r"SCALARS \1 \3 \2\nLOOKUP_TABLE default", text)
+        colors = "float" if "\nASCII" in text[:999] else "unsigned_char"
+        for pattern, replacement in _ATTRIBUTES.items():
+            text = re.sub(f"\n{pattern}", "\n" + replacement.format(colors), text)
         return (_legacy(text) if polydata else text).encode("latin-1")
     return (_xml(_inlined(text)) if polydata else _inlined(text)).encode("latin-1")
 

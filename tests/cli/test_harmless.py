@@ -127,6 +127,16 @@ def test_an_input_with_the_name_of_an_output_is_refused(difphys, prepare, name):
     assert files() == inputs
 
 
+def test_the_voxels_that_a_header_names_are_an_input_too(difphys):
+    warp()
+    Path("scan.img").write_bytes(bytes(24 * 24))
+    head = "NDims = 2\nDimSize = 24 24\nElementType = MET_UCHAR\nElementDataFile = scan.img\n"
+    Path("scan.mhd").write_text(head)
+    flags = "--using", ".", "--overwrite", "--out"
+    assert "an input" in difphys("warp", "scan.mhd", *flags, "scan.hdr").err
+    assert difphys("warp", "scan.mhd", *flags, "other.hdr").status == 0
+
+
 def save_dicom(folder, frames):
     """With the secret in every tag of the standard's that takes text, and a day in every date."""
     tags = {

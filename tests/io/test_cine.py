@@ -98,7 +98,7 @@ def test_a_file_that_does_not_belong_is_named(files, tmp_path, tags, message):
         {"StudyInstanceUID": "1.9"},
         {"ImageOrientationPatient": [1, 0, 0, 0, 1, 0]},
         {"TriggerTime": None},
-        {"ImagePositionPatient": None},
+        {"SeriesInstanceUID": "1.9", "PixelSpacing": None},
     ],
 )
 def test_an_unrelated_file_is_left_out_with_a_note(files, tmp_path, tags):

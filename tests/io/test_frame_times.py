@@ -47,6 +47,11 @@ def test_tables_as_people_save_them(tmp_path, delimiter, mark, above, digits):
         ("name,time\na,0\nb,2\nc,3\nTotal,5\n", [0, 2, 3]),
         ("Time (hh:mm:ss)\n00:00:01\n00:00:03\n", [1, 3]),
         ("Exposure 50 ms\nframe,time\n1,0\n2,2\n3,5\n", [0, 2, 5]),
+        ("# Exposure (ms): 50\nwell,time\nh,0\nh,2\nh,5\n", [0, 2, 5]),
+        ("# Bleach duration (ms): 200\n0\n2\n5\n", [0, 2, 5]),
+        ("Bob's cell (H) in HeLa, 12/05/2024, exposure 50 ms\n0\n2\n5\n", [0, 2, 5]),
+        ("frame,time,note\n1,0,bleach\n2,2,\n3,5\n4,6,moved\n", [0, 2, 5, 6]),
+        ("frame,time\n,s\n1,0\n2,100\n3,200\n", [0, 100, 200]),
         ("0 s\n500 ms\n1 min\n", [0, 0.5, 60]),
         ("Time (min)\n0 \n1\n2\n", [0, 60, 120]),
         ("23:59:50\n00:00:05\n00:00:10.5\n", [86390, 86405, 86410.5]),
@@ -65,18 +70,13 @@ def test_other_layouts(tmp_path, text, times):
         ("frame;time [ms];;", "{};{};;"),
         ("frame time (ms)", "{} {}"),
         ("frame,time,note\n,ms,", "{},{},"),
-        ("Times in ms\nframe,time", "{},{}"),
-        ("time,unit", "{1},ms"),
-        ("frame,X [ms],exposure (s)", None),
+        ("frame,time\n#,[ms]", "{},{}"),
+        ("Time [ms] (ROI 1)", "{1}"),
     ],
 )
 def test_a_unit_counts_wherever_it_stands(tmp_path, head, row):
-    rows = [(row or "{},{},0.05").format(k + 1, 100 * k) for k in range(4)]
-    if row is None:
-        with pytest.raises(InputError, match="which column"):
-            read(tmp_path, "\n".join([head, *rows]))
-    else:
-        assert read(tmp_path, "\n".join([head, *rows])) == pytest.approx([0, 0.1, 0.2, 0.3])
+    rows = [row.format(k + 1, 100 * k) for k in range(4)]
+    assert read(tmp_path, "\n".join([head, *rows])) == pytest.approx([0, 0.1, 0.2, 0.3])
 
 
 @pytest.mark.parametrize(
@@ -87,13 +87,18 @@ def test_a_unit_counts_wherever_it_stands(tmp_path, head, row):
         ("frame,time\n1,0\n2,\n3,4\n4,5\n", "Line 3"),
         ("0,0\n1,2\n2,4\n", "one number or two"),
         ("0.1;5\n0.7;6.5\n0.9;8\n", "which column"),
-        ("time (frames)\n0\n1\n2\n", "unit of time 'frames'"),
+        ("time (frames)\n0\n1\n2\n", "unit of time in .time .frames"),
         ("10:00:00\n10:61:00\n", "Line 2: '10:61:00' is an impossible clock time"),
         ("frame,time\n1,n/a\n2,1\n3,4\n", "Line 2: expected a number"),
         ("frame,time\n1,\n2,\n3,\n", "no times for them"),
-        ("Dauer [Tage]\n0\n1\n2\n", "unit of time 'tage'"),
+        ("Dauer [Tage]\n0\n1\n2\n", "unit of time"),
         ("time_days\n0\n1\n2\n", "unit of time"),
         ("t (10 ms)\n0\n1\n2\n", "unit of time"),
+        ("# Times in ms.\nframe,time\n1,0\n2,5\n3,20\n", "Line 1: the table may be in ms"),
+        ("time,unit\n0,s\n30,s\n45,min\n", "Line 4: the table may be in min"),
+        ("frame time ms\n1 0\n2 5\n3 20\n", "may be in ms"),
+        ('"time_ms"\n"1" 0\n"2" 100\n', "may be in ms"),
+        ("time\n#DIV/0!\n1\n2\n", "Line 2: expected a number"),
         ("no numbers here\n", "no times"),
     ],
 )

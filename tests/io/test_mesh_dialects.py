@@ -78,11 +78,15 @@ ABAQUS = """*Heading
 *Part, name=Plate
 *Node, nset=left
 10, 0., 0.
-40, 0., 1.
+40, , 1.D0
 *INCLUDE, INPUT=more.inc
 *Element, type=DC2D4
-5, 10, 20, 50, 40
-*Element, type=CPE3, elset=Tip
+5, 10, 20,
+  ** goes on
+50, 40
+*Element, type=CPE3
+*Element, type=CPE3,
+  elset=Tip
 7, 20, 30, 50
 *Element, type=CPE3, elset=Tip
 9, 30, 60, 50
@@ -92,6 +96,8 @@ ABAQUS = """*Heading
 tip, Soft part,
 *Elset, elset=_Top_S2, internal
 9,
+*Elset, elset=_PickedSet2, internal
+7,
 *End Part
 *Node Output
 U

@@ -67,7 +67,7 @@ def test_curves_fill_as_in_imagej(tmp_path, make, area, center):
     """The numbers are those of the masks that ImageJ 1.53t makes of these files."""
     make().tofile(tmp_path / "a.roi")
     inside = np.argwhere(read_regions(tmp_path / "a.roi", SHAPE)[0])
-    assert len(inside) == pytest.approx(area, abs=3)
+    assert len(inside) == pytest.approx(area, abs=1)
     assert inside.mean(axis=0) == pytest.approx(center, abs=0.03)
 
 

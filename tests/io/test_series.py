@@ -98,6 +98,9 @@ def test_frames_named_pre_are_set_apart(tmp_path):
         ("exp50ms_0sec exp50ms_30sec exp50ms_1min exp50ms_1min_30sec", [0, 30, 60, 90]),
         ("5s_exp50ms 10s_exp50ms 1m_exp50ms 1m30s_exp50ms", [0, 5, 55, 85]),
         ("50s 1m 1m30 2m", [0, 10, 40, 70]),
+        ("14-52-00 14-52-01 14-52-02", [0, 1, 2]),
+        ("20240115_001000 20240115_001010 20240115_001020", [0, 10, 20]),
+        ("a_00_min a_01_min a_02_min", [0, 60, 120]),
         ("t-5s t0s t5s", [0, 5, 10]),
         ("a50ul-time14-52-38 a50ul-time14-54-04 a50ul-time15-00-00", [0, 86, 442]),
         ("23-59-30 23-59-59 00-00-10 00-01-00", [0, 29, 40, 90]),
@@ -241,7 +244,16 @@ def test_a_series_past_the_limit_is_refused_from_its_header(tmp_path):
     "name",
     [
         *("img_{:09}_H2B_000", "t{:03}_s1", "t{:03}_m01", "t{:03}m01", "a_{:03}_MS2", "{}_Sec61"),
-        *("a_time{:06}", "20240101_{:06}", "a_01_02_{:02}", "a_{:03}_MIN", "a_{}_H", "t{}_s1_m02"),
+        *(
+            "a_time{:06}",
+            "20240101_{:06}",
+            "a_01_02_{:02}",
+            "a_{:03}_MIN",
+            "a_{}_H",
+            "a_{}_MS",
+            "{:03}0_m-Cherry",
+            "t{}_s1_m02",
+        ),
     ],
 )
 def test_an_index_or_a_label_is_no_time(tmp_path, name):
@@ -262,9 +274,11 @@ def test_names_and_metadata_must_agree(tmp_path):
     assert len(read_series(tmp_path, compare_times=False).frames) == 12
 
 
-def test_each_file_of_an_image_sequence_may_describe_the_whole_stack(tmp_path):
+@pytest.mark.parametrize("compression", [None, "lzw"])
+def test_each_file_of_an_image_sequence_may_describe_the_whole_stack(tmp_path, compression):
     text = "ImageJ=1.52a\nimages=410\nframes=410\nunit=micron\nfinterval=0.5\n"
     options = {"description": text, "metadata": None, "resolution": (4, 4)}
+    options["compression"] = compression
     series = read_series(save_frames(tmp_path, [f"a{k:04}.tif" for k in range(12)], **options))
     assert np.array_equal(series.frames, FRAMES)
     assert (series.times[-1], series.pixel_size) == (5.5, (0.25, 0.25))

@@ -62,8 +62,10 @@ def test_other_columns_pass_through_as_text(tmp_path, encoding):
         ("A,2,3\n1,2,3\n", "Line 1"),
         ('x,y,name\n1,2,"open\n3,4,b\n', "Line 2: a quote"),
         ("x,y\n", "no rows"),
-        ("Landmarks (cm)\nx,y\n1,2\n", "Line 1: the table is in cm"),
-        ("x,y,unit\n1,2,µm\n3,4,µm\n", "in µm, not in millimetres"),
+        ("Landmarks (cm)\nx,y\n1,2\n", "Line 1: the table may be in cm"),
+        ("x,y,unit\n1,2,µm\n3,4,µm\n", "in µm; convert it to millimetres"),
+        ("# Units: inches\nx,y\n1,2\n", "in inches"),
+        ("x,y,(cm)\n1,2\n", "in cm"),
         ("x,y,z in microns\n1,2,3\n", "not in millimetres"),
         ("just words\n", "neither a header"),
         ("PK\x03\x04", "not a text table"),
@@ -75,12 +77,32 @@ def test_ambiguity_names_the_line(tmp_path, text, message):
 
 
 @pytest.mark.parametrize(
-    "tail", ["\nTotal,24,28", "TOTAL:,,", "Mean,12,14\nMin,10,12", "\nRazem,24,28", ",24,28"]
+    "tail",
+    [
+        "\nTotal,24,28",
+        "TOTAL:,,",
+        "Total (n=2),24,28",
+        "Mean,12,14\nMin,10,12",
+        "\nRazem,24,28",
+        ",24,28",
+    ],
 )
 def test_totals_are_no_points(tmp_path, tail):
     points = read(tmp_path, f"name,x,y\na,10,12\nb,14,16\n{tail}\n")
     assert points.coordinates.tolist() == [[10, 12], [14, 16]]
     assert "Totals" in points.notes[0]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Subject 12 (M)\n# image size (pixels): 512\nx,y,sex\n1,2,m\n3,4,m\n5,7,m\n",
+        "name,x,y\nulnar,1,2\nmedian,3,4\nradial,5,7\n",
+        "x,y,rater,method\n1,2,SD,mean\n3,4,SD,mean\n5,7,SD,mean\n",
+    ],
+)
+def test_a_word_may_only_look_like_a_unit_or_a_total(tmp_path, text):
+    assert read(tmp_path, text).coordinates.tolist() == [[1, 2], [3, 4], [5, 7]]
 
 
 def test_a_point_may_happen_to_be_the_sum_of_the_others(tmp_path):

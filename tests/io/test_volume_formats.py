@@ -1,5 +1,6 @@
 """One volume, saved by SimpleITK in each format that scanners and their programs use."""
 
+import os
 import subprocess
 import sys
 
@@ -65,6 +66,13 @@ def test_every_format_gives_the_same_values_in_the_same_places(tmp_path, name, t
     ours = io.read_image(tmp_path / name, labels=True)
     assert_is(ours, image)
     assert ours.notes == ()
+
+
+@pytest.mark.parametrize("length", [0, 400])
+def test_a_damaged_last_slice_does_not_shorten_the_volume(tmp_path, refusal, length):
+    save_series(volume(), tmp_path / "series")
+    os.truncate(tmp_path / "series/4.dcm", length)
+    assert "4.dcm is damaged" in refusal(tmp_path / "series", io.read_image)
 
 
 def test_a_volume_in_one_dicom_file(tmp_path):
