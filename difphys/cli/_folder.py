@@ -1,6 +1,7 @@
 """The folder that a command writes its result to."""
 
 import contextlib
+import json
 import os
 import shutil
 import tempfile
@@ -86,7 +87,8 @@ class ResultFolder:
 
     def _to_remove(self, names: Iterable[str]) -> list[str]:
         """The earlier result, `result.json` first, after checking that these names are free."""
-        earlier = [name for name in result_files(self.path) if (self.path / name).is_file()]
+        listed = result_files(self.path) or _remnant(self.path)
+        earlier = [name for name in listed if (self.path / name).is_file()]
         inputs = [p for p in self._inputs if p.is_file()]
         for name in names:
             if not os.path.lexists(path := self.path / name):
@@ -121,3 +123,13 @@ class ResultFolder:
             backup.rmdir()
             raise
         shutil.rmtree(backup, ignore_errors=True)
+
+
+def _remnant(folder: Path) -> set[str]:
+    """A `result.json` that is empty or cut short is no other program's, and says nothing more."""
+    try:
+        return set() if json.loads((folder / RESULT).read_bytes()) else {RESULT, "report.html"}
+    except ValueError:
+        return {RESULT, "report.html"}
+    except (OSError, RecursionError):
+        return set()

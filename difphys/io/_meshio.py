@@ -51,7 +51,7 @@ def _format_of(path: Path, content: bytes) -> str:
     for extension, name in known.items():
         if path.name.lower().endswith(extension):
             return name
-    raise InputError(f"The extension '{path.suffix}' is none of {' '.join(sorted(known))}.")
+    raise InputError(f"'{path.suffix}' is no known mesh format: {' '.join(sorted(known))}.")
 
 
 def _read(path: Path, content: bytes, file_format: str, implied: int) -> meshio.Mesh:

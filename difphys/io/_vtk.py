@@ -3,6 +3,7 @@ given polydata as a grid of stand-in cells, with the real ones among the field d
 
 import base64
 import re
+from itertools import pairwise
 
 import meshio
 import numpy as np
@@ -39,19 +40,21 @@ def mended(content: bytes) -> bytes:
 
 
 def _inlined(text: str) -> str:
-    """meshio may swap arrays that are appended as raw bytes, so they move into their elements."""
-    head, *raw = re.split(r'<AppendedData encoding="raw">\s*_', text, maxsplit=1)
-    data = "".join(raw).encode("latin-1")
-    order = ">" if "BigEndian" in head else "<"
+    """meshio may swap arrays that are appended, or fail on them, so each moves into its element."""
+    head, *raw = re.split(r'<AppendedData encoding="\w+">\s*_', text, maxsplit=1)
+    data, order = "".join(raw).encode("latin-1"), ">" if "BigEndian" in head else "<"
+    starts = sorted(map(int, re.findall(r'offset="\s*(\d+)', head)))
+    ends = dict(pairwise([*starts, data.rfind(b"</AppendedData")]))
     dtype = np.dtype(order + ("u8" if 'header_type="UInt64"' in head else "u4"))
 
     def inline(match: re.Match[str]) -> str:
+        own = data[int(match[2]) : ends[int(match[2])]]
+        if text.startswith("base64", len(head) + len('<AppendedData encoding="')):
+            own = b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", own.strip())))
         # An array starts with its size; or with a count of blocks, two numbers and their sizes.
-        start, zipped = int(match[2]), "compressor=" in head
-        count = 3 + np.frombuffer(data, dtype, 1, start).item() if zipped else 1
-        header = np.frombuffer(data, dtype, count, start)
-        body = data[start + header.nbytes : start + header.nbytes + int(header[3 * zipped :].sum())]
-        parts = [header.tobytes(), body] if zipped else [header.tobytes() + body]
+        first, zipped = np.frombuffer(own, dtype, 1).item(), "compressor=" in head
+        cut = dtype.itemsize * (3 + first if zipped else 1)
+        parts = [own[:cut], own[cut:]] if zipped else [own[: cut + first]]
         encoded = b"".join(map(base64.b64encode, parts)).decode()
         return f'format="binary"{match[1]}{match[3]}>{encoded}' + "</DataArray>" * bool(match[4])
 

@@ -60,6 +60,11 @@ def test_nothing_is_replaced_without_overwrite(used):
     assert "earlier result; pass --overwrite" in refusal(used, ResultFolder)
 
 
+def test_another_programs_result_json_stays(tmp_path):
+    (tmp_path / "result.json").write_text('{"accuracy": 0.9}')
+    assert "no part of a result" in refusal(tmp_path, lambda path: ResultFolder(path, True))
+
+
 def test_overwrite_replaces_neither_an_input_nor_a_file_of_the_users(used, tmp_path_factory):
     assert "no part of a result" in refusal(used, lambda p: ResultFolder(p, True, ["notes.txt"]))
     (link := tmp_path_factory.mktemp("other") / "link").symlink_to(used / "zoom.html")
