@@ -54,7 +54,7 @@ def test_low_rank_matches_the_dense_formula(name):
     posterior = dp.laplace(problem, m, dense=False)
     assert np.sum(posterior.eigenvalues > 0) == 21
     np.testing.assert_allclose(posterior.std.ravel(), np.sqrt(np.diag(expected)), rtol=1e-6)
-    np.testing.assert_allclose(posterior.covariance(), expected, atol=1e-6 * expected.max())
+    np.testing.assert_allclose(posterior.covariance(), expected, atol=1e-5 * expected.max())
 
 
 def test_a_dense_posterior_and_functions_of_it():

@@ -48,6 +48,10 @@ def oxygen(m):
     return m[0][..., None] * (1 - jnp.exp(-m[1][..., None] * DAYS))
 
 
+def combined(m, design):
+    return design @ m
+
+
 def line(m):
     return m[0] + m[1] * STAMPS
 
@@ -171,6 +175,18 @@ def test_a_parameter_that_runs_off_is_named():
         result = fit(problem, np.array([1.0, rate]))
         assert not result.converged
         assert "flat" in result.message
+
+
+def test_rounding_far_out_on_a_ridge_refutes_no_answer():
+    x = np.linspace(0, 2, 30)
+    for seed in range(400):
+        random = np.random.default_rng(seed)
+        design = np.column_stack([x, x * (1 if seed % 2 else random.normal()), x**0])
+        loss = dp.LeastSquares(whole, data := random.normal(size=30), 0.05)
+        problem = dp.Problem(dp.Explicit(combined, args=design), loss)
+        result = dp.minimize(problem, random.normal(size=3))
+        assert result.params[2] == pytest.approx(np.polyfit(x, data, 1)[1])
+        assert abs(result.params).max() < 100
 
 
 def test_rounding_error_does_not_draw_a_fit_along_a_ridge():

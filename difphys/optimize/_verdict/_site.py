@@ -137,8 +137,12 @@ class Site:
 
     def _is_real(self, x: np.ndarray, rise: float) -> bool:
         """Whether a decrease exceeds the noise; far out on a ridge, that is larger than here."""
-        far = np.linalg.norm(self.scale * x / self.unit) > 4 * self.reach
-        return rise < -self._noise and not (far and rise >= -self._noise_at(x, rise))
+        reach = np.linalg.norm(self.scale * x / self.unit)
+        if reach <= 4 * self.reach or rise >= -self._noise:
+            return rise < -self._noise
+        # A few samples may miss what the last digit of the model's output does to the objective.
+        rounding = self.eps * reach * math.sqrt(2 * abs(self.value + rise))
+        return rise < -rounding and rise < -self._noise_at(x, rise)
 
     @functools.cached_property
     def _noise(self) -> float:
