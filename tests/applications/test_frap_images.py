@@ -57,7 +57,7 @@ def test_closed_forms_under_uneven_light_that_fades(shape):
 @pytest.mark.slow
 def test_standard_errors_match_the_spread_and_noise_leaves_no_bias():
     def from_noise(result):
-        return np.sqrt(result.mobile_fraction_std**2 - result.delay_error**2)
+        return result.mobile_fraction_std - result.delay_error
 
     results = [fit(spot(photons=200, seed=seed)) for seed in range(16)]
     scores = np.array(

@@ -207,6 +207,7 @@ def test_a_tumors_result_names_no_one(difphys, monkeypatch):
     maps["direction"] = np.ones((14, 14, 14, 3)) / np.sqrt(3)
     paths = {name: save_nifti(name, data, affine) for name, data in maps.items()}
     flags = [word for name, path in paths.items() for word in (f"--{name}", path)]
+    flags += "--max-cells", 2000
     flags += "--date", f"{DAY}02", "--second-date", f"{DAY}30", "--max-seeds", 1, "--max-steps", 2
     found = run_anonymously(difphys, monkeypatch, "tumor", first, *flags, "--white", 3)
     digest = hashlib.sha256(Path(paths["second"]).read_bytes()).hexdigest()
