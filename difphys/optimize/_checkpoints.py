@@ -261,5 +261,6 @@ def _differences(stored: dict[str, Any], given: dict[str, Any], tolerance: float
             return np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
         return a == b
 
-    # A later version may have more options, or fewer.
-    return [name for name in given if name in stored and not same(stored[name], given[name])]
+    # A later version may have more options, or fewer. With none in common, it is another job.
+    names = [name for name in given if name in stored] or list(given)
+    return [name for name in names if not same(stored.get(name), given[name])]

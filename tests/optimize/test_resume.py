@@ -283,3 +283,10 @@ def test_a_process_that_is_killed_at_random_ends_where_an_unbroken_one_does(tmp_
                 process.kill()
     assert process.returncode == 0
     assert firsts[0] == 0 < firsts[1] < firsts[2]
+
+
+def test_jobs_are_compared_by_the_options_that_both_versions_have():
+    stored = {"the command": "frap", "dt": "0.5"}
+    assert _checkpoints._differences(stored, stored | {"series": "None"}, 0) == []
+    assert _checkpoints._differences(stored, stored | {"dt": "1"}, 0) == ["dt"]
+    assert _checkpoints._differences(stored, {"the start": "a"}, 0) == ["the start"]
