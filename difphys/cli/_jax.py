@@ -14,8 +14,8 @@ def keep_compiled_programs() -> None:
     """For the next run. Call before any JAX work."""
     import jax
 
-    _trim(Path(_cache_folder()))
-    jax.config.update("jax_compilation_cache_dir", _cache_folder())
+    _trim(Path(folder := _cache_folder()))
+    jax.config.update("jax_compilation_cache_dir", folder)
     # A run compiles many programs that are each below JAX's thresholds, and that add up.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)

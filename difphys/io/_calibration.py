@@ -8,9 +8,8 @@ import numpy as np
 
 SECONDS = {
     **dict.fromkeys(("us", "µs", "μs", "usec", "microsec", "microsecond", "microseconds"), 1e-6),
-    **dict.fromkeys(
-        ("ms", "msec", "msecs", "millis", "millisec", "millisecond", "milliseconds"), 1e-3
-    ),
+    **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisec"), 1e-3),
+    **dict.fromkeys(("millisecond", "milliseconds"), 1e-3),
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
     **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),

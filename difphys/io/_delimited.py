@@ -41,9 +41,8 @@ class Table(NamedTuple):
 
     def check_units(self, others: str, remedy: str) -> None:
         """Refuse one of the `others` in a title, or in a column or a heading of its own."""
-        titles = [Row(line, (" ".join(cells),)) for line, cells in self.titles]
         stated = re.compile(rf"(?:^\W*|[(\[/_]|\b[Ii]n |(?i:units?)\W+)({others})\b(?!\W*\d)")
-        found = [(line, stated.search(text)) for line, (text,) in titles]
+        found = [(line, stated.search(" ".join(cells))) for line, cells in self.titles]
         names = self.header.cells if self.header else ()
         free = [not name or name.lower().startswith(("unit", "einheit")) for name in names]
         for line, cells in filter(None, (self.header, *self.rows)):
@@ -69,9 +68,9 @@ def read_table(file: Path, is_header: Callable[[Sequence[str]], bool], min_colum
     Titles above the table, empty rows and comments that start with `#` are skipped. Call this
     inside `reading`, which adds the file's name to the errors.
     """
-    text = read_text(file)
-    split = {delimiter: split_rows(text, delimiter) for delimiter in _DELIMITERS}
-    for delimiter, (rows, failure) in split.items():
+    text, split = read_text(file), {}
+    for delimiter in _DELIMITERS:
+        rows, failure = split[delimiter] = split_rows(text, delimiter)
         for k, row in enumerate(rows):
             if is_header(names := _without_comment_mark(row.cells, delimiter)):
                 return _table(Row(row.line, names), rows[k + 1 :], delimiter, rows[:k], failure)

@@ -1,6 +1,6 @@
 """The slices and phases of a DICOM series, in files of one frame or of many.
 
-Only geometry, timing and pixels are passed on; nothing that identifies the patient is read.
+Only geometry, timing and pixels are passed on, and nothing that identifies the patient.
 """
 
 import contextlib
@@ -211,10 +211,8 @@ def _load(slices: list[list[_Plane]], shape: tuple[int, ...]) -> np.ndarray:
             with decoding():
                 if plane.path not in files:
                     files[plane.path] = _read_pixels(_parse(plane.path))
-                pixels, (slope, intercept) = (
-                    files[plane.path][plane.frame],
-                    np.array(plane.scale, "f"),
-                )
+                pixels = files[plane.path][plane.frame]
+                slope, intercept = np.array(plane.scale, np.float32)
                 scaled.append(pixels if plane.scale == (1, 0) else pixels * slope + intercept)
         except InputError as error:
             raise InputError(f"The pixels of {plane.path.name} cannot be read. {error}") from error
@@ -223,13 +221,12 @@ def _load(slices: list[list[_Plane]], shape: tuple[int, ...]) -> np.ndarray:
 
 def _read_pixels(data: Any) -> np.ndarray:
     """pydicom has no plugin for imagecodecs, which decodes all kinds of JPEG."""
-    import imagecodecs
+    from imagecodecs import jpeg8_decode, jpegls_decode
     from pydicom import encaps, uid
 
     syntax, count = (meta := data.file_meta).TransferSyntaxUID, int(data.get("NumberOfFrames") or 1)
     if syntax in (*uid.JPEGTransferSyntaxes, *uid.JPEGLSTransferSyntaxes):
-        is_ls = syntax in uid.JPEGLSTransferSyntaxes
-        decode = imagecodecs.jpegls_decode if is_ls else imagecodecs.jpeg8_decode
+        decode = jpegls_decode if syntax in uid.JPEGLSTransferSyntaxes else jpeg8_decode
         stored = np.empty((count, data.Rows, data.Columns), f"<u{data.BitsAllocated // 8}")
         streams = encaps.generate_frames(data.PixelData, number_of_frames=count)
         for stream, frame in zip(streams, stored, strict=True):

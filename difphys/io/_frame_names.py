@@ -146,8 +146,8 @@ def _timed(names: list[str]) -> dict[str, _Stamp]:
         for place in range(1, max(map(len, stamps.values()), default=0) + 1):
             chosen = {name: found[-place] for name, found in stamps.items() if len(found) >= place}
             family = _largest([(_family(stamp.rest), name) for name, stamp in chosen.items()])
-            different = len({chosen[name].text for name in family})
             texts = [chosen[name].text for name in family]
+            different = len(set(texts))
             if 2 * different > len(family) > len(best) and different > 1 and not is_index(texts):
                 best = {name: chosen[name] for name in family}
     plain = Counter(_family(name) for name in names if name not in best)

@@ -55,7 +55,7 @@ def read_gmsh(content: bytes) -> meshio.Mesh:
     on_cells = dict(_data(body, binary, np.hstack(tags), 0) for body in sections["ElementData"])
     edges = np.cumsum(list(map(len, tags)))[:-1]
     split = {name: np.split(values, edges) for name, values in on_cells.items()}
-    labels = [np.zeros(len(block), int) for block in cells]
+    labels = split["gmsh:physical"] = [np.zeros(len(block), int) for block in cells]
     sets: dict[str, dict] = defaultdict(dict)
     titles = {(int(dim), int(tag)): name for dim, tag, name in listed}
     top = max(block.dim for block in cells)
@@ -65,7 +65,6 @@ def read_gmsh(content: bytes) -> meshio.Mesh:
             unnamed = str(tag) if dim >= top - 1 else f"{cells[k].type} {tag}"
             sets[titles.get((dim, tag), unnamed)][k] = members
     cell_sets = {name: list(map(parts.get, range(len(cells)))) for name, parts in sets.items()}
-    split["gmsh:physical"] = labels
     return meshio.Mesh(nodes[:, 1:], cells, on_nodes, split, names, cell_sets=cell_sets)
 
 

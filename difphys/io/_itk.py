@@ -1,5 +1,6 @@
 """MetaImage and NRRD files, through SimpleITK."""
 
+import os
 import re
 from pathlib import Path
 
@@ -10,18 +11,29 @@ from difphys.io._files import MAX_DEFLATE_RATIO
 from difphys.io._isolation import isolated
 from difphys.io._voxels import LPS, MAX_VOXELS, Stored, check_size, in_millimetres
 
-_DETACHED = re.compile(r"(?im)^(ElementDataFile *= *+(?!local\b)|data ?file:)")
+EXTENSIONS = (".mha", ".mhd", ".nrrd", ".nhdr")
+_DETACHED = re.compile(r"(?im)^(?:ElementDataFile *=|data ?file:) *+(?!local\s)(.+?)\s*$")
 # ITK takes all lengths for millimetres, whatever these say.
 _UNITS = re.compile(r'(?im)^(?:(?:space )?units: |DistanceUnits *=)(?:[ "?]|m?s")*+([^\s"?]+)')
 _WITH_TIME = re.compile(r"(?im)^space: *([rl])(\w+-anterior-superior-time|AST)")
 _PLACED = re.compile(r"(?m)^(space: |TransformMatrix|Rotation|Orientation)")
 
 
-def open_itk(file: Path) -> Stored:
+def _header(file: Path) -> str:
     with file.open("rb") as stream:
-        header = stream.read(2**16).partition(b"\n\n")[0].decode(errors="replace")
-    parts = file.parent.iterdir() if _DETACHED.search(header) else [file]
-    capacity = MAX_DEFLATE_RATIO * sum(part.stat().st_size for part in parts if part.is_file())
+        return stream.read(2**16).partition(b"\n\n")[0].decode(errors="surrogateescape")
+
+
+def parts_of(file: Path) -> list[Path]:
+    """The file, and the one that it names for its voxels; for a list of them, its whole folder."""
+    data = file.parent / named[1] if (named := _DETACHED.search(_header(file))) else file
+    parts = {file, data} if os.path.isfile(data) else file.parent.iterdir()
+    return [part for part in parts if part.is_file()]
+
+
+def open_itk(file: Path) -> Stored:
+    header = _header(file)
+    capacity = MAX_DEFLATE_RATIO * sum(part.stat().st_size for part in parts_of(file))
     found, printed = isolated("SimpleITK", file, min(capacity, MAX_VOXELS), capacity / 10)
     # MetaImage's reader reports some failures in print alone.
     if (failures := re.findall(".*(?:[Uu]ncompress fail|not read).*", printed)) or found is None:

@@ -56,9 +56,8 @@ def _format_of(path: Path, content: bytes) -> str:
 
 def _read(path: Path, content: bytes, file_format: str, implied: int) -> meshio.Mesh:
     """`content`, if any, stands in for the file's. `implied` counts what the file need not list."""
-    parts = {
-        p.name.lower(): p for p in path.parent.iterdir() if p.stem == path.stem and p.is_file()
-    }
+    beside = (p for p in path.parent.iterdir() if p.stem == path.stem and p.is_file())
+    parts = {p.name.lower(): p for p in beside}
     size = sum(part.stat().st_size for part in parts.values()) + 20 * implied
     names = [path.name.lower()]
     if file_format == "tetgen":

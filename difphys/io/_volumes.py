@@ -9,16 +9,14 @@ from numpy.typing import ArrayLike
 
 from difphys._errors import InputError
 from difphys.grid._image import Image, checked_affine
-from difphys.io import _dicom, _nifti, _pictures
+from difphys.io import _dicom, _itk, _nifti, _pictures
 from difphys.io._files import PathLike, atomic, blaming, check_input_file, format_shape, reading
-from difphys.io._itk import open_itk
 from difphys.io._mgh import open_mgh, write_mgh
 from difphys.io._voxels import Stored, in_file_order
 
 _NIFTI = (".nii", ".nii.gz", ".hdr", ".img")
 _MGH = (".mgz", ".mgh", ".mgh.gz")
-_ITK = (".mha", ".mhd", ".nrrd", ".nhdr")
-VOLUME_EXTENSIONS = (*_NIFTI, *_MGH, *_ITK)
+VOLUME_EXTENSIONS = (*_NIFTI, *_MGH, *_itk.EXTENSIONS)
 WRITTEN_EXTENSIONS = (*_NIFTI, *_MGH, *_pictures.EXTENSIONS)
 
 _MAX_CHANNELS = 8
@@ -56,8 +54,8 @@ def open_volume(path: Path) -> Stored:
     if _dicom.is_dicom(path):
         return _dicom.open_dicom([path])
     extension = _extension(path, (*VOLUME_EXTENSIONS, *_pictures.EXTENSIONS))
-    if extension in _ITK:
-        return open_itk(path)
+    if extension in _itk.EXTENSIONS:
+        return _itk.open_itk(path)
     return open_mgh(path) if extension in _MGH else _nifti.open_nifti(path)
 
 

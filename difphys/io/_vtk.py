@@ -41,15 +41,17 @@ def mended(content: bytes) -> bytes:
 
 def _inlined(text: str) -> str:
     """meshio may swap arrays that are appended, or fail on them, so each moves into its element."""
-    head, *raw = re.split(r'<AppendedData encoding="\w+">\s*_', text, maxsplit=1)
-    data, order = "".join(raw).encode("latin-1"), ">" if "BigEndian" in head else "<"
+    if not (mark := re.search(r'<AppendedData encoding="(\w+)">\s*_', text)):
+        return text
+    head = text[: mark.start()]
+    data, order = text[mark.end() :].encode("latin-1"), ">" if "BigEndian" in head else "<"
     starts = sorted(map(int, re.findall(r'offset="\s*(\d+)', head)))
     ends = dict(pairwise([*starts, data.rfind(b"</AppendedData")]))
     dtype = np.dtype(order + ("u8" if 'header_type="UInt64"' in head else "u4"))
 
     def inline(match: re.Match[str]) -> str:
         own = data[int(match[2]) : ends[int(match[2])]]
-        if text.startswith("base64", len(head) + len('<AppendedData encoding="')):
+        if mark[1] == "base64":
             own = b"".join(map(base64.b64decode, re.findall(rb"[^=]+=*", own.strip())))
         # An array starts with its size; or with a count of blocks, two numbers and their sizes.
         first, zipped = np.frombuffer(own, dtype, 1).item(), "compressor=" in head
@@ -59,7 +61,7 @@ def _inlined(text: str) -> str:
         return f'format="binary"{match[1]}{match[3]}>{encoded}' + "</DataArray>" * bool(match[4])
 
     element = r'format="appended"([^>]*)offset="\s*(\d+)\s*"([^>]*?)(/?)>'
-    return re.sub(element, inline, head) + "</VTKFile>" if raw else text
+    return re.sub(element, inline, head) + "</VTKFile>"
 
 
 def _legacy(text: str) -> str:
@@ -82,7 +84,6 @@ def _legacy(text: str) -> str:
 
 
 def _xml(text: str) -> str:
-    text, mark, appended = text.partition("<AppendedData")
     if text.count("<Piece") > 1:
         raise InputError("It is polydata in several pieces, which must be merged first.")
     counts = dict(re.findall(r'NumberOf(Verts|Lines|Polys|Strips)="(\d+)"', text))
@@ -97,7 +98,7 @@ def _xml(text: str) -> str:
     cells = "".join(array.format(*item) for item in stand_ins.items())
     text = re.sub(r'(?<=[<"/])PolyData(?=[>"])', "UnstructuredGrid", parts.sub("", text))
     text = text.replace("<Piece", f'<FieldData>{fields}</FieldData><Piece NumberOfCells="{total}"')
-    return text.replace("</Piece>", f"<Cells>{cells}</Cells></Piece>") + mark + appended
+    return text.replace("</Piece>", f"<Cells>{cells}</Cells></Piece>")
 
 
 def with_cells(grid: meshio.Mesh) -> meshio.Mesh:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from difphys.applications.frap import ImageFit
+from difphys.applications.frap._estimate import QUANTILE
 from difphys.applications.frap._filters import quotient
 from difphys.applications.frap._map import Map
 from difphys.report._figures import (
@@ -39,7 +40,7 @@ def region_table(fit: ImageFit, names: dict[int, str]) -> Table:
         reach = f"{low:#.4g} to {high:#.4g}" if region.identifiable else "not determined"
         rows.append((f"{name} (µm²/s)", with_error(region.diffusivity, region.std), reach))
     mobile, error = fit.mobile_fraction, fit.mobile_fraction_std
-    reach = f"{max(mobile - 1.96 * error, 0):.3f} to {min(mobile + 1.96 * error, 1):.3f}"
+    reach = f"{max(mobile - QUANTILE * error, 0):.3f} to {min(mobile + QUANTILE * error, 1):.3f}"
     rows.append(("Mobile fraction", with_error(mobile, error), reach if error else "given"))
     caption = "" if fit.converged else UNFINISHED
     caption += "± is one standard error of this fit; it leaves out how samples differ."
@@ -55,7 +56,7 @@ def region_table(fit: ImageFit, names: dict[int, str]) -> Table:
 
 def interval(value: float, std: float) -> tuple[float, float]:
     """The 95 % interval of a positive number, which is symmetric in its logarithm."""
-    factor = float(np.exp(min(1.96 * std / value, 50)))
+    factor = float(np.exp(min(QUANTILE * std / value, 50)))
     return value / factor, value * factor
 
 

@@ -24,7 +24,7 @@ _BEYOND_CHANCE = 3.0
 # A margin: fits to simulated stacks spread further than the curvature says.
 _CALIBRATION = 1.3
 _TRADEOFF_POINTS = 5
-_QUANTILE = 1.96  # standard errors in half of a 95 % interval
+QUANTILE = 1.96  # standard errors in half of a 95 % interval
 _PATIENCE = 5  # steps
 
 
@@ -128,7 +128,7 @@ class Estimator:
         held = dataclasses.replace(self, delay=binned.likely_delay())
         other = held.fit(late._replace(mobile=np.array(mobile)), mobile, rival=result)
         rise = (self.loss(other) - self.loss(result)) / self._chance()
-        return (mobile - float(params.mobile)) / math.sqrt(max(rise, 1)) / _QUANTILE
+        return (mobile - float(params.mobile)) / math.sqrt(max(rise, 1)) / QUANTILE
 
     def _reaches_edge(self, result: Result) -> bool:
         binned = self.binned
