@@ -24,7 +24,7 @@ _FRAME = typer.Option(metavar="K", min=0, help="The frame that the labels show, 
 _BETA = positive_option(
     "W", "The weight of the regularization, without units; more gives a smoother motion."
 )
-_RESOLUTION = positive_option("N", "Finite elements across the left ventricle, from 8 to 48.")
+_RESOLUTION = positive_option("N", "How finely the images are sampled, from 8 to 48.")
 
 
 def cardiac(
@@ -39,9 +39,9 @@ def cardiac(
 ) -> None:
     """Follow the heart through a short-axis cine, from the labels of one frame.
 
-    Gives labels and displacements (mm) for every frame, the left ventricle's volume (ml), its
-    ejection fraction, and strain and active stress by segment. Research software, not for
-    clinical decisions.
+    Gives labels and displacements (mm) for every frame, both ventricles' volumes (ml) and
+    ejection fractions, the wall's mass (g), and strain and active stress by segment. Research
+    software, not for clinical decisions.
 
     \b
     Examples:

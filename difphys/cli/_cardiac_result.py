@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from difphys.applications.cardiac import Fit, Segment
+from difphys.cli._messages import with_flags
 from difphys.cli._run import Run
 from difphys.io._volumes import write_series
 from difphys.report import _cardiac as report
@@ -15,7 +16,7 @@ def finish(run: Run, result: Fit, settings: Mapping[str, Any], notes: Sequence[s
     run.finish(
         title="Motion of the heart",
         converged=result.converged,
-        message=result.message,
+        message=with_flags(result.message),
         settings=settings,
         values=_values(result),
         summary=report.summary(result),
@@ -29,11 +30,17 @@ def finish(run: Run, result: Fit, settings: Mapping[str, Any], notes: Sequence[s
 def _values(fit: Fit) -> dict[str, Any]:
     return {
         "ejection_fraction": fit.ejection_fraction,
+        "right_ejection_fraction": fit.right_ejection_fraction,
+        "mass": fit.mass,
+        "longitudinal_strain": fit.longitudinal_strain,
         "volumes": fit.volumes,
+        "right_volumes": fit.right_volumes,
+        "descent": fit.descent,
         "end_diastole": fit.end_diastole,
         "end_systole": fit.end_systole,
         "segments": [segment._asdict() for segment in fit.segments],
         "smallest_jacobian": fit.smallest_jacobian,
+        "correlation": fit.correlation,
         "history": fit.result.history,
     }
 
@@ -48,9 +55,9 @@ def _write(folder: Path, fit: Fit) -> None:
     (folder / "volumes.csv").write_text("\n".join(["frame,volume_ml", *volumes, ""]))
     rows = [
         f"{frame},{number},{name}," + ",".join(f"{course[frame]:.4f}" for course in courses)
-        for number, name, *courses in fit.segments
+        for number, name, *courses, _ in fit.segments
         for frame in frames
     ]
     (folder / "segments.csv").write_text(
-        "\n".join([",".join(["frame", *Segment._fields]), *rows, ""])
+        "\n".join([",".join(["frame", *Segment._fields[:-1]]), *rows, ""])
     )

@@ -104,14 +104,6 @@ class DirectSolver(LinearSolver):
         factors = self._factor(matrix)[0]
         return lambda rhs: self._approximate(factors, rhs, False)
 
-    def solve_many(self, matrix: Operator, factors: PyTree, rows: Any) -> Array:
-        """A solution for each row, at the cost of the substitutions alone: none is refined, and
-        only their sum is checked. All are NaN if that fails."""
-        solutions = jax.vmap(lambda row: self._approximate(factors, row, False))(rows)
-        x, rhs = solutions.sum(axis=0), rows.sum(axis=0)
-        error = tree.max_abs((rhs - matrix.matvec(x)) / factors.rows)
-        return tree.nan_unless(error <= tree.epsilon(rows) ** 0.5 * tree.max_abs(x), solutions)
-
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:

@@ -28,6 +28,7 @@ _BORDER = 15.0  # millimeters
 _QUANTITIES = {
     "circumferential_strain": ("Circumferential strain (%)", 100, -1, 0),
     "radial_strain": ("Radial strain (%)", 100, 1, 0),
+    "longitudinal_strain": ("Longitudinal strain (%)", 100, -1, 0),
     "active_stress": ("Active stress (wall moduli)", 1, 1, 2),
 }
 
@@ -39,8 +40,17 @@ def summary(fit: Fit) -> Table:
         (f"End-diastolic volume (frame {fit.end_diastole})", f"{largest:.1f} ml"),
         (f"End-systolic volume (frame {fit.end_systole})", f"{smallest:.1f} ml"),
         ("Stroke volume", f"{largest - smallest:.1f} ml"),
+        ("Mass of the wall", f"{fit.mass:.0f} g"),
+        ("Longitudinal strain", f"{100 * fit.longitudinal_strain:z.0f} %"),
     ]
-    return Table(("Left ventricle", "Value"), rows, "Frames are counted from 0.")
+    if fit.right_ejection_fraction is not None:
+        right = f"{100 * fit.right_ejection_fraction:z.0f} %"
+        rows.append(("The right ventricle's ejection fraction", right))
+    caption = (
+        "Frames are counted from 0. Short-axis slices show little of the longitudinal strain: it "
+        "follows mostly from the stroke volume."
+    )
+    return Table(("Left ventricle", "Value"), rows, caption)
 
 
 def sections(fit: Fit) -> list[Section]:
@@ -57,20 +67,28 @@ def sections(fit: Fit) -> list[Section]:
     volume = Section("Volume", "", {"The left ventricle's volume in each frame": _curve(fit)})
     eyes = {title: _bulls_eye(fit, name) for name, (title, *_) in _QUANTITIES.items()}
     rows = [
-        (f"{segment.number} {segment.name}", *(_text(fit, name, n) for name in _QUANTITIES))
+        (
+            f"{segment.number} {segment.name}",
+            *(_text(fit, name, n) for name in _QUANTITIES),
+            "none" if np.isnan(segment.active_stress_std) else f"{segment.active_stress_std:.2f}",
+        )
         for n, segment in enumerate(fit.segments)
     ]
     segments = Section(
         "Segments at end systole",
         "Seen from the apex, with the base as the outer ring. Red is contraction, and blue its "
-        "opposite. Strains are "
-        "those of the middle of the wall since end diastole. Images do not show the wall's "
-        "stiffness, so compare the stress between segments, not between hearts.",
+        "opposite. Strains are counted from end diastole. Images do not show the wall's stiffness, "
+        "so compare the stress between segments, not between hearts. A gray segment has no wall, "
+        "or a stress that the images do not determine.",
         eyes,
-        # The soft hyphen lets the table fit a phone.
-        Table(("Segment", *(name.replace("Circum", "Circum\u00ad") for name in eyes)), rows),
+        Table(("Segment", *map(_hyphenated, eyes), "Its error"), rows),
     )
     return [moving, systole, volume, segments, convergence_section(fit.result.history)]
+
+
+def _hyphenated(title: str) -> str:
+    """So that the table fits a phone."""
+    return title.replace("Circumfer", "Circum\u00adfer\u00ad").replace("Longi", "Longi\u00ad")
 
 
 class _Slices:
@@ -78,8 +96,7 @@ class _Slices:
         stack = fit._stack
         x, y, z = extent(fit._labels.max(axis=0) > 0, stack.spacing, (_BORDER, _BORDER, 0))
         count = min(z.stop - z.start, _MOST_SLICES)
-        slices = np.linspace(z.start, z.stop - 1, count).round().astype(int)
-        slices = slices[::-1] if fit._base_is_last else slices
+        slices = np.linspace(z.start, z.stop - 1, count).round().astype(int)[::-1]
         self.images, self.labels = (
             np.transpose(a[:, x, y, slices], (0, 3, 2, 1)) for a in (stack.frames, fit._labels)
         )
@@ -148,13 +165,14 @@ def _text(fit: Fit, name: str, segment: int) -> str:
 def _bulls_eye(fit: Fit, name: str) -> Figure:
     title, _, sign, _ = _QUANTITIES[name]
     strengths = sign * _at_systole(fit, name)
-    shades = strengths / (np.nanmax(np.abs(strengths)) + 1e-12)
+    shades = strengths / (np.abs(np.nan_to_num(strengths)).max() + 1e-12)
     figure = new_figure(3, 3.1)
     axes = figure.subplots(subplot_kw={"projection": "polar"})
     for number, shade in enumerate(shades):
         ring, place = divmod(number, 6)
         width, inner = 2 * np.pi / (6 if ring < 2 else 4), 2.5 - ring
         angle, color = np.pi / 2 + place * width, colormaps["RdBu_r"](0.5 + 0.45 * shade)
+        color = "0.8" if np.isnan(shade) else color
         axes.bar(angle, 1, width, inner, color=color, edgecolor="0.3", linewidth=0.6)
         ink = "white" if abs(shade) > 0.6 else "black"
         style = {"ha": "center", "va": "center", "fontsize": FONT_SIZE - 1}

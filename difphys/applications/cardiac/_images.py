@@ -4,10 +4,13 @@ import numpy as np
 from scipy import ndimage
 
 from difphys._errors import InputError
+from difphys.applications.cardiac._anatomy import Anatomy
 from difphys.applications.cardiac._stack import CAVITY, WALL, Stack
 
-_ACROSS = 0.5  # the least blur across slices, in slices
-_KNEE, _CEILING = 8, 1.1  # how sharply, and to what, the brightness is limited
+_KNEE, _CEILING = 8, 0.95  # how sharply, and to what, the brightness is limited
+_BLOOD = 0.85  # what is darker, within the cavity, is partly trabeculae and papillary muscle
+_SPREAD = 0.2  # over which that tissue is averaged, in radii of the wall
+_AROUND = 40  # rays over which the cavity's pattern is lost as it contracts
 
 
 def normalized(stack: Stack) -> np.ndarray:
@@ -28,7 +31,7 @@ def normalized(stack: Stack) -> np.ndarray:
     every = np.arange(labels.shape[2])
     dark, contrasts = (
         np.interp(every, slices, ndimage.median_filter(x, 3, mode="mirror"))
-        for x in (dark, np.maximum(bright - dark, contrast / 2))
+        for x in (dark, np.maximum(bright - dark, 0.7 * contrast))
     )
     scaled = (stack.frames - dark) / contrasts
     return (scaled / (1 + np.maximum(scaled / _CEILING, 0) ** _KNEE) ** (1 / _KNEE)).astype(
@@ -36,14 +39,13 @@ def normalized(stack: Stack) -> np.ndarray:
     )
 
 
-def blurred(frames: np.ndarray, sigma: np.ndarray, between: int) -> np.ndarray:
-    """By `sigma` voxels, with `between` steps from each slice to the next.
-
-    Linear interpolation would blur most halfway between two slices. The labeled frame, which is
-    never read there, would then be the sharper one, and that biases the motion across slices.
-    """
-    count = frames.shape[3]
-    offsets = np.arange(count)[:, None] - np.arange((count - 1) * between + 1) / between
-    kernel = np.exp(-((offsets / max(sigma[2], _ACROSS)) ** 2) / 2)
-    within = ndimage.gaussian_filter(frames, (0, *sigma[:2], 0), mode="nearest")
-    return within @ (kernel / kernel.sum(axis=0)).astype(np.float32)
+def template(anatomy: Anatomy, image: np.ndarray) -> np.ndarray:
+    """In polar coordinates: the labeled frame, the same averaged around the cavity, and the share
+    of the cavity that is tissue."""
+    cavity = 1.0 * (anatomy.stack.labels == CAVITY)
+    sigma = (*_SPREAD * anatomy.radius / anatomy.stack.spacing[:2], 0)
+    tissue = ndimage.gaussian_filter(cavity * np.clip(1 - image / _BLOOD, 0, 1), sigma)
+    tissue /= ndimage.gaussian_filter(cavity, sigma) + 1e-6
+    sharp = anatomy.polar(image)
+    averaged = ndimage.gaussian_filter1d([sharp, anatomy.polar(tissue)], _AROUND, 2, mode="wrap")
+    return np.array([sharp, *averaged])

@@ -1,57 +1,56 @@
-"""What a fitted motion says: labels in every frame, volumes, and strain and stress by segment."""
+"""What a fitted motion says: labels in every frame, volumes, and whether to believe them."""
 
 import dataclasses
-import math
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 from jax import Array
+from scipy import ndimage
 
-from difphys.applications.cardiac._anatomy import SEGMENTS, Wall
-from difphys.applications.cardiac._body import Body
-from difphys.applications.cardiac._motion import on_grid, smallest_ratio, volume_ratios
-from difphys.applications.cardiac._stack import CAVITY, Stack
-from difphys.grid import Image, interpolate
+from difphys.applications.cardiac._anatomy import Anatomy
+from difphys.applications.cardiac._motion import Amplitudes, Motion
+from difphys.applications.cardiac._segments import Segment, by_segment
+from difphys.applications.cardiac._stack import CAVITY, RIGHT, WALL, Stack
+from difphys.applications.cardiac._tracking import Deformed, Tracking
+from difphys.applications.cardiac._valves import Valves
+from difphys.core._inputs import as_single
+from difphys.grid import Image
 from difphys.optimize._driver import Result, Verdict
 
-_INVERSION_STEPS, _DAMPING = 25, 0.7
-_BEYOND = 20.0  # millimeters of cavity that may enter the stack through an end
-
-
-class Segment(NamedTuple):
-    """One of the AHA's 16, with a value for each frame, counted from end diastole.
-
-    Strains are relative changes of length in the middle of the wall. The active stress is in units
-    of the wall's Young's modulus. All are NaN if the labels have no myocardium there.
-    """
-
-    number: int
-    name: str
-    circumferential_strain: np.ndarray
-    radial_strain: np.ndarray
-    active_stress: np.ndarray
+_DENSITY = 1.05  # of myocardium, in grams per milliliter
+_ROUNDING = 0.16  # of the outlines, in radii of the wall, for a cavity that has lost all its volume
+_LEAST_CORRELATION = 0.6  # between a frame and its prediction, within the heart
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit(Verdict):
-    """The outcome of `fit`.
+    """The outcome of `fit`. It has not converged if the motion folds, or misses the images.
 
     Attributes:
         volumes: the left ventricle's in each frame, in milliliters.
-        smallest_jacobian: the least ratio of volumes at any corner of a cell, in any frame. The
+        right_volumes: the right one's; None if it has no label.
+        mass: of the left ventricle's wall as it is labeled, in grams.
+        longitudinal_strain: the relative change of the wall's length, from end diastole to end
+            systole.
+        descent: how far the base has moved toward the apex in each frame, in millimeters from the
+            labeled frame.
+        smallest_jacobian: the least ratio of volumes anywhere in the heart, in any frame. The
             motion folds if it is not positive.
+        correlation: between the heart in a frame and its prediction, for the worst frame.
         result: the optimizer's, on the sharpest images.
     """
 
     volumes: np.ndarray
+    right_volumes: np.ndarray | None
+    mass: float
+    longitudinal_strain: float
+    descent: np.ndarray
     segments: tuple[Segment, ...] = dataclasses.field(repr=False)
     smallest_jacobian: float
+    correlation: float
     notes: tuple[str, ...]
     result: Result = dataclasses.field(repr=False)
     _stack: Stack = dataclasses.field(repr=False)
-    _base_is_last: bool = dataclasses.field(repr=False)
     _labels: np.ndarray = dataclasses.field(repr=False)
     _displacements: np.ndarray = dataclasses.field(repr=False)
 
@@ -67,6 +66,14 @@ class Fit(Verdict):
     def ejection_fraction(self) -> float:
         return float(1 - self.volumes.min() / self.volumes.max())
 
+    @property
+    def right_ejection_fraction(self) -> float | None:
+        """Between the left ventricle's end diastole and end systole; None without a label."""
+        if self.right_volumes is None:
+            return None
+        diastole, systole = self.right_volumes[[self.end_diastole, self.end_systole]]
+        return float(1 - systole / diastole)
+
     def labels(self, frame: int) -> Image:
         """The given labels, carried to this frame, on the cine's grid."""
         return Image(self._stack.paste(self._labels[frame]), self._stack.affine)
@@ -78,84 +85,106 @@ class Fit(Verdict):
 
 
 def conclude(
-    body: Body, wall: Wall, tension: np.ndarray, courses: np.ndarray, result: Result
+    anatomy: Anatomy,
+    tracking: Tracking,
+    deformed: Deformed,
+    valves: Valves,
+    beta: float,
+    result: Result,
 ) -> Fit:
-    stack = body.stack
-    nodal = np.insert(np.asarray(result.state[-1]), stack.reference, 0, axis=0)
-    amplitudes = np.insert(courses @ np.asarray(result.params), stack.reference, 0, axis=0)
-    tables = [np.float32(table) for table in body.interpolation(stack.axes)]
-    moved = [_carry(u, tables, np.float32(stack.spacing), stack.labels) for u in nodal]
-    displacements, labels = (np.stack(part) for part in zip(*moved, strict=True))
-    volumes = _volumes(body, nodal)
+    """`deformed` has a first axis for all frames."""
+    stack, motion = anatomy.stack, tracking.motion
+    frames = [Amplitudes(*parts) for parts in zip(*result.state, strict=True)]
+    frames.insert(stack.reference, motion.rest())
+    volumes, labels, displacements = _carry(anatomy, motion, frames, valves)
+    left, right = volumes[:, CAVITY], volumes[:, RIGHT] if RIGHT in stack.labels else None
+    segments, strain = by_segment(anatomy, tracking, frames, left, beta)
+    smallest, correlations = _checks(tracking, deformed, stack.reference)
+    if contradiction := _contradiction(smallest, correlations):
+        result = dataclasses.replace(result, converged=False, message=contradiction)
 
-    widths = [np.float32(np.diff(axis)) for axis in body.axes]
-    smallest = min(float(smallest_ratio(result.state[-1], widths)), 1)
-    notes = [*stack.notes, *wall.notes]
-    if smallest <= 0:
-        notes.append("The motion folds in places. Try a higher `beta`.")
-    if volumes[stack.reference] < 0.85 * volumes.max():
-        notes.append(
-            "The labeled frame is not at end diastole, which the fibers and the prior assume."
+    notes = [*stack.notes, *anatomy.notes]
+    if left[stack.reference] < 0.85 * left.max():
+        notes.append("The labeled frame is not at end diastole, for which the model is made.")
+    mass = float(_DENSITY * volumes[stack.reference, WALL])
+    whole = left, right, mass, strain, valves.descent, segments, smallest, correlations.min()
+    return Fit(*whole, tuple(notes), result, stack, labels, displacements)
+
+
+def _carry(
+    anatomy: Anatomy, motion: Motion, frames: list[Amplitudes], valves: Valves
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each frame: the volume of each label, the labels, and the voxels' displacements."""
+    stack, points = anatomy.stack, anatomy.voxels()
+    thickness, heights = stack.spacing[2], points[2, 0, 0]
+    masks = np.array([anatomy.polar(1.0 * (stack.labels == label)) for label in range(CAVITY + 1)])
+    # The valves alone end the ventricles, so each goes on beyond its last slice.
+    masks[WALL:, anatomy.base :] = masks[WALL:, anatomy.base, None]
+    last = np.flatnonzero(masks[RIGHT].any(axis=(1, 2))).max(initial=0)
+    masks[RIGHT, last:] = masks[RIGHT, last]
+    masks[0] = np.maximum(1 - masks[1:].sum(axis=0), 0)
+    given, centers = (as_single(masks), as_single(points)), anatomy.centers
+    atrial = valves.atrial[:, np.arange(len(heights)) // motion.stride]
+
+    totals, labels, displacements = [], [], []
+    for t, amplitudes in enumerate(frames):
+        shares, moved = (np.array(x) for x in _move(motion, amplitudes, *given))
+        ends = np.array([np.inf, valves.tricuspid[t], valves.mitral[t], valves.mitral[t]])
+        below = np.clip((ends[:, None] - heights) / thickness + 0.5, 0, 1)
+        totals.append(np.sum(shares.sum(axis=(1, 2)) * below, axis=1))
+        below[WALL:] = ~atrial[t] & (heights < valves.mitral[t] + thickness / 2)
+        labels.append((shares.astype(np.float16), below > 0.5))
+        for axis in (0, 1):
+            moved[axis] += np.interp(moved[2], heights, centers[axis]) - centers[axis]
+        displacements.append(np.float32(moved - points) * (t != stack.reference))
+
+    # Polar tables blur the labels a little, so volumes are measured against the labeled frame.
+    counts = np.bincount(stack.labels.ravel(), minlength=CAVITY + 1)
+    ratios = np.array(totals) / np.maximum(totals[stack.reference], 1e-9)
+    carried = [
+        _outlined(*pair, _ROUNDING * anatomy.radius * max(1 - ratio, 0) / stack.spacing[:2])
+        for pair, ratio in zip(labels, ratios[:, CAVITY], strict=True)
+    ]
+    carried[stack.reference] = stack.labels
+    volumes = ratios * counts * abs(np.linalg.det(stack.affine)) / 1000
+    return volumes, np.array(carried), np.array(displacements)
+
+
+@eqx.filter_jit
+def _move(
+    motion: Motion, amplitudes: Amplitudes, masks: Array, points: Array
+) -> tuple[Array, Array]:
+    """Each label's share of the voxels at `points`, and where their own tissue has gone."""
+    return motion.origin_of(amplitudes, points).read(masks), motion.forward(amplitudes, points)
+
+
+def _outlined(shares: np.ndarray, present: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """A contraction crumples the outline, where experts draw it round."""
+    labels = ndimage.gaussian_filter(np.float32(shares), (0, *sigma, 0)).argmax(axis=0)
+    return np.uint8(labels * present[labels, np.arange(labels.shape[2])])
+
+
+def _checks(tracking: Tracking, deformed: Deformed, reference: int) -> tuple[float, np.ndarray]:
+    """The least ratio of volumes, and each frame's correlation with its prediction."""
+    weights = np.asarray(tracking.weights)
+    heart = weights > 0.5 * weights.max()
+    bulk = np.where(deformed.origin.depth < 1, deformed.cavity, deformed.area * deformed.length)
+    lowest = min(deformed.area[:, heart].min(), deformed.length[:, heart].min())
+    smallest = float(lowest if lowest <= 0 else 1 / bulk[:, heart].max())
+    correlations = []
+    predictions = np.delete(deformed.image, reference, axis=0)
+    for *pair, trust in zip(predictions, *tracking.frames[:2], strict=True):
+        counted = np.square(weights * np.asarray(trust)[:, None, None]).ravel()
+        (a, both), (_, b) = np.cov(np.reshape(pair, (2, -1)), aweights=counted)
+        correlations.append(both / np.sqrt(a * b + 1e-12))
+    return min(smallest, 1.0), np.insert(correlations, reference, 1)
+
+
+def _contradiction(smallest: float, correlations: np.ndarray) -> str | None:
+    if correlations.min() < _LEAST_CORRELATION:
+        return (
+            f"The motion does not explain frame {correlations.argmin()}: the heart there has a "
+            f"correlation of {correlations.min():z.2f} with its prediction, and "
+            f"{_LEAST_CORRELATION} is needed. Check that all frames show the same slices."
         )
-    stress = amplitudes[:, : tension.shape[1]] @ tension.T
-    segments = _by_segment(wall, displacements, stack.spacing, stress, int(volumes.argmax()))
-    private = stack, wall.base_is_last, labels, displacements
-    return Fit(volumes, segments, smallest, tuple(notes), result, *private)
-
-
-@jax.jit
-def _carry(nodal: Array, tables: list, spacing: Array, labels: Array) -> tuple[Array, Array]:
-    """The displacement at the voxels, and the labels that arrive there."""
-    displacement = on_grid(nodal, tables)
-    in_voxels = displacement / spacing[:, None, None, None]
-    here = jnp.indices(labels.shape, jnp.float32)
-
-    def improve(_: Array, origin: Array) -> Array:
-        miss = here - origin - interpolate(in_voxels, origin, boundary="clamp")
-        return origin + _DAMPING * miss
-
-    origin = jax.lax.fori_loop(0, _INVERSION_STEPS, improve, here)
-    masks = jax.nn.one_hot(labels, CAVITY + 1, dtype=jnp.float32, axis=0)
-    shares = interpolate(masks, origin, boundary="clamp")
-    return displacement, shares.argmax(axis=0).astype(jnp.uint8)
-
-
-def _volumes(body: Body, nodal: np.ndarray) -> np.ndarray:
-    """Of the cavity's moved voxels, as far as they lie within the stack. A cavity that reaches an
-    end of the stack goes on beyond it, as it does for the labels."""
-    stack = body.stack
-    beyond = math.ceil(_BEYOND / stack.spacing[2])
-    cavity = np.pad(stack.labels == CAVITY, ((0, 0), (0, 0), (beyond, beyond)), "edge")
-    firsts = zip(cavity.shape, (0.5, 0.5, beyond + 0.5), stack.spacing, strict=True)
-    edges = [h * (np.arange(count + 1) - first) for count, first, h in firsts]
-    ends = edges[2][[beyond, -beyond - 1]]
-    arrays = jax.tree.map(np.float32, (body.interpolation(edges), edges, ends, cavity))
-    voxels = np.array([_count(u, *arrays) for u in nodal], float)
-    return voxels * abs(np.linalg.det(stack.affine)) / 1000
-
-
-@jax.jit
-def _count(nodal: Array, tables: list, edges: list, ends: Array, cavity: Array) -> Array:
-    u = on_grid(nodal, tables)
-    u = u.at[2].set(jnp.clip(edges[2] + u[2], ends[0], ends[1]) - edges[2])
-    ratios = volume_ratios(u[None], [jnp.diff(axis) for axis in edges])
-    return jnp.sum(cavity * sum(ratios)) / len(ratios)
-
-
-def _by_segment(
-    wall: Wall, displacements: np.ndarray, spacing: np.ndarray, stress: np.ndarray, diastole: int
-) -> tuple[Segment, ...]:
-    lengths, (x, y, z) = [], wall.voxels
-    for u in displacements:
-        slopes = np.stack([np.gradient(u, spacing[a], axis=a + 1)[:, x, y, z] for a in range(3)], 2)
-        moved = (e.T + np.einsum("iva,va->iv", slopes, e) for e in (wall.around, wall.normal))
-        lengths.append([np.linalg.norm(line, axis=0) for line in moved])
-    strains = np.array(lengths) / lengths[diastole] - 1
-    values = np.concatenate([strains, (stress - stress[diastole])[:, None]], axis=1)
-    # A cell at the wall's surface also holds some of the blood's strain.
-    weights = (wall.segment[:, None] == np.arange(len(SEGMENTS))) * (
-        (wall.depth * (1 - wall.depth))[:, None] ** 2 + 1e-9
-    )
-    totals = weights.sum(axis=0)
-    means = values @ weights / np.where(totals > 0, totals, np.nan)
-    return tuple(Segment(n + 1, name, *means[..., n].T) for n, name in enumerate(SEGMENTS))
+    return "The motion folds. Try a higher `beta`." if smallest <= 0 else None

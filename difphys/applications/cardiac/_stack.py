@@ -1,4 +1,4 @@
-"""The cine and its labels, checked, and cut to a box around the heart with the slices last."""
+"""The cine and its labels, checked, and cut to a box around the heart, slices last, apex first."""
 
 import dataclasses
 import operator
@@ -49,11 +49,7 @@ class Stack:
     @property
     def directions(self) -> np.ndarray:
         """The box's axes in the world, as columns."""
-        return self.affine[:3, self.order] / self.spacing
-
-    @property
-    def axes(self) -> list[np.ndarray]:
-        return [h * np.arange(n) for h, n in zip(self.spacing, self.labels.shape, strict=True)]
+        return self.affine[:3, self.order] / self.spacing * [p.step or 1 for p in self.part]
 
     def paste(self, values: np.ndarray) -> np.ndarray:
         """On the cine's grid, with zeros outside the box."""
@@ -72,7 +68,7 @@ def prepare(frames: Sequence[Image], labels: Image, label_frame: int) -> Stack:
     _check_anatomy(marks, spacing)
     # Less a trace, so that rounding in a header adds no slice.
     margins = np.array([_MARGIN, _MARGIN, _END_MARGIN]) - 1e-3 * spacing
-    part = extent(marks > 0, spacing, margins)
+    part = _apex_first(marks, extent(marks > 0, spacing, margins))
     if len(frames) * marks[part].size > _MAX_VOXELS:
         raise InputError(
             f"The cine has {len(frames) * marks[part].size:,} voxels near the heart, and the limit "
@@ -160,6 +156,13 @@ def _slices_last(labels: np.ndarray, spacing: np.ndarray) -> tuple[int, ...]:
     if spacing.max() > 1.5 * np.median(spacing):
         return orders[2 - int(spacing.argmax())]
     return max(orders, key=lambda order: _enclosed(labels.transpose(order)))
+
+
+def _apex_first(labels: np.ndarray, part: tuple[slice, ...]) -> tuple[slice, ...]:
+    areas, z = np.sum(labels >= WALL, axis=(0, 1)), part[2]
+    if np.average(np.arange(len(areas)), weights=areas) > np.flatnonzero(areas).mean():
+        return part
+    return *part[:2], slice(z.stop - 1, z.start - 1 if z.start else None, -1)
 
 
 def _check_anatomy(labels: np.ndarray, spacing: np.ndarray) -> None:

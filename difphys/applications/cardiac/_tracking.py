@@ -1,8 +1,7 @@
-"""The inverse problem: the loads in all frames, from the frames' likeness to the labeled one."""
+"""The inverse problem: each frame as the labeled one deformed, under the mechanics of the wall."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -11,166 +10,245 @@ import numpy as np
 from jax import Array
 from scipy import ndimage
 
-from difphys.applications.cardiac._body import Body
-from difphys.applications.cardiac._images import blurred
-from difphys.applications.cardiac._motion import on_grid, volume_ratios
-from difphys.core._evolution import Evolution
+from difphys.applications.cardiac._anatomy import Anatomy
+from difphys.applications.cardiac._images import template
+from difphys.applications.cardiac._motion import Amplitudes, Motion, Origin
+from difphys.applications.cardiac._stack import WALL
+from difphys.core._explicit import Explicit
 from difphys.core._inputs import as_single
 from difphys.core._linearization import Linearization
 from difphys.core._priors import Tikhonov
 from difphys.core._problem import Adjoint, Problem
 from difphys.core._reduced import Reduced
-from difphys.grid import interpolate
-from difphys.grid._axes import extent
 from difphys.linalg import _tree as tree
 
 # Intensities are 0 in the myocardium and 1 in blood. Lengths are in radii of the wall.
-_NOISE = 0.15
-_OUTLIER = 0.25  # a difference beyond which the misfit grows only linearly
-_PATCH = 0.15  # the side of a patch that counts as one measurement
-_REACH = 0.25  # over which the misfit's weight falls off outside the heart
-_SAMPLES = np.array([24, 24, 4])  # about the most along one radius
-_SQUEEZED = 0.1  # a cell resists being squeezed below this part of its volume
-_SLOW = 2.0  # cycles per beat, beyond which the loads' spectrum falls
+_NOISE = 0.11
+_OUTLIER = 0.3  # a difference beyond which the misfit grows only linearly
+_PATCH, _SLAB = 0.15, 0.25  # the side and the depth of what counts as one measurement
+_REACH = 0.1  # over which the misfit's weight falls off outside the heart
+_ATRIAL = 0.3  # the weight of a slice that the ventricle has left
+_BRIGHTNESS = 0.03  # by which blood and wall may change in a slice
+_RETAINED = 0.35  # of the cavity's tissue; the rest joins the wall, as experts draw it
+_EDGE = 0.08  # the depth over which the wall gives way to its neighbors
+_LONG_AXIS = 0.52  # of the stroke volume, by the wall's mean outer area; 0.6 by that at its base
+_VOLUME = 0.03, 0.15  # by how much the wall's may change: in a slice, and at a point
+# How far the shortening may be off: in the mean, and at a point. A thick slice looks most like
+# itself in every frame, which would outweigh a looser mean and hold the base back.
+_SHORTENING = 0.001, 0.1
+_FLAT = 0.3  # below this ratio of areas or lengths, the bulk motion is resisted
+_SLOW = 2.0  # cycles per beat, beyond which the motion's spectrum falls
+_PROBES = 8
+
+
+class Deformed(NamedTuple):
+    """At the samples. The ratios are of the labeled frame over this one, for the bulk motion."""
+
+    origin: Origin
+    area: Array
+    length: Array
+    image: Array
+
+    @property
+    def cavity(self) -> Array:
+        """The same ratio for the volume of the cavity."""
+        return (self.origin.inner / self.origin.squeezed) ** 2 * self.area * self.length
+
+
+class Frame(NamedTuple):
+    """The image at the samples, the weight of each slice, and the wall's expected shortening."""
+
+    image: Array
+    trust: Array
+    shortening: Array
 
 
 class Tracking(eqx.Module):
-    """The parameters are (frames - 1, modes): the amplitude of each mode in each course in time.
+    """The parameters are `Amplitudes` with a first axis for the courses in time.
 
     Attributes:
-        modes: (modes, 3, *nodes).
         courses: (frames - 1, frames - 1), with a row for each frame but the labeled one.
-        moving, fixed: those frames, and the labeled frame at the samples.
-        samples: along each axis, in voxels.
-        between: the steps of `moving` from one slice to the next.
-        tables: for each axis, from the nodes to the samples.
+        frames: those frames, along a first axis.
+        wall: the labeled one at the samples, with a sum of up to 1 over each slice.
+        firmness: how firmly the shortening is held to what is expected.
+        blur: the matrices that blur the misfit along x and y.
     """
 
-    between: int = eqx.field(static=True)
-    modes: Array
+    motion: Motion
     courses: Array
-    moving: Array
-    fixed: Array
+    template: Array
+    frames: Frame
     weights: Array
-    samples: list[Array]
-    tables: list[Array]
-    spacing: Array
-    widths: list[Array]
-    resistance: Array
+    wall: Array
+    firmness: Array
+    blur: Array
 
     @classmethod
-    def of(cls, body: Body, modes: np.ndarray, radius: float) -> Self:
-        stack = body.stack
-        # An edge between slices is placed rightly only if both of them count alike.
-        heart = ndimage.maximum_filter1d(stack.labels > 0, 3, axis=2)
-        distance = ndimage.distance_transform_edt(~heart, stack.spacing) / (_REACH * radius)
-        near = extent(distance < 2)
-        strides = np.maximum(np.rint(radius / _SAMPLES / stack.spacing), 1).astype(int)
-        samples = [np.arange(p.start, p.stop, s) for p, s in zip(near, strides, strict=True)]
-        share = np.prod(np.minimum(strides * stack.spacing / (_PATCH * radius), 1))
-        weights = np.sqrt(share) / _NOISE * np.exp(-(distance[np.ix_(*samples)] ** 2) / 2)
-        tables = body.interpolation([i * h for i, h in zip(samples, stack.spacing, strict=True)])
-        courses = _courses(len(stack.frames), stack.reference)
-        widths = [np.diff(axis) for axis in body.axes]
-        parts = modes, courses, stack.frames[1:], weights, weights, samples, tables, stack.spacing
-        between = int(np.clip(np.ceil(stack.spacing[2] / (_PATCH * radius)), 1, 4))
-        return cls(between, *jax.tree.map(as_single, (*parts, widths, 0)))
+    def of(cls, anatomy: Anatomy, motion: Motion, images: np.ndarray) -> Self:
+        stack, radius = anatomy.stack, anatomy.radius
+        steps = np.array(motion.steps)
 
-    def with_frames(
-        self, frames: np.ndarray, reference: int, blur: float, resistance: float
-    ) -> Self:
-        """`blur` is in millimeters."""
-        frames = blurred(frames, blur / np.asarray(self.spacing), self.between)
-        index = np.ix_(*(np.asarray(i, int) for i in self.samples))
-        fixed = frames[reference, ..., :: self.between][index]
-        parts = tuple(map(as_single, (np.delete(frames, reference, axis=0), fixed, resistance)))
-        return eqx.tree_at(lambda t: (t.moving, t.fixed, t.resistance), self, parts)
+        def sample(values: np.ndarray) -> np.ndarray:
+            return anatomy.sample(values, *map(np.asarray, motion.axes[:2]))[:: motion.stride]
 
-    def start(self) -> Array:
-        return jnp.zeros((len(self.courses), len(self.modes)), jnp.float32)
+        sigma = np.maximum(0.3 * steps[:2] / stack.spacing[:2], 0.5)
+        frames = [sample(ndimage.gaussian_filter(image, (*sigma, 0))) for image in images]
+        # The heart may move into a slice from either neighbor.
+        span = 1 + 2 * max(round(_SLAB * radius / steps[2]), 1)
+        heart = ndimage.maximum_filter1d(sample(1.0 * (stack.labels > 0)) > 0.5, span, axis=0)
+        distance = ndimage.distance_transform_edt(~heart, (radius, *steps[:2]))
+        slab = min(steps[2] / (_SLAB * radius), 1)
+        weights = np.exp(-((distance / (_REACH * radius)) ** 2) / 2) / (_PATCH * radius * _NOISE)
+        wall = sample(1.0 * (stack.labels == WALL))
+        count, moving = len(images) - 1, np.delete(frames, stack.reference, axis=0)
+        parts = (
+            _courses(len(images), stack.reference),
+            template(anatomy, images[stack.reference]),
+            Frame(moving, np.ones((count, len(wall))), np.zeros(count)),
+            weights * np.sqrt(slab * steps[0] * steps[1]),
+            slab * wall / wall.sum(axis=(1, 2)).max(),
+            0,
+            np.array([np.eye(wall.shape[1])] * 2),
+        )
+        return cls(motion, *jax.tree.map(as_single, parts))
 
-    def displacement(self, amplitudes: Array) -> Array:
-        each = jnp.matmul(self.courses, amplitudes, precision="highest")
-        return jnp.tensordot(each, self.modes, 1, precision="highest")
+    def blurred(self, blur: float) -> Self:
+        """By so many millimeters."""
+        axes = np.array(self.motion.axes[:2])
+        kernels = np.exp(-(((axes[:, None] - axes[..., None]) / blur) ** 2) / 2)
+        return eqx.tree_at(lambda t: t.blur, self, as_single(kernels / kernels.sum(2)[..., None]))
 
-    def residual(self, displacement: Array) -> tuple[Array, Array]:
-        def compare(image: Array, u: Array) -> Array:
-            grid = jnp.meshgrid(*self.samples, indexing="ij", sparse=True)
-            points = [x + u[a] / self.spacing[a] for a, x in enumerate(grid)]
-            points[2] *= self.between
-            difference = interpolate(image, points, boundary="clamp") - self.fixed
-            return self.weights * difference * (1 + (difference / _OUTLIER) ** 2) ** -0.25
-
-        misfit = jax.vmap(compare)(self.moving, on_grid(displacement, self.tables))
-        ratios = volume_ratios(displacement, self.widths)
-        squeezed = sum(jnp.maximum(_SQUEEZED - ratio, 0) for ratio in ratios)
-        return misfit, self.resistance * squeezed
-
-    def __call__(self, states: Array, amplitudes: Array) -> Array:
-        residual = self.residual(states[-1])
-        return tree.dot(residual, residual) / 2
-
-    def problem(self, strength: float) -> Problem:
-        rest = jnp.zeros((len(self.courses), *self.modes.shape[1:]), jnp.float32)
-        return Problem(
-            Evolution(_respond, rest, 1, args=self),
+    def expecting(self, shortening: np.ndarray, atrial: np.ndarray) -> Self:
+        """Given the `shortening` of each frame, and the slices that the ventricle has left. Both
+        are held while the motion is fitted, or it would shrink the stroke to suit them."""
+        parts = np.where(atrial, _ATRIAL, 1), shortening, 1 / _SHORTENING[0]
+        return eqx.tree_at(
+            lambda t: (t.frames.trust, t.frames.shortening, t.firmness),
             self,
-            Tikhonov(np.float32(strength)),
-            adjoint=Adjoint(_gradient, _gauss_newton),
+            tuple(map(as_single, parts)),
         )
 
-    def preconditioner(self) -> "_Kronecker":
-        """Every frame is taken to have the labeled frame's edges."""
-        values, vectors = np.linalg.eigh(np.asarray(_information(self), float))
-        sizes = np.sum(np.asarray(self.courses) ** 2, axis=0)
-        return _Kronecker(as_single(vectors), as_single(np.outer(sizes, np.maximum(values, 0))))
+    def start(self) -> Amplitudes:
+        zeros = (np.zeros((len(self.courses), *part.shape)) for part in self.motion.rest())
+        return Amplitudes(*map(as_single, zeros))
+
+    def in_frames(self, params: Amplitudes) -> Amplitudes:
+        return Amplitudes(*(jnp.tensordot(self.courses, p, 1, precision="highest") for p in params))
+
+    def deform(self, amplitudes: Amplitudes) -> Deformed:
+        motion = self.motion
+        points = motion.samples() + motion.bulk(amplitudes)
+        by_x, by_y = (jnp.gradient(points[:2], axis=a + 2) / motion.steps[a] for a in (0, 1))
+        area, length = by_x[0] * by_y[1] - by_x[1] * by_y[0], jnp.gradient(points[2], axis=0)
+        origin = motion.origin(amplitudes, points)
+        sharp, averaged, tissue = origin.read(self.template)
+        plain = Deformed(origin, area, length / motion.steps[2], sharp)
+
+        # Blood leaves the cavity and tissue stays, so the cavity darkens and loses its pattern.
+        ratio = jnp.maximum(plain.cavity, 0.05)
+        blood = sharp + jnp.maximum(1 - 1 / ratio, 0) * (averaged - sharp)
+        blood = jnp.maximum(blood - _RETAINED * (ratio - 1) * tissue, jnp.minimum(blood, 0))
+        gain, offset = _BRIGHTNESS * amplitudes.brightness[..., None, None]
+        in_cavity, in_heart = (jnp.clip((d - origin.depth) / _EDGE + 0.5, 0, 1) for d in (1, 2))
+        image = in_cavity * (1 + gain) * blood + (1 - in_cavity) * (sharp + in_heart * offset)
+        return plain._replace(image=image)
+
+    def residual(self, amplitudes: Amplitudes, frame: Frame) -> tuple[Array, ...]:
+        """Of one frame, in standard deviations."""
+        deformed = self.deform(amplitudes)
+        miss = deformed.image - frame.image
+        miss = jnp.einsum("zab,xa,yb->zxy", miss, *self.blur, precision="highest")
+        weights = frame.trust[:, None, None] * self.weights
+        flat = jnp.maximum(_FLAT - deformed.area, 0) + jnp.maximum(_FLAT - deformed.length, 0)
+        misfit = weights * miss * (1 + (miss / _OUTLIER) ** 2) ** -0.25
+        return misfit, flat / _FLAT, *self._mechanics(deformed, frame.shortening)
+
+    def _mechanics(self, deformed: Deformed, expected: Array) -> tuple[Array, ...]:
+        """The wall keeps its volume, and shortens as expected."""
+        area, length = (jnp.maximum(ratio, 0.05) for ratio in (deformed.area, deformed.length))
+        *_, inner, outer, squeezed = deformed.origin
+        now, was = (outer**2 - squeezed**2) / (area * length), outer**2 - inner**2
+        sums = [jnp.sum(self.wall * x, axis=(1, 2)) + 1e-6 for x in (now, was, 1)]
+        shortening = 1 - 1 / length
+        mean = jnp.average(shortening, weights=self.wall)
+        return (
+            jnp.sqrt(sums[2]) * jnp.log(sums[0] / sums[1]) / _VOLUME[0],
+            jnp.sqrt(self.wall) * jnp.log(now / was) / _VOLUME[1],
+            self.firmness * (mean - expected),
+            jnp.sqrt(self.wall) * (shortening - mean) / _SHORTENING[1],
+        )
+
+    def expected_shortening(self, deformed: Deformed) -> np.ndarray:
+        """For each frame of `deformed`. The descent of the base ejects about 60 % of the stroke
+        volume, in health and in disease (Carlsson et al. 2007)."""
+        *_, inner, outer, _ = deformed.origin
+        stroke = inner**2 * (1 - 1 / np.maximum(deformed.cavity, 0.05))
+        wall = np.asarray(self.wall) / np.maximum(np.sum(self.wall, (1, 2), keepdims=True), 0.2)
+        return _LONG_AXIS * np.sum(wall * stroke, (1, 2, 3)) / np.sum(wall * outer**2, (1, 2, 3))
+
+    def residuals(self, params: Amplitudes) -> tuple[Array, ...]:
+        return self._of_frames(self.in_frames(params))
+
+    def _of_frames(self, amplitudes: Amplitudes) -> tuple[Array, ...]:
+        return jax.vmap(self.residual)(amplitudes, self.frames)
+
+    def __call__(self, state: Amplitudes, params: Amplitudes) -> Array:
+        residuals = self._of_frames(state)
+        return tree.dot(residuals, residuals) / 2
+
+    def problem(self, strength: float) -> Problem:
+        model = Explicit(_in_frames, args=self)
+        adjoint = Adjoint(_gradient, _gauss_newton)
+        return Problem(model, self, Tikhonov(np.float32(strength)), adjoint=adjoint)
 
 
-class _Kronecker(eqx.Module):
-    vectors: Array
-    curvatures: Array
+class Diagonal(eqx.Module):
+    """A preconditioner: the Gauss-Newton matrix's diagonal, estimated from random residuals."""
 
-    def __call__(self, reduced: Reduced) -> Callable[[Array], Array]:
-        total = self.curvatures + reduced.problem.regularizer.strength
-        product = functools.partial(jnp.matmul, precision="highest")
-        return lambda r: product(product(r, self.vectors) / total, self.vectors.T)
+    curvatures: Amplitudes
+
+    @classmethod
+    def of(cls, residual: Callable, params: Amplitudes) -> Self:
+        like, transpose = jax.vjp(residual, params)
+
+        def squares(key: Array) -> Amplitudes:
+            keys = jax.random.split(key, len(like))
+            noise = (
+                jax.random.normal(k, r.shape, r.dtype) for k, r in zip(keys, like, strict=True)
+            )
+            return jax.tree.map(jnp.square, transpose(tuple(noise))[0])
+
+        each = jax.lax.map(squares, jax.random.split(jax.random.key(0), _PROBES))
+        return cls(jax.tree.map(lambda x: x.mean(axis=0), each))
+
+    def inverse(self, strength: Any) -> Callable[[Amplitudes], Amplitudes]:
+        return lambda r: jax.tree.map(lambda x, c: x / (c + strength), r, self.curvatures)
+
+    def __call__(self, reduced: Reduced) -> Callable[[Amplitudes], Amplitudes]:
+        return self.inverse(reduced.problem.regularizer.strength)
 
 
 @eqx.filter_jit
-def _information(tracking: Tracking) -> Array:
-    steps = [h * (i[1] - i[0]) for h, i in zip(tracking.spacing, tracking.samples, strict=True)]
-    slopes = jnp.stack([g / h for g, h in zip(jnp.gradient(tracking.fixed), steps, strict=True)])
-    slopes *= tracking.weights
-
-    def change(mode: Array) -> Array:
-        moved = on_grid(mode, tracking.tables) * slopes
-        return (moved[0] + moved[1] + moved[2]).ravel()
-
-    rows = jax.lax.map(change, tracking.modes)
-    return jnp.matmul(rows, rows.T, precision="highest")
+def preconditioner(tracking: Tracking, params: Amplitudes) -> Diagonal:
+    return Diagonal.of(tracking.residuals, params)
 
 
-def _respond(u: Array, amplitudes: Array, k: Array, tracking: Tracking) -> Array:
-    return tracking.displacement(amplitudes)
+def _in_frames(params: Amplitudes, tracking: Tracking) -> Amplitudes:
+    return tracking.in_frames(params)
 
 
 def _linearized(point: Linearization) -> tuple[Any, Callable, Callable]:
     """Done once for each step, where autodiff would read the images in every product."""
-    tracking: Tracking = point.problem.loss
-    residual, by_state = jax.linearize(tracking.residual, point.state[-1])
-
-    def forward(change: Array) -> Any:
-        return by_state(tracking.displacement(change))
-
-    return residual, forward, lambda r: jax.linear_transpose(forward, point.params)(r)[0]
+    residuals, forward = jax.linearize(point.problem.loss.residuals, point.params)
+    return residuals, forward, lambda r: jax.linear_transpose(forward, point.params)(r)[0]
 
 
-def _gradient(point: Linearization) -> tuple[Array, None]:
-    residual, _, backward = _linearized(point)
-    return backward(residual), None
+def _gradient(point: Linearization) -> tuple[Amplitudes, None]:
+    residuals, _, backward = _linearized(point)
+    return backward(residuals), None
 
 
-def _gauss_newton(point: Linearization, adjoint: None) -> Callable[[Array], Array]:
+def _gauss_newton(point: Linearization, adjoint: None) -> Callable[[Amplitudes], Amplitudes]:
     _, forward, backward = _linearized(point)
     return lambda change: backward(forward(change))
 

@@ -1,0 +1,126 @@
+"""Strain and active stress by segment, and how well the images determine the stress."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from difphys.applications.cardiac._anatomy import ANGLES, SEGMENTS, Anatomy
+from difphys.applications.cardiac._motion import Amplitudes, Motion
+from difphys.applications.cardiac._tracking import Diagonal, Frame, Tracking
+from difphys.core._inputs import as_single
+from difphys.linalg import _tree as tree
+from difphys.linalg import cg
+
+_DETERMINED = 1 / 3  # the largest standard error, as a part of the wall's mean stress
+_TOLERANCE, _MAX_ITERATIONS = 0.03, 60
+
+
+class Segment(NamedTuple):
+    """One of the AHA's 16, with a value for each frame, counted from end diastole.
+
+    Strains are relative changes of length: around and along the middle of the wall, and of its
+    thickness. The active stress is in units of the wall's Young's modulus, with a standard error
+    at end systole. It is NaN if that error exceeds a third of the wall's mean stress. All are NaN
+    if the labels have no myocardium there.
+    """
+
+    number: int
+    name: str
+    circumferential_strain: np.ndarray
+    radial_strain: np.ndarray
+    active_stress: np.ndarray
+    longitudinal_strain: np.ndarray
+    active_stress_std: float
+
+
+def by_segment(
+    anatomy: Anatomy, tracking: Tracking, frames: list[Amplitudes], volumes: np.ndarray, beta: float
+) -> tuple[tuple[Segment, ...], float]:
+    """The segments, and the whole wall's longitudinal strain at end systole."""
+    points, shares = as_single(_surfaces(anatomy)), as_single(anatomy.segments)
+    lengths = np.array([_lengths(tracking.motion, frame, points) for frame in frames])
+    diastole, systole, reference = volumes.argmax(), volumes.argmin(), anatomy.stack.reference
+    stretches = np.einsum("tkzr,szr->kst", lengths / lengths[diastole], anatomy.segments)
+    stretches[:, ~anatomy.segments.any(axis=(1, 2))] = np.nan
+    stress = _stress(*stretches[:2])
+
+    # The labeled frame has no error of its own; if it is end systole, end diastole has.
+    frame = diastole if systole == reference else systole
+    row = min(frame - (frame > reference), len(frames) - 2)
+    rest = as_single(lengths[reference])
+    given = frames[frame], Frame(*(part[row] for part in tracking.frames)), as_single(beta)
+    errors = np.array(_errors(tracking, *given, points, rest, shares), float)
+    errors[np.isnan(stress[:, 0])] = np.nan
+    stress[~(errors <= _DETERMINED * np.abs(np.nanmean(stress[:, systole])))] = np.nan
+    around, across, along = stretches - 1
+    columns = zip(SEGMENTS, around, across, stress, along, errors.tolist(), strict=True)
+    walled = anatomy.segments.any(axis=0)
+    total = lengths[[systole, diastole], 2][:, walled].sum(axis=1)
+    segments = tuple(Segment(number, *values) for number, values in enumerate(columns, 1))
+    return segments, float(total[0] / total[1] - 1)
+
+
+def _surfaces(anatomy: Anatomy) -> np.ndarray:
+    """(3, surfaces, slices, rays): the inner, middle and outer one; and the middle one half a
+    slice toward the base and the apex, within the labels."""
+    inner, outer = anatomy.inner, anatomy.outer
+    middle, slices = (inner + outer) / 2, np.arange(len(inner))
+    radii, heights = [inner, middle, outer], [slices] * 3
+    for step in (1, -1):
+        neighbor = np.clip(slices + step, anatomy.apex, anatomy.base)
+        radii.append((middle + middle[neighbor]) / 2)
+        heights.append((slices + neighbor) / 2)
+    z = np.array(heights)[..., None] * anatomy.stack.spacing[2]
+    return np.array(np.broadcast_arrays(radii * np.cos(ANGLES), radii * np.sin(ANGLES), z))
+
+
+@eqx.filter_jit
+def _lengths(motion: Motion, amplitudes: Amplitudes, points: Array) -> Array:
+    """Of line elements around, across and along the wall."""
+    inner, middle, outer, above, below = jnp.moveaxis(motion.forward(amplitudes, points), 1, 0)
+    around = jnp.roll(middle, 1, axis=-1) - jnp.roll(middle, -1, axis=-1)
+    lines = jnp.stack([around, outer - inner, above - below])
+    return jnp.sqrt(jnp.sum(lines**2, axis=1) + 1e-6)
+
+
+def _stress(around: np.ndarray | Array, across: np.ndarray | Array) -> np.ndarray:
+    """The tension that holds an unloaded neo-Hookean wall at these stretches."""
+    return (across**2 - around**2) / 3  # type: ignore[return-value]
+
+
+@eqx.filter_jit
+def _errors(
+    tracking: Tracking,
+    amplitudes: Amplitudes,
+    frame: Frame,
+    beta: Array,
+    points: Array,
+    rest: Array,
+    shares: Array,
+) -> Array:
+    """Of each segment's stress, by Laplace's approximation for this frame alone."""
+
+    def stress(amplitudes: Amplitudes) -> Array:
+        stretches = _lengths(tracking.motion, amplitudes, points)[:2, None] / rest[:2, None]
+        return jnp.asarray(_stress(*jnp.sum(stretches * shares, axis=(2, 3))))
+
+    def residual(amplitudes: Amplitudes) -> tuple[Array, ...]:
+        return tracking.residual(amplitudes, frame)
+
+    forward, pull_back = jax.linearize(residual, amplitudes)[1], jax.vjp(stress, amplitudes)[1]
+    inverse = Diagonal.of(residual, amplitudes).inverse(beta)
+
+    def product(change: Amplitudes) -> Amplitudes:
+        (misfit,) = jax.linear_transpose(forward, amplitudes)(forward(change))
+        return jax.tree.map(lambda a, b: a + beta * b, misfit, change)
+
+    def error(unit: Array) -> Array:
+        (slope,) = pull_back(unit)
+        limits = {"tolerance": _TOLERANCE, "max_iterations": _MAX_ITERATIONS}
+        return jnp.sqrt(tree.dot(slope, cg(product, slope, preconditioner=inverse, **limits).value))
+
+    return jax.lax.map(error, jnp.eye(len(shares), dtype=shares.dtype))
