@@ -45,18 +45,23 @@ SKIPPED = 77  # the exit status of a script that lacks its data or a package
 # Where each part of the data folder is published.
 SOURCES = {
     "cardiac/acdc-005": "github.com/MATHplus-Young-Academy/P2-Cardiac-Motion (ACDC, patient 5)",
+    "cardiac/acdc-0": "github.com/hisham24/HeartSegmentation (ACDC)",
     "cardiac/sunnybrook-01": "github.com/kwu93/image-segmentation (fill its contours as labels)",
     "frap/bilayer-jpeg": "github.com/Dimarfin/FRAP_matlab",
     "frap/bilayer-tiff": "github.com/jonbramble/frap-tool",
+    "frap/droplets": "github.com/stcoupe/FRAP-analysis",
     "frap/meshes": "github.com/lu6007/opt-pde (convert its MATLAB files to VTU)",
     "patterns/jaguar.webp": "the US Fish and Wildlife Service (a photograph in the public domain)",
     "poisson-benchmark": "github.com/dealii/code-gallery",
     "registration/ch2": "github.com/ANTsX/ANTsPy",
+    "registration/head": "github.com/BrainLesion/tutorials (TCGA-LGG)",
+    "registration/histology": "github.com/Borda/BIRL",
     "registration/mni": "github.com/ANTsX/ANTsPy",
     "registration/nirep": "github.com/andreasmang/nirep",
     "registration/slices/r": "github.com/ANTsX/ANTsPy",
     "registration/slices": "github.com/C4IR/FAIR.m",
     "tumor/atlas-tissue": "github.com/m1balcerak/TumorGrowthToolkit",
+    "tumor/brats": "github.com/adamkwolf/3d-nii-visualizer (labels of the BraTS challenge)",
     "tumor/dti": "the test data of the TractoR package",
     "tumor/glioblastoma-seg": "the test data of the GLIA tumor solver",
 }

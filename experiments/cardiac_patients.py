@@ -1,6 +1,6 @@
-"""Two patients' labels, carried from end diastole to end systole and scored against the experts'.
+"""Ten patients' labels, carried from end diastole to end systole and scored against the experts'.
 
-The elastic model sees the whole cine. ANTsPy's default SyN and our registration see the two frames.
+`cardiac` sees the whole cine. ANTsPy's default SyN and our registration see the two frames.
 """
 
 import tempfile
@@ -9,15 +9,16 @@ from pathlib import Path
 
 import _ants
 import numpy as np
+from _command import difphys
 from _common import arguments, data_file, record
 
 import difphys as dp
 from difphys import cardiac, registration
 
-# The cine, and the frame and the labels at end diastole and at end systole.
-PATIENTS = {
-    "acdc-005": (".", 0, "patient005_frame01_gt", 1, "patient005_frame13_gt"),
-    "sunnybrook-01": ("dicom", 18, "diastole", 7, "systole"),
+GROUPS = {
+    "first four": ["acdc-021", "acdc-029", "acdc-061", "acdc-070"],
+    "other four": ["acdc-023", "acdc-034", "acdc-063", "acdc-078"],
+    "failing hearts": ["acdc-005", "sunnybrook-01"],
 }
 ANTS = """
 import sys, ants
@@ -45,49 +46,75 @@ def coarse(image):
     return dp.grid.Image(image.data[::3, ::3, ::3], image.affine @ np.diag([3, 3, 3, 1]))
 
 
-def study(name, options, ants):
-    cine, diastole, first, systole, second = PATIENTS[name]
+def files(name):
+    """The cine, and the frame and the labels at end diastole and at end systole."""
     folder = data_file(f"cardiac/{name}")
-    frames = dp.io.read_cine(folder / cine)
-    given, expert = (dp.io.read_image(folder / f"{n}.nii.gz", labels=True) for n in (first, second))
+    if name.startswith("sunnybrook"):
+        return folder / "dicom", (18, 7), [folder / f"{n}.nii.gz" for n in ("diastole", "systole")]
+    return folder, (0, 1), sorted(folder.glob("*_gt.nii.gz"))
+
+
+def study(name, options, ants):
+    cine, (diastole, systole), paths = files(name)
+    frames = dp.io.read_cine(cine)
+    given, expert = (dp.io.read_image(path, labels=True) for path in paths)
     if options.quick:
         frames, given, expert = [coarse(frame) for frame in frames], coarse(given), coarse(expert)
     pair = frames[systole], frames[diastole], given
-    fits = []
-
-    def elastic():
-        fits.append(
-            cardiac.fit(frames, given, diastole, **{"resolution": 8} if options.quick else {})
-        )
-        return fits[0].labels(systole)
-
-    methods = {"experts": lambda: expert, "no motion": lambda: given, "elastic model": elastic}
+    began = time.perf_counter()
+    fit = cardiac.fit(frames, given, diastole, **{"resolution": 8} if options.quick else {})
+    seconds = time.perf_counter() - began
+    carried = {"experts": expert, "no motion": given, "cardiac": fit.labels(systole)}
     if not options.quick:
-        methods["our registration"] = lambda: with_registration(*pair)
+        carried["register"] = with_registration(*pair)
     if ants:
-        methods["ANTs SyN"] = lambda: with_ants(options, *pair)
+        carried["ANTs SyN"] = with_ants(options, *pair)
     results = {}
-    for method, carry in methods.items():
-        began, labels = time.perf_counter(), carry()
+    for method, labels in carried.items():
         dice = registration.dice(expert, labels)
+        left, right = (np.sum(labels.data == n) / max(np.sum(given.data == n), 1) for n in (3, 1))
         results[method] = {
-            "seconds": time.perf_counter() - began,
-            "ejection fraction": 1 - np.sum(labels.data == 3) / np.sum(given.data == 3),
+            "ejection fraction": 1 - left,
+            "right ejection fraction": 1 - right if 1 in expert.data else None,
             "dice": {label: dice[label] for label in np.unique(expert.data)[1:].tolist()},
         }
-    results["elastic model"] |= {
-        "ejection fraction": fits[0].ejection_fraction,
-        "largest volume": fits[0].volumes.max(),
-        "smallest Jacobian": fits[0].smallest_jacobian,
+    results["cardiac"] |= {
+        "ejection fraction": fit.ejection_fraction,
+        "right ejection fraction": fit.right_ejection_fraction,
+        "longitudinal strain": fit.longitudinal_strain,
+        "converged": fit.converged,
+        "seconds": seconds,
     }
     for method, found in results.items():
-        print(name, method, found)
+        print(name, method, found, flush=True)
     return results
+
+
+def means(patients):
+    found = {}
+    for method in list(patients[0])[1:]:
+        errors = [
+            p[method]["ejection fraction"] - p["experts"]["ejection fraction"] for p in patients
+        ]
+        found[method] = {
+            "mean error": np.abs(errors).mean(),
+            "largest error": np.abs(errors).max(),
+            "dice": np.mean([p[method]["dice"][3] for p in patients]),
+        }
+    return found
 
 
 if __name__ == "__main__":
     options = arguments(__doc__, _ants.add_flag, x64=False)
-    names = list(PATIENTS)[: 1 if options.quick else None]
-    ants = _ants.is_installed(options)
-    results = {name: study(name, options, ants) for name in names}
+    groups = {"failing hearts": ["acdc-005"]} if options.quick else GROUPS
+    ants, results = _ants.is_installed(options), {}
+    for group, names in groups.items():
+        results |= {name: study(name, options, ants) for name in names}
+        results[group] = means([results[name] for name in names])
+        print(group, results[group])
+    if not options.quick:
+        cine, _, (labels, _) = files("acdc-029")
+        run = difphys(options, options.out / "command", "cardiac", cine, "--labels", labels)
+        results["two frames"] = {key: run[key] for key in ("wall_seconds", "peak_gigabytes")}
+        print(results["two frames"])
     record(options, results, skipped=[] if ants else [_ants.MISSING])

@@ -39,11 +39,12 @@ def main():
         results[f"{fraction:g}"] = {
             "converged": fit.converged,
             "ejection fraction": fit.ejection_fraction,
+            "longitudinal strain": fit.longitudinal_strain,
             "mean error in the wall (pixels)": errors.mean(),
             "in the worst frame": errors.max(),
             "weak segment": truth.weak_segment,
             "least strain": int(np.argmin(strain)) + 1,
-            "least stress": int(np.argmin(stress)) + 1,
+            "least stress": int(np.nanargmin(np.r_[stress, np.inf])) + 1,
             "smallest Jacobian": fit.smallest_jacobian,
         }
         print(fraction, results[f"{fraction:g}"])

@@ -1,14 +1,13 @@
-"""The phantom, the anatomy and the elastic body. Whole fits are in the command's tests."""
+"""The phantom, the anatomy, the deformations, and whole fits."""
 
+import jax
 import numpy as np
 import pytest
-from scipy import ndimage
 
 import difphys as dp
 from difphys import cardiac
-from difphys.applications.cardiac._anatomy import describe
-from difphys.applications.cardiac._body import Body
-from difphys.applications.cardiac._motion import volume_ratios
+from difphys.applications.cardiac._anatomy import ANGLES, DEPTHS, describe
+from difphys.applications.cardiac._motion import Motion
 from difphys.applications.cardiac._stack import prepare
 from difphys.grid import Image
 
@@ -39,59 +38,116 @@ def stored(image, order, flips):
 @pytest.mark.parametrize(
     ("order", "flips"), [((0, 1, 2), ()), ((2, 1, 0), (2,)), ((0, 2, 1), (0,))]
 )
-def test_segments_and_fibers_do_not_depend_on_how_the_voxels_are_stored(heart, order, flips):
+def test_segments_do_not_depend_on_how_the_voxels_are_stored(heart, order, flips):
     *frames, labels = (stored(image, order, flips) for image in (*heart.frames, heart.labels))
-    stack = prepare(frames, labels, 0)
-    wall = describe(stack)
-    index = np.transpose(wall.voxels) + [part.start for part in stack.part]
-    points = index @ stack.affine[:3, stack.order].T + stack.affine[:3, 3]
+    found = segments(frames, labels)
     places = {1: (0, 30, -5), 9: (23, -13, -35), 11: (-23, -13, -35), 16: (-15, 0, -65)}
     for segment, place in places.items():
-        assert wall.segment[np.linalg.norm(points - place, axis=1).argmin()] + 1 == segment
+        index = np.linalg.solve(labels.affine, [*place, 1])[:3].round().astype(int)
+        assert found[tuple(index)] == segment
 
-    fibers, radial = wall.fibers()[0] @ stack.directions.T, points * [1, 1, 0] + 1e-9
-    counterclockwise = np.cross([0, 0, 1], radial / np.linalg.norm(radial, axis=1, keepdims=True))
-    helix = np.degrees(np.arctan2(fibers[:, 2], np.sum(fibers * counterclockwise, axis=1)))
-    here = points[:, 2] == -15
-    inner, outer = (np.sqrt(r**2 * (1 - (15 / z) ** 2)) for r, z in ((25, 72), (34, 80)))
-    harmonic = np.log(np.linalg.norm(radial[here], axis=1) / inner) / np.log(outer / inner)
-    assert np.abs(helix[here] - (60 - 120 * harmonic)).mean() < 8
+
+def segments(frames, labels):
+    anatomy = describe(prepare(frames, labels, 0))
+    x, y, z = anatomy.voxels()
+    rays = np.rint(np.arctan2(y, x) / ANGLES[1]).astype(int) % len(ANGLES)
+    numbers = anatomy.segments.argmax(axis=0) + 1
+    return anatomy.stack.paste(numbers[np.arange(z.shape[2]), rays])
 
 
 @pytest.mark.parametrize("turns", range(4))
 def test_a_placeholder_header_leaves_the_segments_in_their_order(heart, turns):
-    def wall(change):
-        *frames, labels = map(change, (*heart.frames, heart.labels))
-        stack = prepare(frames, labels, 0)
-        found, segments = describe(stack), np.zeros_like(stack.labels)
-        segments[found.voxels] = found.segment + 1
-        return stack.paste(segments)
-
-    turned = wall(lambda image: Image(np.rot90(image.data, turns), np.diag([-2.0, -2, 10, 1])))
-    assert np.sum(turned != np.rot90(wall(lambda image: image), turns)) < 0.05 * np.sum(turned > 0)
+    affine, wall = np.diag([-2.0, -2, 10, 1]), np.rot90(heart.labels.data == 2, turns)
+    *frames, labels = (
+        Image(np.rot90(i.data, turns), affine) for i in (*heart.frames, heart.labels)
+    )
+    expected = np.rot90(segments(heart.frames, heart.labels), turns)
+    assert np.mean((segments(frames, labels) != expected)[wall]) < 0.05
 
 
-def test_specks_and_a_bare_tip_do_not_move_the_wall(heart):
+def test_specks_do_not_move_the_wall(heart):
     data = heart.labels.data.copy()
-    data[1, 1, 0], data[70, 70, 5], data[37, 37, 10] = 2, 1, 3
+    data[1, 1, 0], data[70, 70, 5] = 2, 1
     stack = prepare(heart.frames, Image(data, heart.labels.affine), 0)
     assert "2 labeled voxels lie apart" in stack.notes[0]
-    expected = describe(prepare(heart.frames, heart.labels, 0))
-    np.testing.assert_array_equal(describe(stack).height, expected.height)
+    np.testing.assert_array_equal(stack.paste(stack.labels), heart.labels.data)
 
 
-def test_a_tension_does_the_work_that_it_should(heart):
-    stack = prepare(heart.frames, heart.labels, 0)
-    deep_in_blood = ndimage.binary_erosion(stack.labels == 3, np.ones((7, 7, 3)))
-    body, voxels = Body(stack, 14), np.nonzero(deep_in_blood)
-    tension, slope = np.diag([1.0, 2, 3]), np.array([[0.1, 0.2, 0], [0, -0.3, 0], [0.1, 0, 0.4]])
-    ones = np.ones((len(voxels[0]), 1))
-    load = body.stress(voxels, ones, ones[..., None] * tension)[..., 0]
-    volume, displacement = len(ones) * np.prod(stack.spacing), body.points @ slope.T
-    assert np.sum(load * displacement) == pytest.approx(-volume * np.sum(tension * slope))
-    nodal = displacement.T.reshape(1, 3, *body.shape)
-    ratios = volume_ratios(nodal, [np.diff(axis) for axis in body.axes])
-    np.testing.assert_allclose(ratios, np.linalg.det(np.eye(3) + slope))
+def test_the_radii_are_those_of_the_phantom(heart):
+    anatomy = describe(prepare(heart.frames, heart.labels, 0))
+    z = -15 / np.array([72, 80])
+    found = [table[anatomy.base - 1].mean() for table in (anatomy.inner, anatomy.outer)]
+    np.testing.assert_allclose(found, np.sqrt(1 - z**2) * [25, 34], rtol=0.015)
+    cavity = anatomy.polar(1.0 * (anatomy.stack.labels == 3))[anatomy.base - 1].mean(axis=0)
+    assert DEPTHS[np.abs(cavity - 0.5).argmin()] == 1
+
+
+def test_a_deformation_is_undone_by_its_inverse_when_the_cavity_has_nearly_closed(heart):
+    anatomy = describe(prepare(heart.frames, heart.labels, 0))
+    motion, random = Motion.of(anatomy, 48), np.random.default_rng(0)
+    amplitudes = jax.tree.map(lambda x: random.normal(0, 0.4, x.shape).astype("f"), motion.rest())
+    amplitudes.rays[0, 0, 0] = 2
+    points = jax.device_put(np.float32(anatomy.voxels()[:, anatomy.stack.labels > 0]))
+
+    @jax.jit
+    def there_and_back(amplitudes):
+        return motion.origin_of(amplitudes, motion.forward(amplitudes, points))
+
+    back, rest = there_and_back(amplitudes), there_and_back(motion.rest())
+    assert np.median(back.squeezed / back.inner) < 0.4
+    np.testing.assert_allclose(back.slice, points[2] / 10, atol=1e-3)
+    off_axis = rest.depth > 0.1
+    np.testing.assert_allclose(back.depth[off_axis], rest.depth[off_axis], atol=0.02)
+
+
+def cut(image, slices):
+    """The phantom's stack starts two slices above its base."""
+    affine = image.affine.copy()
+    affine[:3, 3] += slices.start * affine[:3, 2]
+    return Image(image.data[..., slices], affine)
+
+
+@pytest.mark.slow
+def test_fits_of_a_base_that_leaves_the_stack_and_of_frames_that_do_not_match():
+    truth = cardiac.phantom(0.7, 2, pixel_size=2.0)
+    *frames, labels = (cut(image, slice(2, 11)) for image in (*truth.frames, truth.labels))
+    # The atrium's wall is too thin to see, where the phantom has tissue all around it.
+    systole = frames[1].data.copy()
+    systole[:36, 25:50, 0] = 1
+    frames[1] = Image(systole, labels.affine)
+    fit = cardiac.fit(frames, labels, resolution=14)
+    assert fit.converged
+    assert fit.ejection_fraction == pytest.approx(0.7, abs=0.03)
+    assert not (fit.labels(1).data[..., 0] > 1).any()
+    assert fit.descent[1] == pytest.approx(0.2 * 0.7 * 80, abs=2)
+    z = np.arange(-65.0, 0, 10)
+    radii = (25 * np.sqrt(1 - (z / 72) ** 2) + 34 * np.sqrt(1 - (z / 80) ** 2)) / 2
+    meridians = [np.diff(motion.forward(radii, 0 * z, z)) for motion in truth._motions]
+    before, after = np.linalg.norm(meridians, axis=1).sum(axis=1)
+    assert fit.longitudinal_strain == pytest.approx(after / before - 1, abs=0.03)
+    wall = 2 / 3 * np.pi * (34**2 * 80 - 25**2 * 72) / 1000
+    assert fit.mass == pytest.approx(1.05 * wall, rel=0.03)
+    stress = [segment.active_stress[1] for segment in fit.segments]
+    assert np.argmin(stress) + 1 == truth.weak_segment
+
+    still = cardiac.fit([frames[0]] * 2, labels, resolution=14)
+    assert abs(still.ejection_fraction) < 0.01
+    assert abs(still.right_ejection_fraction) < 0.02
+    assert np.isnan([segment.active_stress for segment in still.segments]).all()
+
+    noise = Image(np.random.default_rng(0).random(labels.shape, "f"), labels.affine)
+    with pytest.warns(dp.ConvergenceWarning, match="does not explain frame 1"):
+        assert not cardiac.fit([frames[0], noise], labels, resolution=14).converged
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("patient", "fraction"), [("061", 0.625), ("070", 0.624)])
+def test_healthy_hearts_whose_base_leaves_and_stays(data, patient, fraction):
+    files = sorted(data.glob(f"cardiac/acdc-{patient}/*.nii.gz"))
+    diastole, given, systole, expert = map(dp.io.read_image, files)
+    fit = cardiac.fit([diastole, systole], given)
+    assert fit.ejection_fraction == pytest.approx(fraction, abs=0.04)
+    assert dp.registration.dice(expert, fit.labels(1))[3] > 0.87
 
 
 def test_labels_on_another_grid_are_matched_in_the_world(heart):

@@ -10,8 +10,7 @@ from jax.extend.core import jaxprs_in_params
 import difphys as dp
 from difphys import cardiac, fem
 from difphys.applications._examples import EXAMPLES, example_problem
-from difphys.applications.cardiac import _stack, _tracking
-from difphys.applications.cardiac._body import Body
+from difphys.applications.cardiac import _anatomy, _motion, _stack, _tracking
 from difphys.applications.registration import _settings, _volume
 from difphys.applications.registration._deformable import _Pyramid
 from difphys.applications.tumor import _outlines
@@ -78,14 +77,9 @@ def test_registration(distance):
 def test_cardiac_tracking():
     heart = cardiac.phantom(0.6, 2, pixel_size=4.0, noise=0)
     stack = _stack.prepare(heart.frames, heart.labels, 0)
-    body = Body(stack, 20)
-    tracking = _tracking.Tracking.of(body, np.ones((2, 3, *body.shape)), 25.0)
-    tracking = tracking.with_frames(stack.frames, 0, 2.0, 1.0)
-    problem, start = tracking.problem(1.0), tracking.start()
-    inverse = tracking.preconditioner()
-    assert not rounded_in(problem, start)
-    assert not rounded(_tracking._information, tracking)
-    assert not rounded(lambda m: inverse(dp.Reduced(problem, m))(m), start)
+    anatomy = _anatomy.describe(stack)
+    tracking = _tracking.Tracking.of(anatomy, _motion.Motion.of(anatomy, 20), stack.frames)
+    assert not rounded_in(tracking.problem(1.0), tracking.start())
 
 
 def test_the_seeds_of_a_tumor():

@@ -36,6 +36,9 @@ def test_a_healthy_heart_from_dicom(difphys, result, tmp_path, check_report, hos
     assert found["ejection_fraction"] == pytest.approx(0.6, abs=0.04)
     assert (found["end_diastole"], found["end_systole"]) == (1, 2)
     assert found["smallest_jacobian"] > 0
+    assert found["mass"] == pytest.approx(104.4, rel=0.03)
+    assert -0.2 < found["longitudinal_strain"] < -0.1
+    assert 0 < found["right_ejection_fraction"] < 1
     shortening = [-segment["circumferential_strain"][2] for segment in found["segments"]]
     assert np.argmin(shortening) + 1 == truth.weak_segment
 

@@ -33,7 +33,7 @@ class Anatomy:
         radius: the mean distance of the myocardium from them.
         inner, outer: the radii of the wall's surfaces.
         right: how much of each ray lies in the right ventricle.
-        segments: (`SEGMENTS`, slices, `ANGLES`), the share of each segment's wall that lies there.
+        segments: (`SEGMENTS`, slices, `ANGLES`), the weights of a mean over each segment.
         apex, base: the first and the last slice of the left ventricle.
     """
 
@@ -98,9 +98,9 @@ def describe(stack: Stack) -> Anatomy:
     rays = np.transpose([np.cos(ANGLES), np.sin(ANGLES)])
     heights = np.clip((every - apex + 0.5) / (base - apex + 1), 0, 1)
     number = _segments(np.arctan2(rays @ septum, rays @ anterior), heights[:, None])
-    # The apical cap, which has no cavity, belongs to none of the 16.
+    # The apical cap belongs to none of the 16, and slices near it cut the wall aslant.
     walled = (cavity > _LEAST_CAVITY * radius) & (muscle > _LEAST_WALL * radius)
-    shares = (number == np.arange(len(SEGMENTS))[:, None, None]) * walled * (outer**2 - inner**2)
+    shares = (number == np.arange(len(SEGMENTS))[:, None, None]) * walled * inner**2
     shares /= np.maximum(shares.sum(axis=(1, 2), keepdims=True), 1e-12)
     return Anatomy(stack, centers, radius, inner, outer, right, shares, apex, base, notes)
 

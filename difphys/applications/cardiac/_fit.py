@@ -24,7 +24,7 @@ from difphys.optimize._newton import GaussNewton
 
 # The blur in radii of the wall, and the factor on the prior.
 _LEVELS = (0.2, 8.0), (0.1, 3.0), (0.05, 1.5), (0.025, 1.0)
-_MIN_DECREASE = 1e-2
+_MIN_DECREASE = 3e-3
 _MAX_KRYLOV = 20
 _RESOLUTIONS = 8, 48
 

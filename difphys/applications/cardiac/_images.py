@@ -9,8 +9,7 @@ from difphys.applications.cardiac._stack import CAVITY, WALL, Stack
 
 _KNEE, _CEILING = 8, 0.95  # how sharply, and to what, the brightness is limited
 _BLOOD = 0.85  # what is darker, within the cavity, is partly trabeculae and papillary muscle
-_SPREAD = 0.2  # over which that tissue is averaged, in radii of the wall
-_AROUND = 40  # rays over which the cavity's pattern is lost as it contracts
+_SPREAD = 0.3  # over which that tissue is averaged, in radii of the wall
 
 
 def normalized(stack: Stack) -> np.ndarray:
@@ -47,5 +46,5 @@ def template(anatomy: Anatomy, image: np.ndarray) -> np.ndarray:
     tissue = ndimage.gaussian_filter(cavity * np.clip(1 - image / _BLOOD, 0, 1), sigma)
     tissue /= ndimage.gaussian_filter(cavity, sigma) + 1e-6
     sharp = anatomy.polar(image)
-    averaged = ndimage.gaussian_filter1d([sharp, anatomy.polar(tissue)], _AROUND, 2, mode="wrap")
-    return np.array([sharp, *averaged])
+    averaged = np.mean([sharp, anatomy.polar(tissue)], axis=2, keepdims=True)
+    return np.array(np.broadcast_arrays(sharp, *averaged))

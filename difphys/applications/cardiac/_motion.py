@@ -56,7 +56,9 @@ class Origin(NamedTuple):
     def read(self, table: Array) -> Array:
         """From `Anatomy.polar`, with any axes before."""
         closed = jnp.concatenate([table, table[..., :1, :]], axis=-2)
-        return interpolate(closed, [self.slice, self.ray, self.depth / DEPTHS[1]], boundary="clamp")
+        return interpolate(
+            closed, [self.slice, self.ray, self.depth / float(DEPTHS[1])], boundary="clamp"
+        )
 
 
 class Motion(eqx.Module):
@@ -180,7 +182,7 @@ class Motion(eqx.Module):
         share = jax.nn.sigmoid(jnp.log(inner**2 / (outer**2 - inner**2)) - left)
         now = jnp.stack([outer * jnp.sqrt(share), width * jnp.exp(-right)])
         x, y, z = points[0], points[1], points[2] / self._thickness
-        ray = jnp.arctan2(y, x + 1e-6) % (2 * np.pi) / ANGLES[1]
+        ray = jnp.arctan2(y, x + 1e-6) % (2 * np.pi) / float(ANGLES[1])
         closed = (jnp.concatenate([t, t[..., :1]], axis=-1) for t in (self._radii, now))
         radii = [r for table in closed for r in interpolate(table, [z, ray], boundary="clamp")]
         return jnp.sqrt(x**2 + y**2 + 1e-4), z, ray, radii

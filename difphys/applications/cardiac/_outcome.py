@@ -18,7 +18,7 @@ from difphys.grid import Image
 from difphys.optimize._driver import Result, Verdict
 
 _DENSITY = 1.05  # of myocardium, in grams per milliliter
-_ROUNDING = 0.16  # of the outlines, in radii of the wall, for a cavity that has lost all its volume
+_ROUNDING = 0.1  # of the outlines, in radii of the wall, for a cavity that has lost all its volume
 _LEAST_CORRELATION = 0.6  # between a frame and its prediction, within the heart
 
 
@@ -161,7 +161,7 @@ def _move(
 def _outlined(shares: np.ndarray, present: np.ndarray, sigma: np.ndarray) -> np.ndarray:
     """A contraction crumples the outline, where experts draw it round."""
     labels = ndimage.gaussian_filter(np.float32(shares), (0, *sigma, 0)).argmax(axis=0)
-    return np.uint8(labels * present[labels, np.arange(labels.shape[2])])
+    return (labels * present[labels, np.arange(labels.shape[2])]).astype(np.uint8)
 
 
 def _checks(tracking: Tracking, deformed: Deformed, reference: int) -> tuple[float, np.ndarray]:

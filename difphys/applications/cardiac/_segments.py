@@ -1,6 +1,6 @@
 """Strain and active stress by segment, and how well the images determine the stress."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -15,8 +15,10 @@ from difphys.core._inputs import as_single
 from difphys.linalg import _tree as tree
 from difphys.linalg import cg
 
+Values = TypeVar("Values", np.ndarray, Array)
+
 _DETERMINED = 1 / 3  # the largest standard error, as a part of the wall's mean stress
-_TOLERANCE, _MAX_ITERATIONS = 0.03, 60
+_TOLERANCE, _ITERATIONS = 0.03, 60
 
 
 class Segment(NamedTuple):
@@ -44,7 +46,7 @@ def by_segment(
     points, shares = as_single(_surfaces(anatomy)), as_single(anatomy.segments)
     lengths = np.array([_lengths(tracking.motion, frame, points) for frame in frames])
     diastole, systole, reference = volumes.argmax(), volumes.argmin(), anatomy.stack.reference
-    stretches = np.einsum("tkzr,szr->kst", lengths / lengths[diastole], anatomy.segments)
+    stretches = np.stack([_stretches(now, lengths[diastole], shares) for now in lengths], axis=2)
     stretches[:, ~anatomy.segments.any(axis=(1, 2))] = np.nan
     stress = _stress(*stretches[:2])
 
@@ -87,9 +89,19 @@ def _lengths(motion: Motion, amplitudes: Amplitudes, points: Array) -> Array:
     return jnp.sqrt(jnp.sum(lines**2, axis=1) + 1e-6)
 
 
-def _stress(around: np.ndarray | Array, across: np.ndarray | Array) -> np.ndarray:
+@jax.jit
+def _stretches(lengths: Array, rest: Array, shares: Array) -> Array:
+    """(3, segments). Edges do not show how tissue slides around the ring. So where a segment seems
+    to gain more volume than its slices do, its two stretches within them share the excess."""
+    local = lengths / rest
+    swelling = jnp.log(local[0] * local[1] * local[2])
+    excess = jnp.sum(shares * (swelling - swelling.mean(axis=1, keepdims=True)), axis=(1, 2))
+    return jnp.sum(local[:, None] * shares, axis=(2, 3)).at[:2].multiply(jnp.exp(-excess / 2))
+
+
+def _stress(around: Values, across: Values) -> Values:
     """The tension that holds an unloaded neo-Hookean wall at these stretches."""
-    return (across**2 - around**2) / 3  # type: ignore[return-value]
+    return (across**2 - around**2) / 3
 
 
 @eqx.filter_jit
@@ -105,8 +117,7 @@ def _errors(
     """Of each segment's stress, by Laplace's approximation for this frame alone."""
 
     def stress(amplitudes: Amplitudes) -> Array:
-        stretches = _lengths(tracking.motion, amplitudes, points)[:2, None] / rest[:2, None]
-        return jnp.asarray(_stress(*jnp.sum(stretches * shares, axis=(2, 3))))
+        return _stress(*_stretches(_lengths(tracking.motion, amplitudes, points), rest, shares)[:2])
 
     def residual(amplitudes: Amplitudes) -> tuple[Array, ...]:
         return tracking.residual(amplitudes, frame)
@@ -120,7 +131,9 @@ def _errors(
 
     def error(unit: Array) -> Array:
         (slope,) = pull_back(unit)
-        limits = {"tolerance": _TOLERANCE, "max_iterations": _MAX_ITERATIONS}
-        return jnp.sqrt(tree.dot(slope, cg(product, slope, preconditioner=inverse, **limits).value))
+        solved = cg(
+            product, slope, preconditioner=inverse, tolerance=_TOLERANCE, max_iterations=_ITERATIONS
+        )
+        return jnp.sqrt(tree.dot(slope, solved.value))
 
     return jax.lax.map(error, jnp.eye(len(shares), dtype=shares.dtype))

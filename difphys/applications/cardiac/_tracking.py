@@ -29,10 +29,11 @@ _PATCH, _SLAB = 0.15, 0.25  # the side and the depth of what counts as one measu
 _REACH = 0.1  # over which the misfit's weight falls off outside the heart
 _ATRIAL = 0.3  # the weight of a slice that the ventricle has left
 _BRIGHTNESS = 0.03  # by which blood and wall may change in a slice
-_RETAINED = 0.35  # of the cavity's tissue; the rest joins the wall, as experts draw it
+_RETAINED = 0.5  # of the cavity's tissue; the rest joins the wall, as experts draw it
+_DARKEST = 0.5  # the most of its brightness that the cavity loses, so that it is never invisible
 _EDGE = 0.08  # the depth over which the wall gives way to its neighbors
-_LONG_AXIS = 0.52  # of the stroke volume, by the wall's mean outer area; 0.6 by that at its base
-_VOLUME = 0.03, 0.15  # by how much the wall's may change: in a slice, and at a point
+_LONG_AXIS = 0.65  # of the stroke volume, which the base ejects as a piston of its outer area
+_VOLUME = 0.045, 0.1  # by how much the wall's may change: in a slice, and within it
 # How far the shortening may be off: in the mean, and at a point. A thick slice looks most like
 # itself in every frame, which would outweigh a looser mean and hold the base back.
 _SHORTENING = 0.001, 0.1
@@ -104,7 +105,7 @@ class Tracking(eqx.Module):
         parts = (
             _courses(len(images), stack.reference),
             template(anatomy, images[stack.reference]),
-            Frame(moving, np.ones((count, len(wall))), np.zeros(count)),
+            Frame(*map(as_single, (moving, np.ones((count, len(wall))), np.zeros(count)))),
             weights * np.sqrt(slab * steps[0] * steps[1]),
             slab * wall / wall.sum(axis=(1, 2)).max(),
             0,
@@ -138,16 +139,16 @@ class Tracking(eqx.Module):
     def deform(self, amplitudes: Amplitudes) -> Deformed:
         motion = self.motion
         points = motion.samples() + motion.bulk(amplitudes)
-        by_x, by_y = (jnp.gradient(points[:2], axis=a + 2) / motion.steps[a] for a in (0, 1))
-        area, length = by_x[0] * by_y[1] - by_x[1] * by_y[0], jnp.gradient(points[2], axis=0)
+        by_z, by_x, by_y = jnp.gradient(points, axis=(1, 2, 3))
+        area = (by_x[0] * by_y[1] - by_x[1] * by_y[0]) / (motion.steps[0] * motion.steps[1])
         origin = motion.origin(amplitudes, points)
         sharp, averaged, tissue = origin.read(self.template)
-        plain = Deformed(origin, area, length / motion.steps[2], sharp)
+        plain = Deformed(origin, area, by_z[2] / motion.steps[2], sharp)
 
         # Blood leaves the cavity and tissue stays, so the cavity darkens and loses its pattern.
         ratio = jnp.maximum(plain.cavity, 0.05)
         blood = sharp + jnp.maximum(1 - 1 / ratio, 0) * (averaged - sharp)
-        blood = jnp.maximum(blood - _RETAINED * (ratio - 1) * tissue, jnp.minimum(blood, 0))
+        blood = blood * (1 - _DARKEST * jnp.tanh(_RETAINED * (ratio - 1) * tissue / _DARKEST))
         gain, offset = _BRIGHTNESS * amplitudes.brightness[..., None, None]
         in_cavity, in_heart = (jnp.clip((d - origin.depth) / _EDGE + 0.5, 0, 1) for d in (1, 2))
         image = in_cavity * (1 + gain) * blood + (1 - in_cavity) * (sharp + in_heart * offset)
@@ -169,22 +170,23 @@ class Tracking(eqx.Module):
         *_, inner, outer, squeezed = deformed.origin
         now, was = (outer**2 - squeezed**2) / (area * length), outer**2 - inner**2
         sums = [jnp.sum(self.wall * x, axis=(1, 2)) + 1e-6 for x in (now, was, 1)]
-        shortening = 1 - 1 / length
+        swelling, shortening = jnp.log(sums[0] / sums[1]), 1 - 1 / length
         mean = jnp.average(shortening, weights=self.wall)
         return (
-            jnp.sqrt(sums[2]) * jnp.log(sums[0] / sums[1]) / _VOLUME[0],
-            jnp.sqrt(self.wall) * jnp.log(now / was) / _VOLUME[1],
+            jnp.sqrt(sums[2]) * swelling / _VOLUME[0],
+            jnp.sqrt(self.wall) * (jnp.log(now / was) - swelling[:, None, None]) / _VOLUME[1],
             self.firmness * (mean - expected),
             jnp.sqrt(self.wall) * (shortening - mean) / _SHORTENING[1],
         )
 
     def expected_shortening(self, deformed: Deformed) -> np.ndarray:
-        """For each frame of `deformed`. The descent of the base ejects about 60 % of the stroke
+        """For each frame of `deformed`. The descent of the base ejects some 60 to 67 % of the stroke
         volume, in health and in disease (Carlsson et al. 2007)."""
         *_, inner, outer, _ = deformed.origin
-        stroke = inner**2 * (1 - 1 / np.maximum(deformed.cavity, 0.05))
         wall = np.asarray(self.wall) / np.maximum(np.sum(self.wall, (1, 2), keepdims=True), 0.2)
-        return _LONG_AXIS * np.sum(wall * stroke, (1, 2, 3)) / np.sum(wall * outer**2, (1, 2, 3))
+        stroke = inner**2 * (1 - 1 / np.maximum(deformed.cavity, 0.05))
+        piston = np.sum(wall * outer**2, axis=(2, 3)).max(axis=1)
+        return _LONG_AXIS * np.sum(wall * stroke, axis=(1, 2, 3)) / (wall.sum() * piston)
 
     def residuals(self, params: Amplitudes) -> tuple[Array, ...]:
         return self._of_frames(self.in_frames(params))

@@ -10,14 +10,14 @@ from difphys.applications.cardiac._motion import Motion, Origin
 from difphys.applications.cardiac._stack import CAVITY, RIGHT
 
 _SECTORS = 24
-_RING = 1.05, 1.75  # the depths at which a wall is looked for
-_BRIGHT = 0.25  # a sector is open if it is this part of the way from the wall to blood
-# A slice is atrial if its tissue came from more than `_LIMIT` millimeters beyond the labeled base,
-# or if more than `_OPEN` of its ring has opened, or in proportion between these. Where the labels
-# reach the end of the stack, the ventricle may go on, and the limit is twice as far.
-_LIMIT, _OPEN = 9.5, 0.52
+_BLOOD, _RING = (0.3, 0.9), (1.05, 1.75)  # the depths at which blood and wall are compared
+_CONTRAST = 0.3  # a sector is open if it has less than this part of the usual contrast
+# A slice is atrial if its tissue came from more than the first limit, in millimeters, beyond the
+# labeled base; or if more than `_OPEN` of its ring has opened; or in proportion between these.
+# Where the labels reach the end of the stack, the ventricle may go on, and the second limit holds.
+_LIMITS, _OPEN = (9.5, 24.0), 0.22
 _PARTIAL = 0.3  # a last slice that lacks this much of the cavity below it shows where that ends
-_NEAR = 12.0  # millimeters below the base, within which a ring may open
+_NEAR = 6.0  # millimeters below the base, over which an open ring ceases to count
 _TRICUSPID = 1.6  # how much farther the right ventricle's base descends, in healthy adults
 
 
@@ -52,16 +52,15 @@ def locate(anatomy: Anatomy, motion: Motion, origins: Origin, frames: np.ndarray
     beyond = sources - base + missing * (base - below * thickness)
     sigma = 0.05 * anatomy.radius / np.array(motion.steps[:2])
     closed = np.ones(sources.shape)
-    for at in zip(
-        *np.nonzero(np.broadcast_to(beyond.max(axis=0) > -_NEAR, sources.shape)), strict=True
-    ):
-        image = ndimage.gaussian_filter(frames[at], sigma)
-        closed[at] = _closed(image, origins.ray[at], origins.depth[at])
+    for z in np.flatnonzero(beyond.max(axis=0) > -_NEAR):
+        for t, image in enumerate(ndimage.gaussian_filter(frames[:, z], (0, *sigma))):
+            closed[t, z] = _closed(image, *np.array([origins.ray[t, z], origins.depth[t, z]]))
     opened = np.maximum(1 - (closed + 1e-9) / (closed[stack.reference] + 1e-9), 0)
+    opened *= np.clip(1 + beyond / _NEAR, 0, 1)
     open_ended = anatomy.base == len(areas) - 1
-    limit = _LIMIT * (1 + (open_ended and missing < _PARTIAL))
+    limit = _LIMITS[bool(open_ended and missing < _PARTIAL)]
     score = np.maximum(beyond, 0) / limit + opened / _OPEN
-    atrial = np.maximum.accumulate((score > 1) & (beyond > -_NEAR), axis=1)
+    atrial = np.maximum.accumulate(score > 1, axis=1)
 
     mitral = base + thickness / 2 - descent
     if open_ended:
@@ -76,11 +75,12 @@ def locate(anatomy: Anatomy, motion: Motion, origins: Origin, frames: np.ndarray
 
 
 def _closed(image: np.ndarray, ray: np.ndarray, depth: np.ndarray) -> float:
-    """The part of a slice's ring that is as dark as muscle."""
-    ring, cavity = (depth > _RING[0]) & (depth < _RING[1]), depth < 1
-    sectors = (ray[ring] * _SECTORS / len(ANGLES)).astype(int) % _SECTORS
-    if not (len(sectors) and cavity.any()):
+    """The part of a slice's ring that is darker than the blood beside it."""
+    sector = (ray * _SECTORS / len(ANGLES)).astype(int) % _SECTORS
+    bands = [(low < depth) & (depth < high) for low, high in (_BLOOD, _RING)]
+    seen = np.intersect1d(*(sector[band] for band in bands))
+    if not len(seen):
         return 1.0
-    levels = np.array([np.median(image[ring][sectors == s]) for s in np.unique(sectors)])
-    muscle, blood = np.percentile(levels, 30), np.percentile(image[cavity], 75)
-    return float(np.mean(levels < muscle + _BRIGHT * (blood - muscle)) * (muscle < 0.5))
+    blood, ring = (ndimage.median(image[band], sector[band], seen) for band in bands)
+    contrast = np.asarray(blood) - ring
+    return float(np.mean(contrast > _CONTRAST * max(np.percentile(contrast, 70), 0.3)))
