@@ -1,4 +1,4 @@
-"""ANTsPy as a peer. It runs in an interpreter of its own, which may have other packages."""
+"""ANTsPy and Greedy as peers. They run in an interpreter of their own, which may have other packages."""
 
 import os
 import subprocess
@@ -7,14 +7,17 @@ import sys
 from _command import in_new_process
 
 MISSING = "ANTs, which needs `pip install antspyx` or --ants-python"
+NO_GREEDY = "Greedy, which needs `pip install picsl-greedy` or --ants-python"
 
 
 def add_flag(parser):
-    parser.add_argument("--ants-python", default=sys.executable, help="an interpreter with antspyx")
+    parser.add_argument(
+        "--ants-python", default=sys.executable, help="an interpreter with the peers"
+    )
 
 
-def is_installed(options):
-    probe = [options.ants_python, "-c", "from ants import registration"]
+def is_installed(options, module="ants.registration"):
+    probe = [options.ants_python, "-c", f"import {module}"]
     return subprocess.run(probe, capture_output=True).returncode == 0
 
 
@@ -23,5 +26,5 @@ def run(options, program, *arguments):
     threads = {"ITK_GLOBAL_DEFAULT_NUMBER_OF_THREADS": str(os.cpu_count())}
     status, usage = in_new_process(options.ants_python, "-c", program, *arguments, **threads)
     if status:
-        sys.exit(f"ANTs ended with status {status}.")
+        sys.exit(f"The peer ended with status {status}.")
     return usage

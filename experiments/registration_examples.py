@@ -13,11 +13,7 @@ CASES = {
     "hands": ("slices/hands-R.jpg", "slices/hands-T.jpg", {}),
     "brain slices": ("slices/r16slice.jpg", "slices/r64slice.jpg", {}),
     "disc to C": ("slices/c.jpg", "slices/disc.jpg", LARGE | {"min_decrease": 0.002}),
-    "PET to CT": (
-        "slices/PET-CT-CT.jpg",
-        "slices/PET-CT-PET.jpg",
-        {"distance": "mutual-information"},
-    ),
+    "PET to CT": ("slices/PET-CT-CT.jpg", "slices/PET-CT-PET.jpg", {}),
     "ch2 to mni": ("mni.nii.gz", "ch2.nii.gz", {}),
 }
 
@@ -48,6 +44,7 @@ if __name__ == "__main__":
         result = registration.register(fixed, moving, **settings)
         keys = ("converged", "mismatch", "jacobian_min", "jacobian_max")
         results[name] = {key: getattr(result, key) for key in keys}
+        results[name] |= {key: result.settings[key] for key in ("distance", "beta")}
         show(name, results[name])
         draw(row, name, fixed, moving, result)
     figure.savefig(options.out / "examples.png")

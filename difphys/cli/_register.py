@@ -15,6 +15,7 @@ from difphys.cli._options import Derivatives, Out, Overwrite, file_option, posit
 from difphys.cli._run import Run
 
 FILES = [f"{name}.nii.gz" for name in ("warped", "displacement", "inverse", "jacobian", "velocity")]
+FILES += ["affine.mat"]
 _SMALL = 100_000  # voxels, up to which compiling outweighs computing
 
 
@@ -25,9 +26,17 @@ class Preset(enum.StrEnum):
 
 
 class Distance(enum.StrEnum):
+    AUTO = "auto"
     CORRELATION = "correlation"
     SQUARED = "squared"
     MUTUAL_INFORMATION = "mutual-information"
+    SELF_SIMILARITY = "self-similarity"
+
+
+class Transform(enum.StrEnum):
+    RIGID = "rigid"
+    AFFINE = "affine"
+    DEFORMABLE = "deformable"
 
 
 class Regularization(enum.StrEnum):
@@ -53,9 +62,14 @@ _MOVING = typer.Argument(metavar="MOVING", help="The image that is deformed to m
 _PRESET = typer.Option(help="Trades time for detail.")
 _DISTANCE = typer.Option(
     metavar="NAME",
-    help="correlation (local) for one kind of scan, squared (difference) for equal intensities, "
-    "mutual-information for different kinds of scan.",
+    help="auto chooses from the images: correlation (local) for one kind of scan, self-similarity "
+    "for the same structures in other contrasts, mutual-information for the rest. squared "
+    "(difference) suits equal intensities.",
 )
+_TRANSFORM = typer.Option(metavar="NAME", help="The last stage: rigid, affine or deformable.")
+_INITIAL = file_option("A rigid or affine ITK transform to start from, such as an affine.mat.")
+_FIXED_CHANNEL = file_option("Another channel of FIXED, such as a second scan. May be repeated.")
+_MOVING_CHANNEL = file_option("The matching channel of MOVING.")
 _AFFINE = typer.Option("--affine/--no-affine", help="Whether rigid and affine stages come first.")
 _RIGID = typer.Option("--rigid", help="Before deforming, only turn and shift: no scale or shear.")
 _CENTERS = typer.Option(
@@ -67,7 +81,9 @@ _FIXED_LABELS = file_option("A label map of FIXED, to report Dice. It never infl
 _MOVING_LABELS = file_option("The matching label map of MOVING.")
 _MODEL = typer.Option(metavar="NAME", help="h1-div (the default), h1, h2, h3 or incompressible.")
 _BETA = positive_option(
-    "W", "The weight of the regularization, without units; more gives a smoother map."
+    "W",
+    "The weight of the regularization, without units; more gives a smoother map. By default "
+    "it is chosen from the images.",
 )
 _DIVERGENCE = _number("W", "For h1-div, the weight on change of volume, relative to --beta.")
 _BOUND = positive_option(
@@ -95,7 +111,11 @@ def register(
     out: Out = Path("results"),
     overwrite: Overwrite = False,
     preset: Annotated[Preset, _PRESET] = Preset.DEFAULT,
-    distance: Annotated[Distance, _DISTANCE] = Distance.CORRELATION,
+    distance: Annotated[Distance, _DISTANCE] = Distance.AUTO,
+    transform: Annotated[Transform, _TRANSFORM] = Transform.DEFORMABLE,
+    initial: Annotated[Path | None, _INITIAL] = None,
+    fixed_channel: Annotated[list[Path] | None, _FIXED_CHANNEL] = None,
+    moving_channel: Annotated[list[Path] | None, _MOVING_CHANNEL] = None,
     affine: Annotated[bool, _AFFINE] = True,
     rigid: Annotated[bool, _RIGID] = False,
     align_centers: Annotated[bool, _CENTERS] = False,
@@ -122,29 +142,41 @@ def register(
     The two may differ in grid, orientation and scale of intensity.
 
     Writes the warped image, the displacement and its inverse
-    in millimeters as ITK and ANTs apply them, the Jacobian determinant and the velocity. An option
-    without a default takes the preset's value.
+    in millimeters as ITK and ANTs apply them, the Jacobian determinant, the velocity and the affine
+    part. An option without a default takes the preset's value.
 
     \b
     Examples:
       difphys register atlas.nii.gz subject.nii.gz --out fit
-      difphys register ct.nii pet.nii --distance mutual-information --preset fast --out fit
+      difphys register ct.nii pet.nii --transform rigid --out fit
     """
     if (fixed_labels is None) != (moving_labels is None):
         raise InputError("Dice needs both --fixed-labels and --moving-labels; give both or none.")
     if rigid and not affine:
         raise InputError("Give either --rigid or --no-affine, not both.")
+    if transform != Transform.DEFORMABLE and (
+        not affine or (rigid and transform == Transform.AFFINE)
+    ):
+        flag = "--rigid" if rigid else "--no-affine"
+        raise InputError(f"--transform {transform.value} asks for a stage that {flag} leaves out.")
+    if initial and align_centers:
+        raise InputError("Give either --initial or --align-centers, not both.")
+    fixed_channel, moving_channel = fixed_channel or [], moving_channel or []
+    if len(fixed_channel) != len(moving_channel):
+        raise InputError("Give a --moving-channel for each --fixed-channel, in the same order.")
     if jacobian_bound is not None and jacobian_bound >= 1:
         raise InputError(f"--jacobian-bound must lie between 0 and 1, not {jacobian_bound:g}.")
     paths = {"fixed": fixed, "moving": moving, "fixed_mask": fixed_mask, "moving_mask": moving_mask}
-    paths |= {"fixed_labels": fixed_labels, "moving_labels": moving_labels}
+    paths |= {"fixed_labels": fixed_labels, "moving_labels": moving_labels, "initial": initial}
+    for side, channels in {"fixed": fixed_channel, "moving": moving_channel}.items():
+        paths |= {f"{side}_channel_{number}": path for number, path in enumerate(channels, 2)}
     options: dict[str, Any] = {"preset": preset.value, "distance": distance.value}
     options |= {"affine": "rigid" if rigid else affine, "align_centers": align_centers}
     options |= {"regularization": regularization and regularization.value, "beta": beta}
     options |= {"divergence": divergence, "jacobian_bound": jacobian_bound, "window": window}
     options |= {"levels": levels, "max_samples": max_samples, "velocity_spacing": velocity_spacing}
     options |= {"min_decrease": min_decrease, "max_steps": max_steps, "margin": margin}
-    options |= {"derivatives": derivatives.value}
+    options |= {"derivatives": derivatives.value, "transform": transform.value}
     _register({role: path for role, path in paths.items() if path}, options, out, overwrite)
 
 

@@ -6,19 +6,30 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from difphys._errors import InputError
 from difphys.applications import registration
 from difphys.cli._messages import with_files
 from difphys.grid import Image
-from difphys.io import read_image
+from difphys.io import read_image, read_transform
+from difphys.io._pictures import EXTENSIONS, read_bands
+from difphys.io._volumes import read_channels
+
+_SIDES = "fixed", "moving"
 
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
-    """Files and their content by role: `fixed`, `moving`, `fixed_mask`, `fixed_labels`, ..."""
+    """Files and their content by role: `fixed`, `moving`, `fixed_mask`, `fixed_labels`, ...
+
+    `channels` has all of `fixed` and of `moving`, whose first are also in `images`.
+    """
 
     paths: Mapping[str, Path]
     images: Mapping[str, Image]
+    channels: Mapping[str, list[Image]]
+    initial: np.ndarray | None
 
     @property
     def notes(self) -> list[str]:
@@ -26,7 +37,8 @@ class Inputs:
         return list(dict.fromkeys(found))
 
     def register(self, options: Mapping[str, Any]) -> registration.Registration:
-        given: dict[str, Any] = {r: i for r, i in self.images.items() if not r.endswith("labels")}
+        given: dict[str, Any] = {r: i for r, i in self.images.items() if r.endswith("mask")}
+        given |= {**self.channels, "initial": self.initial}
         try:
             with warnings.catch_warnings():
                 # The result's notes say the same, without a line of source code.
@@ -39,16 +51,24 @@ class Inputs:
         """A message of the library, which knows roles and arguments, with files and flags."""
         both = f"{self.paths['fixed']} and {self.paths['moving']}"
         files: dict[str, object] = {"The images": both}
-        for side in ("fixed", "moving"):
+        files["initial transform"] = self.paths.get("initial")
+        for side in _SIDES:
             files[f"{side} image"] = self.paths[side]
             files[f"{side} mask"] = self.paths.get(f"{side}_mask")
         return with_files(message.replace("align_centers", "--align-centers"), files)
 
 
 def read_inputs(paths: Mapping[str, Path]) -> Inputs:
-    images = {role: read_image(p, labels=role.endswith("labels")) for role, p in paths.items()}
+    initial = read_transform(paths["initial"]) if "initial" in paths else None
+    channels = dict(zip(_SIDES, _own_channels(paths["fixed"], paths["moving"]), strict=True))
+    images = {side: found[0] for side, found in channels.items()}
+    for role, path in paths.items():
+        if role not in (*_SIDES, "initial"):
+            images[role] = read_image(path, labels=role.endswith("labels"))
+        if "channel" in role:
+            channels[role.partition("_")[0]].append(images[role])
     # Labels are not used until after the fit, which is too late to learn that they are wrong.
-    for side in ("fixed", "moving"):
+    for side in _SIDES:
         if (labels := images.get(f"{side}_labels")) is None:
             continue
         path = paths[f"{side}_labels"]
@@ -58,4 +78,21 @@ def read_inputs(paths: Mapping[str, Path]) -> Inputs:
             )
         if not labels.data.any():
             raise InputError(f"{path}: The label map holds nothing but 0, the background.")
-    return Inputs(paths, images)
+    return Inputs(paths, images, channels, initial)
+
+
+def _own_channels(*paths: Path) -> list[list[Image]]:
+    """The volumes of two files that hold as many, the colors of two pictures, or one image each."""
+    if not any(path.suffix.lower() in EXTENSIONS for path in paths):
+        volumes = [read_channels(path) for path in paths]
+        if len(volumes[0]) == len(volumes[1]):
+            return volumes
+    grays, colors = [read_image(path) for path in paths], [read_bands(path) for path in paths]
+    if not all(len(bands) == 3 for bands in colors):
+        return [[gray] for gray in grays]
+    # Luminance places the object and is written out. With red and blue it spans all colors.
+    used = [band for band in (0, 2) if all(np.ptp(bands[band].data) for bands in colors)]
+    return [
+        [Image(gray.data, gray.affine, bands[0].notes), *(bands[band] for band in used)]
+        for gray, bands in zip(grays, colors, strict=True)
+    ]

@@ -1,4 +1,4 @@
-"""A registration as `result.json` and five volumes. Imports JAX, so a command imports it late."""
+"""A registration as `result.json` and its files. Imports JAX, so a command imports it late."""
 
 import statistics
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from difphys.applications.registration import Registration, dice, resample, warp_image
 from difphys.cli._register_inputs import Inputs
 from difphys.cli._run import Run
-from difphys.io import write_field, write_image
+from difphys.io import write_field, write_image, write_transform
 from difphys.report._page import Section, Table
 
 Overlaps = dict[int, tuple[float, float]]  # each label's Dice coefficient, before and after
@@ -20,6 +20,7 @@ def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
     def write_files(folder: Path) -> None:
         write_image(folder / "warped.nii.gz", result.warped)
         write_image(folder / "jacobian.nii.gz", result.jacobian)
+        write_transform(folder / "affine.mat", result.affine)
         for name in ("displacement", "inverse", "velocity"):
             write_field(folder / f"{name}.nii.gz", *getattr(result, name))
 
@@ -67,6 +68,7 @@ def _overlaps(inputs: Inputs, result: Registration) -> tuple[Overlaps, list[str]
 
 def _summary(result: Registration, overlaps: Overlaps) -> Table:
     rows = [
+        ("Distance", result.settings["distance"]),
         ("Mismatch", f"{result.mismatch:.3g}"),
         ("Jacobian determinant", f"{result.jacobian_min:.3g} to {result.jacobian_max:.3g}"),
     ]
@@ -74,7 +76,7 @@ def _summary(result: Registration, overlaps: Overlaps) -> Table:
         before, after = _means(overlaps)
         rows += [("Mean Dice before", f"{before:.3f}"), ("Mean Dice after", f"{after:.3f}")]
     caption = "The mismatch is the images' squared difference, after over before"
-    if result.settings["distance"] == "mutual-information":
+    if result.settings["distance"] in ("mutual-information", "self-similarity"):
         caption += "; it says little if their contrasts differ"
     return Table(("Measure", "Value"), rows, f"{caption}. A positive determinant means no fold.")
 

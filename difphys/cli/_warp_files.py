@@ -11,6 +11,7 @@ from difphys.cli import _interrupt
 from difphys.grid._image import Image, same_grid
 from difphys.io import read_field, read_image, read_points, write_image, write_points
 from difphys.io._files import blaming
+from difphys.io._pictures import EXTENSIONS, read_bands, write_bands
 from difphys.io._results import read_result
 from difphys.io._volumes import read_field_grid
 
@@ -65,11 +66,19 @@ def warp_image_file(
     own = image.shape, image.affine
     if [side for side in _FIELD_ON if same_grid(own, mapping.grid(side))] == [mapping.target]:
         notes.append(f"{path} has the {mapping.target} image's grid; {mapping.other_way}.")
-    warped = warp_image(image, mapping.field(mapping.target), labels=labels)
+    field = mapping.field(mapping.target)
+    warped = warp_image(image, field, labels=labels)
     if image.data.any() and not warped.data.any():
         notes.append(
             f"The result is all 0: nothing in {path} maps into the {mapping.target} image."
         )
+    if not labels and out.suffix.lower() in EXTENSIONS and (bands := read_bands(path)):
+        colors, kind = [warp_image(band, field).data for band in bands], bands[0].data.dtype
+        with _interrupt.unwinds():
+            write_bands(
+                out, [c if kind.kind == "f" else np.rint(c).astype(kind) for c in colors], overwrite
+            )
+        return "the colors", [f"{path}: {n}" for n in bands[0].notes] + notes[len(image.notes) :]
     was_whole = image.data.dtype.kind != "f" or path.suffix.lower() in _WHOLE_NUMBERS_ONLY
     if not labels and was_whole and out.suffix.lower() in _WHOLE_NUMBERS_ONLY:
         stored = np.uint16 if image.data.dtype == np.uint16 else warped.data.dtype

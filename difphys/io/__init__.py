@@ -8,6 +8,7 @@ from difphys.io._mesh_writer import write_mesh
 from difphys.io._rois import read_regions
 from difphys.io._series import Series, read_series
 from difphys.io._tables import Points, read_points, write_points
+from difphys.io._transforms import read_transform, write_transform
 from difphys.io._volumes import read_field, read_image, write_field, write_image
 
 __all__ = [
@@ -22,8 +23,10 @@ __all__ = [
     "read_regions",
     "read_series",
     "read_times",
+    "read_transform",
     "write_field",
     "write_image",
     "write_mesh",
     "write_points",
+    "write_transform",
 ]

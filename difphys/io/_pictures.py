@@ -1,5 +1,6 @@
-"""2D pictures as gray images: PNG, JPEG, WebP and TIFF."""
+"""2D pictures, as gray images or by their colors: PNG, JPEG, WebP and TIFF."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -8,7 +9,7 @@ import numpy as np
 from difphys._errors import InputError
 from difphys.grid._image import Image
 from difphys.io._decoders import read_stack
-from difphys.io._files import PathLike, blaming
+from difphys.io._files import PathLike, atomic, blaming
 from difphys.io._stacks import Stack
 
 EXTENSIONS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
@@ -28,13 +29,46 @@ def gray_image(path: Path, labels: bool, contrast: bool = False) -> Image:
     What is transparent becomes black, or with `contrast` white if the rest is dark.
     """
     decoded = read_stack(path, labels=labels, single=True)
-    gray, notes = _to_gray(decoded, labels, contrast)
+    return _placed(decoded, *_to_gray(decoded, labels, contrast))
+
+
+def read_bands(path: PathLike) -> list[Image]:
+    """Red, green and blue if it is a picture in color, and then its opacity if it has one. Any
+    other file gives none."""
+    with blaming(path, "read") as file:
+        if file.suffix.lower() not in EXTENSIONS:
+            return []
+        stored = _samples(decoded := read_stack(file, labels=False, single=True))
+        if not _is_in_color(stored):
+            return []
+        bands = [0, 1, 2, -1] if decoded.alpha else [0, 1, 2]
+        return [_placed(decoded, stored[..., band], [*decoded.notes]) for band in bands]
+
+
+def _placed(decoded: Stack, rows: np.ndarray, notes: list[str]) -> Image:
     if decoded.orientation in range(2, 9):
         # 1 to 4 are mirrorings, and 5 to 8 the same after a transpose.
         mirrored = ((), (1,), (0, 1), (0,))[(decoded.orientation - 1) % 4]
-        gray = np.flip(gray.T if decoded.orientation > 4 else gray, mirrored)
+        rows = np.flip(rows.T if decoded.orientation > 4 else rows, mirrored)
         notes.append("The picture was turned as its orientation tag asks.")
-    return Image(gray.T, np.diag([-1.0, -1.0, 1.0]), tuple(notes))
+    return Image(rows.T, np.diag([-1.0, -1.0, 1.0]), tuple(notes))
+
+
+def write_bands(path: PathLike, bands: Sequence[np.ndarray], overwrite: bool) -> None:
+    """A picture in color, from arrays like those of `read_bands`."""
+    import PIL.Image
+    import tifffile
+
+    rows = np.stack([band.T for band in bands], axis=-1)
+    with blaming(path, "written") as file, atomic(file, overwrite) as stream:
+        if file.suffix.lower() in (".tif", ".tiff"):
+            tifffile.imwrite(stream, rows, photometric="rgb", metadata=None)
+        elif rows.dtype != np.uint8:
+            raise InputError(f"Its colors are {rows.dtype}, not 8-bit; write .tif instead.")
+        elif file.suffix.lower() == ".png":
+            PIL.Image.fromarray(rows).save(stream, "PNG")
+        else:
+            PIL.Image.fromarray(rows[..., :3]).save(stream, "JPEG", quality=95)
 
 
 def write_picture(stream: BinaryIO, data: np.ndarray, extension: str) -> None:
@@ -61,17 +95,24 @@ def write_picture(stream: BinaryIO, data: np.ndarray, extension: str) -> None:
     PIL.Image.fromarray(rows.astype(np.uint16 if wide else np.uint8)).save(stream, name, quality=95)
 
 
-def _to_gray(decoded: Stack, labels: bool, contrast: bool) -> tuple[np.ndarray, list[str]]:
+def _samples(decoded: Stack) -> np.ndarray:
     if decoded.axes.replace("S", "") != "YX":
         raise InputError("It is a stack of pictures; save one, or a volume as NIfTI.")
-    stored, notes = np.atleast_3d(decoded.data), list(decoded.notes)
-    stored = np.moveaxis(stored, 0, -1) if decoded.axes[0] == "S" else stored
-    samples, gray = stored[..., : 3 if stored.shape[-1] > 2 else 1], stored[..., 0]
-    white = np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else 1
-    if samples.shape[-1] == 3 and (samples != samples[..., :1]).any():
+    stored = np.atleast_3d(decoded.data)
+    return np.moveaxis(stored, 0, -1) if decoded.axes[0] == "S" else stored
+
+
+def _is_in_color(stored: np.ndarray) -> bool:
+    return stored.shape[-1] > 2 and bool((stored[..., 1:3] != stored[..., :1]).any())
+
+
+def _to_gray(decoded: Stack, labels: bool, contrast: bool) -> tuple[np.ndarray, list[str]]:
+    stored, notes = _samples(decoded), list(decoded.notes)
+    gray, white = stored[..., 0], np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else 1
+    if _is_in_color(stored):
         if labels:
             raise InputError("It is in colour, not a label map; save it gray or with a palette.")
-        gray = samples @ _LUMINANCE
+        gray = stored[..., :3] @ _LUMINANCE
         notes.append("Colours were converted to luminance.")
     if decoded.alpha and not labels and (stored[..., -1] < white).any():
         opacity = stored[..., -1] / np.float32(white)

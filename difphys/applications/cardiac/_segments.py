@@ -95,7 +95,8 @@ def _stretches(lengths: Array, rest: Array, shares: Array) -> Array:
     to gain more volume than its slices do, its two stretches within them share the excess."""
     local = lengths / rest
     swelling = jnp.log(local[0] * local[1] * local[2])
-    excess = jnp.sum(shares * (swelling - swelling.mean(axis=1, keepdims=True)), axis=(1, 2))
+    usual = jnp.average(swelling, 1, shares.any(axis=0) + 1e-6, keepdims=True)
+    excess = jnp.sum(shares * (swelling - usual), axis=(1, 2))
     return jnp.sum(local[:, None] * shares, axis=(2, 3)).at[:2].multiply(jnp.exp(-excess / 2))
 
 

@@ -180,8 +180,8 @@ class Tracking(eqx.Module):
         )
 
     def expected_shortening(self, deformed: Deformed) -> np.ndarray:
-        """For each frame of `deformed`. The descent of the base ejects some 60 to 67 % of the stroke
-        volume, in health and in disease (Carlsson et al. 2007)."""
+        """For each frame of `deformed`. The descent of the base ejects about two thirds of the
+        stroke volume, in health and in disease (Carlsson et al. 2007)."""
         *_, inner, outer, _ = deformed.origin
         wall = np.asarray(self.wall) / np.maximum(np.sum(self.wall, (1, 2), keepdims=True), 0.2)
         stroke = inner**2 * (1 - 1 / np.maximum(deformed.cavity, 0.05))

@@ -1,6 +1,5 @@
 """The rigid and affine stages."""
 
-import itertools
 from typing import Any
 
 import equinox as eqx
@@ -16,6 +15,7 @@ from difphys.applications.registration._lattice import Lattice, homogeneous, tra
 from difphys.applications.registration._volume import Volume
 from difphys.applications.registration._warp import mapped_nodes
 from difphys.core._evolution import Evolution
+from difphys.core._inputs import as_single
 from difphys.core._problem import Problem
 from difphys.grid import interpolate
 from difphys.optimize._continuation import Stage, continuation
@@ -34,7 +34,7 @@ class _Pair(eqx.Module):
     That acts on world positions measured from the fixed object's center, in units of its size.
     """
 
-    table: Array
+    tables: tuple[Array, ...]
     before: Array
     after: Array
 
@@ -43,7 +43,7 @@ def fit_affine(
     fixed: Volume, moving: Volume, distance: str, start: np.ndarray, rigid: bool, progress: bool
 ) -> tuple[np.ndarray, list[Stage]]:
     """The affine map from the fixed to the moving world, and how each stage went."""
-    dim = fixed.lattice.dim
+    dim, whole = fixed.lattice.dim, (fixed, moving)
     low, high = fixed.foreground()
     size = float(np.mean(high - low + fixed.lattice.spacing))
     low = np.maximum(low - _BORDER * size, fixed.lattice.origin)
@@ -54,7 +54,6 @@ def fit_affine(
     cut_off = moving.is_cut_off()
     fixed, moving = fixed.reduced(samples, detail), moving.reduced(table, detail)
     units = homogeneous(size * np.eye(dim), transform(fixed.frame, (low + high) / 2))
-    start = _best_start(fixed, moving, start)
     before = np.linalg.inv(units) @ fixed.affine
     after = np.linalg.inv(moving.affine) @ start @ units
 
@@ -66,22 +65,31 @@ def fit_affine(
         )
         centers = Lattice.spanning(low, high, _WINDOWS)
         loss = make_distance(
-            distance, target.values, weights, windows(samples, centers, window * size)
+            distance, target.channels, weights, windows(samples, centers, window * size)
         )
-        pair = _Pair(*jax.device_put([x.astype("f") for x in (source.values, before, after)]))
-        model = Evolution(_sample, np.zeros(samples.shape, "f"), 1, save="last", args=pair)
+        pair = _Pair(*jax.tree.map(as_single, (source.channels, before, after)))
+        blank = tuple(np.zeros(samples.shape, "f") for _ in source.channels)
+        model = Evolution(_sample, blank, 1, save="last", args=pair)
         return Problem(model, loss, bounds=_bounds(dim, kind == "rigid")), params
 
     method = GaussNewton(min_decrease=1e-3 * decrease_factor(distance), max_steps=100)
     stages = [("rigid", *stage[1:]) if rigid else stage for stage in _STAGES]
     path = continuation(build, stages, np.zeros((dim, dim + 1), "f"), method, progress=progress)
     found = units @ _matrix(np, np.asarray(path.result.params, float)) @ np.linalg.inv(units)
-    return start @ found, path.stages
+    # The stages see resampled images, and so would move even those that match voxel for voxel.
+    matched = _difference(*whole, start) < _difference(*whole, start @ found) / 4
+    return start if matched else start @ found, path.stages
 
 
-def centered(fixed: Volume, moving: Volume) -> np.ndarray:
-    """The translation that takes one center of mass to the other."""
-    return homogeneous(np.eye(fixed.lattice.dim), moving.center() - fixed.center())
+def _difference(fixed: Volume, moving: Volume, matrix: np.ndarray) -> float:
+    """The squared one, at some of the fixed image's own voxels."""
+    strides = np.maximum(np.array(fixed.lattice.shape) // _SAMPLES[fixed.lattice.dim], 1)
+    values = fixed.values[tuple(slice(None, None, stride) for stride in strides)]
+    to_index = np.linalg.inv(moving.affine) @ matrix @ fixed.affine @ np.diag([*strides, 1])
+    warped = ndimage.affine_transform(
+        moving.values, to_index, 0, values.shape, order=1, mode="nearest"
+    )
+    return float(np.sum((warped - values) ** 2))
 
 
 def _matrix(xp: Any, params: Any) -> Any:
@@ -107,10 +115,11 @@ def _bounds(dim: int, rigid: bool) -> tuple[np.ndarray, np.ndarray]:
     return -upper, upper
 
 
-def _sample(warped: Array, params: Array, k: Array, pair: _Pair) -> Array:
+def _sample(warped: tuple, params: Array, k: Array, pair: _Pair) -> tuple:
     with jax.default_matmul_precision("highest"):
         matrix = pair.after @ _matrix(jnp, params) @ pair.before
-    return interpolate(pair.table, mapped_nodes(matrix, warped.shape), 1, "clamp")
+    points = mapped_nodes(matrix, warped[0].shape)
+    return tuple(interpolate(table, points, 1, "clamp") for table in pair.tables)
 
 
 def _overlap(fixed: Volume, moving: Volume, matrix: np.ndarray, cut_off: bool) -> np.ndarray:
@@ -132,34 +141,3 @@ def checked_weights(weights: np.ndarray) -> np.ndarray:
             "masks and the headers, or start from the centers of mass (align_centers)."
         )
     return weights
-
-
-def _best_start(fixed: Volume, moving: Volume, start: np.ndarray) -> np.ndarray:
-    """`start`, unless a start from the centers of mass, perhaps turned, is clearly better."""
-    dim, center = fixed.lattice.dim, fixed.center()
-    candidates = [start]
-    for (i, j), degrees in itertools.product(
-        itertools.combinations(range(dim), 2), (0, -20, 20, -40, 40)
-    ):
-        turn, cos, sin = np.eye(dim), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-        turn[np.ix_([i, j], [i, j])] = [[cos, -sin], [sin, cos]]
-        candidates.append(homogeneous(turn, moving.center() - turn @ center))
-    coarse = Lattice.spanning(fixed.lattice.origin, fixed.lattice.end, 20 if dim == 3 else 48)
-    detail = np.median(coarse.spacing)
-    fixed, moving = fixed.reduced(coarse, detail), moving.reduced(moving.lattice, detail)
-    scores = np.array([_unexplained(fixed, moving, candidate) for candidate in candidates])
-    scores[0] *= 0.85
-    scores[1] *= 0.9
-    return candidates[np.argmin(scores)]
-
-
-def _unexplained(fixed: Volume, moving: Volume, matrix: np.ndarray) -> float:
-    """The share of the fixed image's variance that no function of the moving one explains."""
-    to_index = np.linalg.inv(moving.affine) @ matrix @ fixed.affine
-    warped = ndimage.affine_transform(
-        moving.values, to_index, output_shape=fixed.lattice.shape, order=1, mode="nearest"
-    )
-    bins, values = np.clip(warped * 12, 0, 15).astype(int).ravel(), fixed.values.ravel()
-    weights = np.ones_like(values) if fixed.weights is None else fixed.weights.ravel()
-    means = np.bincount(bins, weights * values) / (np.bincount(bins, weights) + 1e-12)
-    return float(weights @ (values - means[bins]) ** 2)

@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from difphys._errors import ConvergenceWarning
 from difphys._sharding import spread, to_host
 from difphys.applications.registration._affine import checked_weights
 from difphys.applications.registration._distances import decrease_factor, make_distance
@@ -30,6 +32,7 @@ from difphys.applications.registration._map_problem import (
     shifted_regularization,
 )
 from difphys.applications.registration._settings import Settings
+from difphys.applications.registration._similarity import self_similarity
 from difphys.applications.registration._sobolev import named_prior
 from difphys.applications.registration._volume import FOREGROUND, Volume
 from difphys.applications.registration._warp import is_inside, mapped_nodes
@@ -43,6 +46,7 @@ from difphys.optimize._newton import GaussNewton
 _BORDER = 0.025  # sampled around the objects, as a fraction of their size
 # Up to this many samples, compiling a level takes longer than solving it on a finer one's grids.
 _FEW_SAMPLES = 300_000
+_STIFFER = 10.0, 100.0  # factors on beta that are tried in turn, while the evidence improves
 _MIN_ACROSS, _MAX_ACROSS = 12, 40  # details across the object on the coarsest level
 
 
@@ -67,8 +71,12 @@ def fit_velocity(
     settings: Settings,
     mesh: Mesh | None,
     progress: bool,
+    validate: bool,
 ) -> tuple[Deformation, Continued]:
-    """The velocity that takes `fixed` to `moving` seen through `affine`, and how it was found."""
+    """The velocity that takes `fixed` to `moving` seen through `affine`, and how it was found.
+
+    With `validate`, beta is raised if detail that the fit has not seen asks for it.
+    """
     pyramid = _Pyramid(fixed, moving, affine, settings, mesh)
     method = GaussNewton(
         min_decrease=settings.min_decrease * decrease_factor(settings.distance),
@@ -77,6 +85,10 @@ def fit_velocity(
         max_krylov_iterations=20,
     )
     levels, bound = pyramid.levels(), settings.jacobian_bound
+    start = None
+    if validate and bound is None and len(levels) > 2:
+        factor, start = _validated(pyramid, levels, method, progress)
+        levels = [level._replace(beta=factor * level.beta) for level in levels]
     if bound is not None:
         # The search starts from a map that is stiff enough to be admissible.
         first, *rest = (settings.beta * 10.0**power for power in range(3, -3, -1))
@@ -89,7 +101,7 @@ def fit_velocity(
     path = continuation(
         pyramid.build,
         levels,
-        None,
+        start,
         method,
         accept=is_admissible,
         bisections=0 if bound is None else 3,
@@ -97,6 +109,39 @@ def fit_velocity(
         progress=progress,
     )
     return pyramid.deformation(path.value, path.result.params), path
+
+
+def at_rest(fixed: Volume, moving: Volume, affine: np.ndarray, settings: Settings) -> Deformation:
+    pyramid = _Pyramid(fixed, moving, affine, dataclasses.replace(settings, max_samples=1000), None)
+    return pyramid.deformation(pyramid.levels()[-1], None)
+
+
+def _validated(
+    pyramid: "_Pyramid", levels: list[Level], method: GaussNewton, progress: bool
+) -> tuple[float, Array]:
+    """The factor on beta, and the coarsest level's velocity for it.
+
+    That level sees only blurred images. A true deformation also aligns the finest detail, while
+    one that merely mimics a difference in appearance pulls it apart.
+    """
+    judge = pyramid.build(levels[-1], None)[0].loss
+    best = math.inf, 1.0, jnp.zeros(())
+    for factor in (1.0, *_STIFFER):
+        level = levels[0]._replace(beta=factor * levels[0].beta)
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            found = continuation(pyramid.build, [level], None, method, progress=progress).result
+        velocity, flow, _ = pyramid.deformation(levels[-1], found.params)
+        flow, velocity = in_precision((flow, velocity), pyramid.settings.precision)
+        score = float(_distance(flow, velocity, judge))
+        if factor > 1 and not score < best[0]:
+            break
+        best = score, factor, found.params
+    return best[1:]
+
+
+@eqx.filter_jit
+def _distance(flow: Flow, velocity: Array, loss: MapLoss) -> Array:
+    return loss(flow(velocity), velocity)
 
 
 def _is_within(bound: float, result: Result) -> bool:
@@ -122,6 +167,9 @@ class _Pyramid:
     ):
         self.settings, self.voxels, self.mesh = settings, fixed.voxels, mesh
         self.low, self.high = _extent(fixed, moving, affine)
+        if settings.regularization == "incompressible":
+            # The velocity is compressed where it fades, so that must happen beyond the image.
+            self.low, self.high = self.voxels.origin, self.voxels.end
         self.size = float(np.mean(self.high - self.low))
         self.margin = settings.margin * self.size + 2 * self.voxels.spacing
         self.finest = self._spacing_for(settings.max_samples)
@@ -146,6 +194,8 @@ class _Pyramid:
         table = self._table(samples)
         fixed = self.fixed.reduced(samples, level.resolution)
         moving = self.moving.reduced(table, level.resolution)
+        if self.settings.distance == "self-similarity":
+            fixed, moving = self_similarity(fixed), self_similarity(moving)
         velocity, flow, nodes = self.deformation(level, velocity)
         width = self.settings.window * np.maximum(level.resolution, self.voxels.spacing)
         stride = max(self.settings.window, 2) * samples.spacing
@@ -153,11 +203,11 @@ class _Pyramid:
         weighted = partial(
             make_distance,
             self.settings.distance,
-            fixed.values,
+            fixed.channels,
             windows=windows(samples, centers, width),
         )
         arrays = (
-            moving.values,
+            moving.channels,
             ((samples.origin - table.origin) / table.spacing).round().astype("f"),
             (nodes.spacing / samples.spacing).astype("f"),
             interpolation(nodes, samples, cubic=True),
@@ -173,9 +223,15 @@ class _Pyramid:
         if self.mesh is not None:
             # The table is clamped at its faces, so repeating the last plane changes nothing.
             widths = [(0, -table.shape[0] % self.mesh.size)] + [(0, 0)] * (nodes.dim - 1)
-            loss = dataclasses.replace(loss, table=np.pad(loss.table, widths, mode="edge"))
+            loss = dataclasses.replace(
+                loss, tables=tuple(np.pad(t, widths, "edge") for t in loss.tables)
+            )
             loss = jax.tree.map(lambda x: self._split(x, fixed.values.size), loss)
             velocity = spread(velocity, self.mesh, nodes.dim)
+        if level.resolution == self.finest and np.any(to_host(velocity)):
+            # What coarser levels found is dropped if the detail that they missed is against it.
+            starts = velocity, 0 * velocity
+            velocity = min(starts, key=lambda start: float(_distance(flow, start, loss)))
         return map_problem(flow, loss, self.settings.derivatives), velocity
 
     def _split(self, array: Array, size: int) -> Array:
@@ -259,12 +315,13 @@ def _seen_from(
         spacing = np.maximum(0.7 * detail, own.spacing)
         moving = moving.reduced(Lattice.within(own.origin, own.end, spacing), detail)
     matrix = (np.linalg.inv(moving.affine) @ affine @ fixed.frame @ table.matrix).astype("f")
-    values, inside = jax.device_get(_resample(moving.values, matrix, table.shape))
+    resampled = jax.device_get([_resample(c, matrix, table.shape) for c in moving.channels])
+    channels, (inside, *_) = zip(*resampled, strict=True)
     weights = inside.astype("f") if cut_off else None
     if moving.weights is not None:
         masked = np.asarray(_resample(moving.weights, matrix, table.shape)[0]).clip(0, 1)
         weights = masked if weights is None else masked * weights
-    return dataclasses.replace(fixed, values=values, weights=weights, lattice=table)
+    return dataclasses.replace(fixed, channels=channels, weights=weights, lattice=table)
 
 
 @partial(jax.jit, static_argnums=2)

@@ -32,17 +32,30 @@ class Distance(eqx.Module):
     fixed: Array
     weights: Array
 
-    def __call__(self, warped: Array, params: object = None) -> Array:
-        return self._value(warped) + _FLOOR
-
-    def curvature(self, warped: Array, params: Array, change: Array, step: Array) -> tuple:
-        return self.stiffness(warped) * change, jnp.zeros_like(step)
-
     @abc.abstractmethod
     def _value(self, warped: Array) -> Array: ...
 
     @abc.abstractmethod
     def stiffness(self, warped: Array) -> Array: ...
+
+
+class Comparison(eqx.Module):
+    """The mean of a distance for each channel."""
+
+    parts: tuple[Distance, ...]
+
+    def __call__(self, warped: Sequence[Array], params: object = None) -> Array:
+        pairs = zip(self.parts, warped, strict=True)
+        return (
+            sum((part._value(w) for part, w in pairs), jnp.zeros((), warped[0].dtype)) / len(warped)
+            + _FLOOR
+        )
+
+    def stiffness(self, warped: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(p.stiffness(w) / len(warped) for p, w in zip(self.parts, warped, strict=True))
+
+    def curvature(self, warped: tuple, params: Array, change: tuple, step: Array) -> tuple:
+        return jax.tree.map(jnp.multiply, self.stiffness(warped), change), jnp.zeros_like(step)
 
 
 class SquaredDifference(Distance):
@@ -94,20 +107,24 @@ class LocalCorrelation(Distance):
 
 
 class MutualInformation(Distance):
-    """The entropy of the fixed image given the warped one, from a smoothed joint histogram."""
+    """The joint entropy less half that of each image with itself, from smoothed histograms.
+
+    That is half the variation of information. Mutual information alone would move an image that
+    already matches, to sharpen the histogram that the smoothing has blurred.
+    """
 
     def _bins(self, image: Array) -> Array:
         # The margin holds the overshoot of cubic resampling and the tails of the Parzen window.
         return (image + 0.1) * ((_BINS - 1) / 1.45)
 
-    def _joint(self, warped: Array) -> Array:
+    def _joint(self, fixed: Array, warped: Array) -> Array:
         def count(fixed: Array, warped: Array, weights: Array) -> Array:
             points = self._bins(fixed), self._bins(warped)
             return Stencil((_BINS, _BINS), points, 1, "clamp").transpose(weights)
 
         # Slice by slice, because one long sum in single precision would lose its small terms.
         weights = jnp.broadcast_to(self.weights, warped.shape)
-        counts = jax.lax.map(lambda row: count(*row), (self.fixed, warped, weights)).sum(0)
+        counts = jax.lax.map(lambda row: count(*row), (fixed, warped, weights)).sum(0)
         offsets = np.subtract.outer(np.arange(_BINS), np.arange(_BINS)) / _PARZEN
         window = np.exp(-0.5 * np.minimum(offsets**2, 50))
         parzen = jnp.asarray(window / window.sum(0), warped.dtype)
@@ -115,12 +132,13 @@ class MutualInformation(Distance):
         return smoothed + 1e-4 / _BINS**2
 
     def _value(self, warped: Array) -> Array:
-        joint = self._joint(warped)
-        return -_PER_NAT * jnp.sum(joint * jnp.log(joint / joint.sum(0)))
+        pairs = (self.fixed, warped), (warped, warped), (self.fixed, self.fixed)
+        both, *alone = (jax.scipy.special.entr(self._joint(*pair)).sum() for pair in pairs)
+        return _PER_NAT * (both - (alone[0] + alone[1]) / 2)
 
     def stiffness(self, warped: Array) -> Array:
         """The Fisher information of the warped intensity, given the fixed one."""
-        joint = self._joint(warped)
+        joint = self._joint(self.fixed, warped)
         slope = jnp.diff(joint, axis=1) * ((_BINS - 1) / 1.45)
         information = (
             2 * _PER_NAT * (slope**2 / (joint[:, 1:] + joint[:, :-1])).sum(1) / joint.sum(1)
@@ -129,7 +147,7 @@ class MutualInformation(Distance):
         return self.weights * interpolate(information[:, None], at, 0, "clamp")
 
 
-DISTANCES = ("correlation", "squared", "mutual-information")
+DISTANCES = ("auto", "correlation", "squared", "mutual-information", "self-similarity")
 
 
 def decrease_factor(name: str) -> float:
@@ -138,10 +156,15 @@ def decrease_factor(name: str) -> float:
 
 
 def make_distance(
-    name: str, fixed: np.ndarray, weights: np.ndarray | None, windows: Sequence[np.ndarray]
-) -> Distance:
-    share = np.array(1 / fixed.size, np.float32) if weights is None else weights / weights.sum()
+    name: str,
+    fixed: Sequence[np.ndarray],
+    weights: np.ndarray | None,
+    windows: Sequence[np.ndarray],
+) -> Comparison:
+    """For "self-similarity", the channels are those of `self_similarity`."""
+    share = np.array(1 / fixed[0].size, "f") if weights is None else weights / weights.sum()
     if name == "correlation":
-        return LocalCorrelation(fixed, share, windows)
-    kind = SquaredDifference if name == "squared" else MutualInformation
-    return kind(*jax.device_put((fixed, share)))
+        return Comparison(tuple(LocalCorrelation(channel, share, windows) for channel in fixed))
+    kind = MutualInformation if name == "mutual-information" else SquaredDifference
+    on_device = jax.device_put(share)
+    return Comparison(tuple(kind(jax.device_put(channel), on_device) for channel in fixed))

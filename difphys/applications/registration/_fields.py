@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 
 from difphys.applications.registration._deformable import Deformation
+from difphys.applications.registration._isochoric import TOLERANCE, isochoric
 from difphys.applications.registration._lattice import Lattice, along_axes, blur, interpolation
 from difphys.applications.registration._map_problem import Flow
 from difphys.applications.registration._unfolding import unfolded
-from difphys.applications.registration._warp import combine, is_inside, mapped_nodes
+from difphys.applications.registration._warp import combine, determinant, is_inside, mapped_nodes
 from difphys.grid import Image, interpolate
 
 # The least determinant of the deformable part. The gap to zero is for rounding.
@@ -22,6 +23,7 @@ _FOLD = 0.002
 _NEARLY_FOLDED = 0.03
 # The factor on the velocity in each attempt. Where it is one, the velocity is smoothed instead.
 _BACK_OFF = (1.0,) * 12 + (0.8,) * 8 + (0.0,)
+_BLURS = 0, 0.5, 0.7, 1, 1.4, 2, 3, 4, 6  # of an incompressible velocity, in nodes
 _NUM_CORRECTIONS = 2
 
 
@@ -47,12 +49,16 @@ def make_fields(
     to_world = frame @ nodes.matrix
     linear, ramp = (affine @ to_world)[:-1, :-1], affine @ fixed.affine - fixed.affine
     matrices = [m.astype("f") for m in (linear, ramp, np.linalg.inv(fixed.affine[:-1, :-1]))]
-    velocity, displacement, jacobian, num_smoothed, strength = _unfolded(
-        deformation,
-        voxels,
-        lambda velocity: _displacement(flow, velocity, prolong, *matrices),
-        np.linalg.det(affine),
-    )
+
+    def evaluate(velocity: Array | np.ndarray) -> tuple[Array, Array, Array]:
+        return _displacement(flow, velocity, prolong, *matrices)
+
+    volume = np.linalg.det(affine)
+    if flow.prior.incompressible:
+        found = _keeping_volumes(deformation, fixed, evaluate, volume)
+    else:
+        found = _unfolded(deformation, voxels, evaluate, volume)
+    velocity, displacement, jacobian, num_smoothed, strength = found
     back = np.linalg.inv(affine) @ moving.affine
     to_fixed, to_moving = np.linalg.inv(fixed.affine), np.linalg.inv(moving.affine)
     maps = np.linalg.inv(to_world) @ back, to_fixed @ moving.affine, back - moving.affine
@@ -60,7 +66,7 @@ def make_fields(
     frames = _Frames(*jax.device_put([matrix.astype("f") for matrix in (*maps, *parts)]))
     inverse = _inverse(flow, velocity, displacement, frames, moving.shape)
     # Where the map stretches much, the inverse's grid is too coarse for its detail.
-    least = _FOLD / np.linalg.det(affine)
+    least = _FOLD / volume
     where = np.argwhere(np.asarray(_is_folded(inverse, frames.world_to_moving, least))).T
     mended, num_folded = unfolded(np.asarray(inverse), to_moving[:-1, :-1], where, least)
     in_world = _velocity(flow, velocity, frame[:-1, :-1].astype("f"), prolong)
@@ -116,6 +122,24 @@ def _unfolded(
     return _Unfolded(velocity, displacement, jacobian, num_smoothed, strength)
 
 
+def _keeping_volumes(
+    deformation: Deformation,
+    fixed: Image,
+    evaluate: Callable[[Array | np.ndarray], tuple[Array, Array, Array]],
+    volume: float,
+) -> _Unfolded:
+    """Shear on the scale of voxels changes their volumes in any discrete map. So the velocity is
+    blurred as little as lets the rest be corrected. A blur adds no divergence."""
+    nodes = deformation.lattice
+    for width in _BLURS:
+        matrices = blur(nodes, nodes, width * nodes.spacing)
+        velocity = np.stack([along_axes(matrices, v) for v in np.asarray(deformation.velocity)])
+        displacement, jacobian = isochoric(evaluate(velocity)[1], fixed.affine, volume)
+        if np.abs(np.asarray(jacobian) / volume - 1).max() <= TOLERANCE:
+            break
+    return _Unfolded(velocity, displacement, jacobian, 0, 1.0)
+
+
 def _smoothed(
     velocity: np.ndarray,
     nodes: Lattice,
@@ -148,23 +172,12 @@ def _displacement(
     parts = [along_axes(prolong, part) for part in combine(linear, coarse)]
     ramps = mapped_nodes(ramp, parts[0].shape)
     field = [part + rise for part, rise in zip(parts, ramps, strict=True)]
-    return coarse, jnp.stack(field), _determinant(field, to_index)
-
-
-def _determinant(field: list[Array], to_index: Array) -> Array:
-    """By central differences, one-sided on the faces."""
-    m = [combine(to_index.T, jnp.gradient(part)) for part in field]
-    for axis, row in enumerate(m):
-        row[axis] += 1
-    if len(m) == 2:
-        return m[0][0] * m[1][1] - m[0][1] * m[1][0]
-    a, b, c = (m[1][j - 2] * m[2][j - 1] - m[1][j - 1] * m[2][j - 2] for j in range(3))
-    return m[0][0] * a + m[0][1] * b + m[0][2] * c
+    return coarse, jnp.stack(field), determinant(field, to_index)
 
 
 @jax.jit
 def _is_folded(field: Array, to_index: Array, least: float) -> Array:
-    return ~(_determinant(list(field), to_index) > least)
+    return ~(determinant(list(field), to_index) > least)
 
 
 class _Frames(NamedTuple):

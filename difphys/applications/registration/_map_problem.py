@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.applications.registration._distances import Distance
+from difphys.applications.registration._distances import Comparison
 from difphys.applications.registration._lattice import along_axes, transposed
 from difphys.applications.registration._sobolev import Sobolev
 from difphys.core._evolution import Evolution
@@ -55,27 +55,29 @@ class Flow(eqx.Module):
 class MapLoss(eqx.Module):
     """The distance between the fixed image and the moving one seen through a displacement.
 
-    `table` is the moving image, on the lattice of the samples continued by `offset` nodes before
-    them. `prolong` and `spread` interpolate from the velocity's grid to the samples, cubically and
-    linearly. `ratio` is the spacing of that grid over theirs.
+    `tables` are the moving image's channels, on the lattice of the samples continued by `offset`
+    nodes before them. `prolong` and `spread` interpolate from the velocity's grid to the
+    samples, cubically and linearly. `ratio` is the spacing of that grid over theirs.
     """
 
-    distance: Distance
-    table: Array
+    distance: Comparison
+    tables: tuple[Array, ...]
     offset: Array
     ratio: Array
     prolong: Sequence[Array]
     spread: Sequence[Array]
 
     def points(self, displacement: Array) -> list[Array]:
-        nodes = jnp.indices(self.distance.fixed.shape, displacement.dtype, sparse=True)
+        nodes = jnp.indices(
+            [len(matrix) for matrix in self.prolong], displacement.dtype, sparse=True
+        )
         return [
             node + self.offset[a] + along_axes(self.prolong, self.ratio[a] * displacement[a])
             for a, node in enumerate(nodes)
         ]
 
-    def sample(self, points: Sequence[Array]) -> Array:
-        return interpolate(self.table, points, 1, "clamp")
+    def sample(self, points: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(interpolate(table, points, 1, "clamp") for table in self.tables)
 
     def __call__(self, displacement: Array, velocity: Array) -> Array:
         return self.distance(self.sample(self.points(displacement)))
@@ -86,22 +88,34 @@ class MapLoss(eqx.Module):
         Lumping gathers each sample's matrix onto the nodes around it, so that no product with
         the matrix has to visit the samples again.
         """
-        warped, pull_back = jax.vjp(self.sample, self.points(displacement))
-        (slopes,) = pull_back(jnp.ones_like(warped))
-        residual, stiffness = jax.grad(self.distance)(warped), self.distance.stiffness(warped)
+        points = self.points(displacement)
+        warped, slopes = zip(*(_with_slopes(table, points) for table in self.tables), strict=True)
+        residuals, stiffness = jax.grad(self.distance)(warped), self.distance.stiffness(warped)
         force = [
-            self.ratio[a] * along_axes(transposed(self.prolong), residual * slope)
-            for a, slope in enumerate(slopes)
+            self.ratio[a]
+            * along_axes(
+                transposed(self.prolong),
+                sum(r * s[a] for r, s in zip(residuals, slopes, strict=True)),
+            )
+            for a in range(len(points))
         ]
         tensor = [
-            along_axes(transposed(self.spread), stiffness * slopes[i] * slopes[j])
+            along_axes(
+                transposed(self.spread),
+                sum(k * s[i] * s[j] for k, s in zip(stiffness, slopes, strict=True)),
+            )
             * (self.ratio[i] * self.ratio[j])
-            for i, j in _pairs(len(slopes))
+            for i, j in _pairs(len(points))
         ]
         return jnp.stack(force), jnp.stack(tensor)
 
     def curvature(self, displacement: Array, velocity: Array, change: Array, step: Array) -> tuple:
         return _times(self.derivatives(displacement)[1], change), jnp.zeros_like(step)
+
+
+def _with_slopes(table: Array, points: list[Array]) -> tuple[Array, list[Array]]:
+    warped, pull_back = jax.vjp(lambda at: interpolate(table, at, 1, "clamp"), points)
+    return warped, pull_back(jnp.ones_like(warped))[0]
 
 
 def map_problem(flow: Flow, loss: MapLoss, derivatives: str) -> Problem:

@@ -23,6 +23,7 @@ class Settings:
         max_samples: the images are compared at no more points than this, and at no more than the
             fixed one has voxels. That sets the finest level.
         beta: the weight of the regularization, without units. More gives a smoother map.
+            Unless it is given, it is raised if the images' finest detail asks for that.
         min_decrease: a level has converged once its steps lower the objective by less than
             this fraction; with mutual information, a twentieth of it.
         max_steps: the limit on steps in each level.
@@ -51,7 +52,7 @@ class Settings:
     velocity_spacing: float = 2.0
     window: float = 1.5
     margin: float = 0.07
-    distance: str = "correlation"
+    distance: str = "auto"
     derivatives: str = "adjoint"
     jacobian_bound: float | None = None
     precision: str = "single"

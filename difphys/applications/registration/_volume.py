@@ -1,7 +1,9 @@
 """Images made ready for fitting: checked, cropped, scaled to [0, 1] and masked."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -19,24 +21,29 @@ from difphys.grid import Image
 
 FOREGROUND = 0.04  # of the range of intensities
 _MIN_VOXELS = 4  # along each axis
+_MAX_CHANNELS = 8
 _BORDER = 0.1  # kept around the foreground, as a fraction of its extent
 
 
 @dataclass(frozen=True, eq=False)
 class Volume:
-    """Scaled intensities on a lattice.
+    """Scaled intensities on a lattice, in one or more channels. The first one places the object.
 
     `weights` says how far each value counts, and is None if all do. `frame` maps the lattice's
     positions to the world. `resolution` is the size in millimetres of the finest detail left.
     `voxels` are those of the whole image: beyond `lattice` they hold only background.
     """
 
-    values: np.ndarray
+    channels: tuple[np.ndarray, ...]
     weights: np.ndarray | None
     lattice: Lattice
     frame: np.ndarray
     resolution: np.ndarray
     voxels: Lattice
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.channels[0]
 
     @property
     def affine(self) -> np.ndarray:
@@ -49,12 +56,12 @@ class Volume:
         weights = self.weights
         if weights is not None:
             weights = np.clip(along_axes(matrices, weights), 0, 1)
-        values = along_axes(matrices, self.values)
-        return Volume(values, weights, lattice, self.frame, coarser, self.voxels)
+        channels = tuple(along_axes(matrices, channel) for channel in self.channels)
+        return Volume(channels, weights, lattice, self.frame, coarser, self.voxels)
 
     def foreground(self) -> tuple[np.ndarray, np.ndarray]:
         """The corners of the box around all that counts and is brighter than the background."""
-        bright = self.values > FOREGROUND
+        bright = np.any([channel > FOREGROUND for channel in self.channels], axis=0)
         low, high = _bounds(bright if self.weights is None else bright & (self.weights > 0.5))
         return transform(self.lattice.matrix, low), transform(self.lattice.matrix, high)
 
@@ -86,7 +93,25 @@ class Intensities:
         return np.clip(values, 0, 1.25, out=values).astype(np.float32, copy=False)
 
 
-def check_pair(fixed: Image, moving: Image) -> None:
+def as_channels(
+    fixed: Image | Sequence[Image], moving: Image | Sequence[Image]
+) -> tuple[list[Image], list[Image]]:
+    """Checked, and on the grid of each side's first channel."""
+    first: list[Any]
+    second: list[Any]
+    first, second = ([*x] if isinstance(x, list | tuple) else [x] for x in (fixed, moving))
+    if not 0 < len(first) == len(second) <= _MAX_CHANNELS:
+        raise InputError(
+            f"The fixed image has {len(first)} channels and the moving image {len(second)}; they "
+            f"need as many, and at most {_MAX_CHANNELS}."
+        )
+    for pair in zip(first, second, strict=True):
+        _check_pair(*pair)
+    first, second = ([one, *(resample(i, one) for i in rest)] for one, *rest in (first, second))
+    return first, second
+
+
+def _check_pair(fixed: Image, moving: Image) -> None:
     for name, image in (("fixed", fixed), ("moving", moving)):
         if not isinstance(image, Image):
             raise TypeError(f"The {name} image must be an Image, not {type(image).__name__}.")
@@ -136,11 +161,23 @@ def aligned_with(image: Image, reference: Image) -> Image:
     return Image(data, affine)
 
 
-def prepare(image: Image, mask: Image | None, name: str) -> tuple[Volume, Intensities, int]:
-    """The volume, how its intensities were scaled, and the number of values that are not finite."""
-    valid, num_missing = _valid(image, mask, name)
-    intensities = _intensities(image.data, valid, name)
-    bright = image.data > intensities.low + FOREGROUND * (intensities.high - intensities.low)
+def prepare(
+    images: Sequence[Image], mask: Image | None, name: str
+) -> tuple[Volume, Intensities, int]:
+    """From channels on one grid: the volume, how the first one's intensities were scaled, and the
+    number of voxels that are not finite."""
+    image, (valid, num_missing) = images[0], _valid(images, mask, name)
+    scales = [
+        _intensities(channel.data, valid, f"{name} image" + f"'s channel {n}" * (len(images) > 1))
+        for n, channel in enumerate(images, 1)
+    ]
+    bright = np.any(
+        [
+            i.data > s.low + FOREGROUND * (s.high - s.low)
+            for i, s in zip(images, scales, strict=True)
+        ],
+        axis=0,
+    )
     low, high = _bounds(bright if valid is None else bright & valid)
     border = np.ceil(_BORDER * (high - low).max() + _MIN_VOXELS).astype(int)
     start, stop = np.maximum(low - border, 0), np.minimum(high + border + 1, image.shape)
@@ -148,17 +185,20 @@ def prepare(image: Image, mask: Image | None, name: str) -> tuple[Volume, Intens
 
     spacing = np.array(image.spacing)
     frame = image.affine @ homogeneous(np.diag(1 / spacing), 0)
-    values = np.ascontiguousarray(intensities.scaled(image.data[box]))
+    channels = tuple(
+        np.ascontiguousarray(s.scaled(i.data[box])) for i, s in zip(images, scales, strict=True)
+    )
     lattice, voxels = (
-        Lattice(start * spacing, spacing, values.shape),
+        Lattice(start * spacing, spacing, channels[0].shape),
         Lattice(0 * spacing, spacing, image.shape),
     )
-    volume = Volume(values, None, lattice, frame, spacing, voxels)
-    return volume if valid is None else _filled(volume, valid[box]), intensities, num_missing
+    volume = Volume(channels, None, lattice, frame, spacing, voxels)
+    return volume if valid is None else _filled(volume, valid[box]), scales[0], num_missing
 
 
-def _valid(image: Image, mask: Image | None, name: str) -> tuple[np.ndarray | None, int]:
-    valid = np.isfinite(image.data) if image.data.dtype.kind == "f" else np.array(True)
+def _valid(images: Sequence[Image], mask: Image | None, name: str) -> tuple[np.ndarray | None, int]:
+    image = images[0]
+    valid = np.all([np.isfinite(i.data) for i in images if i.data.dtype.kind == "f"], axis=0)
     num_missing = valid.size - int(np.count_nonzero(valid))
     if num_missing == image.data.size:
         raise InputError(f"The {name} image holds nothing but NaN or infinity.")
@@ -179,7 +219,7 @@ def _intensities(data: np.ndarray, valid: np.ndarray | None, name: str) -> Inten
     if least == most:
         where = "" if valid is None else " where it is not masked"
         raise InputError(
-            f"The {name} image is constant{where} (every value is {least:g}), "
+            f"The {name} is constant{where} (every value is {least:g}), "
             "so there is nothing to align."
         )
     stride = max(round((values.size / 300_000) ** (1 / values.ndim)), 1)
@@ -202,11 +242,15 @@ def _bounds(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _filled(volume: Volume, valid: np.ndarray) -> Volume:
     """Replace masked values by means of their neighbors, so that blurring cannot spread them."""
-    weights, known = valid.astype(np.float32), np.where(valid, volume.values, np.float32(0))
-    lattice, guess = volume.lattice, known.sum() / weights.sum()
-    for width in (8, 1.5):
-        matrices = blur(lattice, lattice, width * lattice.spacing)
-        guess = (along_axes(matrices, known) + 1e-3 * guess) / (
-            along_axes(matrices, weights) + 1e-3
-        )
-    return replace(volume, values=np.where(valid, known, guess), weights=weights)
+    weights, lattice = valid.astype(np.float32), volume.lattice
+
+    def fill(channel: np.ndarray) -> np.ndarray:
+        known = np.where(valid, channel, np.float32(0))
+        guess = known.sum() / weights.sum()
+        for width in (8, 1.5):
+            matrices = blur(lattice, lattice, width * lattice.spacing)
+            total = along_axes(matrices, known) + 1e-3 * guess
+            guess = total / (along_axes(matrices, weights) + 1e-3)
+        return np.where(valid, known, guess)
+
+    return replace(volume, channels=tuple(map(fill, volume.channels)), weights=weights)

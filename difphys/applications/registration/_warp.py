@@ -96,6 +96,17 @@ def combine(matrix: Array, vectors: Array | Sequence[Array]) -> list[Array]:
     ]
 
 
+def determinant(field: list[Array], to_index: Array) -> Array:
+    """Of the map that displaces by `field`, by central differences, one-sided on the faces."""
+    m = [combine(to_index.T, jnp.gradient(part)) for part in field]
+    for axis, row in enumerate(m):
+        row[axis] += 1
+    if len(m) == 2:
+        return m[0][0] * m[1][1] - m[0][1] * m[1][0]
+    a, b, c = (m[1][j - 2] * m[2][j - 1] - m[1][j - 1] * m[2][j - 2] for j in range(3))
+    return m[0][0] * a + m[0][1] * b + m[0][2] * c
+
+
 def is_inside(points: Sequence[Array], shape: Sequence[int]) -> Array:
     """As in ITK, an image extends half a voxel beyond its outer nodes."""
     inside = jnp.array(True)
