@@ -1,4 +1,4 @@
-"""ANTsPy and Greedy as peers. They run in an interpreter of their own, which may have other packages."""
+"""ANTsPy and Greedy as peers. They may run in an interpreter of their own."""
 
 import os
 import subprocess

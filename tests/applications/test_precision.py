@@ -67,7 +67,7 @@ def test_the_examples(name):
 )
 def test_registration(distance):
     x, y = np.indices((20, 20)) / 5
-    volumes = [_volume.prepare(Image(np.sin(x + s * y), np.eye(3)), None, "")[0] for s in (0, 1)]
+    volumes = [_volume.prepare([Image(np.sin(x + s * y), np.eye(3))], None, "")[0] for s in (0, 1)]
     settings = _settings.choose("default", {"distance": distance})
     pyramid = _Pyramid(*volumes, np.eye(3), settings, None)
     assert not rounded_in(*pyramid.build(pyramid.levels()[-1], None))

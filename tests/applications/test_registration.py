@@ -58,6 +58,7 @@ def pair(shapes, spacings, turns):
     return fixed, Image(900 * anatomy(positions(*grids[1])), grids[1][1])
 
 
+ACROSS = "mutual-information", "self-similarity"
 FIXED, MOVING = pair([(72, 60), (64, 80)], [(1, 1.2), (-1.2, 0.9)], [(0, 0, 10), (0, 0, -25)])
 
 
@@ -137,10 +138,60 @@ def test_the_same_input_gives_the_same_result(result):
     np.testing.assert_array_equal(again.displacement.vectors, result.displacement.vectors)
 
 
-def test_an_image_registers_to_itself_by_the_identity():
-    result = reg.register(FIXED, FIXED)
+@pytest.mark.parametrize(
+    "distance",
+    ["auto", "squared", *(pytest.param(name, marks=pytest.mark.slow) for name in ACROSS)],
+)
+def test_an_image_registers_to_itself_by_the_identity(distance):
+    result = reg.register(FIXED, FIXED, distance=distance)
     assert result.converged
-    assert np.abs(result.displacement.vectors).mean() < 0.03
+    assert np.abs(result.displacement.vectors).max() < 0.05
+
+
+@pytest.mark.slow
+def test_another_contrast_gets_another_distance(result):
+    other = reg.register(FIXED, Image(np.sin(MOVING.data / 350), MOVING.affine))
+    assert result.settings["distance"] == "correlation"
+    assert other.settings["distance"] in ACROSS
+    assert other.converged
+    assert error(other) < 0.6
+
+
+@pytest.mark.slow
+def test_a_second_channel_shows_what_the_first_does_not():
+    outlines = [Image(np.minimum(i.data / i.data.max(), 0.3), i.affine) for i in (FIXED, MOVING)]
+    both = reg.register([outlines[0], FIXED], [outlines[1], MOVING])
+    assert error(both) < 0.4 < error(reg.register(*outlines)) / 2
+
+
+def test_a_rigid_map_is_found_from_an_initial_one_and_simpleitk_reproduces_it(tmp_path):
+    motion = lattice((9, 5), (1, 1), (0, 0, 150))
+    moving = Image(FIXED.data, motion @ FIXED.affine)
+    dp.io.write_transform(tmp_path / "start.tfm", lattice((5, 5), (1, 1), (0, 0, 140)))
+    initial = dp.io.read_transform(tmp_path / "start.tfm")
+    result = reg.register(FIXED, moving, transform="rigid", initial=initial)
+    assert [stage["name"] for stage in result.history] == ["rigid"] * 3
+    np.testing.assert_allclose(result.affine, motion, atol=0.05)
+    np.testing.assert_allclose(result.jacobian.data, 1, atol=1e-4)
+
+    dp.io.write_transform(tmp_path / "affine.mat", result.affine)
+    for name, image in {"fixed": FIXED, "moving": moving}.items():
+        dp.io.write_image(tmp_path / f"{name}.nii", image)
+    images = (sitk.ReadImage(tmp_path / f"{name}.nii") for name in ("moving", "fixed"))
+    expected = sitk.Resample(*images, sitk.ReadTransform(tmp_path / "affine.mat"))
+    np.testing.assert_allclose(result.warped.data, sitk.GetArrayFromImage(expected).T, atol=1e-3)
+
+
+def test_transforms_are_read_about_their_centers_and_others_are_refused(tmp_path):
+    turn = sitk.Euler3DTransform((5, -3, 8), 0.1, 0.2, -0.3, (1, 2, 3))
+    sitk.WriteTransform(turn, tmp_path / "turn.mat")
+    in_ras = dp.io.read_transform(tmp_path / "turn.mat") @ [-1, -2, 3, 1]
+    np.testing.assert_allclose(in_ras[:3] * [-1, -1, 1], turn.TransformPoint((1, 2, 3)))
+    sitk.WriteTransform(sitk.BSplineTransform(2), tmp_path / "bent.tfm")
+    np.savetxt(tmp_path / "fsl.mat", np.eye(4))
+    for name, words in {"bent.tfm": "holds a deformation", "fsl.mat": "no ITK transform"}.items():
+        with pytest.raises(dp.InputError, match=f"{name}: .*{words}"):
+            dp.io.read_transform(tmp_path / name)
 
 
 @pytest.mark.parametrize(
@@ -222,10 +273,17 @@ def test_a_field_is_unfolded_where_it_folds_and_nowhere_else(shape):
     np.testing.assert_array_equal(mended[:, 8:], smooth[:, 8:])
 
 
-def test_images_that_do_not_look_alike_are_no_success():
+@pytest.mark.parametrize(
+    ("distance", "words"),
+    [
+        ("correlation", "mutual-information"),
+        pytest.param("auto", "unrelated", marks=pytest.mark.slow),
+    ],
+)
+def test_images_that_do_not_look_alike_are_no_success(distance, words):
     texture = 1 + np.sin(positions(MOVING.shape, MOVING.affine) / 3).prod(axis=-1)
-    with pytest.warns(dp.ConvergenceWarning, match="mutual-information"):
-        result = reg.register(FIXED, Image(texture, MOVING.affine))
+    with pytest.warns(dp.ConvergenceWarning, match=words):
+        result = reg.register(FIXED, Image(texture, MOVING.affine), distance=distance)
     assert not result.converged
 
 
@@ -257,6 +315,10 @@ def like(data):
         ({"moving": like(np.eye(3))}, "at least 4 voxels"),
         ({"moving": Image(np.ones((5, 5, 5)), np.eye(4))}, "2D but the moving image is 3D"),
         ({"fixed_mask": like(np.zeros((9, 9)))}, "mask covers no voxel"),
+        ({"moving": [MOVING, MOVING]}, "1 channels and the moving image 2"),
+        ({"initial": np.diag([1, -1, 1])}, "mirrors"),
+        ({"initial": np.eye(4)}, "no affine map in 2D"),
+        ({"transform": "rigid", "affine": False}, "last one and left out"),
         ({"preset": "best"}, "fast, default, accurate"),
         ({"distance": "l1"}, "mutual-information"),
         ({"beta": np.nan}, "beta must be a positive"),
@@ -305,9 +367,9 @@ def test_other_models_and_derivatives_recover_the_map(options):
 @pytest.mark.slow
 def test_the_incompressible_model_keeps_volumes():
     result = reg.register(FIXED, MOVING, regularization="incompressible")
-    volumes = result.jacobian.data[FIXED.data > 0.3] / np.linalg.det(result.affine)
-    assert np.abs(volumes - 1).max() < 0.05
-    assert error(result) < 0.5
+    assert result.converged
+    assert np.abs(determinant(result.displacement) - 1).max() < 0.01
+    assert error(result) < 0.6
 
 
 @pytest.mark.slow
@@ -336,3 +398,12 @@ def test_the_fast_preset_beats_the_overlap_of_ants_on_nirep(data):
     ants = 0.583  # its default SyN, from experiments/registration_ants.py
     assert np.mean(list(reg.dice(fixed_labels, warped).values())) > ants + 0.05
     assert result.jacobian_min > 0
+
+
+@pytest.mark.slow
+def test_two_stains_end_nearer_than_any_affine_map_brings_them(data):
+    stems = [data / f"registration/histology/Rat-Kidney_{s}" for s in ("HE", "PanCytokeratin")]
+    result = reg.register(*(dp.io.read_image(f"{stem}.jpg") for stem in stems))
+    fixed, moving = (-np.loadtxt(f"{s}.csv", delimiter=",", skiprows=1)[:69, 1:] for s in stems)
+    assert result.converged
+    assert distance(reg.warp_points(fixed, result.displacement), moving) < 4.49

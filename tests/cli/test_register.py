@@ -4,6 +4,7 @@ import shutil
 
 import nibabel
 import numpy as np
+import PIL.Image
 import pytest
 import SimpleITK as sitk
 from numpy.testing import assert_allclose, assert_array_equal
@@ -17,6 +18,7 @@ from difphys.grid import Image
 from difphys.io import read_field, read_image, write_image
 
 QUICK = ("--no-affine", "--levels", 1, "--preset", "fast")
+PLACES = (18, 16), (34, 20), (24, 32)
 LABELS = ("--fixed-labels", "fixed_labels.nii", "--moving-labels", "moving_labels.nii")
 
 
@@ -202,10 +204,34 @@ def test_every_flag_reaches_the_library(difphys, pair, monkeypatch):
     given = difphys("register", "fixed.nii", "moving.nii", *flags).status
     assert given.pop("moving_mask").shape == (30, 40)
     assert given.pop("devices") is None
-    assert given == wanted | {"affine": "rigid", "align_centers": True, "progress": True}
+    assert given == wanted | {
+        "affine": "rigid",
+        "align_centers": True,
+        "progress": True,
+        "initial": None,
+        "transform": "deformable",
+    }
 
 
 def test_the_choices_are_those_of_the_library():
     assert set(_register.Preset) == set(registration.PRESETS)
     assert set(_register.Distance) == set(DISTANCES)
     assert set(_register.Regularization) == set(MODELS)
+
+
+@pytest.mark.slow
+def test_colors_are_compared_and_warped_and_the_affine_map_starts_another_run(difphys, result):
+    y, x = np.indices((48, 56))
+    for name, shift in {"fixed.png": 0, "moving.png": 3}.items():
+        blobs = [np.exp(-((x - shift - a) ** 2 + (y - b) ** 2) / 60) for a, b in PLACES]
+        PIL.Image.fromarray(np.uint8(250 * np.stack(blobs, axis=-1))).save(name)
+    assert difphys("register", "fixed.png", "moving.png", "--transform", "rigid").status == 0
+    moved = sitk.ReadTransform("results/affine.mat").TransformPoint((20, 20))
+    assert_allclose(moved, (23, 20), atol=0.05)
+    assert difphys("warp", "moving.png", "--using", "results", "--out", "warped.png").status == 0
+    warped, fixed = (np.int16(PIL.Image.open(name)) for name in ("warped.png", "fixed.png"))
+    assert np.abs(warped - fixed)[1:-1, :50].max() <= 3
+
+    again = "--initial", "results/affine.mat", "--transform", "affine", "--out", "again"
+    assert difphys("register", "fixed.png", "moving.png", *again).status == 0
+    assert_allclose(result("again")["affine"], result()["affine"], atol=0.05)

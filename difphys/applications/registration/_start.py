@@ -17,6 +17,8 @@ from difphys.optimize._continuation import Stage
 # One minus the mean local correlation. Scans of one kind come far below it at some scale, also
 # under heavy noise.
 UNLIKE = 0.12
+_ALIKE = 0.07  # the same in the finest affine stage, where it leaves no doubt
+_CURVED = 0.6  # contrasts differ if a curve leaves only this much of what a rising line does
 _CLEARLY = 0.85  # a map is clearly better if it leaves this much of what another leaves unexplained
 _NODES = {2: 48, 3: 20}  # along each axis, for comparing maps
 _APART = 0.05  # of the object's size: maps that differ by more have found different alignments
@@ -41,17 +43,26 @@ def find_start(
     if distance in ("squared", "correlation", "mutual-information"):
         return fit(distance, distance)
     local = fit("correlation", "self-similarity")
-    if distance == "auto" and min(s.history[-1]["objective"] for s in local.stages) <= UNLIKE:
+    objectives = [stage.history[-1]["objective"] for stage in local.stages]
+    if distance == "auto" and objectives[-1] <= _ALIKE:
         return local._replace(distance="correlation")
     whole = fit("mutual-information", "mutual-information" if distance == "auto" else distance)
+    both = [local.matrix, whole.matrix]
+    # Outlines alone can correlate well, even where they are placed wrongly.
+    curved, straight = (_scores(fixed, moving, both, f).min() for f in (_unexplained, _off_line))
+    alike = distance == "auto" and min(objectives) <= UNLIKE and curved > _CURVED * straight
     # If local structure cannot even place the images, only their intensities are related.
+    first, second = _scores(fixed, moving, both, _shared_information)
+    if _are_apart(fixed, *both) and second * (_CLEARLY if alike else 1) > first:
+        return whole
+    return local._replace(distance="correlation") if alike else local
+
+
+def _are_apart(fixed: Volume, one: np.ndarray, other: np.ndarray) -> bool:
     low, high = fixed.foreground()
-    corners = transform(
-        fixed.frame, np.array(list(itertools.product(*zip(low, high, strict=True))))
-    )
-    gap = np.linalg.norm(transform(local.matrix - whole.matrix, corners), axis=1).mean()
-    first, second = _scores(fixed, moving, [local.matrix, whole.matrix], _shared_information)
-    return whole if gap > _APART * np.mean(high - low) and second > first else local
+    corners = transform(fixed.frame, np.array([*itertools.product(*zip(low, high, strict=True))]))
+    gap = np.linalg.norm(transform(one - other, corners), axis=1).mean()
+    return bool(gap > _APART * np.mean(high - low))
 
 
 def centered(fixed: Volume, moving: Volume) -> np.ndarray:
@@ -113,6 +124,12 @@ def _unexplained(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> 
     bins = _bins(warped)
     means = np.bincount(bins, weights * fixed) / (np.bincount(bins, weights) + 1e-12)
     return float(weights @ (fixed - means[bins]) ** 2)
+
+
+def _off_line(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> float:
+    """The same for a rising, linear function."""
+    (own, both), (_, other) = np.cov(fixed, warped, aweights=weights, bias=True)
+    return float(weights.sum() * (own - max(both, 0) ** 2 / (other + 1e-12)))
 
 
 def _shared_information(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> float:
