@@ -99,3 +99,38 @@ def with_noise(concentrations, seed, noise=0.02):
     clean = np.concatenate([np.ones_like(concentrations[:1]), concentrations])
     noisy = clean + np.random.default_rng(seed).normal(0, noise, clean.shape)
     return np.round(1000 * noisy).astype(np.uint16)
+
+
+def with_binding(diffusivity, k_on, k_off, times, size=64):
+    """Concentrations after a disc is bleached, from the matrix exponential of each Fourier mode on
+    a periodic field four times as wide."""
+    wide = 4 * size
+    lost = 0.7 * _binned(loss("disc", _radii(wide, 2), PIXEL * size / 8, 0), 2)
+    lost = np.roll(lost, (round(0.02 * wide), -round(0.03 * wide)), (0, 1))
+    k = 2 * np.pi * np.fft.fftfreq(wide, PIXEL)
+    rates, index = np.unique(diffusivity * (k[:, None] ** 2 + k**2), return_inverse=True)
+    matrices = np.array([[[-rate - k_on, k_off], [k_on, -k_off]] for rate in rates])
+    values, vectors = np.linalg.eig(matrices)
+    weights = vectors.sum(axis=1) * (np.linalg.inv(vectors) @ [k_off, k_on]) / (k_on + k_off)
+    left = (np.sum(weights * np.exp(values * t), axis=1)[index].reshape(lost.shape) for t in times)
+    crop = (slice((wide - size) // 2, (wide + size) // 2),) * 2
+    return np.stack([1 - np.fft.ifft2(np.fft.fft2(lost) * part).real[crop] for part in left])
+
+
+def confocal(concentrations, seed, photons=5, saturated=0.01, before=10):
+    """A nucleus in 8 bits, with the gain at which this part of its samples is 255."""
+    y, x = np.meshgrid(*(np.linspace(-1, 1, n) for n in concentrations.shape[1:]), indexing="ij")
+    inside, random = np.hypot(x / 0.95, y / 0.85) < 1, np.random.default_rng(seed)
+    clean = np.concatenate([np.ones((before, *x.shape)), concentrations]) * inside * photons
+    # A photomultiplier amplifies each photon by a random factor.
+    signal = random.gamma(8 * random.poisson(clean), 1 / 8)
+    gain = 255 / np.quantile(signal[:, inside], 1 - saturated)
+    return np.uint8(np.rint(gain * signal).clip(0, 255))
+
+
+def in_nucleus(frames=390, size=96, diffusivity=1.5, dt=0.05):
+    """Concentrations in the nucleus of `confocal`, which nothing leaves."""
+    y, x = np.meshgrid(*[np.linspace(-1, 1, size)] * 2, indexing="ij")
+    inside = np.hypot(x / 0.95, y / 0.85) < 1
+    initial = 1 - 0.8 * special.expit((0.25 - np.hypot(x - 0.2, y + 0.1)) / 0.02)
+    return stepped(diffusivity * inside, initial, PIXEL, dt, frames)

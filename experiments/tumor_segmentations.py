@@ -1,4 +1,4 @@
-"""`tumor.fit` with its defaults, on synthetic tumors and on variants of one real glioblastoma.
+"""`tumor.fit` with its defaults, on three real tumors, variants of the first, and synthetic ones.
 
 The variants move and scale that patient's tumor within the atlas, which does not match it.
 """
@@ -49,6 +49,11 @@ def in_atlas(labels):
     return {"segmentation": Image(labels, patient().affine), "tissue": atlas()}
 
 
+def from_brats(name):
+    segmentation = dp.io.read_image(data_file(f"tumor/brats-{name}-seg.nii.gz"), labels=True)
+    return {"segmentation": segmentation, "tissue": atlas()}
+
+
 def synthetic(length, growth, times=(1.0,)):
     """Grown from one seed on the atlas's 1 mm grid, with 40 time steps for each scan."""
     tissue, part = atlas(), np.s_[40:140, 55:165, 50:145]
@@ -68,6 +73,8 @@ CASES = {
     "patient": lambda: {"segmentation": patient()},
     "flipped": lambda: {"segmentation": flipped()},
     "slice": lambda: {"segmentation": one_slice()},
+    "brats-a": lambda: from_brats("a"),
+    "brats-b": lambda: from_brats("b"),
     "atlas": lambda: in_atlas(moved(1, 0)),
     "small": lambda: in_atlas(moved(0.45, [15, -30, -5])[::-1]),
     "over-ventricles": lambda: in_atlas(moved(0.8, [25, -20, -10])),
@@ -93,6 +100,11 @@ def main():
         results[name] = {
             "converged": fit.converged,
             "dice": fit.dice,
+            "volume / segmented": {
+                key: fit.volumes[key].value / given
+                for key, given in fit.segmented_volumes.items()
+                if given
+            },
             "parameters": fit.parameters,
             "seeds": len(fit.seeds),
             "foci": len(fit.origins),

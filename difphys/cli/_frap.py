@@ -65,6 +65,8 @@ _DARK = typer.Option(
     help="What the camera shows without light: an image, or a level in the image's units.",
 )
 _MASK = file_option("The sample's outline, as an image or ImageJ ROIs; by default it is found.")
+_AREA = file_option("Where the bleach is, as an image or ImageJ ROIs; by default it is found.")
+_BINDING = typer.Option("--binding", help="Also fit the rates of binding and release, per second.")
 _REGIONS = file_option("Regions with a coefficient each, as a label image or ImageJ ROIs.")
 _MOBILE = typer.Option(
     metavar="F", callback=_fraction, help="Hold the mobile fraction at this, from 0 to 1."
@@ -104,8 +106,10 @@ def frap(
     prebleach: Annotated[list[Path] | None, _PREBLEACH] = None,
     dark: Annotated[str | None, _DARK] = None,
     mask: Annotated[Path | None, _MASK] = None,
+    bleach: Annotated[Path | None, _AREA] = None,
     regions: Annotated[Path | None, _REGIONS] = None,
     mobile_fraction: Annotated[float | None, _MOBILE] = None,
+    binding: Annotated[bool, _BINDING] = False,
     map: Annotated[bool, _MAP] = False,
     prior: Annotated[Prior | None, _PRIOR] = None,
     boundary: Annotated[Boundary | None, _BOUNDARY] = None,
@@ -141,8 +145,8 @@ def frap(
     """
     if dt is not None and times is not None:
         raise InputError("Give either --dt or --times, not both.")
-    files = prebleach, dark, mask, regions
-    model = mobile_fraction, map, prior, boundary
+    files = prebleach, dark, mask, bleach, regions
+    model = mobile_fraction, binding, map, prior, boundary
     given = ImageOptions(
         pixel_size, z_step, channel, series, *files, *model, bleach_frame, saturation
     )
@@ -201,6 +205,8 @@ def _fit_images(
 ) -> NoReturn:
     if given.prior and not given.map:
         raise InputError("--prior is the map's; give --map too.")
+    if given.binding and (given.map or given.regions):
+        raise InputError("--binding fits the whole sample; leave out --map and --regions.")
     maps = ["diffusivity.tif", "diffusivity_std.tif"] if given.map else []
     run = Run("frap", out, overwrite, ["fit.tif", "coefficients.csv", "recovery.csv", *maps])
     with _console.working("Starting"):

@@ -39,8 +39,10 @@ class ImageOptions:
     prebleach: list[Path] | None
     dark: str | None
     mask: Path | None
+    bleach: Path | None
     regions: Path | None
     mobile_fraction: float | None
+    binding: bool
     map: bool
     prior: Prior | None
     boundary: Boundary | None

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from difphys.applications.frap import ImageFit, fit_images
+from difphys.applications.frap import ImageFit, Rate, fit_images
 from difphys.cli import _console
 from difphys.cli._frap_flags import ImageOptions, Prior
 from difphys.cli._frap_inputs import read_inputs
@@ -16,7 +16,7 @@ from difphys.io._files import blaming
 from difphys.io._imagej import write_imagej
 from difphys.report import _frap_images as report
 
-_UNITS = {"length": "um", "time": "s", "diffusivity": "um^2/s"}
+_UNITS = {"length": "um", "time": "s", "diffusivity": "um^2/s", "rate": "1/s"}
 
 
 def fit_and_finish(
@@ -33,6 +33,7 @@ def fit_and_finish(
         _console.say(fact)
     prior = (given.prior or Prior.TOTAL_VARIATION).value if given.map else False
     options: dict[str, Any] = {"mobile_fraction": given.mobile_fraction, "map": prior}
+    options |= {"binding": given.binding}
     options |= {"boundary": given.boundary.value if given.boundary else "auto"}
     options |= {"max_steps": max_steps} if max_steps else {}
     with blaming(paths[0], "read"):
@@ -59,14 +60,15 @@ def _values(fit: ImageFit, names: dict[int, str]) -> dict[str, Any]:
     sample, curve = fit.sample, fit.curve
     regions = [
         dataclasses.asdict(region)
-        | {"interval": report.interval(region.diffusivity, region.std)}
+        | {"interval": interval}
         | ({"name": names[region.label]} if region.label in names else {})
-        for region in fit.regions
+        for region, interval in zip(fit.regions, fit.intervals, strict=True)
     ]
-    values = {
+    values: dict[str, Any] = {
         "regions": regions,
         "mobile_fraction": fit.mobile_fraction,
         "mobile_fraction_std": fit.mobile_fraction_std,
+        "mobile_fraction_interval": fit.mobile_fraction_interval,
         "tradeoff": [point._asdict() for point in fit.tradeoff],
         "classical": {key: getattr(curve, key) for key in ("half_time", "radius", "diffusivity")},
         "residual": fit.structure._asdict() | {"structured": fit.structure.notable},
@@ -79,7 +81,20 @@ def _values(fit: ImageFit, names: dict[int, str]) -> dict[str, Any]:
         "delay_error": fit.delay_error,
         "edge": "closed" if fit._binned.closed else "open",
         "saturated_pixels": sample.saturated,
+        "bleach": {
+            "center": np.argwhere(sample.bleach.area).mean(axis=0)[::-1],
+            "radius": curve.radius,
+        },
+        "drift": None if sample.drift is None else sample.drift[:, ::-1],
     }
+    if (rates := fit.binding) is not None:
+        each = {name: rate for name, rate in vars(rates).items() if isinstance(rate, Rate)}
+        values["binding"] = {name: rate._asdict() for name, rate in each.items()}
+        for name, (value, std, determined) in ((name, each[name]) for name in ("k_on", "k_off")):
+            values |= {
+                name: value if determined else None,
+                f"{name}_std": std if determined else None,
+            }
     if fit.map is not None:
         values["map"] = {key: getattr(fit.map, key) for key in ("prior", "weight", "coverage")}
     return values
@@ -97,9 +112,8 @@ def _write_files(folder: Path, fit: ImageFit, names: dict[int, str]) -> None:
 
     header = "label name diffusivity_um2_per_s std_um2_per_s lower_95 upper_95 identifiable"
     rows: list[Any] = [[*header.split(), "mobile_fraction", "mobile_fraction_std"]]
-    for region in fit.regions:
-        value, error = region.diffusivity, region.std
-        numbers = _digits(value, error, *report.interval(value, error))
+    for region, ends in zip(fit.regions, fit.intervals, strict=True):
+        numbers = _digits(region.diffusivity, region.std, *ends)
         name, known = names.get(region.label, ""), str(region.identifiable).lower()
         mobile = _digits(fit.mobile_fraction, fit.mobile_fraction_std)
         rows.append([str(region.label), name, *numbers, known, *mobile])

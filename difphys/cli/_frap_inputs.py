@@ -33,7 +33,7 @@ def read_inputs(
     paths: list[Path], dt: float | None, times: str | None, given: ImageOptions
 ) -> Inputs:
     dark = _number_or_path(given.dark)
-    named = [*(given.prebleach or ()), given.mask, given.regions, dark]
+    named = [*(given.prebleach or ()), given.mask, given.bleach, given.regions, dark]
     series = read_series(
         paths,
         channel=given.channel,
@@ -57,6 +57,8 @@ def read_inputs(
             check_dark(images.mean(axis=0), series.frames[-1])
     if given.mask:
         inputs.arguments["mask"] = read_regions(given.mask, shape)[0] > 0
+    if given.bleach:
+        inputs.arguments["bleach"] = read_regions(given.bleach, shape)[0] > 0
     if given.regions:
         inputs.arguments["regions"], inputs.names = read_regions(given.regions, shape)
     inputs.arguments["saturation"] = given.saturation or series.saturation

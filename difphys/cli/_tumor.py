@@ -48,7 +48,7 @@ _EDEMA_LEVEL = positive_option(
     "C", "The density at the edema's outline, as a share of the capacity; by default 0.2."
 )
 _CORE_LEVEL = positive_option("C", "The same share at the core's outline; by default 0.7.")
-_SEEDS = positive_option("N", "The most Gaussians that the tumor grows from; by default 10.")
+_SEEDS = positive_option("N", "The most Gaussians that the tumor grows from; by default 20.")
 _WIDTH = positive_option("MM", "Their standard deviation in millimeters; by default at most 4.")
 _CELLS = positive_option("N", "The most cells of the finest grid; by default 250,000.")
 

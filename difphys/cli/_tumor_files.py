@@ -91,6 +91,7 @@ def finish(run: Run, files: Files, fit: tumor.Fit, settings: Mapping[str, Any]) 
         "dice": fit.dice,
         "parameters": flat(fit.parameters) | start,
         "volumes": flat(fit.volumes),
+        "segmented_volumes": fit.segmented_volumes,
         "origins": [origin._asdict() for origin in fit.origins],
         "outline_error": fit.outline_error,
         "tissue": fit.tissue,

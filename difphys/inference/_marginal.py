@@ -1,7 +1,7 @@
-"""The variances of a few parameters beside a field that the data determine everywhere.
+"""The covariance of a few parameters beside a field that the data determine everywhere.
 
 Such a field leaves the curvature no low rank, but it leaves it well conditioned. So one CG solve
-per parameter gives its entry of the Laplace covariance, with all the others marginalized.
+per parameter gives its column of the Laplace covariance, with all the others marginalized.
 """
 
 import warnings
@@ -21,7 +21,7 @@ from difphys.linalg import cg
 from difphys.linalg._tree import PyTree
 
 
-def marginal_variances(
+def marginal_covariance(
     problem: Problem, params: PyTree, entries: Sequence[int], held: PyTree
 ) -> np.ndarray:
     """For these entries of the raveled parameters, with those marked in `held` taken as known."""
@@ -29,19 +29,19 @@ def marginal_variances(
     problem = problem.prepare(params)
     flat, unravel = ravel_pytree(params)
     free = unravel(1 - ravel_pytree(held)[0].astype(flat.dtype))
-    variances = []
+    columns = []
     for entry in entries:
         unit = unravel((np.arange(flat.size) == entry).astype(flat.dtype))
-        variance, success = _variance(problem, params, unit, free)
+        column, success = _column(problem, params, unit, free)
         if not success:
             message = "A standard error did not converge, and may be too small."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        variances.append(float(variance))
-    return np.array(variances)
+        columns.append(np.asarray(column)[list(entries)])
+    return (np.array(columns) + np.transpose(columns)) / 2
 
 
 @eqx.filter_jit
-def _variance(problem: Problem, params: PyTree, unit: PyTree, free: PyTree) -> tuple[Array, Array]:
+def _column(problem: Problem, params: PyTree, unit: PyTree, free: PyTree) -> tuple[Array, Array]:
     operator = Reduced(problem, params).operator()
     solution = cg(
         lambda v: tree.multiply(free, operator(v)),
@@ -50,4 +50,4 @@ def _variance(problem: Problem, params: PyTree, unit: PyTree, free: PyTree) -> t
         norm=lambda r, z: tree.dot(r, z) ** 0.5,
         tolerance=3e-3,
     )
-    return tree.dot(unit, solution.value), solution.success
+    return ravel_pytree(solution.value)[0], solution.success

@@ -8,8 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from difphys.applications.frap import ImageFit
-from difphys.applications.frap._estimate import QUANTILE
+from difphys.applications.frap import ImageFit, Rate
 from difphys.applications.frap._filters import quotient
 from difphys.applications.frap._map import Map
 from difphys.report._figures import (
@@ -24,24 +23,37 @@ from difphys.report._numbers import with_error
 from difphys.report._page import UNFINISHED, Section, Table
 from difphys.report._recovery import DIFFUSIVITY, frame_column, shown_frames
 
+_UNKNOWN = "not determined"
+_RATES = {
+    "diffusivity": "Free diffusivity (µm²/s)",
+    "effective_diffusivity": "Effective diffusivity (µm²/s)",
+    "k_on": "Rate of binding (1/s)",
+    "k_off": "Rate of release (1/s)",
+    "bound_fraction": "Bound fraction",
+}
 _MAX_CURVES = 8
 _LEAST_MAP_RANGE = 2.0  # so that a flat map looks flat
 
 
 def region_table(fit: ImageFit, names: dict[int, str]) -> Table:
     rows: list[tuple[str, str, str]] = []
-    muted = set()
-    for region in fit.regions:
-        if not region.identifiable:
-            muted.add(len(rows))
+    for region, (low, high) in zip(fit.regions, fit.intervals, strict=True):
         name = f"{region.label} {names.get(region.label, '')}".strip()
         name = "Diffusivity" if len(fit.regions) == 1 else f"Diffusivity, region {name}"
-        low, high = interval(region.diffusivity, region.std)
-        reach = f"{low:#.4g} to {high:#.4g}" if region.identifiable else "not determined"
+        reach = f"{low:#.4g} to {high:#.4g}" if region.identifiable else _UNKNOWN
         rows.append((f"{name} (µm²/s)", with_error(region.diffusivity, region.std), reach))
+    if fit.binding:
+        rows = [(title, *_rate(getattr(fit.binding, name))) for name, title in _RATES.items()]
+    muted = {number for number, row in enumerate(rows) if row[2] == _UNKNOWN}
     mobile, error = fit.mobile_fraction, fit.mobile_fraction_std
-    reach = f"{max(mobile - QUANTILE * error, 0):.3f} to {min(mobile + QUANTILE * error, 1):.3f}"
-    rows.append(("Mobile fraction", with_error(mobile, error), reach if error else "given"))
+    reach = "{:.3f} to {:.3f}".format(*fit.mobile_fraction_interval)
+    rows.append(
+        (
+            "Mobile fraction",
+            with_error(mobile, error),
+            reach if error else "held" if fit.binding else "given",
+        )
+    )
     caption = "" if fit.converged else UNFINISHED
     caption += "± is one standard error of this fit; it leaves out how samples differ."
     if fit.map is not None:
@@ -54,10 +66,9 @@ def region_table(fit: ImageFit, names: dict[int, str]) -> Table:
     return Table(("", "Estimate", "95 % interval"), rows, caption, muted)
 
 
-def interval(value: float, std: float) -> tuple[float, float]:
-    """The 95 % interval of a positive number, which is symmetric in its logarithm."""
-    factor = float(np.exp(min(QUANTILE * std / value, 50)))
-    return value / factor, value * factor
+def _rate(rate: Rate) -> tuple[str, str]:
+    estimate = with_error(rate.value, rate.std) if rate.std < rate.value else "none"
+    return estimate, "{:#.4g} to {:#.4g}".format(*rate.interval) if rate.determined else _UNKNOWN
 
 
 def sections(fit: ImageFit, inputs: list[str]) -> list[Section]:

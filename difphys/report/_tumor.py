@@ -49,6 +49,10 @@ def summary(fit: Fit) -> Table:
         *scan, outline = key.split("_")
         name = f"Dice, {_OUTLINES[outline]}" + " at the second scan" * len(scan)
         rows.append((name, "none in the scan" if dice is None else f"{dice:.3f}", ""))
+    for key, given in fit.segmented_volumes.items():
+        *scan, outline = key.split("_")
+        name = f"Volume, {_OUTLINES[outline]}" + " at the second scan" * len(scan)
+        rows.append((name, f"{with_error(*fit.volumes[key])}; segmented {given:.3g}", _unit(fit)))
     for key, estimate in fit.parameters.items():
         rows.append((_QUANTITIES[key][0], with_error(*estimate), _QUANTITIES[key][1]))
     rows.append(

@@ -7,6 +7,7 @@ from difphys import InputError
 from difphys.applications.frap._bleach import find_bleach_frame, looks_unbleached
 from difphys.applications.frap._outline import find_outline
 from difphys.applications.frap._sample import prepare
+from difphys.applications.frap._saturation import uncensored
 
 Y, X = np.mgrid[:64, :64] - 31.5
 CELL = np.hypot(X / 26, Y / 18) < 1
@@ -85,13 +86,53 @@ def test_another_cell_and_a_speck_are_not_the_bleach():
 
 
 @pytest.mark.parametrize(("kind", "top"), [(np.uint8, 255), (np.uint16, 4095), (np.float32, 4095)])
-def test_saturated_pixels_are_left_out_and_counted(kind, top):
+def test_saturated_samples_are_counted_and_only_solid_patches_left_out(kind, top):
     frames = shot([1, spot(0), spot(1), spot(2)], 100).astype(kind)
     assert prepare(frames, 1, 1.0, None).saturated == 0
     frames[0, 5, :3] = frames[3, 5, 1:7] = top
     sample = prepare(frames, 1, 1.0, None)
-    assert (sample.saturated, np.sum(~sample.usable)) == (7, 7)
-    assert "7 pixels are saturated" in sample.notes[0]
+    assert (sample.saturated, np.sum(~sample.usable)) == (7, 0)
+    assert "largest value: 9." in sample.notes[0]
+    frames[0, 40:60, 40:60] = top
+    assert not prepare(frames, 1, 1.0, None).usable[44:56, 44:56].any()
+
+
+@pytest.mark.parametrize("level", [120, 105, 98])
+def test_saturated_samples_keep_their_mean(level):
+    (image,) = shot([1], 100)
+    assert uncensored(image.clip(0, level), level).mean() == pytest.approx(image.mean(), abs=0.4)
+
+
+def test_a_neighbor_that_drifts_away_is_not_the_bleach():
+    images = []
+    for t in range(16):
+        neighbor = 1 / (1 + np.exp(np.hypot(X - 22 - t, Y - 26) - 9))
+        images.append(CELL * (spot(t - 5, 0.4) if t >= 5 else 1) + 1.5 * neighbor)
+    sample = prepare(shot(images), 1, 1.0, None)
+    assert sample.first == 5
+    assert np.hypot(X, Y)[sample.bleach.area].max() < 7
+
+
+def test_a_given_bleach_is_used_if_it_is_darker():
+    frames, area = shot([1, *map(spot, range(3))]), np.hypot(X, Y) < 6
+    np.testing.assert_array_equal(prepare(frames, 1, 1.0, None, bleach=area).bleach.area, area)
+    with pytest.raises(InputError, match="the given area is no darker"):
+        prepare(frames, 1, 1.0, None, bleach=X > 25)
+
+
+@pytest.mark.parametrize("speed", [0, 0.3])
+def test_drift_is_followed_by_the_outline(speed):
+    times = np.arange(-2, 12)
+    edges = [np.hypot((X - speed * t) / 22, (Y + speed * t / 2) / 16) for t in times]
+    images = [
+        spot(max(t, 0), 0.7 * (t >= 0)) / (1 + np.exp(15 * (r - 1)))
+        for t, r in zip(times, edges, strict=True)
+    ]
+    drift = prepare(shot(images), 1, 1.0, None).drift
+    if speed:
+        np.testing.assert_allclose(drift, np.outer(times[2:], [-speed / 2, speed]), atol=0.2)
+    else:
+        assert drift is None
 
 
 def test_times_may_leave_out_the_frames_before_the_bleach():

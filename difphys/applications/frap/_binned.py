@@ -22,6 +22,12 @@ _RANGE = math.log(1e4)  # of the diffusivity on either side of the start
 # Of the first frame beyond the window, in units of a bin's noise. The frames still outweigh that
 # wherever it matters, and a looser guess would only slow the fit.
 _LOOSEST = 10.0
+_FREE = 10.0
+_MOST_BOUND = math.log(1e3)  # of k_on over k_off, and of its reciprocal
+# With binding, the data may say this much less of a rate. CG copes with a few curvatures that are
+# guessed too low, and overlooks those that are guessed too high.
+_FAINTEST = 1e-2
+_POINTS = 4  # at which the mean of a run of frames is taken
 _LEAST_MOBILE = 0.01
 _VAGUE = 1e-2  # a precision that only keeps the curvature regular
 # No bin is trusted beyond this fraction of the brightness, which is about the model's own error.
@@ -41,7 +47,7 @@ class Binned:
         start: parameters to start from.
     """
 
-    def __init__(self, sample: Sample, fine: bool, closed: bool):
+    def __init__(self, sample: Sample, fine: bool, closed: bool, binding: bool = False):
         self.sample, self.closed, bleach = sample, closed, sample.bleach
         self.window = window = Window.around(bleach.area, bleach.radius, sample.spacing, fine)
         usable = sample.usable[window.pixels]
@@ -61,16 +67,19 @@ class Binned:
         self.counts = np.multiply.outer(np.append(sample.references, runs.sum(axis=1)), self.pixels)
         self.weights = self._first_weights()
 
-        self._schedule = make_schedule(sample.times, "exact", _TOLERANCE)
+        # The free species is faster than the effective one, as if it had more time.
+        span = np.append(sample.times, [_FREE * sample.times[-1]] * binding)
+        self._schedule = make_schedule(span, "exact", _TOLERANCE)
+        self._nodes = _nodes(sample.times, runs)
         self._rates, self._projection = projection(self._schedule)
         gains = self._far_gains()
         guess = _curve.rough_diffusivity(sample.times, self.in_area(self.frames) / gains, bleach)
-        reach = 4 * math.sqrt(guess * sample.times[-1])
+        reach = 4 * math.sqrt(guess * span[-1])
         self.cells = Cells.around(window, reach, sample.spacing, sample.inside.shape)
         initial, self._initial_precision = self._first_frame()
         gains = self.averaging @ gains
         self.start = Params(
-            np.log([guess]), initial, gains / gains[0], np.array(0.9), np.array(0.0)
+            np.log([guess]), initial, gains / gains[0], np.zeros(0), np.array(0.9), np.array(0.0)
         )
 
     def _bin(self, cropped: np.ndarray) -> np.ndarray:
@@ -122,10 +131,13 @@ class Binned:
         return guess, precision
 
     def camera(self, each_frame: bool = False) -> Camera:
-        recovered = -np.expm1(-np.outer(self.sample.times, self._rates))
-        recovered = recovered if each_frame else self.averaging @ recovered
-        rates = self._rates * self._schedule.shift
-        return Camera(self.data, self.weights, rates, recovered, self._projection)
+        times, shares = self._nodes
+        if each_frame:
+            times, shares = self.sample.times[:, None], np.ones((len(self.frames), 1))
+        shift = self._schedule.shift
+        return Camera(
+            self.data, self.weights, self._rates * shift, times / shift, shares, self._projection
+        )
 
     def each_frame(self, states: Any, params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The model's brightness in each bin, and each frame's gain and concentration."""
@@ -142,9 +154,25 @@ class Binned:
     def seconds(self, delay: Any) -> float:
         return float(delay * self._schedule.shift)
 
+    def with_binding(self, ratio: float, release: float) -> Self:
+        """To be fitted from `k_on / k_off` and `k_off`."""
+        other = copy.copy(self)
+        other.start = self.start._replace(binding=np.log([ratio, self.seconds(release)]))
+        return other
+
     def predict(self, states: Any, params: Params) -> np.ndarray:
         """The model's value for each datum."""
         return np.asarray(_observe(states, params, self.camera()))
+
+    def noisier(self, params: Params) -> Params:
+        """With as much noise again in the first frame's concentration as its fit has left there."""
+        before, first = self.weights[:2] * self.reference**2
+        precision = self._initial_precision[self.cells.core] + quotient(
+            before * first, before + first
+        )
+        initial, noise = np.array(params.initial), np.random.default_rng(0).normal(size=first.shape)
+        initial[self.cells.core] += noise / np.sqrt(precision) * (first > 0)
+        return params._replace(initial=initial)
 
     def with_data(self, data: np.ndarray) -> Self:
         other = copy.copy(self)
@@ -169,9 +197,13 @@ class Binned:
         """
         center = self.start.log_diffusivity[0]
         longest = self.sample.longest_delay / self._schedule.shift if delay is None else delay
-        lower = Params(center - _RANGE, -np.inf, -np.inf, mobile or _LEAST_MOBILE, delay or 0.0)
-        upper = Params(center + _RANGE, np.inf, np.inf, mobile or 1.0, longest)
-        precision = Params(0.0 if prior else _VAGUE, self._initial_precision, *[_VAGUE] * 3)
+        binds = self.start.binding
+        room = np.array([_MOST_BOUND, _RANGE])[: len(binds)]
+        lower = Params(
+            center - _RANGE, -np.inf, -np.inf, binds - room, mobile or _LEAST_MOBILE, delay or 0.0
+        )
+        upper = Params(center + _RANGE, np.inf, np.inf, binds + room, mobile or 1.0, longest)
+        precision = Params(0.0 if prior else _VAGUE, self._initial_precision, *[_VAGUE] * 4)
         known = self.data, self.start._replace(log_diffusivity=center)
         return Problem(
             evolution(self.medium(fractions)),
@@ -209,7 +241,9 @@ class Binned:
         else:
             local = np.tensordot(fractions[core], information, self.pixels.ndim) / 4
         total = information.sum() + 1
-        return Params(local + _VAGUE, initial, by_row / 4 + 1, total / 2, total / 100)
+        binding = np.full(len(self.start.binding), total * _FAINTEST)
+        local = local * (_FAINTEST if len(binding) else 1)
+        return Params(local + _VAGUE, initial, by_row / 4 + 1, binding, total / 2, total / 100)
 
 
 _observe = jax.jit(observe)
@@ -222,6 +256,20 @@ def _each(states: Any, params: Params, rows: Camera, frames: Camera) -> tuple[An
 
 def _with_params(states: Any, params: Params, camera: Camera) -> tuple[Any, Params]:
     return observe(states, params, camera), params
+
+
+def _nodes(times: np.ndarray, runs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A few times for each run, and weights with which they give the mean over its frames."""
+    nodes, shares = np.zeros((2, len(runs), _POINTS))
+    for row, own in enumerate(times[run > 0] for run in runs):
+        count = min(len(own), _POINTS)
+        chosen = own[np.linspace(0, len(own) - 1, count).round().astype(int)]
+        powers = [np.vander((t - own[0]) / (np.ptp(own) or 1), count) for t in (chosen, own)]
+        nodes[row, :count], shares[row, :count] = (
+            chosen,
+            np.linalg.solve(powers[0].T, powers[1].mean(0)),
+        )
+    return nodes, shares
 
 
 def _runs(count: int) -> np.ndarray:

@@ -7,10 +7,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from difphys.applications.frap._filters import blur, pixel_noise, quotient, spread, thumbnail
+from difphys.applications.frap._filters import (
+    blur,
+    calming_blur,
+    pixel_noise,
+    quotient,
+    thumbnail,
+)
 
 _THUMBNAIL = 96
 _LEAST_DEPTH = 0.03
+_SUDDEN = 1.6  # how much a bleach exceeds the changes that noise makes between frames
+_STEADY = 0.01  # of the brightness: a loss from one frame to the next that is nothing unusual
 _VISIBLE, _CLEAR = 8, 14  # depths, in standard deviations of the smoothed noise
 
 
@@ -24,9 +32,13 @@ class Timing(NamedTuple):
 def find_bleach_frame(frames: np.ndarray) -> Timing:
     """The bleach is the largest change of pattern, if that is a loss which later frames do not
     continue. Any other series starts after the bleach."""
-    small = np.stack([blur(thumbnail(frame, _THUMBNAIL), 1) for frame in frames])
-    small = small.reshape(len(frames), -1)
+    small = _thumbnails(frames).reshape(len(frames), -1)
     changes = np.stack([_new_pattern(*pair) for pair in pairwise(small)])
+    # A bleach dims each place once or twice, and a neighbor that moves does so again and again.
+    repeated, usual = _repeated_loss(small, 3)
+    calm = 1 / (1 + (repeated / (3 * usual)) ** 4)
+    small = small * calm
+    changes = changes * calm
     sizes, raw = np.linalg.norm(changes, axis=1), np.diff(small, axis=0)
     losses = -raw.min(axis=1) > 2 * raw.max(axis=1)
     large = sizes > sizes.max() / 4
@@ -40,15 +52,48 @@ def find_bleach_frame(frames: np.ndarray) -> Timing:
             break
         last += 1
     later = _new_pattern(small[last + 1], small[-1])
-    noise = math.sqrt(2) * spread(np.diff(changes[first], 2)) * math.sqrt(small.shape[1])
     goes_on = _cosine(later, changes[first]) > 0.3 and np.linalg.norm(later) > sizes[first] / 4
-    if goes_on or last + 1 == len(sizes) or sizes[first] < noise / 4:
+    if (
+        goes_on
+        or last + 1 == len(sizes)
+        or sizes[first : last + 1].sum() < _SUDDEN * np.quantile(sizes, 0.2)
+    ):
         return Timing(0, 0)
     while first > 0 and large[first - 1]:
         if -0.7 < _cosine(changes[first - 1], changes[first]) < 0.3:
             break
         first -= 1
     return Timing(first + 1, last + 1)
+
+
+def _thumbnails(frames: np.ndarray) -> np.ndarray:
+    small = np.stack([thumbnail(frame, _THUMBNAIL) for frame in frames])
+    sigma = calming_blur(small)
+    return blur(small, (0, *[1] * (small.ndim - 3), sigma, sigma))
+
+
+def _repeated_loss(small: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
+    """For each pixel, the loss of this rank from one frame to the next; and what is usual."""
+    losses = -np.stack([_new_pattern(*pair) for pair in pairwise(small)])
+    repeated = np.sort(losses, axis=0)[-min(rank, len(losses))].clip(0) * (len(losses) >= rank)
+    mean = small.mean(axis=0)
+    lit = mean >= np.quantile(mean, 0.95) / 2
+    return repeated, max(
+        float(np.quantile(repeated[lit], 0.7)), _STEADY * float(mean[lit].mean()), 1e-30
+    )
+
+
+def find_restless(frames: np.ndarray, timing: Timing) -> np.ndarray:
+    """The pixels that darken in other frames nearly as they do in the bleach: something moves."""
+    small = _thumbnails(frames)
+    rank = timing.first - timing.before + 2 if timing.before else 1
+    repeated, usual = _repeated_loss(small, rank)
+    drop = small[timing.before - 1] - small[timing.first]
+    restless = ndimage.binary_dilation(repeated > np.maximum(3 * usual, drop / 4), iterations=2)
+    restless = ndimage.binary_fill_holes(restless)
+    blocks = (math.ceil(size / _THUMBNAIL) for size in frames.shape[1:])
+    index = zip(frames.shape[1:], blocks, restless.shape, strict=True)
+    return restless[np.ix_(*(np.minimum(np.arange(n) // b, m - 1) for n, b, m in index))]
 
 
 def _new_pattern(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
@@ -107,6 +152,31 @@ def find_bleach(
     return _measure(*best[1:], inside, spacing) if best[0] > _VISIBLE else None
 
 
+def measure_bleach(
+    first: np.ndarray,
+    reference: np.ndarray,
+    inside: np.ndarray,
+    spacing: np.ndarray,
+    area: np.ndarray,
+) -> Bleach | None:
+    """Of a given area. None if that is no darker than the rest."""
+    area = area & inside
+    rest = inside & ~ndimage.binary_dilation(area, iterations=2)
+    if not (area.any() and rest.any()):
+        return None
+    within, level = (
+        float(quotient(first[part].sum(), reference[part].sum())) for part in (area, rest)
+    )
+    if not within < (1 - _LEAST_DEPTH) * level:
+        return None
+    return Bleach(area, radius_of(area, inside, spacing), min(1 - within / level, 1.0), level)
+
+
+def radius_of(area: np.ndarray, inside: np.ndarray, spacing: np.ndarray) -> float:
+    # Where the area meets the outline, the outline is its mirror rather than its edge.
+    return float(ndimage.distance_transform_edt(area | ~inside, spacing)[area].max())
+
+
 def _without_specks(image: np.ndarray, inside: np.ndarray) -> np.ndarray:
     typical = ndimage.median_filter(image, 3, axes=(-2, -1))
     speck = image > 1.5 * typical + 5 * pixel_noise(image, inside)
@@ -133,9 +203,7 @@ def _measure(
     labels, _ = ndimage.label(~area)
     holes = np.bincount(labels.ravel()) < area.sum() / 100
     area |= holes[labels] & inside
-    # Where the area meets the outline, the outline is its mirror rather than its edge.
-    distances = ndimage.distance_transform_edt(area | ~inside, spacing)
-    return Bleach(area, float(distances[area].max()), min(peak, 1.0), level)
+    return Bleach(area, radius_of(area, inside, spacing), min(peak, 1.0), level)
 
 
 def _dips(depth: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

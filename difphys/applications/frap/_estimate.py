@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from difphys.applications.frap._binned import Binned
 from difphys.applications.frap._misfit import noise_weights, structure
 from difphys.applications.frap._recovery import Params
 from difphys.core._problem import Problem
-from difphys.inference._marginal import marginal_variances
+from difphys.inference._marginal import marginal_covariance
 from difphys.optimize._driver import Result, minimize_part
 from difphys.optimize._newton import GaussNewton
 
@@ -21,8 +21,7 @@ _SIGNIFICANT = 6.0  # a gain in the negative log likelihood that is no accident
 # A delay also gains where the first frame happens to be noisier than the pre-bleach image. That
 # gain has a standard deviation of about the root of the number of bins; this many are no accident.
 _BEYOND_CHANCE = 3.0
-# A margin: fits to simulated stacks spread further than the curvature says.
-_CALIBRATION = 1.3
+_LEAST_SIGNAL = 0.25  # the least share of the curvature that is taken for information
 _TRADEOFF_POINTS = 5
 QUANTILE = 1.96  # standard errors in half of a 95 % interval
 _PATIENCE = 5  # steps
@@ -41,6 +40,16 @@ def gauss_newton(binned: Binned, negligible: float, **options: Any) -> GaussNewt
     # The objective is about half the number of data. Rounding that lets series share a program.
     size = 4 ** math.ceil(math.log(binned.data.size / 2, 4))
     return GaussNewton(min_decrease=negligible / size, dense=False, **options)
+
+
+def estimates(params: Params) -> np.ndarray:
+    """The logarithms of the diffusivities and of the binding, and the mobile fraction."""
+    return np.hstack([params.log_diffusivity, params.binding, params.mobile])
+
+
+def _shows_delay(params: Params, most_mobile: float = 1.0) -> bool:
+    """With one species alone, any frame may as well be the first."""
+    return bool(params.mobile < most_mobile or len(params.binding))
 
 
 @dataclasses.dataclass
@@ -99,7 +108,7 @@ class Estimator:
             other = self.fit(result.params, rival=result)
             self.binned.closed = self._is_better(other, result)
             result = self.refit(other) if self.binned.closed else result
-        if result.params.mobile < 0.98:
+        if _shows_delay(result.params, 0.98):
             # From no delay, the noise of the first frame would keep the fit where it is.
             self.delay, likely = None, np.array(self.binned.likely_delay())
             other = self.fit(result.params._replace(delay=likely), rival=result)
@@ -110,25 +119,53 @@ class Estimator:
     def _chance(self) -> float:
         return _BEYOND_CHANCE * math.sqrt(np.count_nonzero(self.binned.pixels))
 
-    def unseen_delay_error(self, result: Result) -> float:
-        """What the mobile fraction's error must grow by, for its 95 % interval to hold with any
-        delay up to one interval between frames that these neither show nor rule out."""
+    def with_binding(self, pure: Result) -> tuple[Self, Result] | None:
+        """The fit with binding, if it is clearly better than `pure`, which has none."""
+        binned, times = self.binned, self.binned.sample.times
+        middle = math.sqrt(times[1] * times[-1])
+        # Release may be slow beside diffusion, as fast, or faster. No descent joins these.
+        trials = []
+        for release, speed in ((3 / times[-1], 3.0), (1 / middle, 1.0), (10 / middle, 1.0)):
+            other = dataclasses.replace(self, binned=binned.with_binding(1.0, release))
+            other.mobile, other.delay = self.mobile or 1.0, 0.0
+            # The first frame that suits diffusion alone is a poor start.
+            effective = pure.params.log_diffusivity + math.log(speed)
+            trials.append(
+                (other, other.fit(other.binned.start._replace(log_diffusivity=effective)))
+            )
+        other, result = min(trials, key=lambda trial: trial[1].objective)
+        if self.mobile is None:
+            free = dataclasses.replace(other, mobile=None)
+            if other._is_better(rival := free.fit(result.params, rival=result), result):
+                other, result = free, rival
+        if not other._gains(result, self.loss(pure), 0.0):
+            return None
+        return other, other.select(other.refit(result), False)
+
+    def unseen_delay(self, result: Result) -> np.ndarray:
+        """How far a delay of up to one interval between frames, which these neither show nor rule
+        out, would shift the `estimates`."""
         binned, params = self.binned, result.params
-        if self.delay is None or self.mobile is not None or params.mobile == 1:
-            return 0.0
-
-        def last_frame(params: Params) -> float:
-            concentration = binned.each_frame(result.state, params)[2][binned.cells.core]
-            return float(binned.in_area(binned.reference * concentration)[-1])
-
-        late = params._replace(delay=np.array(binned.likely_delay()))
-        fractions = np.linspace(float(params.mobile), 1, 21)
-        ends = [last_frame(late._replace(mobile=np.array(value))) for value in fractions]
-        mobile = float(np.interp(last_frame(params), ends, fractions))
+        if self.delay is None or not _shows_delay(params):
+            return 0 * estimates(params)
+        late, mobile = params._replace(delay=np.array(binned.likely_delay())), self.mobile
+        if mobile is None:
+            # The fraction with which the last frame stays as it is.
+            fractions = np.linspace(float(params.mobile), 1, 21)
+            ends = [self._end(result, late._replace(mobile=np.array(value))) for value in fractions]
+            mobile = float(np.interp(self._end(result, params), ends, fractions))
         held = dataclasses.replace(self, delay=binned.likely_delay())
         other = held.fit(late._replace(mobile=np.array(mobile)), mobile, rival=result)
         rise = (self.loss(other) - self.loss(result)) / self._chance()
-        return (mobile - float(params.mobile)) / math.sqrt(max(rise, 1)) / QUANTILE
+        if rise > 1 and len(params.binding):
+            # The free species recovers so fast that the shift does not scale with the delay.
+            other, rise = dataclasses.replace(self, delay=None).fit(other.params), 1
+        return (estimates(other.params) - estimates(params)) / math.sqrt(max(rise, 1))
+
+    def _end(self, result: Result, params: Params) -> float:
+        binned = self.binned
+        concentration = binned.each_frame(result.state, params)[2][binned.cells.core]
+        return float(binned.in_area(binned.reference * concentration)[-1])
 
     def _reaches_edge(self, result: Result) -> bool:
         binned = self.binned
@@ -137,18 +174,39 @@ class Estimator:
         return bool(beyond.size and beyond.max() > 0.01 * change.max())
 
     def _is_better(self, other: Result, result: Result, chance: float = 0.0) -> bool:
+        return self._gains(other, self.loss(result), chance)
+
+    def _gains(self, other: Result, loss: float, chance: float) -> bool:
         binned, predicted = self.binned, self.predict(other)
-        gain = self.loss(result) - binned.loss(predicted) - chance
+        gain = loss - binned.loss(predicted) - chance
         return other.converged and gain > _SIGNIFICANT * structure(binned, predicted).inflation
 
-    def standard_errors(self, params: Params, inflation: float) -> tuple[np.ndarray, float]:
-        """Those of the diffusivities' logarithms, and that of the mobile fraction."""
+    def covariance(self, params: Params, inflation: float) -> np.ndarray:
+        """Of the `estimates`.
+
+        The first frame's concentration is fitted, noise and all. That noise decays in the model
+        like a pattern, so the curvature counts it as information, while it only adds scatter. As
+        much noise again shows its share, and the sandwich formula takes that out.
+        """
         size = sum(np.size(part) for part in params)
-        entries = [*range(len(params.log_diffusivity)), size - 2]
+        last = size - 1 - (self.mobile is not None)
+        entries = [
+            *range(len(params.log_diffusivity)),
+            *range(size - 2 - len(params.binding), last),
+        ]
         held = jax.tree.map(lambda part: np.zeros(np.shape(part)), params)
-        held = held._replace(mobile=float(self.mobile is not None), delay=float(self.delay == 0))
-        errors = np.sqrt(inflation * marginal_variances(self.problem(), params, entries, held))
-        return _CALIBRATION * errors[:-1], _CALIBRATION * float(errors[-1])
+        held = held._replace(
+            mobile=float(self.mobile is not None), delay=float(self.delay is not None)
+        )
+        once, twice = (
+            marginal_covariance(self.problem(), at, entries, held)
+            for at in (params, self.binned.noisier(params))
+        )
+        variances, axes = np.linalg.eigh(once)
+        root = axes * np.sqrt(np.abs(variances))
+        growth, turn = np.linalg.eigh(root.T @ np.linalg.pinv(twice, 1e-14) @ root)
+        root = root @ turn / np.clip(2 - growth, _LEAST_SIGNAL, 1)
+        return np.pad(inflation * root @ root.T, (0, int(self.mobile is not None)))
 
     def tradeoff(self, best: Result, error: float) -> tuple[Tradeoff, ...]:
         """Fits with the mobile fraction held, from 1 down to as far below the best fit's."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+_FAINT = 0.04  # noise in the difference of two frames, relative to the brightness
+
 
 def block_sums(image: np.ndarray, block: Sequence[int]) -> np.ndarray:
     """Sums over whole blocks; pixels that fill none are dropped."""
@@ -50,6 +52,16 @@ def pixel_noise(image: np.ndarray, inside: np.ndarray) -> float:
     """From second differences along the rows."""
     whole = inside[..., 2:] & inside[..., 1:-1] & inside[..., :-2]
     return spread(np.diff(image, 2)[whole]) / math.sqrt(6)
+
+
+def calming_blur(frames: np.ndarray) -> float:
+    """The width in pixels that makes their noise faint, or the most that a bleach would survive."""
+    mean = frames.mean(axis=0)
+    lit = mean >= np.quantile(mean, 0.95) / 2
+    noise = pixel_noise(frames[-1] - frames[-2], lit) / max(float(np.abs(mean[lit]).mean()), 1e-30)
+    return float(
+        np.clip(noise / (2 * math.sqrt(math.pi) * _FAINT), 1, max(max(mean.shape) / 20, 1))
+    )
 
 
 def nearest(inside: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,6 +1,7 @@
 """Fits the frames of a microscope, and says how far the answer can be trusted."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
@@ -8,9 +9,16 @@ from typing import Any, NamedTuple, get_args
 import numpy as np
 
 from difphys._errors import ConvergenceWarning, InputError
+from difphys.applications.frap._binding import Binding, describe
 from difphys.applications.frap._binned import Binned
 from difphys.applications.frap._curve import Curve, half_time
-from difphys.applications.frap._estimate import Estimator, Tradeoff, gauss_newton
+from difphys.applications.frap._estimate import (
+    QUANTILE,
+    Estimator,
+    Tradeoff,
+    estimates,
+    gauss_newton,
+)
 from difphys.applications.frap._filters import nearest, quotient
 from difphys.applications.frap._map import Map, Prior, fit_map
 from difphys.applications.frap._misfit import Structure, structure
@@ -22,8 +30,9 @@ MAX_REGIONS = 50
 # Gains in the negative log likelihood. A fit that starts near its answer gains little per step
 # while it is still a part of a standard error away; beside a map, that does not matter.
 _NEGLIGIBLE, _NEGLIGIBLE_BESIDE_MAP = 0.002, 0.05
-_MAX_KRYLOV = 60
+_MAX_KRYLOV = 60, 300  # without binding, and with it
 _SLIVER = 0.02  # of the sample
+_CONTRADICTED = 0.05  # of the bleach's depth: a residual this large refutes the model
 _LEAST_RADIUS = 2.0  # bins
 
 
@@ -41,7 +50,11 @@ class ImageFit(Verdict):
 
     Attributes:
         regions: an estimate for each region, in the order of the labels.
-        mobile_fraction, mobile_fraction_std: the error is zero if the fraction was given.
+        intervals: the 95 % interval of each region's diffusivity.
+        mobile_fraction, mobile_fraction_std: the error is zero if the fraction was held.
+        mobile_fraction_interval: its 95 % interval. A hidden delay extends the intervals to one
+            side, and so they are narrower than the errors make them.
+        binding: the rates, if they were asked for. `regions` then has the free diffusivity.
         delay: seconds from the bleach to the first frame, if the frames show any; else zero.
         delay_error: the part of `mobile_fraction_std` that is for a delay which they cannot show.
         tradeoff: fits with the mobile fraction held at other values.
@@ -54,8 +67,11 @@ class ImageFit(Verdict):
     """
 
     regions: tuple[ScalarRegion, ...]
+    intervals: tuple[tuple[float, float], ...]
     mobile_fraction: float
     mobile_fraction_std: float
+    mobile_fraction_interval: tuple[float, float]
+    binding: Binding | None
     delay: float
     delay_error: float
     tradeoff: tuple[Tradeoff, ...] = dataclasses.field(repr=False)
@@ -87,6 +103,7 @@ def fit_images(
     regions: Any = None,
     mobile_fraction: float | None = None,
     map: Prior | bool = False,
+    binding: bool = False,
     boundary: Boundary = "auto",
     tradeoff: bool = True,
     max_steps: int = 60,
@@ -104,6 +121,7 @@ def fit_images(
         regions: an image of labels, for a coefficient in each. Pixels labelled 0 share one.
         mobile_fraction: its value, if it is known.
         map: True or "total-variation" for a map with sharp edges, "smooth" for a smooth one.
+        binding: whether to fit the rates at which the molecules bind and are released, too.
         boundary: "closed" if nothing crosses the image's edge; "open" if the sample fills the
             field and goes on beyond it. By default an outline is looked for, and the frames decide.
         tradeoff: whether to fit with the mobile fraction held at other values too.
@@ -113,16 +131,19 @@ def fit_images(
             prebleach: an image from before the bleach, or several.
             dark: what the camera shows without light; a number, an image or several.
             mask: the pixels of the sample, whose outline nothing crosses.
+            bleach: the pixels that were bleached; by default they are found.
             bleach_frame: the index of the first frame after the bleach; by default it is found.
             saturation: the camera's largest value; by default it is recognized.
     """
     prior = _check_options(mobile_fraction, map, boundary)
+    if binding and (prior or regions is not None):
+        raise InputError("Binding is fitted for the whole sample, without regions or a map.")
     sample = prepare(frames, pixel_size, dt, times, boundary=boundary, **images)
-    binned = Binned(sample, bool(prior) or regions is not None, boundary == "closed")
+    binned = Binned(sample, bool(prior) or regions is not None, boundary == "closed", binding)
     labels, fractions = _fractions(regions, binned)
     negligible = _NEGLIGIBLE_BESIDE_MAP if prior else _NEGLIGIBLE
     method = gauss_newton(
-        binned, negligible, max_steps=max_steps, max_krylov_iterations=_MAX_KRYLOV
+        binned, negligible, max_steps=max_steps, max_krylov_iterations=_MAX_KRYLOV[binding]
     )
     whole = fractions.sum(axis=0, keepdims=True)
     estimator = Estimator(binned, whole if prior else fractions, mobile_fraction, method, progress)
@@ -139,7 +160,10 @@ def fit_images(
         )
     else:
         mapped, best = None, (result := estimator.select(result, boundary == "auto"))
-    return _conclude(estimator, labels, result, best, mapped, tradeoff)
+    if binding and (bound := estimator.with_binding(result)):
+        estimator, result = bound
+        best = result
+    return _conclude(estimator, labels, result, best, mapped, tradeoff and not binding, binding)
 
 
 def _check_options(mobile: float | None, prior: Prior | bool, boundary: str) -> Prior | None:
@@ -180,26 +204,49 @@ def _conclude(
     best: Result,
     mapped: Map | None,
     tradeoff: bool,
+    binding: bool,
 ) -> ImageFit:
     """`result` is the fit for the regions, and `best` the map's if there is one."""
     binned, params = estimator.binned, result.params
     inflation = structure(binned, estimator.predict(result)).inflation
-    errors, mobile_error = estimator.standard_errors(params, inflation)
-    delay_error = estimator.unseen_delay_error(result)
-    values = np.exp(params.log_diffusivity).tolist()
-    regions = tuple(
-        ScalarRegion(label, value, value * error, error < MAX_RELATIVE_ERROR)
-        for label, value, error in zip(labels, values, errors.tolist(), strict=True)
-    )
+    covariance, shift = estimator.covariance(params, inflation), estimator.unseen_delay(result)
+    values, errors = estimates(params), np.sqrt(covariance.diagonal())
+    low = (values + np.minimum(shift, 0) - QUANTILE * errors).tolist()
+    high = (values + np.maximum(shift, 0) + QUANTILE * errors).tolist()
+    mobile_error, delay_error = float(errors[-1]), float(abs(shift[-1]) / QUANTILE)
+    covariance += np.outer(shift, shift)
+    rates = _rates(binned, values, covariance) if binding else None
+    if rates:
+        regions: tuple[ScalarRegion, ...] = (ScalarRegion(labels[0], *rates.diffusivity),)
+        intervals = [rates.diffusivity.interval]
+    else:
+        relative = np.sqrt(covariance.diagonal()).tolist()
+        regions = tuple(
+            ScalarRegion(label, value, value * error, error < MAX_RELATIVE_ERROR)
+            for label, value, error in zip(labels, np.exp(values).tolist(), relative, strict=False)
+        )
+        intervals = [
+            (math.exp(a), math.exp(min(b, 100))) for a, b in zip(low[:-1], high, strict=False)
+        ]
     profile = tradeoff and estimator.mobile is None and mapped is None and result.converged
     model = Model(*binned.each_frame(best.state, best.params))
     misfit = structure(binned, estimator.predict(best))
     final = best if result.converged else result
+    if final.converged and misfit.notable and misfit.size > _CONTRADICTED:
+        message = (
+            f"Not converged: the model misses the frames by {misfit.size:.0%} of the bleach's "
+            "depth. Check the bleach and the outline in the report, and look for binding, flow or "
+            "a change of shape."
+        )
+        final = dataclasses.replace(final, converged=False, message=message)
     if not final.converged:
         warnings.warn(final.message, ConvergenceWarning, stacklevel=3)
     return ImageFit(
         regions=regions,
+        intervals=tuple(intervals),
         mobile_fraction=float(params.mobile),
+        mobile_fraction_interval=(max(low[-1], 0), min(high[-1], 1)),
+        binding=rates,
         mobile_fraction_std=mobile_error + delay_error,
         delay=binned.seconds(best.params.delay),
         delay_error=delay_error,
@@ -207,12 +254,22 @@ def _conclude(
         map=mapped,
         curve=_curve(binned, model),
         structure=misfit,
-        notes=(*binned.sample.notes, *_notes(binned, regions, misfit, mapped)),
+        notes=(*binned.sample.notes, *_notes(binned, regions, misfit, mapped, rates)),
         sample=binned.sample,
         result=final,
         _binned=binned,
         _model=model,
     )
+
+
+def _rates(binned: Binned, values: np.ndarray, covariance: np.ndarray) -> Binding:
+    """From the `estimates`, which lack the binding's if none was seen."""
+    if len(values) == 2:
+        return describe(
+            np.array([values[0], -np.inf, np.nan]), np.diag([covariance[0, 0], 0, 0]), False
+        )
+    seen = bool(covariance[2, 2] < MAX_RELATIVE_ERROR**2)
+    return describe(values[:3] - [0, 0, math.log(binned.seconds(1))], covariance[:3, :3], seen)
 
 
 def _curve(binned: Binned, model: Model) -> Curve:
@@ -225,9 +282,15 @@ def _curve(binned: Binned, model: Model) -> Curve:
 
 
 def _notes(
-    binned: Binned, regions: tuple[ScalarRegion, ...], misfit: Structure, mapped: Map | None
+    binned: Binned,
+    regions: tuple[ScalarRegion, ...],
+    misfit: Structure,
+    mapped: Map | None,
+    rates: Binding | None,
 ) -> Iterator[str]:
-    for region in regions:
+    if rates:
+        yield rates.statement()
+    for region in () if rates else regions:
         if not region.identifiable:
             what = f"region {region.label}" if len(regions) > 1 else "the coefficient"
             yield (
@@ -236,10 +299,11 @@ def _notes(
             )
     if misfit.notable:
         yield (
-            "The residual has structure that diffusion does not explain: "
+            f"The residual has structure that diffusion{' with binding' * bool(rates)} does not "
+            "explain: "
             f"{100 * misfit.size:.2g} % of the bleach's depth, {misfit.power**0.5:.1f} times what "
-            "noise would give. Look for drift, binding, flow or uneven fading. The errors are "
-            "widened for it, but the values may be biased by more."
+            "noise would give. Look for a change of shape, binding, flow or uneven fading. The "
+            "errors are widened for it, but the values may be biased by more."
         )
     if binned.radius[-2:].min() < _LEAST_RADIUS:
         yield "The bleached area is too narrow for the pixels or bins, so the result is rough."

@@ -5,7 +5,10 @@ A mode of the first frame's concentration that decays at the rate r keeps, at ti
     1 - share(r) (1 - exp(-r t)),    share(r) = mobile / (mobile + (1 - mobile) exp(r delay)).
 
 The share is the mobile fraction if the first frame follows the bleach at once. After a delay, the
-mobile molecules have already lost their finest pattern. Frame f shows `gain_f * brightness *
+mobile molecules have already lost their finest pattern. With binding, `exp(-r t)` gives way to what
+`_binding.remaining` says, and the coefficient is the effective one.
+
+Frame f shows `gain_f * brightness *
 concentration`, and the pre-bleach image `brightness`. That image is as noisy as the others, and
 dividing by it would print its noise on every frame, where it passes for an immobile fraction. So
 each bin's brightness is fitted to all frames, in closed form.
@@ -18,6 +21,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys.applications.frap._binding import remaining
 from difphys.applications.frap._schedule import Schedule
 from difphys.core._evolution import Evolution
 from difphys.core._losses import LeastSquares
@@ -33,6 +37,7 @@ class Params(NamedTuple):
     log_diffusivity: Any  # (regions,), or shaped like the bins
     initial: Any  # the first frame's concentration in each cell
     gains: Any  # of each row of frames
+    binding: Any  # the logarithms of k_on / k_off and of k_off times the shift; or empty
     mobile: Any
     delay: Any
 
@@ -83,14 +88,17 @@ class Camera(eqx.Module):
 
     data: Any
     weights: Any
-    rates: Any  # in units of the schedule's shift
-    recovered: Any  # (frames, rates): 1 - exp(-r t), averaged over the frames that make a row
+    rates: Any  # per unit of the schedule's shift
+    times: Any  # (rows, points), in the same units: each row is a mean over these
+    shares: Any  # (rows, points), the weights of that mean
     projection: Any  # (rates, steps)
 
     def concentration(self, states: Any, params: Params) -> Array:
-        kept = _FINEST + (1 - _FINEST) * jnp.exp(-self.rates * params.delay)
+        kept = _FINEST + (1 - _FINEST) * remaining(self.rates, params.delay, params.binding)
         share = params.mobile * kept / (params.mobile * kept + 1 - params.mobile)
-        combination = jnp.matmul(self.recovered * share, self.projection, precision="highest")
+        left = remaining(self.rates, self.times[..., None], params.binding, params.delay)
+        recovered = jnp.sum(self.shares[..., None] * (1 - left), axis=1)
+        combination = jnp.matmul(recovered * share, self.projection, precision="highest")
         return states[0] - jnp.tensordot(combination, states[1:], 1, precision="highest")
 
     def parts(self, states: Any, params: Params) -> tuple[Array, Array]:

@@ -2,21 +2,31 @@
 
 import dataclasses
 import itertools
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from difphys._errors import InputError
-from difphys.applications.frap._bleach import Bleach, Timing, find_bleach, find_bleach_frame
+from difphys.applications.frap._bleach import (
+    Bleach,
+    Timing,
+    find_bleach,
+    find_bleach_frame,
+    find_restless,
+    measure_bleach,
+    radius_of,
+)
+from difphys.applications.frap._drift import find_drift, steadied
 from difphys.applications.frap._filters import blur, pixel_noise, thumbnail
 from difphys.applications.frap._outline import Outline, find_outline
+from difphys.applications.frap._saturation import recognize, survey, uncensored
 from difphys.applications.frap._schedule import frame_times
 
 Boundary = Literal["auto", "open", "closed"]
 
 _LEAST_SIDE = 8
-_FULL_SCALES = (*(2**bits - 1 for bits in (8, 10, 11, 12, 14, 15, 16)), 65520, 65532)
+_RIM = 4  # pixels around the sample, in which its outline shows how it drifts
 _NO_REFERENCE = (
     "There is no pre-bleach image, so the sample is taken to have been smooth before the bleach. "
     "The mobile fraction rests on that; give one with --prebleach if you can."
@@ -28,7 +38,7 @@ class Sample:
     """What the fit needs to know of the images. Lengths are in micrometers, times in seconds.
 
     Attributes:
-        frames: those after the bleach, as the camera gave them.
+        frames: those after the bleach, as the camera gave them unless they drifted.
         times: theirs, counted from the first.
         first: its place in the series, from 0.
         longest_delay: the most time that can have passed between the bleach and that frame.
@@ -37,8 +47,10 @@ class Sample:
         reference: the sample before the bleach, less `dark`.
         references: how many frames were averaged for it; 0 if it is only a smooth surface.
         inside: the pixels of the sample.
-        usable: those of them that are finite and unsaturated in every frame.
+        usable: those of them that are known in every frame.
         saturated: the number of pixels in the sample that were saturated in some frame.
+        saturation: the value at which `frames` are censored; infinite if they are not.
+        drift: (frames, 2), by how many pixels along y and x each was moved back; None if none was.
         distance: of each pixel from the bleached area.
     """
 
@@ -53,6 +65,8 @@ class Sample:
     inside: np.ndarray
     usable: np.ndarray
     saturated: int
+    saturation: float
+    drift: np.ndarray | None
     bleach: Bleach
     distance: np.ndarray
     notes: tuple[str, ...]
@@ -60,7 +74,8 @@ class Sample:
     def signal(self, frame: int, window: Any = ...) -> np.ndarray:
         """A frame less the dark level, and zero where it is not usable."""
         dark = self.dark[window] if np.ndim(self.dark) else self.dark
-        return np.where(self.usable[window], self.frames[frame][window] - np.float32(dark), 0)
+        image = uncensored(self.frames[frame][window], self.saturation)
+        return np.where(self.usable[window], image - np.float32(dark), 0)
 
 
 def prepare(
@@ -74,6 +89,7 @@ def prepare(
     mask: Any = None,
     boundary: Boundary = "auto",
     bleach_frame: int | None = None,
+    bleach: Any = None,
     saturation: float | None = None,
 ) -> Sample:
     frames = _checked_frames(frames)
@@ -84,73 +100,141 @@ def prepare(
     before = frames[: timing.before]
     if prebleach is not None:
         before = as_stack(prebleach, shape, "pre-bleach image")
+    area = None if bleach is None else _marked(bleach, shape, "bleached area")
+    place = _Place(spacing, dark, mask, boundary, area, ~find_restless(frames, timing))
     frames = frames[timing.first :]
-    finite, saturated = _faults([*before, *frames], saturation)
-    valid, early = finite & ~saturated, _mean(frames[:1])
-    late = _mean(before if len(before) else frames[-max(len(frames) // 10, 1) :])
+    level = recognize([*before, *frames]) if saturation is None else saturation
+    counts, unknown = survey([*before, *frames], level)
+    faulty = _not_finite([*before, *frames])
+    scene = _look(before, frames, level, ~(unknown | faulty), place)
 
-    offset = 0.0 if dark is None else _checked_dark(dark, late)
-    looked_at = early - offset, late - offset, valid, spacing
-    outline = None if boundary == "open" else _outline(*looked_at)
-    if dark is None and outline is not None and outline.background > late.max() / 1000:
-        offset = outline.background
-        notes.append(f"The dark level is taken from the background of the sample: {offset:.4g}.")
-    first, reference = early - offset, late - offset
-    inside = _inside(mask, outline, shape)
-    bleach, inside = _bleached(first, reference, inside, valid, spacing, len(before) > 0)
-    distance = ndimage.distance_transform_edt(~bleach.area, spacing).astype(np.float32)
+    apart = scene.distance > max(scene.bleach.radius / 2, 3 * spacing[-1])
+    near = ndimage.binary_dilation(scene.inside, iterations=_RIM)
+    drift = find_drift([*before, *frames], len(before), near & apart & ~faulty, scene.dark)
+    if drift is not None:
+        images = (np.where(unknown, np.nan, uncensored(i, level)) for i in [*before, *frames])
+        moved = np.stack([steadied(*pair, scene.dark) for pair in zip(images, drift, strict=True)])
+        before, frames = moved[: len(before)], moved[len(before) :]
+        level, drift = np.inf, drift[len(before) :]
+        place = place._replace(calm=~find_restless(moved, Timing(len(before), len(before))))
+        scene = _look(before, frames, level, ~_not_finite(list(moved)), place)
+        farthest = np.linalg.norm(drift * spacing[-2:], axis=1).max()
+        notes.append(
+            f"The sample drifts by up to {farthest:.2g} µm, and the frames were moved back."
+        )
+
+    inside, reference, found = scene.inside, scene.reference, scene.bleach
+    notes += scene.notes
     if not len(before):
-        reference = inside * _surface(first, inside & valid, distance / bleach.radius)
-        bleach = bleach._replace(level=1.0)
+        reference = inside * _surface(scene.first, scene.usable, scene.distance / found.radius)
+        found = found._replace(level=1.0)
         notes.append(_NO_REFERENCE)
-    notes += _left_out(saturated & inside, "saturated") + _left_out(~finite & inside, "not finite")
+    if count := int(counts[inside & ~unknown].sum()):
+        notes.append(f"Saturated samples count as at least the camera's largest value: {count:,}.")
+    notes += _left_out(unknown & inside, "mostly saturated, or amid saturated ones")
+    notes += _left_out(faulty & inside, "not finite in some frame")
     return Sample(
         frames=frames,
         times=times,
         first=timing.first,
         longest_delay=delay,
         spacing=spacing,
-        dark=offset,
+        dark=scene.dark,
         reference=reference,
         references=len(before),
         inside=inside,
-        usable=inside & valid,
-        saturated=int(np.sum(saturated & inside)),
-        bleach=bleach,
-        distance=distance,
+        usable=scene.usable,
+        saturated=int(np.count_nonzero(counts[inside])),
+        saturation=level,
+        drift=drift,
+        bleach=found,
+        distance=scene.distance,
         notes=tuple(notes),
     )
 
 
-def _bleached(
-    first: np.ndarray,
-    reference: np.ndarray,
-    inside: np.ndarray,
-    valid: np.ndarray,
-    spacing: np.ndarray,
-    is_before: bool,
-) -> tuple[Bleach, np.ndarray]:
-    """The bleach, and the pieces of the sample that it touches: other cells take no part."""
-    usable = inside & valid
-    if usable.sum() < inside.sum() / 4:
+class _Place(NamedTuple):
+    """What is known before the images are looked at. `calm` pixels may belong to the bleach."""
+
+    spacing: np.ndarray
+    dark: Any
+    mask: Any
+    boundary: Boundary
+    area: np.ndarray | None
+    calm: np.ndarray
+
+
+class _Scene(NamedTuple):
+    dark: Any
+    first: np.ndarray
+    reference: np.ndarray
+    inside: np.ndarray
+    usable: np.ndarray
+    bleach: Bleach
+    distance: np.ndarray
+    notes: list[str]
+
+
+def _look(
+    before: np.ndarray, frames: np.ndarray, level: float, valid: np.ndarray, place: _Place
+) -> _Scene:
+    late = before if len(before) else frames[-max(len(frames) // 10, 1) :]
+    early, late = (_mean([uncensored(i, level) for i in images]) for images in (frames[:1], late))
+    dark, notes = 0.0 if place.dark is None else _checked_dark(place.dark, late), []
+    outline = (
+        None if place.boundary == "open" else _outline(early - dark, late - dark, valid, place)
+    )
+    if place.dark is None and outline is not None and outline.background > late.max() / 1000:
+        dark = outline.background
+        notes.append(f"The dark level is taken from the background of the sample: {dark:.4g}.")
+    first, reference = early - dark, late - dark
+    inside = np.ones(late.shape, bool) if outline is None else outline.inside
+    inside = inside if place.mask is None else _marked(place.mask, late.shape, "mask")
+    if np.sum(inside & valid) < inside.sum() / 4:
         raise InputError("Most of the sample is saturated, or not finite, in some frame.")
-    if reference[usable].sum() <= 0:
+    if reference[inside & valid].sum() <= 0:
         raise InputError("The sample is no brighter than the dark level.")
-    bleach = find_bleach(first, reference, usable, spacing)
-    if bleach is None:
+    if (bleach := _bleach(first, reference, inside & valid, place)) is None:
+        what = (
+            "no area of the first frame is clearly"
+            if place.area is None
+            else "the given area is no"
+        )
         raise InputError(
-            "No bleach is visible: no area of the first frame is clearly darker than in the "
-            f"{'pre-bleach image' if is_before else 'last'}. Check the channel, and that the "
+            f"No bleach is visible: {what} darker than in the "
+            f"{'pre-bleach image' if len(before) else 'last'}. Check the channel, and that the "
             "series holds the frames just after the bleach."
         )
+    # Other cells take no part.
     labels, _ = ndimage.label(inside)
-    return bleach, np.isin(labels, np.unique(labels[bleach.area]))
+    inside = np.isin(labels, np.unique(labels[bleach.area & inside]))
+    distance = ndimage.distance_transform_edt(~bleach.area, place.spacing).astype(np.float32)
+    return _Scene(dark, first, reference, inside, inside & valid, bleach, distance, notes)
+
+
+def _bleach(
+    first: np.ndarray, reference: np.ndarray, usable: np.ndarray, place: _Place
+) -> Bleach | None:
+    if place.area is not None:
+        return measure_bleach(first, reference, usable, place.spacing, place.area)
+    # A sample that drifts is restless all over, until it has been moved back.
+    for where in (usable & place.calm, usable):
+        if found := find_bleach(first, reference, where, place.spacing):
+            return found._replace(radius=radius_of(found.area, usable, place.spacing))
+    return None
+
+
+def _not_finite(images: list[np.ndarray]) -> np.ndarray:
+    faulty = np.zeros(images[0].shape, bool)
+    for image in (image for image in images if image.dtype.kind == "f"):
+        faulty |= ~np.isfinite(image)
+    return faulty
 
 
 def _left_out(pixels: np.ndarray, fault: str) -> list[str]:
     count = int(pixels.sum())
     subject = "1 pixel is" if count == 1 else f"{count:,} pixels are"
-    return [f"{subject} {fault} in some frame, and left out of all frames."] if count else []
+    return [f"{subject} {fault}, and left out of all frames."] if count else []
 
 
 def _checked_frames(frames: Any) -> np.ndarray:
@@ -186,9 +270,9 @@ def as_stack(images: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     return images.reshape(-1, *shape)
 
 
-def _mean(images: np.ndarray) -> np.ndarray:
+def _mean(images: Any) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        return np.nan_to_num(images.mean(axis=0, dtype=np.float32), posinf=0, neginf=0)
+        return np.nan_to_num(np.asarray(images).mean(axis=0, dtype=np.float32), posinf=0, neginf=0)
 
 
 def _timing(frames: np.ndarray, given: int | None, notes: list[str]) -> Timing:
@@ -219,40 +303,22 @@ def _times(count: int, timing: Timing, dt: float | None, times: Any) -> tuple[np
     return later, float(later[-1])
 
 
-def _faults(images: list[np.ndarray], saturation: float | None) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels that are always finite, and those that are ever saturated."""
-    finite, top = np.ones(images[0].shape, bool), np.full(images[0].shape, -np.inf, np.float32)
-    for image in images:
-        if image.dtype.kind == "f":
-            finite &= np.isfinite(image)
-        np.fmax(top, image, out=top, casting="unsafe")
-    if saturation is None:
-        # A camera of fewer bits than its file shows by a pile of pixels at its last value.
-        highest, kind = top.max(where=finite, initial=-np.inf), images[-1].dtype
-        full = kind.kind in "ui" and highest == np.iinfo(kind).max
-        piled = highest in _FULL_SCALES and np.sum(top == highest) > np.sum(top == highest - 1)
-        saturation = highest if full or piled else np.inf
-    return finite, finite & (top >= saturation)
-
-
 def _outline(
-    first: np.ndarray, reference: np.ndarray, valid: np.ndarray, spacing: np.ndarray
+    first: np.ndarray, reference: np.ndarray, valid: np.ndarray, place: _Place
 ) -> Outline | None:
     """What was bleached is no background, however bright the things that lie on it."""
     outline = find_outline(reference)
     if outline is None:
         return None
-    bleach = find_bleach(first, reference, valid, spacing)
+    bleach = _bleach(first, reference, valid, place)
     return outline if bleach is None or outline.inside[bleach.area].mean() > 0.4 else None
 
 
-def _inside(mask: Any, outline: Outline | None, shape: tuple[int, ...]) -> np.ndarray:
-    if mask is None:
-        return np.ones(shape, bool) if outline is None else outline.inside
-    inside = np.count_nonzero(as_stack(mask, shape, "mask"), axis=0) > 0
-    if not inside.any():
-        raise InputError("The mask is empty.")
-    return inside
+def _marked(images: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+    marked = np.count_nonzero(as_stack(images, shape, name), axis=0) > 0
+    if not marked.any():
+        raise InputError(f"The {name} is empty.")
+    return marked
 
 
 def _checked_dark(dark: Any, image: np.ndarray) -> Any:

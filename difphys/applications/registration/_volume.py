@@ -97,9 +97,8 @@ def as_channels(
     fixed: Image | Sequence[Image], moving: Image | Sequence[Image]
 ) -> tuple[list[Image], list[Image]]:
     """Checked, and on the grid of each side's first channel."""
-    first: list[Any]
-    second: list[Any]
-    first, second = ([*x] if isinstance(x, list | tuple) else [x] for x in (fixed, moving))
+    sides: list[Any] = [x if isinstance(x, list | tuple) else [x] for x in (fixed, moving)]
+    first, second = sides
     if not 0 < len(first) == len(second) <= _MAX_CHANNELS:
         raise InputError(
             f"The fixed image has {len(first)} channels and the moving image {len(second)}; they "

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import equinox as eqx
 import numpy as np
 from scipy import special
 
+from difphys._errors import ConvergenceWarning
 from difphys.applications.tumor._case import REACH, Case
 from difphys.applications.tumor._labels import CORE, EDEMA
 from difphys.applications.tumor._outlines import (
@@ -27,7 +29,8 @@ from difphys.grid import Image
 from difphys.optimize._driver import Result
 
 _UNCERTAINTY_CELLS = 50_000
-_POOR_DICE = 0.7
+_POOR_DICE, _FAILED_DICE = 0.7, 0.5
+_WRONG_VOLUME = 0.15
 _LEAST_INTERVAL = 0.01  # of the age
 _TINY = 1e-5
 
@@ -66,34 +69,31 @@ class Fit:
             with two scans `second_whole` and `second_core`. None for an outline that is absent.
         parameters: those that the scans determine.
         volumes: in ml, or for a 2D image in cm^2.
+        segmented_volumes: those of the segmentation's outlines, by the same names.
         seeds, origins: where the tumor grew from, highest seed and largest focus first.
         initial_mass_fraction: the seeds' mass over that at the first scan.
         outline_error: the mean distance between fitted and given outlines, in mm.
         settings: with the defaults filled in.
         notes: reasons to be careful with the result.
+        converged: whether the last fit did, and its outlines agree with the segmentation's.
         results: from `minimize`: the searches on the coarse grid, and last the fit on the fine one.
     """
 
     dice: dict[str, float | None]
     parameters: dict[str, Estimate]
     volumes: dict[str, Estimate]
+    segmented_volumes: dict[str, float]
     seeds: tuple[Seed, ...]
     origins: tuple[Origin, ...]
     initial_mass_fraction: float
     outline_error: float
     settings: Settings
     notes: tuple[str, ...]
+    converged: bool
+    message: str
     results: tuple[Result, ...] = dataclasses.field(repr=False)
     _case: Case = dataclasses.field(repr=False)
     _maps: dict[str, np.ndarray] = dataclasses.field(repr=False)
-
-    @property
-    def converged(self) -> bool:
-        return self.results[-1].converged
-
-    @property
-    def message(self) -> str:
-        return self.results[-1].message
 
     @property
     def tissue(self) -> str:
@@ -138,15 +138,22 @@ def describe(case: Case, settings: Settings, results: list[Result]) -> Fit:
     stds = deviations(case, level, params, settings, ahead, error, foci)
     for (name, c), std in zip(grown.items(), stds["logits"], strict=True):
         maps[f"{name}_std"] = np.minimum(_on_voxels(case, box, level, std, 0) * c * (1 - c), 0.5)
+    volumes, segmented = _volumes(case, grown, settings, stds["volumes"]), _segmented(case)
+    fault = _contradiction(dice, volumes, segmented)
+    if fault:
+        warnings.warn(fault, ConvergenceWarning, stacklevel=3)
     return Fit(
         dice,
         _parameters(case, rates(params, settings), stds["rates"]),
-        _volumes(case, grown, settings, stds["volumes"]),
+        volumes,
+        segmented,
         *_sources(case, params, foci, stds),
         float(maps["initial"].sum() / max(maps["density"].sum(), _TINY)),
         error,
         settings,
         (*case.notes, *_cautions(case, params, dice, travel, cell)),
+        results[-1].converged and not fault,
+        fault or results[-1].message,
         tuple(results),
         case,
         maps,
@@ -222,6 +229,30 @@ def _volumes(
             volume = float(region.sum() * unit)
             volumes[prefix + outline] = Estimate(volume, volume * float(spread))
     return volumes
+
+
+def _segmented(case: Case) -> dict[str, float]:
+    return {
+        prefix + outline: float(np.sum(scan >= grade) * case.voxel_volume / 10**scan.ndim)
+        for prefix, scan in zip(("", "second_"), case.scans, strict=False)
+        for outline, grade in (("whole", EDEMA), ("core", CORE))
+    }
+
+
+def _contradiction(
+    dice: Mapping[str, float | None],
+    volumes: Mapping[str, Estimate],
+    segmented: Mapping[str, float],
+) -> str | None:
+    """The core may be a few specks, so only the whole tumor is judged."""
+    for key in (key for key in segmented if key.endswith("whole")):
+        overlap, excess = dice[key] or 0, volumes[key].value / segmented[key] - 1
+        if overlap < _FAILED_DICE or abs(excess) > _WRONG_VOLUME:
+            return (
+                f"Not converged: the grown tumor is not the segmented one (Dice {overlap:.2f}, "
+                f"volume {excess:+.0%}). Check the tissue map, or allow more seeds or cells."
+            )
+    return None
 
 
 def _sources(

@@ -44,7 +44,7 @@ SOFT, SHARP = 0.25, 0.1  # values of `Level.softness`, for coarse and for fine g
 _TOLERANCE = 1e-4  # of CG in a diffusion step
 _MAX_SEED_SHARE = 0.035  # of the final mass; beyond it a stiff penalty sets in
 _MAX_EMPHASIS = 3.0
-_MISSED = 0.35  # a voxel missed costs this much more than one too many, as in Dice's measure
+_VOLUME_ERROR = 0.01  # to which each outline's volume is held
 _FLOOR = 1e-3  # keeps the logit of a density finite
 _BOUNDS = {
     "spread": (0.3, 5000.0),
@@ -140,22 +140,32 @@ class Level(eqx.Module):
         return self.brain.inside * jax.nn.sigmoid(excess / self.softness)
 
     def problem(
-        self, anchor: Params, error: float = TYPICAL_ERROR, mesh: Mesh | None = None
+        self, anchor: Params, error: float | None = None, mesh: Mesh | None = None
     ) -> Problem:
-        """For parameters like `anchor`, whose seeds it holds loosely in place. `error` is the
-        typical distance between a fitted and a true outline, in mm. A mesh splits the grid."""
+        """For parameters like `anchor`, whose seeds it holds loosely in place. A mesh splits
+        the grid.
+
+        A smooth tumor that matches a ragged one best need not be as large, so the volumes are held.
+        For the posterior they are not: give it `error`, the typical distance in mm between a fitted
+        and a true outline.
+        """
         grid, tissue = self.brain.grid, self.brain.white + self.brain.gray
-        variance = error * PATCH ** (grid.dim - 1) / grid.cell_volume
+        held = (
+            (np.asarray(self.seen) > 0)
+            * np.asarray(_volumes(self.targets, self) > 0)
+            * (error is None)
+        )
+        variance = (error or TYPICAL_ERROR) * PATCH ** (grid.dim - 1) / grid.cell_volume
         weight = np.multiply.outer(self.seen, np.asarray(tissue) * (np.asarray(tissue) >= 0.5))
-        weight = weight * (1 + _MISSED * np.asarray(self.targets))
+        weight = weight * np.ones(self.targets.shape, weight.dtype)
         level = self if mesh is None else self._split(mesh)
         if mesh is not None:
             weight = _in_slabs(weight, mesh, grid.dim)
         loss = LeastSquares(
             _observe,
-            (level.targets, np.float32(0)),
-            (np.float32(math.sqrt(variance)), np.float32(0.02)),
-            weight=(weight, None),
+            (level.targets, np.float32(0), np.zeros(held.shape, np.float32)),
+            (np.float32(math.sqrt(variance)), np.float32(0.02), np.float32(_VOLUME_ERROR)),
+            weight=(weight, None, np.float32(held)),
             args=level,
         )
         bounds = {name: _BOUNDS.get(name, (-np.inf, np.inf)) for name in anchor}
@@ -229,9 +239,19 @@ def _step(c: Array, m: Params, k: Array, level: Level) -> Array:
     return advance(c, m, level.brain, dt.astype(c.dtype))
 
 
-def _observe(densities: Array, m: Params, level: Level) -> tuple[Array, Array]:
+def _observe(densities: Array, m: Params, level: Level) -> tuple[Array, Array, Array]:
     share = (densities[0].sum() + 1e-20) / (densities[1].sum() + 1e-20)
-    return level.memberships(densities[1:], m), jnp.maximum(jnp.log(share / _MAX_SEED_SHARE), 0)
+    within = level.memberships(densities[1:], m)
+    sizes = (_volumes(within, level) + 1) / (_volumes(level.targets, level) + 1)
+    # Unlike a logarithm, this stays gentle for a tumor that is far too small or too large.
+    excess = 2 * (sizes - 1) / (sizes + 1)
+    return within, jnp.maximum(jnp.log(share / _MAX_SEED_SHARE), 0), excess
+
+
+def _volumes(shares: Array, level: Level) -> Array:
+    """In cells, for each scan and outline."""
+    tissue = level.brain.white + level.brain.gray
+    return jnp.sum(shares * tissue, axis=tuple(range(2, shares.ndim)))
 
 
 def logit(c: Any) -> Array:

@@ -32,7 +32,7 @@ class Settings:
     interval: float | None = None
     age: float | None = None
     forecast: float | None = None
-    max_seeds: int = 10
+    max_seeds: int = 20
     seed_width: float | None = None
     max_cells: int = 250_000
     max_steps: int = 30
