@@ -117,6 +117,11 @@ def _write_files(folder: Path, fit: ImageFit, names: dict[int, str]) -> None:
         name, known = names.get(region.label, ""), str(region.identifiable).lower()
         mobile = _digits(fit.mobile_fraction, fit.mobile_fraction_std)
         rows.append([str(region.label), name, *numbers, known, *mobile])
+    if fit.binding:
+        for name in ("k_on", "k_off", "effective_diffusivity"):
+            value, std, determined = getattr(fit.binding, name)
+            rows[0] += [name, f"{name}_std"]
+            rows[1] += _digits(value, std) if determined else ["", ""]
     (folder / "coefficients.csv").write_bytes(format_table(rows, ","))
     points = map(_digits, curve.times, curve.measured, curve.fitted)
     table = format_table([("time_s", "measured", "fitted"), *points], ",")
@@ -124,4 +129,4 @@ def _write_files(folder: Path, fit: ImageFit, names: dict[int, str]) -> None:
 
 
 def _digits(*numbers: float) -> list[str]:
-    return [f"{number:.6g}" for number in numbers]
+    return [f"{number:.6g}" if np.isfinite(number) else "" for number in numbers]

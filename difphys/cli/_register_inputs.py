@@ -88,7 +88,8 @@ def _own_channels(*paths: Path) -> list[list[Image]]:
         if len(volumes[0]) == len(volumes[1]):
             return volumes
     grays, colors = [read_image(path) for path in paths], [read_bands(path) for path in paths]
-    if not all(len(bands) == 3 for bands in colors):
+    # What is transparent counts only in the luminance.
+    if not all(bands and (len(bands) == 3 or not np.ptp(bands[3].data)) for bands in colors):
         return [[gray] for gray in grays]
     # Luminance places the object and is written out. With red and blue it spans all colors.
     used = [band for band in (0, 2) if all(np.ptp(bands[band].data) for bands in colors)]

@@ -51,7 +51,7 @@ def region_table(fit: ImageFit, names: dict[int, str]) -> Table:
         (
             "Mobile fraction",
             with_error(mobile, error),
-            reach if error else "held" if fit.binding else "given",
+            reach if error else "given" if mobile < 1 or not fit.binding else "assumed",
         )
     )
     caption = "" if fit.converged else UNFINISHED

@@ -167,6 +167,7 @@ def test_bad_input_is_refused(heart):
         (Image(data * 2, affine), r"unknown labels \(4, 6\)"),
         (Image(np.choose(data, [0, 1, 3, 2]), affine), "does not enclose"),
         (Image(data * (np.arange(11) == 5), affine), "in 1 of the cine's slices"),
+        (Image(data * (np.arange(11) != 5), affine), "skips slices"),
         (Image(data, far), "elsewhere in the world"),
         (heart.frames[0], "like an image"),
     ]:

@@ -6,8 +6,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import difphys as dp
+from difphys.applications.frap._binding import remaining
 
 stacks = SimpleNamespace(
     **runpy.run_path(Path(__file__).parents[2] / "experiments/_frap_stacks.py")
@@ -67,7 +69,7 @@ def test_standard_errors_match_the_spread_and_noise_leaves_no_bias():
         ]
     )
     assert np.abs(scores.mean(axis=1)).max() < 0.7
-    assert scores.std(axis=1) == pytest.approx([1 / 1.3] * 2, rel=0.45)
+    assert scores.std(axis=1) == pytest.approx([1, 1], rel=0.45)
 
 
 def test_a_closed_cell_on_a_background_with_a_speck():
@@ -158,6 +160,38 @@ def test_no_recovery_determines_nothing():
 def test_bad_options(options, phrase):
     with pytest.raises(dp.InputError, match=phrase):
         fit(spot(), **options)
+
+
+@pytest.mark.parametrize("since", [0, 0.3])
+def test_a_mode_with_binding_decays_as_the_matrix_exponential_says(since):
+    rate, k_on, k_off = 3.0, 2.0, 0.5
+    system = np.array([[-rate - k_on, k_off], [k_on, -k_off]])
+    first, later = (np.sum(expm(system * t) @ [k_off, k_on]) for t in (since, since + 1.2))
+    effective = np.array(rate * k_off / (k_on + k_off))
+    found = remaining(effective, 1.2, np.log([k_on / k_off, k_off]), since)
+    assert found == pytest.approx(later / first, rel=1e-10)
+
+
+@pytest.mark.slow
+def test_binding_is_found_where_there_is_some_and_nowhere_else():
+    def bound(*rates):
+        clean = stacks.with_binding(*rates, DT * np.arange(FRAMES), SIZE)
+        return fit(stacks.photographed(clean, 0, 50_000), binding=True).binding
+
+    mixed, fast = bound(5.0, 2.0, 1.5), bound(4.0, 2000.0, 2000.0)
+    rates = mixed.diffusivity, mixed.k_on, mixed.k_off
+    assert [rate.value for rate in rates] == pytest.approx([5, 2, 1.5], rel=0.1)
+    assert all(rate.determined for rate in rates)
+    assert fast.effective_diffusivity.value == pytest.approx(2, rel=0.03)
+    assert not any(rate.determined for rate in (fast.diffusivity, fast.k_on, fast.k_off))
+
+
+@pytest.mark.slow
+def test_a_dim_nucleus_that_saturates_now_and_then():
+    frames = stacks.confocal(stacks.in_nucleus(), 1)
+    result = fit(frames, dt=0.05)
+    assert result.sample.saturated > 0.9 * result.sample.inside.sum()
+    assert result.regions[0].diffusivity == pytest.approx(1.5, rel=0.1)
 
 
 @pytest.mark.slow

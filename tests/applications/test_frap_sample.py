@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from difphys import InputError
 from difphys.applications.frap._bleach import find_bleach_frame, looks_unbleached
 from difphys.applications.frap._outline import find_outline
 from difphys.applications.frap._sample import prepare
 from difphys.applications.frap._saturation import uncensored
+from difphys.io import read_series
 
 Y, X = np.mgrid[:64, :64] - 31.5
 CELL = np.hypot(X / 26, Y / 18) < 1
@@ -168,3 +170,23 @@ def test_only_an_image_from_before_the_bleach_looks_unbleached():
     frames = shot([LIGHT * spot(t) for t in (0, 3, 9)], 2000)
     images = shot([LIGHT, LIGHT * spot(9), LIGHT * spot(1), 0.05, 1 - spot(0), 1], 2000, seed=1)
     assert [looks_unbleached(image, frames) for image in images] == [True] + [False] * 5
+
+
+@pytest.mark.parametrize(
+    ("number", "center"), [(1, (29, 28)), (2, (20, 20)), (3, (32, 27)), (4, (21, 21))]
+)
+def test_the_bleach_in_droplets_whose_neighbors_move(data, number, center):
+    sample = prepare(
+        read_series(data / f"frap/droplets/droplet_0{number}.tif").frames, 1, 1.0, None
+    )
+    assert sample.first == 4
+    assert np.linalg.norm(np.argwhere(sample.bleach.area) - center, axis=1).max() < 7
+
+
+@pytest.mark.parametrize("before", [0, 2])
+def test_a_sharp_bleach_that_spreads_fast_is_found_whole_and_does_not_drift(before):
+    disc = np.hypot(X - 8, Y) < 7
+    later = [1 - 0.8 * ndimage.gaussian_filter(1.0 * disc, np.sqrt(8 * t)) for t in range(20)]
+    sample = prepare(shot([1] * before + later, 1000), 1, 1.0, None)
+    assert np.sum(sample.bleach.area != disc) < 0.2 * disc.sum()
+    assert sample.drift is None

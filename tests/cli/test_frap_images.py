@@ -153,3 +153,17 @@ def test_the_tiff_bilayer(difphys, data, result):
     assert "left out: closed.tif" in out
     assert result()["regions"][0]["diffusivity"] == pytest.approx(2.1, rel=0.1)
     assert result()["residual"]["structured"]
+
+
+@pytest.mark.slow
+def test_binding_in_a_given_bleach(difphys, result, check_report):
+    clean = stacks.with_binding(5.0, 2.0, 1.5, 0.1 * np.arange(15), 40)
+    save_stack(frames=stacks.photographed(clean, 0, 20_000))
+    tifffile.imwrite("spot.tif", np.uint8(clean[0] < 0.65))
+    done = difphys("frap", "cell.tif", *SCALE, "--dt", 0.1, "--binding", "--bleach", "spot.tif")
+    assert done.status == 0
+    assert "The series determines" in done.out
+    assert [result()[rate] for rate in ("k_on", "k_off")] == pytest.approx([2, 1.5], rel=0.1)
+    (row,) = csv.DictReader(Path("results/coefficients.csv").read_text().splitlines())
+    assert float(row["k_off"]) == pytest.approx(result()["k_off"], rel=1e-5)
+    check_report()

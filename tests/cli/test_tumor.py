@@ -40,6 +40,9 @@ def test_two_dated_scans_give_rates_foci_and_a_forecast(
     assert outcome.status == 0, outcome.err
     found = result()
     assert min(found["dice"].values()) > 0.95
+    assert found["segmented_volumes"]["whole"] == pytest.approx(np.sum(grown(250) > 0) / 100)
+    for name, segmented in found["segmented_volumes"].items():
+        assert found["volumes"][name] == pytest.approx(segmented, rel=0.05)
     for name, truth in {"infiltration_length": 2, "diffusivity": 0.08, "growth_rate": 0.02}.items():
         assert found["parameters"][name] == pytest.approx(truth, rel=0.2)
         assert (

@@ -183,8 +183,8 @@ def _checks(tracking: Tracking, deformed: Deformed, reference: int) -> tuple[flo
 def _contradiction(smallest: float, correlations: np.ndarray) -> str | None:
     if correlations.min() < _LEAST_CORRELATION:
         return (
-            f"The motion does not explain frame {correlations.argmin()}: the heart there has a "
-            f"correlation of {correlations.min():z.2f} with its prediction, and "
+            f"Not converged: the motion does not explain frame {correlations.argmin()}. The heart "
+            f"there has a correlation of {correlations.min():z.2f} with its prediction, and "
             f"{_LEAST_CORRELATION} is needed. Check that all frames show the same slices."
         )
-    return "The motion folds. Try a higher `beta`." if smallest <= 0 else None
+    return "Not converged: the motion folds. Try a higher `beta`." if smallest <= 0 else None

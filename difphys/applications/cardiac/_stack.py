@@ -160,7 +160,10 @@ def _slices_last(labels: np.ndarray, spacing: np.ndarray) -> tuple[int, ...]:
 
 def _apex_first(labels: np.ndarray, part: tuple[slice, ...]) -> tuple[slice, ...]:
     areas, z = np.sum(labels >= WALL, axis=(0, 1)), part[2]
-    if np.average(np.arange(len(areas)), weights=areas) > np.flatnonzero(areas).mean():
+    slices = np.flatnonzero(areas)
+    # The last slice at the base may hold a mere crescent.
+    slices = slices[1:-1] if len(slices) > 4 else slices
+    if np.average(slices, weights=areas[slices]) > slices.mean():
         return part
     return *part[:2], slice(z.stop - 1, z.start - 1 if z.start else None, -1)
 
@@ -172,6 +175,8 @@ def _check_anatomy(labels: np.ndarray, spacing: np.ndarray) -> None:
             f"The label map shows the left ventricle and its wall in {slices} of the cine's "
             f"slices, and at least {_FEWEST_SLICES} are needed."
         )
+    if (np.diff(np.flatnonzero((labels >= WALL).any((0, 1)))) > 1).any():
+        raise InputError("The label map skips slices of the left ventricle; label every one.")
     if _enclosed(labels) < 0.5:
         raise InputError(
             "The label map's myocardium (2) does not enclose its left ventricle (3). Are the "

@@ -45,7 +45,7 @@ class Rate(NamedTuple):
     @property
     def interval(self) -> tuple[float, float]:
         """At 95 %, symmetric in the logarithm."""
-        factor = math.exp(min(special.ndtri(0.975) * self.std / (self.value or 1), 50))
+        factor = math.exp(min(special.ndtri(0.975) * self.std / self.value, 50))
         return self.value / factor, self.value * factor
 
 
@@ -57,7 +57,7 @@ class Binding:
         diffusivity: that of the free species.
         effective_diffusivity: that times the free fraction.
         seen: whether binding explains the frames clearly better than diffusion alone. If not, it is
-            too fast or too weak to show, and only the effective diffusivity can be determined.
+            too fast or too weak to show, and all but the effective diffusivity are NaN.
     """
 
     k_on: Rate
@@ -87,22 +87,21 @@ _WORDS = {
 }
 
 
-def describe(logarithms: np.ndarray, covariance: np.ndarray, seen: bool) -> Binding:
-    """From the logarithms of the effective diffusivity, `k_on / k_off` and `k_off`."""
+def describe(logarithms: np.ndarray, covariance: np.ndarray) -> Binding:
+    """From the logarithms of the effective diffusivity, `k_on / k_off` and `k_off`; the last
+    two are NaN if no binding was seen."""
     effective, ratio, release = np.exp(logarithms)
     bound = ratio / (1 + ratio)
 
-    def rate(value: float, *slopes: float, possible: bool = seen) -> Rate:
-        error = np.sqrt(abs(slopes @ covariance @ slopes)) if possible else np.inf
-        return Rate(
-            float(value), float(value * error if possible else error), bool(error < DETERMINED)
-        )
+    def rate(value: float, *slopes: float) -> Rate:
+        error = np.sqrt(abs(slopes @ covariance @ slopes))
+        return Rate(float(value), float(value * error), bool(error < DETERMINED))
 
     return Binding(
         k_on=rate(ratio * release, 0, 1, 1),
         k_off=rate(release, 0, 0, 1),
         diffusivity=rate(effective * (1 + ratio), 1, bound, 0),
-        effective_diffusivity=rate(effective, 1, 0, 0, possible=True),
+        effective_diffusivity=rate(effective, 1, 0, 0),
         bound_fraction=rate(bound, 0, 1 - bound, 0),
-        seen=seen,
+        seen=not np.isnan(ratio),
     )

@@ -85,12 +85,13 @@ def _repeated_loss(small: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
 
 def find_restless(frames: np.ndarray, timing: Timing) -> np.ndarray:
     """The pixels that darken in other frames nearly as they do in the bleach: something moves."""
+    if not timing.before:
+        return np.zeros(frames.shape[1:], bool)
     small = _thumbnails(frames)
-    rank = timing.first - timing.before + 2 if timing.before else 1
-    repeated, usual = _repeated_loss(small, rank)
+    repeated, usual = _repeated_loss(small, timing.first - timing.before + 2)
     drop = small[timing.before - 1] - small[timing.first]
     restless = ndimage.binary_dilation(repeated > np.maximum(3 * usual, drop / 4), iterations=2)
-    restless = ndimage.binary_fill_holes(restless)
+    restless |= ndimage.binary_closing(restless)
     blocks = (math.ceil(size / _THUMBNAIL) for size in frames.shape[1:])
     index = zip(frames.shape[1:], blocks, restless.shape, strict=True)
     return restless[np.ix_(*(np.minimum(np.arange(n) // b, m - 1) for n, b, m in index))]
@@ -169,10 +170,10 @@ def measure_bleach(
     )
     if not within < (1 - _LEAST_DEPTH) * level:
         return None
-    return Bleach(area, radius_of(area, inside, spacing), min(1 - within / level, 1.0), level)
+    return Bleach(area, _radius(area, inside, spacing), min(1 - within / level, 1.0), level)
 
 
-def radius_of(area: np.ndarray, inside: np.ndarray, spacing: np.ndarray) -> float:
+def _radius(area: np.ndarray, inside: np.ndarray, spacing: np.ndarray) -> float:
     # Where the area meets the outline, the outline is its mirror rather than its edge.
     return float(ndimage.distance_transform_edt(area | ~inside, spacing)[area].max())
 
@@ -203,7 +204,7 @@ def _measure(
     labels, _ = ndimage.label(~area)
     holes = np.bincount(labels.ravel()) < area.sum() / 100
     area |= holes[labels] & inside
-    return Bleach(area, radius_of(area, inside, spacing), min(peak, 1.0), level)
+    return Bleach(area, _radius(area, inside, spacing), min(peak, 1.0), level)
 
 
 def _dips(depth: np.ndarray, where: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

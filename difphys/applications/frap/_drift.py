@@ -73,13 +73,14 @@ def _slopes(image: np.ndarray, weights: np.ndarray, width: float) -> np.ndarray:
 
 def _smoothed(shifts: np.ndarray) -> tuple[np.ndarray, float]:
     """Over as many frames as best predicts each from the others; and the error of that guess."""
-    lags, trials = np.subtract.outer(*[np.arange(len(shifts))] * 2), []
+    trials = []
     for width in _SMOOTHINGS:
-        kernel = np.exp(-np.minimum((lags / width) ** 2, 100) / 2)
-        others = kernel * (lags != 0)
-        guess = others @ shifts / others.sum(axis=1, keepdims=True)
-        error = float(np.sqrt(np.mean((guess - shifts) ** 2)))
-        trials.append((error, width, kernel @ shifts / kernel.sum(axis=1, keepdims=True)))
+        sums, totals, own = (
+            ndimage.gaussian_filter1d(x, width, axis=0, mode="constant")
+            for x in (shifts, np.ones_like(shifts), np.ones((1, 1)))
+        )
+        guess = (sums - own * shifts) / (totals - own)
+        trials.append((float(np.sqrt(np.mean((guess - shifts) ** 2))), width, sums / totals))
     error, width, smooth = min(trials, key=lambda trial: trial[0])
     # Shifts that their neighbors hardly predict are a shaking, which is kept.
     return (shifts, 0.0) if width == _SMOOTHINGS[0] else (smooth, error)

@@ -174,12 +174,12 @@ class Estimator:
         return bool(beyond.size and beyond.max() > 0.01 * change.max())
 
     def _is_better(self, other: Result, result: Result, chance: float = 0.0) -> bool:
-        return self._gains(other, self.loss(result), chance)
+        return other.converged and self._gains(other, self.loss(result), chance)
 
     def _gains(self, other: Result, loss: float, chance: float) -> bool:
         binned, predicted = self.binned, self.predict(other)
         gain = loss - binned.loss(predicted) - chance
-        return other.converged and gain > _SIGNIFICANT * structure(binned, predicted).inflation
+        return gain > _SIGNIFICANT * structure(binned, predicted).inflation
 
     def covariance(self, params: Params, inflation: float) -> np.ndarray:
         """Of the `estimates`.

@@ -54,7 +54,8 @@ class ImageFit(Verdict):
         mobile_fraction, mobile_fraction_std: the error is zero if the fraction was held.
         mobile_fraction_interval: its 95 % interval. A hidden delay extends the intervals to one
             side, and so they are narrower than the errors make them.
-        binding: the rates, if they were asked for. `regions` then has the free diffusivity.
+        binding: the rates, if they were asked for. `regions` then has the free diffusivity, which
+            is NaN if no binding was seen.
         delay: seconds from the bleach to the first frame, if the frames show any; else zero.
         delay_error: the part of `mobile_fraction_std` that is for a delay which they cannot show.
         tradeoff: fits with the mobile fraction held at other values.
@@ -265,11 +266,8 @@ def _conclude(
 def _rates(binned: Binned, values: np.ndarray, covariance: np.ndarray) -> Binding:
     """From the `estimates`, which lack the binding's if none was seen."""
     if len(values) == 2:
-        return describe(
-            np.array([values[0], -np.inf, np.nan]), np.diag([covariance[0, 0], 0, 0]), False
-        )
-    seen = bool(covariance[2, 2] < MAX_RELATIVE_ERROR**2)
-    return describe(values[:3] - [0, 0, math.log(binned.seconds(1))], covariance[:3, :3], seen)
+        return describe(np.array([values[0], np.nan, np.nan]), np.diag([covariance[0, 0], 0, 0]))
+    return describe(values[:3] - [0, 0, math.log(binned.seconds(1))], covariance[:3, :3])
 
 
 def _curve(binned: Binned, model: Model) -> Curve:

@@ -15,10 +15,9 @@ from difphys.applications.frap._bleach import (
     find_bleach_frame,
     find_restless,
     measure_bleach,
-    radius_of,
 )
 from difphys.applications.frap._drift import find_drift, steadied
-from difphys.applications.frap._filters import blur, pixel_noise, thumbnail
+from difphys.applications.frap._filters import blur, nearest, pixel_noise, thumbnail
 from difphys.applications.frap._outline import Outline, find_outline
 from difphys.applications.frap._saturation import recognize, survey, uncensored
 from difphys.applications.frap._schedule import frame_times
@@ -112,15 +111,19 @@ def prepare(
     near = ndimage.binary_dilation(scene.inside, iterations=_RIM)
     drift = find_drift([*before, *frames], len(before), near & apart & ~faulty, scene.dark)
     if drift is not None:
-        images = (np.where(unknown, np.nan, uncensored(i, level)) for i in [*before, *frames])
-        moved = np.stack([steadied(*pair, scene.dark) for pair in zip(images, drift, strict=True)])
+        moved = np.empty((len(drift), *shape), np.float32)
+        for t, image in enumerate([*before, *frames]):
+            known = np.where(unknown, np.float32(np.nan), uncensored(image, level))
+            moved[t] = steadied(known, drift[t], scene.dark)
         before, frames = moved[: len(before)], moved[len(before) :]
         level, drift = np.inf, drift[len(before) :]
-        place = place._replace(calm=~find_restless(moved, Timing(len(before), len(before))))
+        if prebleach is None:
+            place = place._replace(calm=~find_restless(moved, Timing(len(before), len(before))))
         scene = _look(before, frames, level, ~_not_finite(list(moved)), place)
         farthest = np.linalg.norm(drift * spacing[-2:], axis=1).max()
         notes.append(
-            f"The sample drifts by up to {farthest:.2g} µm, and the frames were moved back."
+            f"The sample drifts by up to {farthest:.2g} µm, and the frames were moved back. What "
+            "leaves the image is left out."
         )
 
     inside, reference, found = scene.inside, scene.reference, scene.bleach
@@ -217,11 +220,14 @@ def _bleach(
 ) -> Bleach | None:
     if place.area is not None:
         return measure_bleach(first, reference, usable, place.spacing, place.area)
-    # A sample that drifts is restless all over, until it has been moved back.
-    for where in (usable & place.calm, usable):
-        if found := find_bleach(first, reference, where, place.spacing):
-            return found._replace(radius=radius_of(found.area, usable, place.spacing))
-    return None
+    found = find_bleach(first, reference, usable & place.calm, place.spacing)
+    if place.calm.all():
+        return found
+    # A spreading bleach darkens its own rim again and again, and a drifting sample all its edges.
+    if found is not None:
+        distance = ndimage.distance_transform_edt(~found.area, place.spacing)
+        usable = usable & (place.calm | (distance < max(found.radius, _RIM * place.spacing[-1])))
+    return find_bleach(first, reference, usable, place.spacing)
 
 
 def _not_finite(images: list[np.ndarray]) -> np.ndarray:
@@ -307,7 +313,9 @@ def _outline(
     first: np.ndarray, reference: np.ndarray, valid: np.ndarray, place: _Place
 ) -> Outline | None:
     """What was bleached is no background, however bright the things that lie on it."""
-    outline = find_outline(reference)
+    # What drift has left unknown is no dark background.
+    known = valid | (reference > 0)
+    outline = find_outline(reference[nearest(known)] if 0 < known.mean() < 1 else reference)
     if outline is None:
         return None
     bleach = _bleach(first, reference, valid, place)

@@ -49,7 +49,8 @@ class Registration:
             includes the affine part.
         inverse: on the moving grid; `y + inverse(y)` is the matching fixed point.
         jacobian: the determinant of that first map, by central differences on the fixed grid.
-        velocity: on the fixed grid. The map is its flow for unit time, followed by `affine`.
+        velocity: on the fixed grid. The map is its flow for unit time, followed by `affine`; an
+            incompressible one nearly so.
         affine: the affine part, from the fixed to the moving world.
         mismatch: the squared difference of the images, each scaled to [0, 1], after over before.
             It says little if their contrasts differ.
@@ -135,7 +136,7 @@ def register(
     notes = _warn_of_missing(fixed=fixed_missing, moving=moving_missing)
 
     rigid = "rigid" in (affine, transform) or settings.regularization == "incompressible"
-    start = Start(matrix, [], distance)
+    start = found = Start(matrix, [], distance)
     if affine or distance == "auto":
         guess = matrix if initial is not None else best_guess(target, source, matrix)
         found = find_start(target, source, distance, guess, rigid and bool(affine), progress)
@@ -162,7 +163,7 @@ def register(
     if moving_missing:
         moving = Image(np.nan_to_num(moving.data, posinf=0, neginf=0), moving.affine)
     warped = warp_image(moving, displacement)
-    fault = _unlike(target, source, start, history) or _deformed_badly(fields, matrix, settings)
+    fault = _unlike(target, source, found, history) or _deformed_badly(fields, matrix, settings)
     if fault:
         converged, message = False, f"Not converged: {fault}"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)

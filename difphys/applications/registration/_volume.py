@@ -18,6 +18,7 @@ from difphys.applications.registration._lattice import (
 )
 from difphys.applications.registration._warp import resample
 from difphys.grid import Image
+from difphys.grid._image import same_grid
 
 FOREGROUND = 0.04  # of the range of intensities
 _MIN_VOXELS = 4  # along each axis
@@ -106,8 +107,16 @@ def as_channels(
         )
     for pair in zip(first, second, strict=True):
         _check_pair(*pair)
-    first, second = ([one, *(resample(i, one) for i in rest)] for one, *rest in (first, second))
+    first, second = ([one, *(_on_grid_of(one, i) for i in rest)] for one, *rest in (first, second))
     return first, second
+
+
+def _on_grid_of(first: Image, channel: Image) -> Image:
+    """NaN where the channel does not reach, which masks those voxels."""
+    if same_grid((first.shape, first.affine), (channel.shape, channel.affine)):
+        return Image(channel.data, first.affine)
+    covered = resample(Image(np.ones(channel.shape, np.uint8), channel.affine), first, labels=True)
+    return Image(np.where(covered.data, resample(channel, first).data, np.nan), first.affine)
 
 
 def _check_pair(fixed: Image, moving: Image) -> None:

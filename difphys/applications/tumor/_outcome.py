@@ -248,9 +248,12 @@ def _contradiction(
     for key in (key for key in segmented if key.endswith("whole")):
         overlap, excess = dice[key] or 0, volumes[key].value / segmented[key] - 1
         if overlap < _FAILED_DICE or abs(excess) > _WRONG_VOLUME:
+            shrank = segmented.get("second_whole", np.inf) < segmented["whole"]
+            advice = "Check the tissue map, or allow more seeds or cells."
             return (
-                f"Not converged: the grown tumor is not the segmented one (Dice {overlap:.2f}, "
-                f"volume {excess:+.0%}). Check the tissue map, or allow more seeds or cells."
+                f"Not converged: the grown tumor is not that of the "
+                f"{'first' if key == 'whole' else 'second'} scan (Dice {overlap:.2f}, volume "
+                f"{excess:+.0%}). {'This model cannot shrink.' if shrank else advice}"
             )
     return None
 
