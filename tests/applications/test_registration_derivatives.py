@@ -27,7 +27,7 @@ def test_one_window_gives_pearsons_correlation():
 
 
 def test_mutual_information_counts_nats():
-    """Four equally likely gray values: a copy loses nothing, a merged pair log 2, a constant log 4."""
+    """Of four gray values, a copy loses nothing, a merged pair log 2, a constant log 4."""
     fixed = np.arange(X.size).reshape(X.shape) % 4 / 3
     distance = jax.jit(make_distance("mutual-information", [fixed], None, []).__call__)
     copy, merged, constant = (distance([w]) for w in (1 - fixed, np.round(fixed), 0 * fixed))

@@ -142,12 +142,12 @@ class Estimator:
             return None
         return other, other.select(other.refit(result), False)
 
-    def unseen_delay(self, result: Result) -> np.ndarray:
-        """How far a delay of up to one interval between frames, which these neither show nor rule
-        out, would shift the `estimates`."""
+    def unseen_delay(self, result: Result) -> tuple[np.ndarray, bool]:
+        """How far the `estimates` shift under the longest delay, up to one interval between frames,
+        that these neither show nor rule out; and whether that was fitted, not scaled down."""
         binned, params = self.binned, result.params
         if self.delay is None or not _shows_delay(params):
-            return 0 * estimates(params)
+            return 0 * estimates(params), True
         late, mobile = params._replace(delay=np.array(binned.likely_delay())), self.mobile
         if mobile is None:
             # The fraction with which the last frame stays as it is.
@@ -160,7 +160,7 @@ class Estimator:
         if rise > 1 and len(params.binding):
             # The free species recovers so fast that the shift does not scale with the delay.
             other, rise = dataclasses.replace(self, delay=None).fit(other.params), 1
-        return (estimates(other.params) - estimates(params)) / math.sqrt(max(rise, 1))
+        return (estimates(other.params) - estimates(params)) / math.sqrt(max(rise, 1)), rise <= 1
 
     def _end(self, result: Result, params: Params) -> float:
         binned = self.binned

@@ -210,12 +210,13 @@ def _conclude(
     """`result` is the fit for the regions, and `best` the map's if there is one."""
     binned, params = estimator.binned, result.params
     inflation = structure(binned, estimator.predict(result)).inflation
-    covariance, shift = estimator.covariance(params, inflation), estimator.unseen_delay(result)
+    covariance = estimator.covariance(params, inflation)
+    shift, fitted = estimator.unseen_delay(result)
     values, errors = estimates(params), np.sqrt(covariance.diagonal())
     low = (values + np.minimum(shift, 0) - QUANTILE * errors).tolist()
     high = (values + np.maximum(shift, 0) + QUANTILE * errors).tolist()
     mobile_error, delay_error = float(errors[-1]), float(abs(shift[-1]) / QUANTILE)
-    covariance += np.outer(shift, shift)
+    covariance += fitted * np.outer(shift, shift)
     rates = _rates(binned, values, covariance) if binding else None
     if rates:
         regions: tuple[ScalarRegion, ...] = (ScalarRegion(labels[0], *rates.diffusivity),)
