@@ -95,8 +95,8 @@ def test_saturated_samples_are_counted_and_only_solid_patches_left_out(kind, top
     sample = prepare(frames, 1, 1.0, None)
     assert (sample.saturated, np.sum(~sample.usable)) == (7, 0)
     assert "largest value: 9." in sample.notes[0]
-    frames[0, 40:60, 40:60] = top
-    assert not prepare(frames, 1, 1.0, None).usable[44:56, 44:56].any()
+    frames[:, 40:60, 40:60] = top
+    assert not prepare(frames, 1, 1.0, None, boundary="open").usable[44:56, 44:56].any()
 
 
 @pytest.mark.parametrize("level", [120, 105, 98])
@@ -190,3 +190,10 @@ def test_a_sharp_bleach_that_spreads_fast_is_found_whole_and_does_not_drift(befo
     sample = prepare(shot([1] * before + later, 1000), 1, 1.0, None)
     assert np.sum(sample.bleach.area != disc) < 0.2 * disc.sum()
     assert sample.drift is None
+
+
+@pytest.mark.parametrize("before", [0, 1])
+def test_uneven_light_around_a_recovery_is_no_drift(before):
+    light = np.exp(-((X - 10) ** 2 + (Y + 6) ** 2) / 4000)
+    frames = shot([light * image for image in [1] * before + [*map(spot, range(15))]], 30_000)
+    assert prepare(frames, 1, 1.0, None).drift is None

@@ -12,6 +12,7 @@ _GAIN = 4.0  # the blur of two images' ratio, relative to their own
 _AVERAGED = 4  # frames, for the template
 _ITERATIONS, _SETTLED = 6, 0.03
 _LEAST = 0.4  # thumbnail pixels; a smaller drift does less harm than resampling
+_STEEP = 0.01  # the least typical slope to go by, in brightness over the blur's width
 _SHARED = 0.5  # the part of their slopes that two frames must have in common
 _SMOOTHINGS = 0.5, 1, 2, 4, 8, 16  # in frames
 
@@ -29,16 +30,15 @@ def find_drift(
     sigma, weights = calming_blur(raw), small(1.0 * where)
     images, width = blur(raw, (0, sigma, sigma)), _GAIN * sigma
     weights[:2] = weights[-2:] = weights[:, :2] = weights[:, -2:] = 0
-    split = anchor or 1
-    template = images[max(split - _AVERAGED, 0) : split].mean(axis=0)
-    slopes, own = (_slopes(image, weights, width) for image in (template, images[split]))
+    template = (images[:anchor] if anchor else images[1:])[-_AVERAGED:].mean(axis=0)
+    slopes, own = (_slopes(image, weights, width) for image in (template, images[anchor]))
     shared = np.einsum("ixy,jxy->ij", weights * slopes, own)
     whole = np.einsum("ixy,jxy->ij", weights * slopes, slopes)
-    # Noise has slopes too, but not the same in two frames. Both directions must have real ones.
-    if (
-        np.linalg.det(whole) <= 0
-        or np.linalg.eigvals(np.linalg.solve(whole, shared)).real.min() < _SHARED
-    ):
+    # Uneven light has only gentle slopes, and noise not the same in two frames.
+    least = _STEEP**2 * np.sum(weights * template**2) / sigma**2
+    if not np.linalg.eigvalsh(whole)[0] > least:
+        return None
+    if np.linalg.eigvals(np.linalg.solve(whole, shared)).real.min() < _SHARED:
         return None
 
     shifts = np.zeros((len(images), 2))
