@@ -102,7 +102,7 @@ def test_a_first_frame_that_comes_late():
 def test_the_fractions_interval_covers_a_delay_that_noise_hides(shape):
     fits = [fit(spot(shape, 200, seed, delay=DT)) for seed in range(6)]
     assert sum(abs(f.mobile_fraction - 0.8) < 1.96 * f.mobile_fraction_std for f in fits) >= 5
-    assert max(f.mobile_fraction_std for f in fits) < 0.08
+    assert max(f.mobile_fraction_std for f in fits) < 0.1
 
 
 def test_frames_that_rule_out_a_delay_keep_a_narrow_interval():

@@ -95,7 +95,7 @@ def describe(logarithms: np.ndarray, covariance: np.ndarray) -> Binding:
 
     def rate(value: float, *slopes: float) -> Rate:
         error = np.sqrt(abs(slopes @ covariance @ slopes))
-        return Rate(float(value), float(value * error), bool(error < DETERMINED))
+        return Rate(float(value), float(value * error), bool(value > 0 and error < DETERMINED))
 
     return Binding(
         k_on=rate(ratio * release, 0, 1, 1),
