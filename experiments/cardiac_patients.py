@@ -108,13 +108,14 @@ if __name__ == "__main__":
     options = arguments(__doc__, _ants.add_flag, x64=False)
     groups = {"failing hearts": ["acdc-005"]} if options.quick else GROUPS
     ants, results = _ants.is_installed(options), {}
-    for group, names in groups.items():
-        results |= {name: study(name, options, ants) for name in names}
-        results[group] = means([results[name] for name in names])
-        print(group, results[group])
+    # First, since a new process inherits the peak memory of this one.
     if not options.quick:
         cine, _, (labels, _) = files("acdc-029")
         run = difphys(options, options.out / "command", "cardiac", cine, "--labels", labels)
         results["two frames"] = {key: run[key] for key in ("wall_seconds", "peak_gigabytes")}
         print(results["two frames"])
+    for group, names in groups.items():
+        results |= {name: study(name, options, ants) for name in names}
+        results[group] = means([results[name] for name in names])
+        print(group, results[group])
     record(options, results, skipped=[] if ants else [_ants.MISSING])

@@ -11,7 +11,16 @@ import pytest
 from difphys.cli import _job
 from difphys.optimize import _checkpoints, _fit
 
-REGISTER = ("register", "a.nii", "b.nii", "--no-affine", "--levels", "2")
+REGISTER = (
+    "register",
+    "a.nii",
+    "b.nii",
+    "--no-affine",
+    "--distance",
+    "correlation",
+    "--levels",
+    "2",
+)
 
 
 def save(name, shift):

@@ -15,7 +15,7 @@ _CONTRAST = 0.3  # a sector is open if it has less than this part of the usual c
 # A slice is atrial if its tissue came from more than the first limit, in millimeters, beyond the
 # labeled base; or if more than `_OPEN` of its ring has opened; or in proportion between these.
 # Where the labels reach the end of the stack, the ventricle may go on, and the second limit holds.
-_LIMITS, _OPEN = (9.5, 24.0), 0.22
+_LIMITS, _OPEN = (7.0, 24.0), 0.22
 _PARTIAL = 0.3  # a last slice that lacks this much of the cavity below it shows where that ends
 _NEAR = 6.0  # millimeters below the base, over which an open ring ceases to count
 _TRICUSPID = 1.6  # how much farther the right ventricle's base descends, in healthy adults

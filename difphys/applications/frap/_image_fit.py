@@ -266,7 +266,8 @@ def _conclude(
 
 def _rates(binned: Binned, values: np.ndarray, covariance: np.ndarray) -> Binding:
     """From the `estimates`, which lack the binding's if none was seen."""
-    if len(values) == 2:
+    # With both rates adrift, the curvature says nothing true of the free diffusivity.
+    if len(values) == 2 or covariance.diagonal()[1:3].min() > MAX_RELATIVE_ERROR**2:
         return describe(np.array([values[0], np.nan, np.nan]), np.diag([covariance[0, 0], 0, 0]))
     return describe(values[:3] - [0, 0, math.log(binned.seconds(1))], covariance[:3, :3])
 
