@@ -55,7 +55,7 @@ def fit_registration(devices, quick):
     shape, levels = ((45, 38), 1) if quick else ((57, 62, 51), None)
     pair = image(shape, 0.03), image(shape, 0)
     return dp.registration.register(
-        *pair, affine=False, levels=levels, devices=devices
+        *pair, affine=False, distance="correlation", levels=levels, devices=devices
     ).displacement.vectors
 
 

@@ -33,6 +33,14 @@ def _volume(itk: Any, path: str, most: str) -> dict[str, Any]:
     return found
 
 
+def _transform(itk: Any, path: str, _: str) -> dict[str, Any]:
+    """Where it takes the origin and the unit points."""
+    transform = itk.ReadTransform(path)
+    dim = transform.GetDimension()
+    points = [transform.TransformPoint(point) for point in np.eye(dim + 1, dim, -1)]
+    return {"linear": transform.IsLinear(), "points": points}
+
+
 def _main(library: str, seconds: str, *arguments: str) -> None:
     answer, arrays = os.fdopen(os.dup(1), "wb"), []
     os.dup2(2, 1)
@@ -41,12 +49,15 @@ def _main(library: str, seconds: str, *arguments: str) -> None:
         arrays.append(np.asarray(array))
         return {"": 0}
 
+    read: Any = (
+        _mesh if library == "meshio" else _transform if arguments[1] == "transform" else _volume
+    )
     module = importlib.import_module(library)
     # Ends this process even if it hangs in C, and even if its parent is gone.
     faulthandler.dump_traceback_later(float(seconds), exit=True)
     os.write(answer.fileno(), b" ")
     try:
-        content = (_mesh if library == "meshio" else _volume)(module, *arguments)
+        content = read(module, *arguments)
     except ImportError as error:
         content = {"missing": error.name}
     except Exception as error:

@@ -8,31 +8,31 @@ from numpy.typing import ArrayLike
 
 from difphys._errors import InputError
 from difphys.io._files import PathLike, atomic, blaming, reading
+from difphys.io._isolation import isolated
 
 _EXTENSIONS = ".mat", ".tfm", ".txt", ".h5"
+_FARTHEST = 1e12  # millimeters
 _MAX_BYTES = 1_000_000  # an affine map takes far less, and a field far more
 
 
 def read_transform(path: PathLike) -> np.ndarray:
     """The matrix that takes fixed to moving points, in RAS millimeters."""
-    import SimpleITK as sitk
-
     with reading(path) as file:
         _check_name(file)
-        if file.stat().st_size > _MAX_BYTES:
+        if (size := file.stat().st_size) > _MAX_BYTES:
             raise InputError("It is too large to be a rigid or affine transform.")
-        try:
-            transform = sitk.ReadTransform(str(file))
-        except RuntimeError as error:
+        found, _ = isolated("SimpleITK", file, "transform", size)
+        if found is None:
             raise InputError(
-                "It is no ITK transform. The bare matrices of FSL and others do not say in which "
-                "coordinates they act; convert them, as with c3d_affine_tool."
-            ) from error
-        if not transform.IsLinear():
+                "It is no ITK transform, or damaged. The bare matrices of FSL and others do not "
+                "say in which coordinates they act; convert them, as with c3d_affine_tool."
+            )
+        if not found["linear"]:
             raise InputError("It holds a deformation, where a rigid or affine transform is needed.")
-        dim = transform.GetDimension()
-        origin, *ends = np.array([transform.TransformPoint(p) for p in np.eye(dim + 1, dim, -1)])
-        matrix = np.eye(dim + 1)
+        if not (np.abs(found["points"]) < _FARTHEST).all():
+            raise InputError("It holds numbers that are not finite, or far too large.")
+        origin, *ends = np.array(found["points"])
+        matrix = np.eye(len(origin) + 1)
         matrix[:-1] = np.transpose([*(ends - origin), origin])
         return _mirrored(matrix)
 

@@ -267,6 +267,8 @@ READERS = {
     partial(_pictures.read_picture, contrast=True): {
         f"{lossless}.webp": picture(RGBA, lossless=lossless) for lossless in (True, False)
     },
+    _pictures.read_bands: {"a.png": picture(RGBA)},
+    io.read_transform: {"a.mat": lambda path: io.write_transform(path, AFFINE)},
     io.read_field: {"a.nii": field(3, 2, 2)},
     _volumes.read_field_grid: {"a.nii": field(3, 2)},
     _volumes.read_channels: {"a.nii": nifti(SERIES)},
@@ -350,7 +352,7 @@ def prepare(case, directory):
 
 def starts_a_process(case):
     is_own = case.endswith(".inp") or "gmsh" in case
-    return case.endswith(("mha", "nrrd")) or (
+    return case.endswith(("mha", "nrrd", "a.mat")) or (
         case.startswith(("read_mesh", "read_frames")) and not is_own
     )
 
