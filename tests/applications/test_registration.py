@@ -369,7 +369,7 @@ def test_the_incompressible_model_keeps_volumes():
     result = reg.register(FIXED, MOVING, regularization="incompressible")
     assert result.converged
     assert np.abs(determinant(result.displacement) - 1).max() < 0.01
-    assert error(result) < 0.6
+    assert error(result) < 0.5
 
 
 @pytest.mark.slow

@@ -33,9 +33,9 @@ def find_bleach_frame(frames: np.ndarray) -> Timing:
     """The bleach is the largest change of pattern, if that is a loss which later frames do not
     continue. Any other series starts after the bleach."""
     small = _thumbnails(frames).reshape(len(frames), -1)
-    changes = np.stack([_new_pattern(*pair) for pair in pairwise(small)])
+    changes = _changes(small)
     # A bleach dims each place once or twice, and a neighbor that moves does so again and again.
-    repeated, usual = _repeated_loss(small, 3)
+    repeated, usual = _repeated_loss(small, changes, 3)
     calm = 1 / (1 + (repeated / (3 * usual)) ** 4)
     small = small * calm
     changes = changes * calm
@@ -72,9 +72,13 @@ def _thumbnails(frames: np.ndarray) -> np.ndarray:
     return blur(small, (0, *[1] * (small.ndim - 3), sigma, sigma))
 
 
-def _repeated_loss(small: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
+def _changes(small: np.ndarray) -> np.ndarray:
+    return np.stack([_new_pattern(*pair) for pair in pairwise(small)])
+
+
+def _repeated_loss(small: np.ndarray, changes: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
     """For each pixel, the loss of this rank from one frame to the next; and what is usual."""
-    losses = -np.stack([_new_pattern(*pair) for pair in pairwise(small)])
+    losses = -changes
     repeated = np.sort(losses, axis=0)[-min(rank, len(losses))].clip(0) * (len(losses) >= rank)
     mean = small.mean(axis=0)
     lit = mean >= np.quantile(mean, 0.95) / 2
@@ -88,7 +92,7 @@ def find_restless(frames: np.ndarray, timing: Timing) -> np.ndarray:
     if not timing.before:
         return np.zeros(frames.shape[1:], bool)
     small = _thumbnails(frames)
-    repeated, usual = _repeated_loss(small, timing.first - timing.before + 2)
+    repeated, usual = _repeated_loss(small, _changes(small), timing.first - timing.before + 2)
     drop = small[timing.before - 1] - small[timing.first]
     restless = ndimage.binary_dilation(repeated > np.maximum(3 * usual, drop / 4), iterations=2)
     restless |= ndimage.binary_closing(restless)

@@ -2,11 +2,10 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import ndimage, special
 
 from difphys._errors import ConvergenceWarning
 from difphys.applications.registration._affine import fit_affine
@@ -49,10 +48,11 @@ def find_start(
     whole = fit("mutual-information", "mutual-information" if distance == "auto" else distance)
     both = [local.matrix, whole.matrix]
     # Outlines alone can correlate well, even where they are placed wrongly.
-    curved, straight = (_scores(fixed, moving, both, f).min() for f in (_unexplained, _off_line))
+    pairs = _pairs(fixed, moving, both)
+    curved, straight = (min(score(*pair) for pair in pairs) for score in (_unexplained, _off_line))
     alike = distance == "auto" and min(objectives) <= UNLIKE and curved > _CURVED * straight
     # If local structure cannot even place the images, only their intensities are related.
-    first, second = _scores(fixed, moving, both, _shared_information)
+    first, second = (_shared_information(*pair) for pair in pairs)
     if _are_apart(fixed, *both) and second * (_CLEARLY if alike else 1) > first:
         return whole
     return local._replace(distance="correlation") if alike else local
@@ -80,7 +80,7 @@ def best_guess(fixed: Volume, moving: Volume, start: np.ndarray) -> np.ndarray:
         turn, cos, sin = np.eye(dim), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
         turn[np.ix_([i, j], [i, j])] = [[cos, -sin], [sin, cos]]
         candidates.append(homogeneous(turn, there - turn @ here))
-    scores = _scores(fixed, moving, candidates, _unexplained)
+    scores = np.array([_unexplained(*pair) for pair in _pairs(fixed, moving, candidates)])
     scores[:2] *= _CLEARLY, 0.9
     return candidates[np.argmin(scores)]
 
@@ -90,14 +90,14 @@ def are_related(fixed: Volume, moving: Volume, matrix: np.ndarray) -> bool:
     lengths = _ASIDE * (fixed.lattice.end - fixed.lattice.origin)
     shifts = [sign * step for step in (fixed.frame[:-1, :-1] * lengths).T for sign in (-1, 1)]
     aside = [matrix @ homogeneous(np.eye(len(shift)), shift) for shift in shifts]
-    here, *others = _scores(fixed, moving, [matrix, *aside], _unexplained)
+    here, *others = (_unexplained(*pair) for pair in _pairs(fixed, moving, [matrix, *aside]))
     return bool(here < _CLEARLY * np.mean(others))
 
 
-def _scores(
-    fixed: Volume, moving: Volume, matrices: list[np.ndarray], score: Callable[..., float]
-) -> np.ndarray:
-    """For each map, `score(fixed, warped, weights)` on a coarse grid."""
+def _pairs(
+    fixed: Volume, moving: Volume, matrices: list[np.ndarray]
+) -> list[tuple[np.ndarray, ...]]:
+    """For each map, the fixed image, the warped one and their weights, on a coarse grid."""
     own = fixed.lattice
     coarse = Lattice.spanning(own.origin, own.end, _NODES[own.dim])
     detail = np.median(coarse.spacing)
@@ -105,14 +105,14 @@ def _scores(
     fixed, moving = fixed.reduced(coarse, detail), moving.reduced(table, detail)
     values = fixed.values.ravel()
     weights = np.ones_like(values) if fixed.weights is None else fixed.weights.ravel()
-    scores = []
+    pairs: list[tuple[np.ndarray, ...]] = []
     for matrix in matrices:
         to_index = np.linalg.inv(moving.affine) @ matrix @ fixed.affine
         warped = ndimage.affine_transform(
             moving.values, to_index, output_shape=coarse.shape, order=1, mode="nearest"
         )
-        scores.append(score(values, warped.ravel(), weights))
-    return np.array(scores, float)
+        pairs.append((values, warped.ravel(), weights))
+    return pairs
 
 
 def _bins(values: np.ndarray) -> np.ndarray:
@@ -134,4 +134,6 @@ def _off_line(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> flo
 
 def _shared_information(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> float:
     joint = np.histogram2d(_bins(fixed), _bins(warped), np.arange(17), weights=weights)[0]
-    return stats.entropy(joint.sum(0)) + stats.entropy(joint.sum(1)) - stats.entropy(joint.ravel())
+    joint /= joint.sum()
+    one, other, both = (special.entr(p).sum() for p in (joint.sum(0), joint.sum(1), joint))
+    return float(one + other - both)
