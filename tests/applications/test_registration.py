@@ -287,6 +287,17 @@ def test_images_that_do_not_look_alike_are_no_success(distance, words):
     assert not result.converged
 
 
+@pytest.mark.slow
+def test_unlike_shapes_are_not_taken_for_unlike_contrasts():
+    x, y = np.indices((96, 96)) - 47.5
+    radius = np.hypot(x, y)
+    hook, disc = (radius < 32) & (radius > 20) & ((x < 0) | (abs(y) > 10)), radius < 22
+    with pytest.warns(dp.ConvergenceWarning, match="very different shapes"):
+        result = reg.register(Image(1.0 * hook, np.eye(3)), Image(1.0 * disc, np.eye(3)))
+    assert not result.converged
+    assert result.settings["distance"] == "correlation"
+
+
 def test_a_bound_on_the_determinant_chooses_beta():
     result = reg.register(FIXED, MOVING, jacobian_bound=0.97)
     volumes = result.jacobian.data[FIXED.data > 0.3] / np.linalg.det(result.affine)

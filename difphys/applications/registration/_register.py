@@ -232,8 +232,9 @@ def _unlike(fixed: Volume, moving: Volume, start: Start, history: list[dict]) ->
     if start.distance == "correlation" and least > UNLIKE:
         return (
             f"the images do not look alike at any scale (their local correlation reaches only "
-            f"{1 - least:.2f}). For different kinds of scan, set the distance to auto or "
-            f"mutual-information; else {advice}"
+            f"{1 - least:.2f}). For different kinds of scan, set the distance to "
+            "mutual-information. For very different shapes, set it to squared, leave out the "
+            f"affine stage and raise the margin. Else {advice}"
         )
     across = start.distance in ("mutual-information", "self-similarity") and start.stages
     if across and not are_related(fixed, moving, start.matrix):

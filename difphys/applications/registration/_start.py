@@ -10,7 +10,7 @@ from scipy import ndimage, special
 from difphys._errors import ConvergenceWarning
 from difphys.applications.registration._affine import fit_affine
 from difphys.applications.registration._lattice import Lattice, homogeneous, transform
-from difphys.applications.registration._volume import Volume
+from difphys.applications.registration._volume import FOREGROUND, Volume
 from difphys.optimize._continuation import Stage
 
 # One minus the mean local correlation. Scans of one kind come far below it at some scale, also
@@ -19,6 +19,7 @@ UNLIKE = 0.12
 _ALIKE = 0.07  # the same in the finest affine stage, where it leaves no doubt
 _CURVED = 0.6  # contrasts differ if a curve leaves only this much of what a rising line does
 _CLEARLY = 0.85  # a map is clearly better if it leaves this much of what another leaves unexplained
+_SAME_GRAYS = 0.9  # the Bhattacharyya coefficient of two objects' histograms
 _NODES = {2: 48, 3: 20}  # along each axis, for comparing maps
 _APART = 0.05  # of the object's size: maps that differ by more have found different alignments
 _ASIDE = 0.2  # of the image's size: a shift that should spoil any true alignment
@@ -50,7 +51,8 @@ def find_start(
     # Outlines alone can correlate well, even where they are placed wrongly.
     pairs = _pairs(fixed, moving, both)
     curved, straight = (min(score(*pair) for pair in pairs) for score in (_unexplained, _off_line))
-    alike = distance == "auto" and min(objectives) <= UNLIKE and curved > _CURVED * straight
+    alike = min(objectives) <= UNLIKE or _differ_in_shape(*pairs[0])
+    alike &= distance == "auto" and curved > _CURVED * straight
     # If local structure cannot even place the images, only their intensities are related.
     first, second = (_shared_information(*pair) for pair in pairs)
     if _are_apart(fixed, *both) and second * (_CLEARLY if alike else 1) > first:
@@ -124,6 +126,17 @@ def _unexplained(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> 
     bins = _bins(warped)
     means = np.bincount(bins, weights * fixed) / (np.bincount(bins, weights) + 1e-12)
     return float(weights @ (fixed - means[bins]) ** 2)
+
+
+def _differ_in_shape(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether the objects have the same gray values, but mostly in other places."""
+    variance = weights @ (fixed - np.average(fixed, weights=weights)) ** 2
+    one, other = (
+        np.bincount(_bins(values), weights * (values > FOREGROUND), 16) + 1e-12
+        for values in (fixed, warped)
+    )
+    overlap = np.sqrt(one * other / (one.sum() * other.sum())).sum()
+    return bool(overlap > _SAME_GRAYS and _unexplained(fixed, warped, weights) > variance / 2)
 
 
 def _off_line(fixed: np.ndarray, warped: np.ndarray, weights: np.ndarray) -> float:
