@@ -10,34 +10,66 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 Value = TypeVar("Value")
 
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
-def is_concrete(values: Any) -> bool:
+
+def is_tracing() -> bool:
+    """Whether the caller runs under `jit`, `grad`, `vmap` or another transformation."""
+    return get_opaque_trace_state() != _UNTRACED
+
+
+def is_concrete(values: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def namespace(*values: Any) -> Any:
-    """NumPy, or `jax.numpy` if any of the values is traced."""
-    return np if is_concrete(values) else jnp
+def namespace(*values: PyTree) -> Any:
+    """NumPy, whose operations need no compiler, if all the values are NumPy's or Python's; or else
+    `jax.numpy`."""
+    for leaf in jax.tree.leaves(values):
+        if not isinstance(leaf, (np.ndarray, np.generic, int, float)):
+            return jnp
+    return np
 
 
 def on_host(values: Value) -> Value:
-    """Small arrays as NumPy's, whose operations need no compiler. Traced ones stay as they are."""
-    return jax.tree.map(np.asarray, values) if is_concrete(values) else values
+    """Arrays as NumPy's. If any is traced, all stay as they are."""
+    leaves, structure = jax.tree.flatten(values)
+    return structure.unflatten(map(np.asarray, leaves)) if is_concrete(leaves) else values
 
 
-def cond(condition: Any, if_true: Callable[[], Value], if_false: Callable[[], Value]) -> Value:
+def cond(
+    condition: ArrayLike, if_true: Callable[[], Value], if_false: Callable[[], Value]
+) -> Value:
+    """`jax.lax.cond`, or Python's `if` where the condition is at hand."""
     if isinstance(condition, jax.core.Tracer):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
-def while_loop(
-    condition: Callable[[Value], Any], body: Callable[[Value], Value], carry: Value
+def either(
+    condition: ArrayLike, if_true: Callable[[], Value], if_false: Callable[[], Value]
 ) -> Value:
-    while is_concrete(carry):
+    """Like `cond`, for cheap branches: a trace computes both, which compiles faster."""
+    if isinstance(condition, jax.core.Tracer):
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true(), if_false())
+    return if_true() if condition else if_false()
+
+
+def while_loop(
+    condition: Callable[[Value], ArrayLike],
+    body: Callable[[Value], Value],
+    carry: Value,
+    compiled: bool = False,
+) -> Value:
+    """`jax.lax.while_loop`, or Python's `while` if the carry is at hand, unless `compiled`."""
+    while not compiled and is_concrete(carry):
         if not condition(carry):
             return carry
         carry = body(carry)

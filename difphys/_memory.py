@@ -14,7 +14,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 def total_memory() -> tuple[int, str]:
     """The bytes that a job has, and whose they are: the device's, if it has its own, or else the
     machine's, or its container's if that is less."""
-    device = _default_device()
+    device = default_device()
     if device.platform != "cpu" and (limit := (device.memory_stats() or {}).get("bytes_limit")):
         return limit, f"the {device.platform.upper()}"
     limits = [psutil.virtual_memory().total]
@@ -34,6 +34,6 @@ def require_memory(needed: int, job: str, remedy: str) -> None:
         )
 
 
-def _default_device() -> jax.Device:
+def default_device() -> jax.Device:
     chosen = jax.config.values["jax_default_device"]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

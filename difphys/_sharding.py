@@ -5,7 +5,7 @@ import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -125,6 +125,12 @@ def _constrained(array: Array, spec: Callable[[AbstractMesh], PartitionSpec]) ->
     return jax.lax.with_sharding_constraint(array, NamedSharding(mesh, spec(mesh)))
 
 
+class Unconstrained(NamedTuple):
+    """Arrays of no shape that a `Layout` knows, which it would otherwise copy to every device."""
+
+    values: PyTree
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How the arrays that a user gave are split, so that arrays like them can be split alike.
@@ -166,6 +172,8 @@ class Layout:
             return values
 
         def constrain(leaf: Array) -> Array:
+            if not isinstance(leaf, Array | np.ndarray):
+                return leaf
             specs = (
                 PartitionSpec(*[None] * (leaf.ndim - len(shape)), *spec)
                 for shape, spec in self.parts
@@ -174,4 +182,4 @@ class Layout:
             sharding = NamedSharding(mesh, next(specs, PartitionSpec()))
             return jax.lax.with_sharding_constraint(leaf, sharding)
 
-        return jax.tree.map(constrain, values)
+        return jax.tree.map(constrain, values, is_leaf=lambda x: isinstance(x, Unconstrained))

@@ -7,11 +7,14 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from difphys._programs import RARELY
+from difphys._sharding import to_host
 from difphys.core import _status as status
 from difphys.core._condensed import condensed
 from difphys.core._inputs import as_floats
-from difphys.core._model import forward
-from difphys.core._problem import Problem, limits
+from difphys.core._linearization import solving
+from difphys.core._model import Point, compiled_forward
+from difphys.core._problem import Problem, limits, objective_at
 from difphys.core._reduced import Reduced
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
@@ -47,6 +50,7 @@ class CheckResult:
         )
 
 
+@np.errstate(all="ignore")
 def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
     """Test the derivatives at `m`, in random directions.
 
@@ -55,7 +59,9 @@ def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
     autodiff: to rounding if it is exact, and to its stated tolerance if it is only consistent.
     """
     m = as_floats(m, "The parameters")
-    problem, point, outcome = condensed(problem.prepare(m), m)._solved(m)
+    problem, point, outcome = condensed(problem.prepare(m), m)._solved(
+        m, lambda model: problem._forward_on_host(model) or compiled_forward(model)
+    )
     automatic = eqx.tree_at(lambda p: p.adjoint, problem, None, is_leaf=lambda x: x is None)
     if outcome != status.OK:
         return CheckResult(
@@ -63,12 +69,47 @@ def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
         )
 
     random = np.random.default_rng(seed)
-    reduced = Reduced(automatic, m, _point=point)
+    reduced = _Derivatives(automatic, point)
     v, w = (_tempered(reduced, random_direction(problem, m, random)) for _ in range(2))
     findings = [*_taylor(reduced, v), *_transposes(reduced, v, w, random)]
     if problem.adjoint is not None:
-        findings += _against_autodiff(Reduced(problem, m, _point=point), reduced, v)
+        findings += _against_autodiff(_Derivatives(problem, point), reduced, v)
     return CheckResult(tuple(findings))
+
+
+def _both_ways(reduced: Reduced, v: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
+    point = reduced.linearization
+    return point.sensitivity(v)[0], tree.scale(-1, point.vjp(point.solve(y, transpose=True))[1])
+
+
+def _times(reduced: Reduced, v: PyTree, full: bool) -> PyTree:
+    return reduced.operator(full)(v)
+
+
+class _Derivatives:
+    """`Reduced`, with results in NumPy, from programs that are compiled for a few runs."""
+
+    _both_ways, _times = (staticmethod(solving(f, RARELY)) for f in (_both_ways, _times))
+
+    def __init__(self, problem: Problem, point: Point):
+        self.problem, self._reduced = problem, Reduced(problem, None, _point=point)
+        parts = point.params, point.state, self._reduced.value, self._reduced.gradient
+        self.params, self.state, self.value, self.gradient = jax.tree.map(to_host, parts)
+        self._forward = point.is_on_host and problem.model._on_host()
+
+    def value_at(self, m: PyTree) -> float:
+        solve = self._forward or compiled_forward(self.problem.model)
+        return float(objective_at(self.problem, solve(m)[0].state, m))
+
+    def gauss_newton(self, v: PyTree) -> PyTree:
+        return jax.tree.map(to_host, self._times(self._reduced, v, False))
+
+    def hessian(self, v: PyTree) -> PyTree:
+        return jax.tree.map(to_host, self._times(self._reduced, v, True))
+
+    def tangent_and_adjoint(self, v: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:
+        """`(du/dm) v` and `(du/dm)' y`."""
+        return jax.tree.map(to_host, self._both_ways(self._reduced, v, y))
 
 
 def random_direction(problem: Problem, m: PyTree, random: np.random.Generator) -> PyTree:
@@ -81,10 +122,11 @@ def random_direction(problem: Problem, m: PyTree, random: np.random.Generator) -
         sign = np.where(x - v / 8 < low, 1, np.where(x + v / 8 > high, -1, sign))
         return (sign * v).astype(x.dtype)
 
-    return jax.tree.map(draw, *jax.device_get((m, *limits(problem.bounds, problem.positive, m))))
+    m, bounds, positive = jax.tree.map(to_host, (m, problem.bounds, problem.positive))
+    return jax.tree.map(draw, m, *limits(bounds, positive, m))
 
 
-def _tempered(reduced: Reduced, v: PyTree) -> PyTree:
+def _tempered(reduced: _Derivatives, v: PyTree) -> PyTree:
     """A leaf of zeros has no size. Its step is cut to one that about doubles the objective."""
     leaves, structure = jax.tree.flatten(v)
     for k, leaf in enumerate(jax.tree.leaves(reduced.params)):
@@ -96,18 +138,12 @@ def _tempered(reduced: Reduced, v: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, leaves)
 
 
-@eqx.filter_jit
-def _value_along(problem: Problem, m: PyTree, v: PyTree, step: np.ndarray) -> jax.Array:
-    moved = tree.add_scaled(m, step, v)
-    return problem._value(forward(problem.model, moved)[0].state, moved)
-
-
-def _taylor(reduced: Reduced, v: PyTree) -> Iterator[Finding]:
+def _taylor(reduced: _Derivatives, v: PyTree) -> Iterator[Finding]:
     eps = tree.epsilon(reduced.params)
     slope, bend = float(tree.dot(reduced.gradient, v)), float(tree.dot(reduced.hessian(v), v)) / 2
 
     def change(steps: np.ndarray) -> np.ndarray:
-        values = [_value_along(reduced.problem, reduced.params, v, np.array(h)) for h in steps]
+        values = [reduced.value_at(tree.add_scaled(reduced.params, h, v)) for h in steps]
         return np.array(values, float) - float(reduced.value) - steps * slope
 
     steps = 2.0 ** -np.arange(3, 3 - np.log2(eps) / 2)
@@ -152,13 +188,13 @@ def cancels(remainder: np.ndarray, floor: np.ndarray, order: int) -> bool:
 
 
 def _transposes(
-    reduced: Reduced, v: PyTree, w: PyTree, random: np.random.Generator
+    reduced: _Derivatives, v: PyTree, w: PyTree, random: np.random.Generator
 ) -> Iterator[Finding]:
-    point, tolerance = reduced.linearization, 10 * tree.epsilon(reduced.params) ** 0.5
-    y = jax.tree.map(lambda u: random.standard_normal(u.shape).astype(u.dtype), point.state)
-    pulled = tree.scale(-1, point.vjp(point.solve(y, transpose=True))[1])
+    tolerance = 10 * tree.epsilon(reduced.params) ** 0.5
+    y = jax.tree.map(lambda u: random.standard_normal(u.shape).astype(u.dtype), reduced.state)
+    pushed, pulled = reduced.tangent_and_adjoint(v, y)
     pairs = {
-        "adjoint is the tangent's transpose": ((y, point.sensitivity(v)[0]), (v, pulled)),
+        "adjoint is the tangent's transpose": ((y, pushed), (v, pulled)),
         "Gauss-Newton matrix is symmetric": (
             (w, reduced.gauss_newton(v)),
             (v, reduced.gauss_newton(w)),
@@ -173,7 +209,9 @@ def _transposes(
         yield smallness(name, difference, tree.norm(left) + tree.norm(right), tolerance)
 
 
-def _against_autodiff(by_hand: Reduced, automatic: Reduced, v: PyTree) -> Iterator[Finding]:
+def _against_autodiff(
+    by_hand: _Derivatives, automatic: _Derivatives, v: PyTree
+) -> Iterator[Finding]:
     given = by_hand.problem.adjoint
     assert given is not None
     tolerance = 10 * tree.epsilon(v) ** 0.5 if given.exact else given.tolerance

@@ -16,6 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys._settings import host_callbacks_allowed
 from difphys.core import _status as status
 from difphys.core._graft import graft
@@ -188,6 +189,11 @@ class Equation(eqx.Module):
         matrix, verified = self.plan.coloring.assemble(function, flat)
         return SparseMatrix(matrix.pattern, tree.nan_unless(verified, matrix.values))
 
+    def system(self, guess: PyTree, inputs: tuple) -> "_System":
+        start = ravel_pytree(guess)[0]
+        function = _hoist(self._for_factoring(guess, inputs), start)
+        return _System(self.plan, function, start, self.continues)
+
     def root(
         self, guess: PyTree, inputs: tuple, factors: Factors | None = None, keep: bool = True
     ) -> Root:
@@ -197,9 +203,8 @@ class Equation(eqx.Module):
         factor the Jacobian again rather than hold on to its factors.
         """
         assert self.plan is not None
-        plan, start = self.plan, jax.lax.stop_gradient(ravel_pytree(guess)[0])
-        function = _hoist(self._for_factoring(guess, inputs), start)
-        frozen = jax.lax.stop_gradient(function)
+        plan, function, start, _ = self.system(guess, inputs)
+        frozen, start = jax.lax.stop_gradient((function, start))
         if plan.affine:
             factors = _factor(plan, frozen, start) if factors is None else factors
             # From zero rather than from the guess, which might dwarf the root and drown it.
@@ -231,7 +236,18 @@ class _System(NamedTuple):
         return loaded(self.function, self.guess, load, x)
 
     def with_terms(self, x: Array, load: Array, size: Array) -> tuple[Array, Array]:
-        return with_terms(lambda y: self.residual(y, load), x, size)
+        r, terms = with_terms(lambda y: self.residual(y, load), x, size)
+        # Without the barrier each reader may compute the residual anew, with other rounding.
+        return jax.lax.optimization_barrier(r), terms
+
+    def entries(self, x: Array, load: Array) -> tuple[Array, Array]:
+        """The Jacobian's, or the whole of it if it has no pattern; and whether that holds."""
+        own = isinstance(self.function, Assembled)
+        function = self.function if own else functools.partial(self.residual, load=load)
+        if self.plan.coloring is None:
+            return jax.jacfwd(function)(x), jnp.array(True)
+        matrix, verified = self.plan.coloring.assemble(function, x)
+        return matrix.values, verified
 
     def linearize(self, x: Array, load: Array, shift: Array) -> Linearized:
         def function(y: Array) -> Array:
@@ -243,7 +259,9 @@ class _System(NamedTuple):
         own = isinstance(self.function, Assembled)
         factors = _factor(self.plan, Assembled(function, entries) if own else function, x)
         made = _factorization(self.plan, function, x, factors)
-        return Linearized(factors, made.solve, made.solver.diagonal(made.matrix, made.factors))
+        return Linearized(
+            factors, made.solve, lambda: made.solver.diagonal(made.matrix, made.factors)
+        )
 
 
 def _plus_diagonal(pattern: Pattern, values: Array, diagonal: Array) -> Array:
@@ -272,7 +290,7 @@ def _matrix_free(function: _Flat, x: Array) -> MatrixFree:
     return MatrixFree(lambda v: jax.jvp(function, (x,), (v,))[1], x)
 
 
-@jax.jit
+@kernel
 def _is_symmetric(function: _Flat, x: Array) -> Array:
     return is_symmetric(_matrix_free(function, x))
 

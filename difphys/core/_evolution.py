@@ -280,6 +280,16 @@ class Evolution(Model):
             return Point(states, m, factors), outcome
         return self._factor(states, m, None), outcome
 
+    def _whole_shapes(self, m: PyTree) -> PyTree:
+        return jax.tree.map(
+            lambda u: jax.ShapeDtypeStruct((self.num_steps + 1, *u.shape), u.dtype),
+            shape_of_call(Evolution._start, self, m),
+        )
+
+    @property
+    def _shares_forward(self) -> bool:
+        return self.save == "all" and self._stepper.constant
+
     def _visible(self, state: PyTree) -> PyTree:
         if self.save == "all":
             return state

@@ -5,9 +5,12 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from difphys._arrays import on_device
 from difphys._errors import InputError
 from difphys.core import _status as status
 from difphys.core._equation import Equation
@@ -47,7 +50,8 @@ class Explicit(Steady):
         if not tree.size(like):
             raise InputError("The function of an Explicit model returns no numbers.")
         plan = Plan(_Diagonal(), "", None, True, (False,), shapes_of((like, (m,))))
-        parts = tree.zeros_like(like), dataclasses.replace(self._equation, plan=plan)
+        zeros = jax.tree.map(lambda x: on_device(np.zeros(x.shape, x.dtype)), like)
+        parts = zeros, dataclasses.replace(self._equation, plan=plan)
         return eqx.tree_at(
             lambda e: (e.guess, e._equation), self, parts, is_leaf=lambda x: x is None
         )

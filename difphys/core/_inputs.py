@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from jax.tree_util import Partial
 
 from difphys._arrays import on_device
-from difphys._control import is_concrete
+from difphys._control import is_concrete, namespace
 from difphys._errors import InputError
+from difphys._programs import put_together, take_apart
 from difphys._sharding import automatic, is_split
 from difphys.core._fixed import freeze
 from difphys.core._stamp import Stamp
@@ -119,18 +120,6 @@ def _call(arrays: list, rest: tuple) -> PyTree:
     return function(*arguments)
 
 
-def take_apart(values: PyTree) -> tuple[list, tuple]:
-    """The arrays, and all the rest in a form that can be hashed."""
-    leaves, structure = jax.tree.flatten(values)
-    fixed = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return [leaf if eqx.is_array(leaf) else None for leaf in leaves], (structure, fixed)
-
-
-def put_together(arrays: list, rest: tuple) -> PyTree:
-    structure, fixed = rest
-    return structure.unflatten([b if a is None else a for a, b in zip(arrays, fixed, strict=True)])
-
-
 def require(condition: Callable[[np.ndarray], Any], values: PyTree, message: str) -> None:
     """Check every leaf whose value is at hand."""
     for leaf in jax.tree.leaves(values):
@@ -167,9 +156,10 @@ def broadcast(
     def expand(part: Any, leaf: jax.Array) -> jax.Array:
         if isinstance(part, dict):
             raise InputError(f"{name} holds a dictionary where an array is expected.")
-        array = jnp.asarray(default if part is None else part, leaf.dtype)
+        xp = namespace(part, leaf)
+        array = xp.asarray(default if part is None else part, leaf.dtype)
         try:
-            return jnp.broadcast_to(array, leaf.shape)
+            return xp.broadcast_to(array, leaf.shape)
         except ValueError:
             raise InputError(f"{name} has shape {array.shape}, not {leaf.shape}.") from None
 

@@ -1,14 +1,16 @@
 """Derivatives of the residual and the Lagrangian, at a point that need not solve the model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys._control import Value
 from difphys._errors import InputError
+from difphys._programs import OFTEN, kernel
 from difphys.core._equation import Shift
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import Transformable, as_floats, broadcast, require
@@ -17,6 +19,29 @@ from difphys.core._problem import Problem, penalty
 from difphys.linalg import SparseMatrix
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
+
+
+def solving(function: Callable[..., Value], runs: int = OFTEN) -> Callable[..., Value]:
+    """A `kernel` whose first argument holds a `_point` to solve at. With factors on the host it
+    runs there, and calls kernels for the rest."""
+    compiled = kernel(function, runs)
+
+    @functools.wraps(function)
+    def call(first: Any, *arguments: PyTree, **options: PyTree) -> Value:
+        return (function if first._point.is_on_host else compiled)(first, *arguments, **options)
+
+    return call
+
+
+def _product(function: Callable[..., Value]) -> Callable[..., Value]:
+    """A `kernel` whose results go where the point is."""
+    compiled = kernel(function)
+
+    @functools.wraps(function)
+    def call(self: "Linearization", *arguments: PyTree, **options: PyTree) -> Value:
+        return self._point.placed(compiled(self, *arguments, **options))
+
+    return call
 
 
 class Linearization(Transformable):
@@ -45,27 +70,27 @@ class Linearization(Transformable):
     def params(self) -> PyTree:
         return self._point.params
 
-    @eqx.filter_jit
+    @_product
     def residual(self) -> PyTree:
         return self.problem.model._residual(self.state, self.params)
 
-    @eqx.filter_jit
+    @_product
     def jvp(self, du: PyTree, dm: PyTree) -> PyTree:
         """`R_u du + R_m dm`."""
         point = self.state, self.params
         return jax.jvp(self.problem.model._residual, point, self._direction(du, dm))[1]
 
-    @eqx.filter_jit
+    @_product
     def vjp(self, w: PyTree) -> tuple[PyTree, PyTree]:
         """`R_u' w` and `R_m' w`."""
         return jax.vjp(self.problem.model._residual, self.state, self.params)[1](self._like(w))
 
-    @eqx.filter_jit
+    @_product
     def gradient(self, adjoint: PyTree = None) -> tuple[PyTree, PyTree]:
         """`L_u` and `L_m`; with no adjoint, the objective's partial derivatives."""
         return jax.grad(self._lagrangian, (0, 1))(self.state, self.params, adjoint)
 
-    @eqx.filter_jit
+    @_product
     def hessian(self, adjoint: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
         """The product of the Lagrangian's Hessian with `(du, dm)`."""
         return _hessian_product(
@@ -74,7 +99,7 @@ class Linearization(Transformable):
             self._direction(du, dm),
         )
 
-    @eqx.filter_jit
+    @_product
     def curvature(self, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
         """The Gauss-Newton part of that product: no second derivative of the residual, and the
         `curvature` of a loss or prior that has one."""
@@ -100,7 +125,7 @@ class Linearization(Transformable):
             return value
         return value + tree.dot(adjoint, self.problem.model._residual(u, m))
 
-    @eqx.filter_jit
+    @solving
     def solve(self, rhs: PyTree, *, transpose: bool = False) -> PyTree:
         """Solve with `R_u`, or with its transpose."""
         rhs = self._like(rhs)
@@ -108,7 +133,7 @@ class Linearization(Transformable):
             return self.problem.model._adjoint(self._point, rhs)[0]
         return self.problem.model._tangent(self._point, rhs, None, None)[0]
 
-    @eqx.filter_jit
+    @solving
     def sensitivity(self, dm: PyTree, guess: PyTree = None) -> tuple[PyTree, Array]:
         """`-R_u^-1 R_m dm`, and the iterations that the linear solver took from `guess`."""
         dm = broadcast(dm, self.params, "The direction", 0)
@@ -118,7 +143,7 @@ class Linearization(Transformable):
         """`R_u` for the raveled state; for an `Evolution`, one step's derivative in `u_next`."""
         return self.problem.model._block(self._point, self._check(step))
 
-    @eqx.filter_jit
+    @solving
     def solve_step(self, step: Any, rhs: PyTree, *, transpose: bool = False) -> PyTree:
         """Solve with `state_jacobian(step)`."""
         model = self.problem.model
@@ -146,7 +171,7 @@ class Linearization(Transformable):
         return type(self)(self.problem, None, None, _point=point)
 
 
-@eqx.filter_jit
+@kernel
 def _factor(problem: Problem, u: PyTree, m: PyTree, shift: Shift | None) -> Point:
     return problem.model._factor(u, m, shift)
 

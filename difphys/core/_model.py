@@ -10,9 +10,13 @@ import equinox as eqx
 import jax
 from jax import Array
 
+from difphys._control import is_tracing, on_host
 from difphys._errors import ConvergenceWarning
+from difphys._programs import Kernels, kernel
+from difphys._sharding import Layout, Unconstrained
 from difphys.core import _status as status
 from difphys.core._equation import Equation, Shift
+from difphys.core._host import HostFactors
 from difphys.core._inputs import Transformable, as_floats, is_concrete
 from difphys.core._plan import shapes_of
 from difphys.linalg import SparseMatrix
@@ -43,6 +47,18 @@ class Point(NamedTuple):
     factors: PyTree
     shift: Shift | None = None
 
+    @property
+    def is_on_host(self) -> bool:
+        """Whether its arrays are NumPy's, and only code that is not compiled can use its factors."""
+        return isinstance(self.factors, HostFactors)
+
+    def placed(self, values: PyTree) -> PyTree:
+        """Where this point's own arrays are."""
+        return on_host(values) if self.is_on_host else values
+
+
+Forward = Callable[[PyTree], tuple[Point, Array]]
+
 
 class Model(Transformable):
     """Equations `R(u, m) = 0` for a whole state `u`, of which callers may see only a part."""
@@ -58,7 +74,7 @@ class Model(Transformable):
     def solve(self, m: PyTree) -> Solution:
         """Like a call, with the cause of a failure as a value."""
         m = as_floats(m, "The parameters")
-        return Solution(*self.prepare(m)._attempt(lambda model: _compiled_solve(model, m), m)[1])
+        return Solution(*self.prepare(m)._attempt(lambda model: visible_state(model, m), m)[1])
 
     def prepare(self, m: PyTree) -> Self:
         """A copy that holds its sparsity and solver analysis for parameters shaped like `m`.
@@ -94,6 +110,19 @@ class Model(Transformable):
     @abc.abstractmethod
     def _forward(self, m: PyTree) -> tuple[Point, Array]:
         """The solved point and its status."""
+
+    def _whole_shapes(self, m: PyTree) -> PyTree:
+        """Those of the whole state."""
+        return jax.eval_shape(lambda m: forward(self, m)[0].state, m)
+
+    @property
+    def _shares_forward(self) -> bool:
+        """Whether `_forward` costs no more than `_solve`, so that one program serves for both."""
+        return False
+
+    def _on_host(self) -> "Forward | None":
+        """`_forward` with Newton's method and the factorization on the host, if that suits."""
+        return None
 
     def _hasty(self) -> Self:
         """This prepared model without its fallbacks, for a caller that sees whether it fails."""
@@ -142,6 +171,10 @@ class Model(Transformable):
     ) -> tuple[PyTree, Array]:
         """Solve `R_u du + R_m dm = rhs`, and count iterations. None stands for zero."""
 
+    def _tangents(self, point: Point, directions: PyTree) -> PyTree:
+        """The state's changes for changes of the parameters that are stacked on a leading axis."""
+        return jax.vmap(lambda dm: self._tangent(point, None, dm, None)[0])(directions)
+
     @abc.abstractmethod
     def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
         """The solution of `R_u' w = rhs`, and `R_m' w`."""
@@ -156,16 +189,39 @@ class Model(Transformable):
     ) -> LinearSolution: ...
 
 
-@eqx.filter_jit
-def _compiled_solve(model: Model, m: PyTree) -> tuple[PyTree, Array]:
+def visible_state(model: Model, m: PyTree) -> tuple[PyTree, Array]:
+    """What callers see of a prepared model, and the status."""
+    if is_tracing() or not model._shares_forward:
+        return _solve(model, m)
+    point, outcome = (model._on_host() or compiled_forward(model))(m)
+    return jax.device_put((point.state, outcome))
+
+
+@kernel
+def _solve(model: Model, m: PyTree) -> tuple[PyTree, Array]:
     solution = model._solve(m)
     return solution.state, solution._status
 
 
-@eqx.filter_jit
 def forward(model: Model, m: PyTree) -> tuple[Point, Array]:
     """The solved point and its status, traced once however many callers there are."""
-    return model._forward(m)
+    return compiled_forward(model)(m)
+
+
+def compiled_forward(model: Model, layout: Layout | None = None) -> Forward:
+    """`forward`, for many calls."""
+    kernels = Kernels(model, layout)
+
+    def solve(m: PyTree) -> tuple[Point, Array]:
+        state, factors, outcome = kernels(_forward, m)
+        return Point(state, m, factors.values), outcome
+
+    return solve
+
+
+def _forward(model: Model, m: PyTree) -> tuple[PyTree, Unconstrained, Array]:
+    point, outcome = model._forward(m)
+    return point.state, Unconstrained(point.factors), outcome
 
 
 def warn_on_failure(outcome: Array, values: PyTree) -> None:

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from difphys._control import is_concrete
 from difphys._sharding import is_split
-from difphys.linalg import GridMultigrid, Krylov, LinearSolver, Pattern
+from difphys.linalg import GridMultigrid, Krylov, LinearSolver, Pattern, SparseLU, SuperLU
 from difphys.linalg._jacobian import Coloring, OwnEntries
 from difphys.linalg._solve import (
     SMALL,
@@ -29,6 +29,8 @@ from difphys.linalg._tree import PyTree
 
 _MAX_COLORS = 500
 _MAX_COMPONENTS = 4
+# Up to here the compiled factorization gains less on SciPy's in a fit than it takes to compile.
+_MAX_HOST_FACTORS = 3_000_000
 
 
 class Plan(eqx.Module):
@@ -40,6 +42,7 @@ class Plan(eqx.Module):
     affine: bool = eqx.field(static=True)
     depends_on: tuple[bool, ...] = eqx.field(static=True)  # the Jacobian, on each input
     shapes: Any = eqx.field(static=True)  # of the unknown and inputs that it was made for
+    suits_host: bool = eqx.field(static=True, default=False)  # whether SciPy may take its place
 
 
 def shapes_of(values: PyTree) -> Any:
@@ -135,7 +138,16 @@ def make_plan(skeleton: Skeleton, shapes: Any, split: bool, callbacks: bool) -> 
             residual.derivative in residual.reached_from(group) for group in residual.others[1:]
         ),
         shapes=shapes,
+        suits_host=not split and _suits_host(solver, equation.solver is None, x.size),
     )
+
+
+def _suits_host(solver: LinearSolver, default: bool, size: int) -> bool:
+    if isinstance(solver, SuperLU):
+        return True
+    if isinstance(solver, SparseLU):
+        return default and solver.factor_size <= _MAX_HOST_FACTORS
+    return default and size <= SMALL
 
 
 def _number_fields(shapes: list[tuple[int, ...]]) -> np.ndarray:

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._control import is_tracing
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import (
     Transformable,
@@ -21,10 +23,19 @@ from difphys.core._inputs import (
     require,
 )
 from difphys.core._losses import RunningLoss
-from difphys.core._model import Model, Point, forward, warn_on_failure
+from difphys.core._model import (
+    Forward,
+    Model,
+    Point,
+    compiled_forward,
+    visible_state,
+    warn_on_failure,
+)
 from difphys.core._weight import Weight
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
+
+Solver = Callable[[Model], Forward]
 
 
 class Adjoint(eqx.Module):
@@ -140,10 +151,14 @@ class Problem(Transformable):
     def _with_model(self, model: Model) -> Self:
         return self if model is self.model else eqx.tree_at(lambda p: p.model, self, model)
 
-    def _solved(self, m: PyTree) -> tuple[Self, Point, Array]:
+    def _solved(self, m: PyTree, solver: Solver = compiled_forward) -> tuple[Self, Point, Array]:
         """This prepared problem with the fallbacks that `m` needs, its point, and the status."""
-        model, (point, outcome) = self.model._attempt(lambda model: forward(model, m), m)
+        model, (point, outcome) = self.model._attempt(lambda model: solver(model)(m), m)
         return self._with_model(model), point, outcome
+
+    def _forward_on_host(self, model: Model) -> Forward | None:
+        """Derivatives by hand are JAX code, which needs compiled factors."""
+        return model._on_host() if self.adjoint is None else None
 
     def _holding(self, m: PyTree) -> Self:
         """A copy whose bounds close on the fixed parameters of `m`, as the methods need it."""
@@ -164,6 +179,9 @@ class Problem(Transformable):
 
     def _value(self, state: PyTree, m: PyTree) -> Array:
         return self._loss(state, m) + self._penalty(m)
+
+
+objective_at = kernel(Problem._value)
 
 
 def penalty(regularizer: Any, m: PyTree) -> Array:
@@ -209,7 +227,7 @@ def _marked(marks: PyTree, m: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda mark: mark != 0, broadcast(marks, m, name, False, partial=True))
 
 
-@jax.jit
+@kernel
 def _held(bounds: Any, positive: PyTree, fixed: PyTree, m: PyTree) -> tuple[tuple, PyTree]:
     *sides, positive = limits(bounds, positive, m)
     held = _marked(fixed, m, "fixed")
@@ -238,9 +256,16 @@ class _Objective(eqx.Module):
         return value
 
 
-@eqx.filter_jit
 def evaluate_objective(problem: Problem, m: PyTree) -> tuple[Array, Array]:
     """With the model's status in place of a warning. The problem must be prepared."""
+    if is_tracing() or isinstance(problem.loss, RunningLoss) or not problem.model._shares_forward:
+        return _objective(problem, m)
+    state, outcome = visible_state(problem.model, m)
+    return objective_at(problem, state, m), outcome
+
+
+@kernel
+def _objective(problem: Problem, m: PyTree) -> tuple[Array, Array]:
     model, loss = problem.model, problem.loss
     if isinstance(loss, RunningLoss) and isinstance(model, Evolution):
         value, outcome = model._sum(loss.term, m)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys._programs import kernel
 from difphys.core._condensed import condensed
 from difphys.core._inputs import Transformable, as_floats, broadcast
-from difphys.core._linearization import Linearization, penalty_product
+from difphys.core._linearization import Linearization, penalty_product, solving
 from difphys.core._model import Point, warn_on_failure
-from difphys.core._problem import Problem
+from difphys.core._problem import Problem, objective_at
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 
@@ -60,6 +61,10 @@ class Reduced(Transformable):
         return self.linearization.problem
 
     @property
+    def _point(self) -> Point:
+        return self.linearization._point
+
+    @property
     def params(self) -> PyTree:
         return self.linearization.params
 
@@ -104,7 +109,7 @@ class Reduced(Transformable):
             return self.operator(full)
         return eqx.tree_at(lambda r: r.linearization.problem.regularizer, self, None).operator(full)
 
-    @eqx.filter_jit
+    @kernel
     def matrix(self, full: bool = False) -> Array:
         """The same as a dense matrix, for the raveled parameters, at one solve per column."""
         return self.projected(unit_vectors(self.params), full)
@@ -113,9 +118,12 @@ class Reduced(Transformable):
         """`B H B'`, for directions B that are stacked on a leading axis."""
         if self._by_hand(full) is not None:
             return pair(jax.vmap(self.operator(full))(basis), basis)
-        directions = jax.vmap(self.linearization.sensitivity)(basis)[0], basis
+        return self._paired((self.problem.model._tangents(self._point, basis), basis), full)
+
+    @kernel
+    def _paired(self, directions: tuple[PyTree, PyTree], full: bool) -> Array:
         images = jax.vmap(self._second_order(full))(*directions)
-        return pair(images, directions).astype(tree.dtype(basis))
+        return pair(images, directions).astype(tree.dtype(directions[1]))
 
     def _by_hand(self, full: bool) -> Any:
         given = self.problem.adjoint
@@ -130,7 +138,7 @@ class Reduced(Transformable):
         return lambda du, dm: point.hessian(adjoint, du, dm)
 
 
-@eqx.filter_jit
+@solving
 def _first_order(point: Linearization) -> tuple[Array, PyTree, PyTree, list[PyTree]]:
     problem = point.problem
     shared: list[PyTree] = []
@@ -139,7 +147,7 @@ def _first_order(point: Linearization) -> tuple[Array, PyTree, PyTree, list[PyTr
     else:
         gradient, adjoint, *shared = problem.adjoint.gradient(point)
         gradient = tree.add(gradient, jax.grad(problem._penalty)(point.params))
-    return problem._value(point.state, point.params), gradient, adjoint, shared
+    return objective_at(problem, point.state, point.params), gradient, adjoint, shared
 
 
 def _by_autodiff(point: Linearization) -> tuple[PyTree, PyTree]:
@@ -148,7 +156,7 @@ def _by_autodiff(point: Linearization) -> tuple[PyTree, PyTree]:
     return tree.add(by_params, pulled), adjoint
 
 
-@eqx.filter_jit
+@solving
 def _product(reduced: Reduced, dm: PyTree, full: bool) -> PyTree:
     return reduced.operator(full)(dm)
 

@@ -4,7 +4,8 @@ A step is judged by the size of the next Newton correction (Deuflhard's natural 
 or by the residual with each equation over the size of its terms. The verdict is entry by entry, so
 it depends on the units of no equation and no unknown.
 
-All stages share one loop, so that the factorization and the solve are each compiled once.
+It runs in NumPy on a guess that is NumPy's, and is traced otherwise. All stages share one loop, so
+that a trace holds the factorization and the solve only once.
 """
 
 from collections.abc import Callable
@@ -12,8 +13,10 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from difphys._control import cond, either, namespace, while_loop
 from difphys.core import _status as status
 from difphys.linalg import _tree as tree
 from difphys.linalg._jacobian import probe
@@ -49,7 +52,7 @@ class Root(NamedTuple):
 class Linearized(NamedTuple):
     factors: Factors
     solve: Callable[[Array], LinearSolution]
-    diagonal: Array
+    diagonal: Callable[[], Array]
 
 
 class System(Protocol):
@@ -122,19 +125,18 @@ class _Search(NamedTuple):
 
 def damped_newton(system: System, guess: Array, tolerance: float | None, max_steps: int) -> Root:
     """The root, with factors from a point within the tolerance of it."""
-    eps = tree.epsilon(guess)
+    xp, eps = namespace(guess), tree.epsilon(guess)
     tolerance = eps ** (2 / 3) if tolerance is None else tolerance
 
     def iterate(state: _State) -> _State:
-        s, offset, shift = state.stage, jnp.zeros_like(guess), jnp.zeros_like(guess)
-        size = jnp.abs(s.x) + eps * s.largest
+        s, offset, shift = state.stage, xp.zeros_like(guess), xp.zeros_like(guess)
+        size = abs(s.x) + eps * s.largest
         r, terms = system.with_terms(s.x, s.load, size)
-        r = jax.lax.optimization_barrier(r)  # or each reader may compute it, with other rounding
         if system.continues:
-            s = s._replace(path=s.path._replace(offset=jnp.where(s.load == 0, r, s.path.offset)))
-            offset = jnp.where(s.load < 1, (1 - s.load) * s.path.offset, 0)
+            s = s._replace(path=s.path._replace(offset=xp.where(s.load == 0, r, s.path.offset)))
+            offset = xp.where(s.load < 1, (1 - s.load) * s.path.offset, 0)
             r, shift = r - offset, _shift(s, state.signs, terms)
-        error = jnp.max(ratio(jnp.maximum(jnp.abs(r) - 2 * s.remainder, 0), terms))
+        error = xp.max(ratio(xp.maximum(abs(r) - 2 * s.remainder, 0), terms))
 
         def residual(dx: Array) -> Array:
             return system.residual(s.x + dx, s.load) - offset + shift * dx
@@ -162,31 +164,35 @@ def damped_newton(system: System, guess: Array, tolerance: float | None, max_ste
         new, failed = _continue(new, failed, search, broken, converged)
         converged &= (s.load == 1) & (s.shift == 0)
         failed = ~converged & (failed | (new.steps >= max_steps))
-        downhill = jnp.where(r > 0, -1, 1)  # where the diagonal is zero, so that the unknown grows
-        signs = jnp.where(jacobian.diagonal == 0, downhill, jnp.sign(jacobian.diagonal))
+        downhill = xp.where(r > 0, -1, 1)  # where the diagonal is zero, so that the unknown grows
+        diagonal = jacobian.diagonal()
+        signs = xp.where(diagonal == 0, downhill, xp.sign(diagonal))
         first = (s.number == _NEWTON) & (s.steps == 0)
-        signs = jnp.where(first, jnp.nan_to_num(signs, nan=1), state.signs).astype(guess.dtype)
-        cause = jnp.where(s.number == _NEWTON, cause, state.cause)
+        signs = xp.where(first, xp.nan_to_num(signs, nan=1), state.signs).astype(guess.dtype)
+        cause = xp.where(s.number == _NEWTON, cause, state.cause)
         number = _following(s.number, cause, guess.size)
         ends = (converged, status.OK), (failed & (number == _EXHAUSTED), cause)
         outcome = status.first_that_holds(*ends, otherwise=_RUNNING)
         stage = tree.select(failed, _begin(number, guess), new)
         return _State(stage, jacobian.factors, signs, cause, outcome)
 
-    start = _begin(jnp.int32(_NEWTON), guess)
-    factors = jax.eval_shape(lambda: system.linearize(guess, start.load, guess).factors)
-    state = _State(start, tree.zeros_like(factors), guess, jnp.int32(0), jnp.int32(_RUNNING))
-    end = jax.lax.while_loop(lambda s: s.status == _RUNNING, iterate, state)
+    start = _begin(xp.int32(_NEWTON), guess)
+    shapes = xp is jnp and jax.eval_shape(
+        lambda: system.linearize(guess, start.load, guess).factors
+    )
+    state = _State(start, tree.zeros_like(shapes or None), guess, xp.int32(0), xp.int32(_RUNNING))
+    end = while_loop(lambda s: s.status == _RUNNING, iterate, state, xp is jnp)
     return Root(end.stage.x, end.factors, end.status)
 
 
 def _begin(number: Array, guess: Array) -> _Stage:
-    zeros, zero, none = jnp.zeros_like(guess), jnp.zeros((), guess.dtype), jnp.int32(0)
-    x = jnp.where(number == _NUDGE, guess + _or_largest(guess) * probe(guess) / 10, guess)
+    xp = namespace(guess)
+    zeros, zero, none = xp.zeros_like(guess), xp.zeros((), guess.dtype), xp.int32(0)
+    x = xp.where(number == _NUDGE, guess + _or_largest(guess) * probe(guess) / 10, guess)
     load = zero + (number != _LOAD)
     shift = zero + ((number == _TIME) | (number == _REVERSED_TIME))
     path = _Path(guess, zero, zeros, zero + _FIRST_LOAD, zeros)
-    infinity = zero + jnp.inf
+    infinity = zero + np.inf
     last = zeros, infinity, infinity, zeros, none
     return _Stage(number, x, load, path, shift, abs(x), *last, none, none)
 
@@ -195,19 +201,20 @@ def _following(number: Array, cause: Array, size: int) -> Array:
     number = number + 1
     number += (number == _REVERSED_TIME) & (size > SMALL)
     number += (number == _NUDGE) & (cause != status.SINGULAR) & (cause != status.NOT_FINITE)
-    return jnp.where(cause == status.WRONG_PATTERN, _EXHAUSTED, number)
+    return namespace(cause).where(cause == status.WRONG_PATTERN, _EXHAUSTED, number)
 
 
 def _or_largest(values: Array) -> Array:
     """Magnitudes, with the largest or else 1 in place of a zero."""
-    largest = tree.max_abs(values)
-    return jnp.where(values != 0, jnp.abs(values), jnp.where(largest > 0, largest, 1))
+    xp, largest = namespace(values), tree.max_abs(values)
+    return xp.where(values != 0, abs(values), xp.where(largest > 0, largest, 1))
 
 
 def _shift(s: _Stage, signs: Array, terms: Array) -> Array:
     """At a `shift` of 1, no unknown would change by much more than its own size."""
-    signs = jnp.where(s.number == _REVERSED_TIME, -signs, signs)
-    return jnp.where(s.shift > 0, s.shift * signs * _or_largest(terms) / _or_largest(s.largest), 0)
+    xp = namespace(terms)
+    signs = xp.where(s.number == _REVERSED_TIME, -signs, signs)
+    return xp.where(s.shift > 0, s.shift * signs * _or_largest(terms) / _or_largest(s.largest), 0)
 
 
 def _search(
@@ -220,62 +227,70 @@ def _search(
     undamped: Array,
 ) -> _Search:
     """The first pass solves for the step, and each later one tries a fraction of it."""
+    xp = namespace(r)
 
-    def first(s: _Search, solution: LinearSolution) -> _Search:
-        step, left = solution.value, solution.remainder
-        done = undamped | ~solution.success | _is_final(step, last, negligible)
-        remainder = s.remainder if left is None else jnp.abs(left)
-        return s._replace(step=step, remainder=remainder, solved=solution.success, accepted=done)
+    def solve(rhs: Array) -> tuple[Array, Array, Array]:
+        step, _, _, solved, left = jacobian.solve(rhs)
+        return step, zeros if left is None else abs(left), solved
+
+    def first(s: _Search, step: Array, remainder: Array, solved: Array) -> _Search:
+        done = undamped | ~solved | _is_final(step, last, negligible)
+        return s._replace(step=step, remainder=remainder, solved=solved, accepted=done)
+
+    def later(s: _Search, damping: Array, fall: Array, needed: Array, correction: Array) -> _Search:
+        # The rounding error of an unknown that has converged must not hide one in smaller units.
+        moving = abs(s.step) > negligible
+        weights = moving / tree.max_abs(s.step * moving)
+        natural = tree.norm(correction * weights) / tree.norm(s.step * weights)
+        contraction = xp.where(needed, xp.fmin(natural, fall), fall)
+        accepted = contraction < 1 - xp.maximum(damping / 4, _MIN_DAMPING)
+        overshoot = xp.where(s.trials == 1, fall, s.overshoot)
+        return _Search(*s[:3], damping, contraction, accepted, overshoot, s.trials)
 
     def attempt(s: _Search) -> _Search:
-        shorter = jnp.where(s.contraction < 1e3, s.damping / 2, s.damping / 10)
-        damping = jnp.where(s.trials > 1, shorter, 1)
-        new = jax.lax.cond(s.trials == 0, lambda: r, lambda: residual(damping * s.step))
-        fall = tree.norm(jnp.where(new == 0, 0, new / terms)) / before
+        shorter = xp.where(s.contraction < 1e3, s.damping / 2, s.damping / 10)
+        damping = xp.where(s.trials > 1, shorter, 1)
+        new = cond(s.trials == 0, lambda: r, lambda: residual(damping * s.step))
+        fall = tree.norm(xp.where(new == 0, 0, new / terms)) / before
         # Where the residual has fallen well, the next correction need not be solved for.
         needed = (s.trials == 0) | ~(fall <= 0.25)
-        blank = tree.zeros_like(jax.eval_shape(jacobian.solve, r))
-        solution = jax.lax.cond(needed, lambda: jacobian.solve(-new), lambda: blank)
-        # The rounding error of an unknown that has converged must not hide one in smaller units.
-        moving = jnp.abs(s.step) > negligible
-        weights = moving / tree.max_abs(s.step * moving)
-        natural = tree.norm(solution.value * weights) / tree.norm(s.step * weights)
-        contraction = jnp.where(needed, jnp.fmin(natural, fall), fall)
-        accepted = contraction < 1 - jnp.maximum(damping / 4, _MIN_DAMPING)
-        overshoot = jnp.where(s.trials == 1, fall, s.overshoot)
-        later = _Search(*s[:3], damping, contraction, accepted, overshoot, s.trials)
-        return tree.select(s.trials == 0, first(s, solution), later)._replace(trials=s.trials + 1)
+        solution = cond(needed, lambda: solve(-new), lambda: (zeros, zeros, no))
+        return either(
+            s.trials == 0,
+            lambda: first(s, *solution),
+            lambda: later(s, damping, fall, needed, solution[0]),
+        )._replace(trials=s.trials + 1)
 
     def unfinished(s: _Search) -> Array:
         hopeful = (s.damping > _MIN_DAMPING) | ~(s.contraction < 1.01)
         return ~s.accepted & hopeful & (s.trials < _MAX_TRIALS)
 
     before = tree.norm(ratio(r, terms))
-    zeros, zero, no = jnp.zeros_like(r), jnp.zeros((), r.dtype), jnp.array(False)
-    start = _Search(zeros, zeros, no, zero + 1, zero, no, zero, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, attempt, start)
+    zeros, zero, no = xp.zeros_like(r), xp.zeros((), r.dtype), xp.array(False)
+    start = _Search(zeros, zeros, no, zero + 1, zero, no, zero, xp.int32(0))
+    return while_loop(unfinished, attempt, start, xp is jnp)
 
 
 def _is_final(step: Array, last: Array, negligible: Array) -> Array:
     """Beside a large offset every step is small, so it must also be far shorter than the last."""
-    now, before = (jnp.max(ratio(jnp.abs(x), negligible)) for x in (step, last))
-    return jnp.all(jnp.abs(step) <= negligible) & (now <= jnp.maximum(before, 1) / 100)
+    now, before = (ratio(abs(x), negligible).max() for x in (step, last))
+    return (abs(step) <= negligible).all() & (now <= namespace(now).maximum(before, 1) / 100)
 
 
 def _is_root(
     s: _Stage, new: _Stage, search: _Search, size: Array, error: Array, tolerance: float
 ) -> Array:
     """`error` is the largest residual beside the terms of its equation."""
-    eps, step, length = tree.epsilon(size), jnp.abs(search.step), tree.max_abs(search.step)
+    eps, step, length = tree.epsilon(size), abs(search.step), tree.max_abs(search.step)
     shrinking = ((s.steps > 0) & (new.creeps == 0)) | (error <= eps**0.9)
-    within = jnp.all(step <= tolerance * size) & (error <= tolerance**0.5)
+    within = (step <= tolerance * size).all() & (error <= tolerance**0.5)
     final = within & shrinking & _is_final(step, s.step, tolerance * size)
     # An unknown that is zero but for rounding never has a small step beside itself.
     stagnant = (error >= s.error / 2) & (length >= s.length / 2)
     short = (length <= tolerance * size.max()) & shrinking
     at_rounding = (error <= eps**0.85) & (stagnant | short)
     # A residual may be rougher than its operations show, as one with a solver inside is.
-    nearly = (error <= eps**0.4) & (jnp.mean(step > eps**0.4 * size) <= 0.05)
+    nearly = (error <= eps**0.4) & ((step > eps**0.4 * size).mean() <= 0.05)
     # No part of the step helps then, though the whole does little harm, as it would near a fold.
     rough = ~search.accepted & (search.overshoot < 10)
     return final | at_rounding | ((nearly | within) & rough)
@@ -286,17 +301,18 @@ def _is_full(search: _Search, broken: Array) -> Array:
 
 
 def _advance(s: _Stage, search: _Search, broken: Array, error: Array) -> _Stage:
+    xp = namespace(error)
     # A stalled step is taken all the same: it moves off a kink in the residual.
-    x = jnp.where(broken, s.x, s.x + search.damping * search.step)
-    largest = jnp.maximum(s.largest, jnp.abs(x))
+    x = xp.where(broken, s.x, s.x + search.damping * search.step)
+    largest = xp.maximum(s.largest, abs(x))
     now, before = ratio(search.step, largest), ratio(s.step, largest)
-    creeping = jnp.sum(now * before) > _CREEPING * jnp.sum(before**2)
+    creeping = (now * before).sum() > _CREEPING * (before**2).sum()
     return s._replace(
         x=x,
         largest=largest,
         step=search.step,
         creeps=creeping * (s.creeps + 1),
-        remainder=jnp.where(_is_full(search, broken), search.remainder, 0),
+        remainder=xp.where(_is_full(search, broken), search.remainder, 0),
         error=error,
         length=tree.max_abs(search.step),
         steps=s.steps + 1,
@@ -308,12 +324,12 @@ def _continue(
     s: _Stage, failed: Array, search: _Search, broken: Array, converged: Array
 ) -> tuple[_Stage, Array]:
     """The stage with its next load or step in pseudo-time, and whether it has failed."""
-    full = _is_full(search, broken)
-    pace = jnp.where(full, jnp.where(search.contraction < 0.1, 0.1, 0.5), 4)
+    xp, full = namespace(failed), _is_full(search, broken)
+    pace = xp.where(full, xp.where(search.contraction < 0.1, 0.1, 0.5), 4)
     shift = (s.shift * pace).astype(s.shift.dtype)
     in_time = (
-        s._replace(shift=jnp.where(shift < _LEAST_SHIFT, 0, shift)),
-        (shift > _MOST_SHIFT) | ~jnp.isfinite(s.error),
+        s._replace(shift=xp.where(shift < _LEAST_SHIFT, 0, shift)),
+        (shift > _MOST_SHIFT) | ~xp.isfinite(s.error),
     )
     ahead = _follow(s, converged | (full & (search.contraction <= 0.25)), ~full & ~converged)
     under_load = ahead, (ahead.path.stride < _LEAST_LOAD) | (broken & (s.load == 0))
@@ -324,11 +340,11 @@ def _continue(
 
 def _follow(s: _Stage, arrived: Array, lost: Array) -> _Stage:
     """Go on along the secant from a point that has been reached, or else try a shorter stride."""
-    old = s.path
+    xp, old = namespace(arrived), s.path
     slope = ratio(s.x - old.point, s.load - old.load) * (s.load > 0)
-    ahead = _Path(s.x, s.load, slope, jnp.where(s.load > 0, 2, 1) * old.stride, old.offset)
+    ahead = _Path(s.x, s.load, slope, old.stride + (s.load > 0) * old.stride, old.offset)
     path = tree.select(arrived, ahead, old._replace(stride=(s.load - old.load) / 4))
-    load = jnp.minimum(path.load + path.stride, 1)
+    load = xp.minimum(path.load + path.stride, 1)
     moved = s._replace(
         x=path.point + (load - path.load) * path.slope, load=load, path=path, stalls=0 * s.stalls
     )

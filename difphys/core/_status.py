@@ -4,10 +4,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from difphys._arrays import DOUBLE
-from difphys._control import namespace
+from difphys._control import is_concrete
 
 OK = 0
 NOT_FINITE = 1
@@ -68,8 +69,9 @@ def explain(code: int, values: Any, messages: dict[int, str] = MESSAGES) -> str:
 
 def first_that_holds(*cases: tuple[Any, Any], otherwise: Any = OK) -> Array:
     """The status of the first `(condition, status)` whose condition is true."""
-    xp = namespace(cases, otherwise)
-    status = xp.int32(otherwise)
+    if is_concrete((cases, otherwise)):
+        return np.int32(next((value for condition, value in cases if condition), otherwise))
+    status = jnp.int32(otherwise)
     for condition, value in reversed(cases):
-        status = xp.where(condition, value, status).astype(xp.int32)
+        status = jnp.where(condition, value, status).astype(jnp.int32)
     return status

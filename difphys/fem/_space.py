@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from difphys._arrays import on_device
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.core._inputs import as_pytree_function
 from difphys.fem._block import Block, float_array
 from difphys.fem._coefficients import Coefficient, per_node
@@ -204,7 +205,7 @@ def _for_gradient(block: Block, needed: bool) -> Block:
     return block.whole if needed and block.whole is not None else block
 
 
-@eqx.filter_jit
+@kernel
 def _matrix_values(
     domain: _Domain,
     form: Form,

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.core._linearization import penalty_product
 from difphys.core._reduced import Reduced
 from difphys.inference._banded import Banded
@@ -134,17 +134,17 @@ def _each(function: Callable[[PyTree], PyTree], like: PyTree, rows: Array, count
     return jax.lax.fori_loop(0, count, one, rows.astype(flat.dtype))
 
 
-@eqx.filter_jit
+@kernel
 def _loss_products(reduced: Reduced, rows: Array, count: Array, full: bool) -> Array:
     return _each(reduced.loss_operator(full), reduced.params, rows, count)
 
 
-@eqx.filter_jit
+@kernel
 def _whole_products(reduced: Reduced, rows: Array, count: Array, full: bool) -> Array:
     return _each(reduced.operator(full), reduced.params, rows, count)
 
 
-@eqx.filter_jit
+@kernel
 def _roots(prior: Any, params: PyTree, rows: Array, count: Array, transpose: bool) -> Array:
     def root(noise: PyTree) -> PyTree:
         return prior.root(params, noise)

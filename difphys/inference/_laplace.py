@@ -13,6 +13,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys._errors import ConvergenceWarning, InputError
+from difphys._programs import RARELY, kernel
 from difphys._sharding import mesh_for, spread
 from difphys.core._condensed import condensed
 from difphys.core._inputs import as_floats, is_concrete, require
@@ -24,11 +25,13 @@ from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eige
 from difphys.inference._noise import estimate_noise, lacks_noise, with_noise
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
-from difphys.optimize._dense_step import MODEL, Survey, is_few, surveyor
+from difphys.optimize._dense_step import MODEL, Survey, is_few, survey_at
 from difphys.optimize._driver import minimize_part
 from difphys.optimize._kernels import (
-    Kernels,
+    Box,
+    ProblemKernels,
     raveled,
+    unraveled,
 )
 
 _FEW = 100
@@ -67,7 +70,7 @@ class Posterior:
     def std(self) -> PyTree:
         """The standard deviation of each parameter; infinite where nothing determines it."""
         with jax.ensure_compile_time_eval():
-            return tree.index(_unravel(np.sqrt(self._gaussian.variance())[None], self.mean), 0)
+            return jax.device_put(unraveled(np.sqrt(self._gaussian.variance()), self.mean))
 
     def covariance(self) -> np.ndarray:
         """The whole matrix, for the raveled parameters."""
@@ -87,13 +90,8 @@ class Posterior:
         if mesh is not None and num_samples % mesh.size:
             raise InputError(f"{num_samples} samples do not divide among {mesh.size} devices.")
         noise = jax.random.normal(key, (num_samples, tree.size(self.mean)), tree.dtype(self.mean))
-        lower, upper, positive = limits(self.problem.bounds, self.problem.positive, self.mean)
-
-        def move(m: Array, step: Array, logarithmic: Array) -> Array:
-            return jnp.where(logarithmic, m * jnp.exp(step / m), m + step)
-
-        steps = _unravel(self._gaussian.root(noise), self.mean)
-        draws = jax.tree.map(jnp.clip, jax.tree.map(move, self.mean, steps, positive), lower, upper)
+        steps = unraveled(self._gaussian.root(noise), self.mean)
+        draws = _drawn(self.problem.bounds, self.problem.positive, self.mean, steps)
         return jax.tree.map(lambda leaf: spread(leaf, mesh, leaf.ndim), draws)
 
     def std_of(self, function: Callable[[PyTree], PyTree]) -> PyTree:
@@ -112,9 +110,9 @@ class Posterior:
             if inputs > _EXACT_SWEEPS:
                 noise = np.random.default_rng(0).standard_normal((_EXACT_SWEEPS, inputs))
                 noise /= np.sqrt(_EXACT_SWEEPS)
-            steps = _unravel(self._gaussian.root(noise), self.mean)
+            steps = unraveled(self._gaussian.root(noise), self.mean)
             variance = np.asarray(_summed_squares(function, self.mean, steps))
-        return tree.index(_unravel(np.sqrt(variance)[None], tree.zeros_like(like)), 0)
+        return jax.device_put(unraveled(np.sqrt(variance), like))
 
     def log_density(self, m: PyTree) -> Array:
         """The true log posterior up to a constant, as an ordinary JAX function: minus the
@@ -183,19 +181,18 @@ def _few(problem: Problem, params: PyTree, free: np.ndarray) -> tuple[Dense, PyT
     """From the square root of the Gauss-Newton matrix, by the program that the fit has compiled;
     and the state. None where that does not suit."""
     problem = condensed(problem, params)
-    if not (hasattr(problem.loss, "curvature") and is_few(Kernels(problem, params), params)):
+    if not (hasattr(problem.loss, "curvature") and is_few(problem, params)):
         return None
 
     def solve(model: Model) -> tuple[Survey, Array]:
-        found = surveyor(Kernels(problem._with_model(model), params), params)(params, MODEL)
+        found = survey_at(ProblemKernels(problem._with_model(model), params), params, MODEL)
         return found, found.status
 
     found = problem.model._attempt(solve, params)[1][0]
     if not found.is_lower:
         return None
     root, sizes = (finite(np.asarray(part, float)) for part in found.model)
-    positive = raveled(limits(None, problem.positive, params)[2]) > 0
-    sizes = sizes / np.where(positive, raveled(params), 1)
+    sizes = sizes / np.where(Box.of(problem, params).positive, raveled(params), 1)
     gaussian = Dense.from_root(root[:, free], sizes[free], tree.epsilon(params))
     return gaussian.among(free), problem.model._reported(params, found.state, None)[0]
 
@@ -210,7 +207,7 @@ def _approximate(
     seed: int,
 ) -> tuple[Posterior, PyTree]:
     """With the state."""
-    free = np.less(*map(raveled, limits(problem.bounds, None, params)[:2]))
+    free = np.less(*Box.of(problem, params)[:2])
     if not full and dense is not False and (few := _few(problem, params, free)) is not None:
         return Posterior(problem, params, None, _with_warning(few[0])), few[1]
     reduced, size, prior = Reduced(problem, params), tree.size(params), None
@@ -304,9 +301,12 @@ def _low_rank(
     return LowRank(prior, values, np.vstack([known, vectors]), free)
 
 
-def _unravel(rows: Array | np.ndarray, like: PyTree) -> PyTree:
-    flat, unravel = ravel_pytree(like)
-    return jax.vmap(unravel)(jnp.asarray(rows, flat.dtype))
+@kernel
+def _drawn(bounds: PyTree, positive: PyTree, mean: PyTree, steps: PyTree) -> PyTree:
+    def move(m: Array, step: Array, lower: Array, upper: Array, logarithmic: Array) -> Array:
+        return jnp.clip(jnp.where(logarithmic, m * jnp.exp(step / m), m + step), lower, upper)
+
+    return jax.tree.map(move, mean, steps, *limits(bounds, positive, mean))
 
 
 def _gradients(function: Callable[[PyTree], PyTree], m: PyTree) -> Array:
@@ -314,7 +314,7 @@ def _gradients(function: Callable[[PyTree], PyTree], m: PyTree) -> Array:
         value, pull_back = jax.vjp(lambda m: ravel_pytree(function(m))[0], m)
         return as_rows(jax.lax.map(pull_back, jnp.eye(value.size, dtype=value.dtype)))
 
-    return jax.jit(rows)(m)
+    return kernel(rows, RARELY)(m)
 
 
 def _summed_squares(function: Callable[[PyTree], PyTree], m: PyTree, steps: PyTree) -> Array:
@@ -323,4 +323,4 @@ def _summed_squares(function: Callable[[PyTree], PyTree], m: PyTree, steps: PyTr
         zeros = jnp.zeros_like(value)
         return jax.lax.scan(lambda so_far, dm: (so_far + change(dm) ** 2, None), zeros, steps)[0]
 
-    return jax.jit(total)(m, steps)
+    return kernel(total, RARELY)(m, steps)

@@ -7,12 +7,12 @@ per parameter gives its column of the Laplace covariance, with all the others ma
 import warnings
 from collections.abc import Sequence
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys._errors import ConvergenceWarning
+from difphys._programs import kernel
 from difphys.core._inputs import as_floats
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
@@ -40,7 +40,7 @@ def marginal_covariance(
     return (np.array(columns) + np.transpose(columns)) / 2
 
 
-@eqx.filter_jit
+@kernel
 def _column(problem: Problem, params: PyTree, unit: PyTree, free: PyTree) -> tuple[Array, Array]:
     operator = Reduced(problem, params).operator()
     solution = cg(

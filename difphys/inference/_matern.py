@@ -12,6 +12,7 @@ from jax import Array
 
 from difphys import fem
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.core._inputs import Transformable, as_floats, broadcast, require
 from difphys.grid import Grid
 from difphys.inference._banded import Banded
@@ -116,7 +117,7 @@ class Matern(Transformable):
         return jnp.exp(fields) if self.log else fields
 
 
-@eqx.filter_jit
+@kernel
 def _color_all(field: Any, noise: Array) -> Array:
     return jax.lax.map(field.color, noise)
 
@@ -182,7 +183,7 @@ class _OnMesh(eqx.Module):
         operator = space.matrix(_stiffness).to_scipy() + sp.diags_array(shift * mass)
         self.mass, matrix = jnp.asarray(mass), SparseMatrix.from_scipy(operator)
         solver = choose_solver(matrix.pattern, len(mass))[0]
-        self.solver = Factorization(solver, matrix, eqx.filter_jit(solver.factor)(matrix))
+        self.solver = Factorization(solver, matrix, kernel(solver.factor)(matrix))
         try:
             operator = operator.astype(float)
             variance = Banded(operator @ sp.diags_array(1 / mass) @ operator).variance()
@@ -218,6 +219,6 @@ def _solve(solver: Factorization, rhs: Array) -> Array:
     return implicit_solve(solver.matrix.matvec, rhs, lambda: solver)
 
 
-@eqx.filter_jit
+@kernel
 def _solve_all(solver: Factorization, rhs: Any) -> Array:
     return jax.lax.map(lambda row: _solve(solver, row), rhs)

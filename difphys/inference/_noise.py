@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.core._losses import LeastSquares
 from difphys.core._problem import Problem
 from difphys.linalg import _tree as tree
@@ -35,7 +36,7 @@ def estimate_noise(loss: LeastSquares, state: PyTree, params: PyTree, fitted: fl
     return length / (count - fitted) ** 0.5 or rounding
 
 
-@eqx.filter_jit
+@kernel
 def _residual(loss: LeastSquares, state: PyTree, params: PyTree) -> tuple[Array, Array | int]:
     """Its length, and the number of data that are present and have some weight."""
     r = loss.residual(state, params)

@@ -11,12 +11,12 @@ in the initial state. The second term costs one adjoint sweep per parameter.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._programs import kernel
 from difphys.core._linearization import Linearization
 from difphys.core._problem import Problem
 from difphys.core._reduced import as_rows, pair, unit_vectors
@@ -69,7 +69,7 @@ def sandwich(
     return Sandwich(bread.sandwiched(noise**2 * (spread + typical * ridge)).covariance, noise)
 
 
-@eqx.filter_jit
+@kernel
 def _parts(problem: Problem, state: PyTree, params: PyTree, probes: PyTree) -> tuple[Array, ...]:
     """H, the middle of the sandwich, an estimate of the trace of S' W S, and the misfit."""
     point, loss = Linearization(problem, state, params), problem.loss

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from difphys._errors import ConvergenceWarning, InputError
+from difphys._programs import kernel
 from difphys.core._inputs import as_floats
 from difphys.core._linearization import penalty_product
 from difphys.core._losses import LeastSquares
@@ -178,10 +179,10 @@ class _Path:
         return Choice(weight, self.weighted(weight), result, failure is None, *self.table())
 
 
-_penalty = eqx.filter_jit(Problem._penalty)
+_penalty = kernel(Problem._penalty)
 
 
-@eqx.filter_jit
+@kernel
 def _curvature_ratio(reduced: Reduced) -> Array:
     """The loss's curvature over the regularizer's, along the loss's steepest descent."""
     problem, m = reduced.problem, reduced.params

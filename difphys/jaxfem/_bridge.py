@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.core._inputs import as_floats
 from difphys.core._steady import Steady
 from difphys.jaxfem._assembly import Assembly, entries, plan_assembly, residual
@@ -103,7 +104,7 @@ def _assembles_by_itself(problem: Any) -> bool:
     )
 
 
-@eqx.filter_jit
+@kernel
 def _row_sizes(state: list[Array], params: PyTree, assembly: Assembly) -> Array:
     """Roughly the size of each variable's rows in the Jacobian."""
     direction = [jnp.sign(probe(u.ravel()) - 1.5).reshape(u.shape) for u in state]

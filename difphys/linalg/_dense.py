@@ -20,11 +20,17 @@ class DenseMatrix(eqx.Module):
         )
 
     def with_terms(self, transpose: bool) -> Callable[[Array], tuple[Array, Array]]:
-        sizes = DenseMatrix(jnp.abs(self.values))
+        sizes = self.magnitudes()
         return lambda x: (self.matvec(x, transpose), sizes.matvec(jnp.abs(x), transpose))
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.values)
+
+    def magnitudes(self) -> "DenseMatrix":
+        return DenseMatrix(jnp.abs(self.values))
+
+    def divided(self, rows: Array, columns: Array) -> "DenseMatrix":
+        return DenseMatrix(self.values / rows[:, None] / columns)
 
     def to_dense(self) -> Array:
         return self.values

@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._control import cond
+from difphys._control import cond, namespace, while_loop
 from difphys.linalg import _tree as tree
 from difphys.linalg._dense import DenseMatrix
+from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._jacobian import probe
-from difphys.linalg._scaling import Entries, equilibrate, magnitudes
-from difphys.linalg._solver import LinearSolution, LinearSolver, Operator, ratio
+from difphys.linalg._scaling import Entries, equilibrate
+from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Operator, ratio
 from difphys.linalg._sparse import SparseMatrix, take
 from difphys.linalg._tree import PyTree
 
@@ -55,7 +56,7 @@ class DirectSolver(LinearSolver):
         """Solve with the scaled matrix."""
 
     def _factor(self, matrix: Operator) -> tuple[_Factors, Any]:
-        dense = None if isinstance(matrix, SparseMatrix) else _densify(matrix)
+        dense = _densify(matrix) if isinstance(matrix, MatrixFree) else None
         entries = _entries(matrix, dense)
         if self.pivots:
             rows, columns = equilibrate(entries)
@@ -63,8 +64,8 @@ class DirectSolver(LinearSolver):
             assert isinstance(entries, SparseMatrix)
             rows = entries.absolute_sums()
             columns = jnp.ones_like(rows)
-        decomposition, doubtful = self._decompose(_divided(entries, rows, columns))
-        return _Factors(decomposition, rows, columns, dense, jnp.array(True)), doubtful
+        decomposition, doubtful = self._decompose(entries.divided(rows, columns))
+        return _Factors(decomposition, rows, columns, dense, namespace(rows).array(True)), doubtful
 
     def factor(self, matrix: Operator) -> PyTree:
         factors, doubtful = self._factor(matrix)
@@ -77,16 +78,17 @@ class DirectSolver(LinearSolver):
     def _is_regular(self, matrix: Entries, factors: _Factors) -> Array:
         """By two steps of the power method. A singular system that has solutions leaves no trace
         of that in them, so this needs a right-hand side of its own."""
-        absolute = magnitudes(matrix)
+        absolute, xp = matrix.magnitudes(), namespace(matrix.values)
 
-        def step(_: Any, state: tuple) -> tuple:
-            terms, _, solved = state
+        def step(state: tuple) -> tuple:
+            terms, _, solved, count = state
             solution = self._refine(matrix, factors, terms.astype(matrix.values.dtype), False)
-            following = absolute.matvec(jnp.abs(solution.value)) + terms
-            return following, jnp.max(following / terms), solved & solution.success
+            following = absolute.matvec(abs(solution.value)) + terms
+            return following, (following / terms).max(), solved & solution.success, count + 1
 
         start = absolute.matvec(probe(factors.columns) / factors.columns)
-        _, growth, solved = jax.lax.fori_loop(0, 2, step, (start, start[0], jnp.array(True)))
+        state = start, start[0], xp.array(True), xp.int32(0)
+        _, growth, solved, _ = while_loop(lambda s: s[3] < 2, step, state, xp is jnp)
         return solved & (growth <= tree.epsilon(start) ** -0.85)
 
     def diagonal(self, matrix: Operator, factors: PyTree) -> Array:
@@ -107,7 +109,7 @@ class DirectSolver(LinearSolver):
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
-        flat, unravel = ravel_pytree(rhs)
+        flat, unravel = tree.ravel(rhs) if isinstance(matrix, HostMatrix) else ravel_pytree(rhs)
         solution = self._refine(_entries(matrix, factors.dense), factors, flat, transpose)
         value, remainder = unravel(solution.value), unravel(solution.remainder)
         success = solution.success & factors.regular
@@ -116,7 +118,7 @@ class DirectSolver(LinearSolver):
     def _refine(
         self, matrix: Entries, factors: _Factors, rhs: Array, transpose: bool
     ) -> LinearSolution:
-        eps, size = tree.epsilon(rhs), jnp.abs(rhs)
+        xp, eps, size = namespace(matrix.values), tree.epsilon(rhs), abs(rhs)
         underflow = jnp.finfo(size.dtype).tiny / eps
 
         with_terms = matrix.with_terms(transpose)
@@ -127,17 +129,16 @@ class DirectSolver(LinearSolver):
             product, terms = with_terms(x)
             # Where the solution is zero, the terms are themselves the last pass's rounding error.
             r, scale = rhs - product, terms + eps**0.2 * earlier + size + underflow
-            return x, r, terms, jnp.max(jnp.abs(r) / scale), error, count + 1
+            return x, r, terms, (abs(r) / scale).max(), error, count + 1
 
         def unfinished(state: tuple) -> Array:
             *_, error, before, count = state
             gaining = (count < 3) | (error < before / 2)
             return (error > eps**0.75) & gaining & (count < _MAX_REFINEMENTS)
 
-        one = jnp.ones((), size.dtype)
-        x, r, _, error, _, count = jax.lax.while_loop(
-            unfinished, refine, (jnp.zeros_like(rhs), rhs, 0 * size, one, one, jnp.int32(0))
-        )
+        one = xp.ones((), size.dtype)
+        start = xp.zeros_like(rhs), rhs, 0 * size, one, one, xp.int32(0)
+        x, r, _, error, _, count = while_loop(unfinished, refine, start, xp is jnp)
         success = (error <= eps**0.6) & tree.all_finite(x)
         return LinearSolution(x, count, ratio(tree.norm(r), tree.norm(rhs)), success, r)
 
@@ -154,14 +155,6 @@ def _densify(matrix: Any) -> DenseMatrix:
 
 def _entries(matrix: Any, dense: DenseMatrix | None) -> Entries:
     return matrix if dense is None else dense
-
-
-def _divided(matrix: Entries, rows: Array, columns: Array) -> Entries:
-    if isinstance(matrix, DenseMatrix):
-        return DenseMatrix(matrix.values / rows[:, None] / columns)
-    pattern = matrix.pattern
-    values = matrix.values / take(rows, pattern.rows) / take(columns, pattern.columns)
-    return SparseMatrix(pattern, values)
 
 
 class DenseLU(DirectSolver):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._control import namespace
 from difphys.linalg import _tree as tree
 from difphys.linalg._graph import color
 from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
@@ -74,7 +75,7 @@ class OwnEntries(eqx.Module):
 
 def probe(x: Array) -> Array:
     """Values in [1, 2) from a hash of the index, which compiles faster than a generator."""
-    bits = jnp.arange(x.size, dtype=jnp.uint32) * np.uint32(0x9E3779B1)
+    bits = namespace(x).arange(x.size, dtype=np.uint32) * np.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)
     return 1 + (bits >> 16).astype(x.dtype) / 2**16
 

@@ -1,24 +1,20 @@
 """Scales that take the units out of a matrix, for its pivoting and for the verdict on a solve."""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.sparse import csgraph
 
+from difphys._control import namespace, while_loop
 from difphys.linalg._dense import DenseMatrix
+from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._sparse import Pattern, SparseMatrix
 
 _UNBALANCED, _BALANCED = 10.0, 1.1  # the factor by which a column's sum may be off
 _MAX_SWEEPS = 500
 
 
-Entries = SparseMatrix | DenseMatrix
-
-
-def magnitudes(matrix: Entries) -> Entries:
-    return eqx.tree_at(lambda m: m.values, matrix, jnp.abs(matrix.values))
+Entries = SparseMatrix | DenseMatrix | HostMatrix
 
 
 def equilibrate(matrix: Entries) -> tuple[Array, Array]:
@@ -26,7 +22,7 @@ def equilibrate(matrix: Entries) -> tuple[Array, Array]:
 
     The rows alone will do unless the unknowns differ in their units.
     """
-    absolute = magnitudes(matrix)
+    absolute, xp = matrix.magnitudes(), namespace(matrix.values)
 
     def sweep(state: tuple) -> tuple:
         _, columns, sums, count = state
@@ -36,15 +32,15 @@ def equilibrate(matrix: Entries) -> tuple[Array, Array]:
 
     def unbalanced(state: tuple) -> Array:
         *_, sums, count = state
-        off = jnp.max(jnp.maximum(sums, 1 / sums)) > jnp.where(count > 1, _BALANCED, _UNBALANCED)
+        off = xp.maximum(sums, 1 / sums).max() > xp.where(count > 1, _BALANCED, _UNBALANCED)
         return (count == 0) | (off & (count < _MAX_SWEEPS))
 
-    ones = jnp.ones(absolute.shape[0], absolute.values.dtype)
-    return jax.lax.while_loop(unbalanced, sweep, (ones, ones, ones, jnp.int32(0)))[:2]
+    ones = xp.ones(absolute.shape[0], absolute.values.dtype)
+    return while_loop(unbalanced, sweep, (ones, ones, ones, xp.int32(0)), xp is jnp)[:2]
 
 
 def _or_one(sums: Array) -> Array:
-    return jnp.where(sums > 0, sums, 1)
+    return namespace(sums).where(sums > 0, sums, 1)
 
 
 def unlike_parts(pattern: Pattern | None, fields: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._control import namespace
 from difphys.linalg import _tree as tree
 from difphys.linalg._jacobian import signs
 from difphys.linalg._sparse import Pattern, SparseMatrix
@@ -142,7 +143,7 @@ class Factorization(eqx.Module):
         """Solve one system. Iterative solvers start from `guess`."""
         # Scaling keeps the squares in norms from underflowing, however small a cotangent is.
         size = tree.max_abs(rhs)
-        unit = jnp.where(size > 0, size, 1)
+        unit = namespace(size).where(size > 0, size, 1)
         rhs = jax.tree.map(lambda leaf: (leaf / unit).astype(leaf.dtype), rhs)
         guess = tree.scale((size > 0) / unit, guess)
         solution = self.solver.run(self.matrix, self.factors, rhs, transpose, guess)
@@ -152,7 +153,7 @@ class Factorization(eqx.Module):
 
 def ratio(numerator: Array, denominator: Array) -> Array:
     """A quotient in which 0 / 0 is 0."""
-    return numerator / jnp.where(denominator == 0, 1, denominator)
+    return numerator / namespace(denominator).where(denominator == 0, 1, denominator)
 
 
 def pattern_of(matrix: Operator) -> Pattern | None:

@@ -204,6 +204,15 @@ class SparseMatrix(eqx.Module):
         on_diagonal = layout.columns == jnp.arange(self.shape[0])
         return _contract_rows(jnp.where(on_diagonal, layout.arrange(self.values), 0))
 
+    def magnitudes(self) -> "SparseMatrix":
+        return SparseMatrix(self.pattern, jnp.abs(self.values))
+
+    def divided(self, rows: Array, columns: Array) -> "SparseMatrix":
+        """With each row and each column over its own number."""
+        pattern = self.pattern
+        values = self.values / take(rows, pattern.rows) / take(columns, pattern.columns)
+        return SparseMatrix(pattern, values)
+
     def to_dense(self) -> Array:
         dense = jnp.zeros(self.shape, self.values.dtype)
         return dense.at[self.pattern.rows, self.pattern.columns].set(self.values)

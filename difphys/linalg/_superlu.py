@@ -2,22 +2,25 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from scipy.sparse.linalg import SuperLU as ScipyFactors
 from scipy.sparse.linalg import splu
 
 from difphys._errors import InputError
 from difphys._settings import host_callbacks_allowed
 from difphys.linalg._direct import DirectSolver
+from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern
 from difphys.linalg._tree import PyTree
 
+_FAIR_PIVOT = 0.05  # beside the sum of magnitudes in its row
 # SciPy ties the memory of its factors to the Python thread that made them, and XLA's threads are
 # Python threads only for the length of one callback. So one thread of ours does all the work.
 _worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="difphys-superlu")
@@ -29,8 +32,8 @@ _last: dict[str, Any] = {}
 class SuperLU(SparseSolver, DirectSolver):
     """Sparse LU with pivoting, for any nonsingular matrix.
 
-    It runs on the host through a callback, so programs that use it cannot be exported, and are
-    not kept in JAX's persistent compilation cache.
+    It runs on the host. Compiled programs reach it through a callback, so they cannot be exported,
+    and are not kept in JAX's persistent compilation cache.
     """
 
     def _plan(self, pattern: Pattern) -> PyTree:
@@ -42,36 +45,57 @@ class SuperLU(SparseSolver, DirectSolver):
         return pattern.rows, pattern.columns
 
     def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
-        return scaled.values, True  # the pivots stay on the host
+        factors = _factor(scaled) if isinstance(scaled, HostMatrix) else scaled.values
+        return factors, True  # SciPy's pivots cost as much to read as to test
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
-        result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-        solve = functools.partial(_solve_on_host, transpose)
+        if isinstance(factors, _Factors):
+            return factors.solve(rhs, transpose)
+        result, solve = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype), _CALLBACKS[transpose]
         return jax.pure_callback(solve, result, rhs, factors, *self.plan, vmap_method="sequential")
 
 
-def _solve_on_host(transpose: bool, rhs: Any, *entries: Any) -> np.ndarray:
+class _Factors(NamedTuple):
+    transposed: ScipyFactors | None  # None for a matrix that is singular or not finite
+
+    def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+        if self.transposed is None:
+            return np.full_like(rhs, np.nan)
+        return self.transposed.solve(_double(rhs), "N" if transpose else "T").astype(rhs.dtype)
+
+
+def _factor(matrix: HostMatrix) -> _Factors:
+    values, rows, columns, shape = matrix
+    if not np.isfinite(values).all():
+        return _Factors(None)
+    starts = np.searchsorted(rows, np.arange(shape[0] + 1))
+    transposed = sp.csc_array((_double(values), columns.astype("i"), starts.astype("i")), shape)
+    # Where the diagonal can serve as pivots, an ordering for symmetric patterns halves the fill.
+    strong = matrix.magnitudes().diagonal().min() >= _FAIR_PIVOT
+    ordering = ("MMD_AT_PLUS_A", _FAIR_PIVOT / 10) if strong else ()
+    try:
+        return _Factors(splu(transposed, *ordering))
+    except RuntimeError:  # exactly singular
+        return _Factors(None)
+
+
+def _double(values: np.ndarray) -> np.ndarray:
+    return values.astype(np.promote_types(values.dtype, float), copy=False)
+
+
+def _call_back(transpose: bool, rhs: Array, *entries: Array) -> np.ndarray:
     matrix = [np.asarray(part) for part in entries]
     return _worker.submit(_solve, transpose, np.asarray(rhs), matrix).result()
+
+
+# Made once, so that programs which call them can be equal.
+_CALLBACKS = [functools.partial(_call_back, transpose) for transpose in (False, True)]
 
 
 def _solve(transpose: bool, rhs: np.ndarray, matrix: list[np.ndarray]) -> np.ndarray:
     if not (_last and all(map(np.array_equal, matrix, _last["matrix"]))):
         _last.clear()
-        _last.update(factors=_factor(*matrix, size=len(rhs)), matrix=[a.copy() for a in matrix])
-    if _last["factors"] is None:
-        return np.full_like(rhs, np.nan)
-    return _last["factors"].solve(_double(rhs), "T" if transpose else "N").astype(rhs.dtype)
-
-
-def _double(values: np.ndarray) -> np.ndarray:
-    return values.astype(np.promote_types(values.dtype, float))
-
-
-def _factor(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, *, size: int) -> Any:
-    if not np.isfinite(values).all():
-        return None
-    try:
-        return splu(sp.csc_array((_double(values), (rows, columns)), shape=(size, size)))
-    except RuntimeError:  # exactly singular
-        return None
+        values, rows, columns = (part.copy() for part in matrix)
+        factors = _factor(HostMatrix(values, rows, columns, (len(rhs), len(rhs))))
+        _last.update(factors=factors, matrix=[values, rows, columns])
+    return _last["factors"].solve(rhs, transpose)

@@ -1,13 +1,19 @@
-"""Vector-space operations on PyTrees of arrays."""
+"""Vector-space operations on PyTrees of arrays. Those on NumPy's arrays stay in NumPy."""
 
 import functools
+import itertools
 import math
 import operator
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from difphys._control import namespace
 
 PyTree: TypeAlias = Any
 
@@ -38,7 +44,8 @@ def add_scaled(x: PyTree, factor: Any, y: PyTree) -> PyTree:
 
 def zeros_like(x: PyTree) -> PyTree:
     """Also takes the output of `jax.eval_shape`."""
-    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), x)
+    xp = namespace(x)
+    return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), x)
 
 
 def ones_like(x: PyTree) -> PyTree:
@@ -46,12 +53,14 @@ def ones_like(x: PyTree) -> PyTree:
 
 
 def select(condition: Any, x: PyTree, y: PyTree) -> PyTree:
+    if not isinstance(condition, Array) and np.ndim(condition) == 0:
+        return x if condition else y
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
 
 
 def nan_unless(condition: Any, x: PyTree) -> PyTree:
     """A product rather than a choice, so that the derivatives turn NaN as well."""
-    return scale(jnp.where(condition, 1.0, jnp.nan), x)
+    return scale(namespace(condition).where(condition, 1.0, jnp.nan), x)
 
 
 def index(x: PyTree, position: Any) -> PyTree:
@@ -67,31 +76,49 @@ def combine(weights: Array, stack: PyTree) -> PyTree:
 
 def dot(x: PyTree, y: PyTree) -> Array:
     """Real also for complex vectors, which the Krylov methods thus take for real ones."""
-    terms = jax.tree.leaves(jax.tree.map(lambda a, b: jnp.sum(jnp.real(jnp.conj(a) * b)), x, y))
+    xp = namespace(x, y)
+    terms = jax.tree.leaves(jax.tree.map(lambda a, b: xp.real(xp.conj(a) * b).sum(), x, y))
     return functools.reduce(operator.add, terms)
 
 
 def norm(x: PyTree) -> Array:
-    return jnp.sqrt(dot(x, x))
+    return namespace(x).sqrt(dot(x, x))
 
 
 def safe_norm(x: PyTree) -> Array:
     """`norm`, for entries whose squares may overflow or underflow."""
     size = max_abs(x)
-    return size * norm(jax.tree.map(lambda leaf: leaf / jnp.where(size > 0, size, 1), x))
+    return size * norm(jax.tree.map(lambda leaf: leaf / (size + (size == 0)), x))
 
 
 def max_abs(x: PyTree) -> Array:
-    terms = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
-    return functools.reduce(jnp.maximum, terms)
+    xp = namespace(x)
+    terms = [xp.abs(leaf).max(initial=0) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(xp.maximum, terms)
 
 
 def all_true(x: PyTree) -> Array:
-    return functools.reduce(operator.and_, [jnp.all(leaf) for leaf in jax.tree.leaves(x)])
+    return functools.reduce(operator.and_, map(namespace(x).all, jax.tree.leaves(x)))
 
 
 def all_finite(x: PyTree) -> Array:
-    return all_true(jax.tree.map(jnp.isfinite, x))
+    return all_true(jax.tree.map(namespace(x).isfinite, x))
+
+
+def ravel(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """All entries in one vector, and the function that lays such a vector out like `x`."""
+    leaves, structure = jax.tree.flatten(x)
+    if namespace(leaves) is jnp:
+        return ravel_pytree(x)
+    ends = list(itertools.accumulate((leaf.size for leaf in leaves), initial=0))
+
+    def unravel(flat: Array) -> PyTree:
+        pairs = zip(leaves, itertools.pairwise(ends), strict=True)
+        return structure.unflatten(
+            flat[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, (a, b) in pairs
+        )
+
+    return np.concatenate([leaf.ravel() for leaf in leaves]), unravel
 
 
 def size(x: PyTree) -> int:

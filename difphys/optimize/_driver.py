@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from difphys._errors import ConvergenceWarning, InputError
+from difphys._programs import kernel
 from difphys.core._condensed import condensed, whole
 from difphys.core._fixed import thaw
 from difphys.core._inputs import as_floats, is_concrete, require
@@ -130,7 +131,9 @@ def run(
             if slot is not None:
                 slot.note(fit.now)
             show(record)
-            return bool(callback and callback(thaw(fit.now.state.iterate.params), record))
+            return bool(
+                callback and callback(thaw(_on_device(fit.now.state.iterate.params)), record)
+            )
 
         try:
             reason = fit.finish(after_step, interrupted or threading.Event())
@@ -162,12 +165,17 @@ def _result(fit: Fit, reason: int) -> Result:
     converged, count = reason in reasons.CONVERGED, len(history) - 1
     verdict = "Converged" if converged else "Not converged"
     message = f"{verdict} after {count} step{'' if count == 1 else 's'}: {cause}"
-    answer = fit.verified or fit.method.answer(problem, fit.now.state)
+    answer = _on_device(fit.verified or fit.method.answer(problem, fit.now.state))
     adjoint = None if reason == reasons.BAD_DERIVATIVE else answer.adjoint
     state, adjoint = problem.model._reported(answer.params, answer.state, adjoint)
     return Result(
         answer.params, state, adjoint, float(answer.objective), converged, message, **rest
     )
+
+
+def _on_device(values: PyTree) -> PyTree:
+    """A method may keep small arrays in NumPy."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), values)
 
 
 def as_given(result: Result) -> Result:
@@ -191,7 +199,7 @@ def check_start(problem: Problem, m0: PyTree) -> PyTree:
     return params
 
 
-@jax.jit
+@kernel
 def _project(bounds: Any, marks: PyTree, params: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
     """The start within its bounds, whether these are in order, and whether signs are right."""
     lower, upper, positive = limits(bounds, marks, params)

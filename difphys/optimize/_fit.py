@@ -16,7 +16,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._compiled import calls_host, compile_method
-from difphys.optimize._kernels import Kernels
+from difphys.optimize._kernels import ProblemKernels
 from difphys.optimize._method import Answer, Method
 from difphys.optimize._snapshot import Progress
 from difphys.optimize._verdict import examine, shortcut
@@ -49,7 +49,7 @@ class Fit:
         self._fresh: Any = None  # a state from which the method starts again
 
     def _compile(self, problem: Problem) -> None:
-        self.problem, self._kernels = problem, Kernels(problem, self.start)
+        self.problem, self._kernels = problem, ProblemKernels(problem, self.start)
         self.init, self._step = compile_method(self.method, problem, self.start, self._kernels)
 
     def resume(self, stored: Progress) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import as_floats, as_pytree_function, broadcast, require
 from difphys.core._model import forward
@@ -290,7 +291,7 @@ def _first_length(field: Field, station: Station, accuracy: Array) -> Array:
     return jnp.where(speed > 0, accuracy / speed, 1 / station.factor)
 
 
-@eqx.filter_jit
+@kernel
 def _answer(problem: Problem, like: PyTree, params: Array, state: Array) -> Answer:
     return Landscape(problem, like).answer(params, state)
 
@@ -307,7 +308,7 @@ def _solved(landscape: Landscape, params: Array) -> Array:
     return landscape.ravel(forward(landscape.steady, landscape.as_params(params))[0].state)
 
 
-@eqx.filter_jit
+@kernel
 def _bound_at(flow: Flow, problem: Problem, m: PyTree, u: PyTree) -> Array:
     landscape = Landscape(problem, m)
     params, state = landscape.ravel(m), broadcast(u, landscape.steady.guess, "The state")

@@ -12,80 +12,55 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._control import is_concrete, namespace
+from difphys._control import Value, is_concrete, namespace, on_host
+from difphys._programs import RARELY, Kernels, kernel
 from difphys._sharding import Layout, to_host
-from difphys.core._inputs import put_together, take_apart
-from difphys.core._model import Point, forward
-from difphys.core._problem import Problem
+from difphys.core._model import Forward, Point, compiled_forward
+from difphys.core._problem import Problem, limits
 from difphys.core._reduced import Reduced
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import Coordinates
 
-# Kinds of problem whose programs are kept. Each holds up to a thousand memory maps, and Linux ends
-# a process at 65,530.
-KEPT = 16
 
+class ProblemKernels(Kernels):
+    """For parameters `like` these. A function of a point that is on the host runs there.
 
-class Kernels:
-    """`kernels(function, *arrays, **options)` is `function(problem, *arrays, **options)`, compiled.
-
-    The problem is taken apart once, which would cost more than a small problem's step each time.
+    Attributes:
+        forward: solves the model, with factors that compiled code can use.
+        rarely: the same kernels, for functions that run only a few times.
     """
 
     def __init__(self, problem: Problem, like: PyTree):
-        self.problem = problem
-        self._arrays, rest = take_apart(problem)
-        self._program = _programs(rest, Layout.of((like, self._arrays)))
+        layout = Layout.of((like, problem))
+        super().__init__(problem, layout)
+        self.problem, self._like = problem, like
+        self.forward = compiled_forward(problem.model, layout)
+        self.rarely = Kernels(problem, layout, RARELY)
 
-    def __call__(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
-        extra, rest = take_apart(options)
-        return self._program(function, rest)(self._arrays, extra, *arrays)
+    def __call__(self, function: Callable[..., Value], *arrays: PyTree, **options: PyTree) -> Value:
+        if isinstance(arrays[0], Point) and arrays[0].is_on_host:
+            return function(self.problem, *arrays, **options)
+        return super().__call__(function, *arrays, **options)
 
-    def shapes(self, params: PyTree) -> tuple[PyTree, Any]:
-        """Of the whole state, and of the objective."""
-        program = self._program(_outline, take_apart({})[1])
-        leaves, structure = jax.tree.flatten((self._arrays, [], params))
-        return _shapes(program, structure, *map(jax.typeof, leaves))
+    @functools.cached_property
+    def dense_forward(self) -> Forward:
+        """For a dense model, whose few solves need not be compiled."""
+        return self.problem._forward_on_host(self.problem.model) or self.forward
 
-    def second_order(self, function: Callable[..., Any], *arrays: Any, **options: Any) -> Any:
+    @functools.cached_property
+    def box(self) -> "Box":
+        return Box.of(self.problem, self._like)
+
+    def second_order(
+        self, function: Callable[..., Value], *arrays: PyTree, **options: PyTree
+    ) -> Value:
         """With the Hessian; or with Gauss-Newton's matrix, if the model has first derivatives only,
         as one that calls other code may."""
         try:
             return self(function, *arrays, full=True, **options)
         except (NotImplementedError, TypeError, ValueError):
             return self(function, *arrays, full=False, **options)
-
-
-@functools.lru_cache(maxsize=KEPT)
-def _programs(problem: tuple, layout: Layout) -> Callable[[Callable, tuple], Any]:
-    @functools.lru_cache(maxsize=32)
-    def program(function: Callable, options: tuple) -> Any:
-        def kernel(arrays: list, extra: list, *arguments: Any) -> Any:
-            with layout.active():
-                given = put_together(extra, options)
-                result = function(put_together(arrays, problem), *arguments, **given)
-                if not isinstance(result, Trial):
-                    return layout.keep(result)
-                # The factors are of no shape that the layout knows, and would be copied to all.
-                bare = layout.keep(result._replace(point=result.point._replace(factors=None)))
-                return bare._replace(point=bare.point._replace(factors=result.point.factors))
-
-        kernel.__name__ = function.__name__
-        return jax.jit(kernel)
-
-    return program
-
-
-@functools.lru_cache(maxsize=KEPT)
-def _shapes(program: Any, structure: Any, *types: Any) -> Any:
-    leaves = (jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types)
-    return program.eval_shape(*jax.tree.unflatten(structure, leaves))
-
-
-def _outline(problem: Problem, params: PyTree) -> tuple[PyTree, Array]:
-    state = forward(problem.model, params)[0].state
-    return state, problem._value(state, params)
 
 
 class Trial(NamedTuple):
@@ -95,20 +70,31 @@ class Trial(NamedTuple):
     slope: Array  # the objective's change over the step, to first order
 
 
-def attempt(problem: Problem, params: PyTree, step: PyTree, length: Any, gradient: PyTree) -> Trial:
-    """Solve the model after a fraction of a step."""
-    at = Coordinates(problem, params)
-    moved = at.move(tree.scale(length, step))
-    point, outcome = forward(problem.model, moved)
-    return Trial(
-        point, problem._value(point.state, moved), outcome, tree.dot(gradient, at.step_to(moved))
-    )
+class Line(NamedTuple):
+    """A fraction `length` of a step from `params`, where the objective has this `gradient`."""
+
+    params: PyTree
+    step: PyTree
+    length: Array
+    gradient: PyTree
+
+    @classmethod
+    def at(cls, params: PyTree) -> "Line":
+        zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), params)
+        return cls(params, zeros, np.ones((), tree.dtype(params)), zeros)
 
 
-def attempt_at(kernels: Kernels, params: PyTree) -> Trial:
-    """By the program that a method has compiled."""
-    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), params)
-    return kernels(attempt, params, zeros, np.ones((), tree.dtype(params)), zeros)
+def attempt(kernels: ProblemKernels, forward: Forward, line: Line) -> Trial:
+    """Solve the model at the end of the line."""
+    moved, slope = kernels(_end, line)
+    point, outcome = forward(moved)
+    return Trial(point, *on_host((kernels(Problem._value, point.state, moved), outcome, slope)))
+
+
+def _end(problem: Problem, line: Line) -> tuple[PyTree, Array]:
+    at = Coordinates(problem, line.params)
+    moved = at.move(tree.scale(line.length, line.step))
+    return moved, tree.dot(line.gradient, at.step_to(moved))
 
 
 class Slope(NamedTuple):
@@ -121,9 +107,16 @@ class Slope(NamedTuple):
 
 
 def differentiate(problem: Problem, point: Point) -> Slope:
-    at, reduced = Coordinates(problem, point.params), Reduced(problem, None, _point=point)
-    gradient = at.movable(tree.multiply(at.scale, reduced.gradient))
-    return Slope(gradient, at.gradient_norm(gradient), reduced.adjoint, reduced._shared)
+    reduced = Reduced(problem, None, _point=point)
+    gradient, norm = _in_coordinates(problem, point.params, reduced.gradient)
+    return Slope(gradient, norm, reduced.adjoint, reduced._shared)
+
+
+@kernel
+def _in_coordinates(problem: Problem, params: PyTree, gradient: PyTree) -> tuple[PyTree, Array]:
+    at = Coordinates(problem, params)
+    gradient = at.movable(tree.multiply(at.scale, gradient))
+    return gradient, at.gradient_norm(gradient)
 
 
 def reduced_at(problem: Problem, point: Point, slope: Slope) -> Reduced:
@@ -151,8 +144,10 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, params: PyTree) -> "Box":
-        at = Coordinates(problem, params)
-        return cls(*(ravel_pytree(part)[0] for part in (at.lower, at.upper, at.positive)))
+        given = problem.bounds, problem.positive, params
+        if is_concrete(given):
+            given = jax.tree.map(to_host, given)
+        return cls(*(tree.ravel(part)[0] for part in limits(*given)))
 
 
 def raveled(values: PyTree) -> Any:
@@ -163,13 +158,15 @@ def raveled(values: PyTree) -> Any:
 
 
 def unraveled(flat: Any, like: PyTree) -> PyTree:
+    """The last axis laid out `like` the parameters."""
     leaves, structure = jax.tree.flatten(like)
-    parts = namespace(flat).split(flat, np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int))
+    ends = np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int)
+    parts = namespace(flat).split(flat, ends, axis=-1)
     with np.errstate(over="ignore"):
         return jax.tree.unflatten(
             structure,
             [
-                part.reshape(leaf.shape).astype(leaf.dtype)
+                part.reshape(part.shape[:-1] + leaf.shape).astype(leaf.dtype)
                 for part, leaf in zip(parts, leaves, strict=True)
             ],
         )

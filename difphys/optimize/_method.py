@@ -13,7 +13,7 @@ from difphys.core import _status as model_status
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
 from difphys.linalg._tree import PyTree
-from difphys.optimize._kernels import Kernels
+from difphys.optimize._kernels import ProblemKernels
 
 # Numbered after the model's failures, which also end a fit when they happen at its start.
 RUNNING = model_status.OK
@@ -147,7 +147,7 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def step(self, problem: Problem, state: Any) -> Any: ...
 
-    def stepper(self, kernels: Kernels) -> Callable[[Any], Any] | None:
+    def stepper(self, kernels: ProblemKernels) -> Callable[[Any], Any] | None:
         """`step` as a function that runs on the host; None if it is to be compiled whole."""
         return None
 

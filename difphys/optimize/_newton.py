@@ -11,6 +11,8 @@ import numpy as np
 
 from difphys._errors import InputError
 from difphys._sharding import is_split
+from difphys.core._inputs import shape_of_call
+from difphys.core._model import forward
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
 from difphys.core._status import OK
@@ -18,7 +20,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
 from difphys.optimize._dense_step import Dense, Survey, is_few
-from difphys.optimize._kernels import Box, Kernels, attempt, differentiate
+from difphys.optimize._kernels import Box, ProblemKernels, differentiate
 from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
 from difphys.optimize._newton_state import State
 from difphys.optimize._newton_step import Stepper
@@ -64,14 +66,16 @@ class _NewtonType(Method):
     def _is_dense(self, problem: Problem, params: PyTree) -> bool:
         if self.dense is not None:
             return self.dense
-        return self.preconditioner is None and is_few(Kernels(problem, params), params)
+        return self.preconditioner is None and is_few(problem, params)
 
     def init(self, problem: Problem, params: PyTree) -> State:
-        def first_order(m: PyTree) -> tuple:
-            trial = attempt(problem, m, m, 0, m)
-            return trial.objective, trial.point.state, differentiate(problem, trial.point).adjoint
-
-        value, state, adjoint = tree.zeros_like(jax.eval_shape(first_order, params))
+        state = adjoint = problem.model._whole_shapes(params)
+        if problem.adjoint is not None:
+            adjoint = jax.eval_shape(
+                lambda m: differentiate(problem, forward(problem.model, m)[0]), params
+            ).adjoint
+        state, adjoint = tree.zeros_like((state, adjoint))
+        value = tree.zeros_like(shape_of_call(Problem._value, problem, state, params))
         zero, no, step = jnp.int32(0), jnp.array(False), Step.zero(params)
         iterate = Iterate.unevaluated(
             params, value.dtype, step_length=value, forward_solves=zero, krylov_iterations=zero
@@ -96,11 +100,11 @@ class _NewtonType(Method):
         )
         return State(iterate, state, adjoint, step.value, memory, step, *rules)
 
-    def stepper(self, kernels: Kernels) -> Stepper:
+    def stepper(self, kernels: ProblemKernels) -> Stepper:
         return Stepper(kernels, self, self._full)
 
     def step(self, problem: Problem, state: State) -> State:
-        return self.stepper(Kernels(problem, state.iterate.params))(state)
+        return self.stepper(ProblemKernels(problem, state.iterate.params))(state)
 
     def scrutiny(self, problem: Problem, state: State, gained: float) -> Scrutiny | None:
         objective, reason = abs(float(state.iterate.objective)), int(state.iterate.status)

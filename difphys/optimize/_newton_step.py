@@ -9,17 +9,25 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from difphys._control import cond, on_host, while_loop
+from difphys._control import cond, either, on_host, while_loop
 from difphys.core._problem import Problem
 from difphys.core._status import OK
 from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._dense_step import MODEL, Dense, Survey, survey
-from difphys.optimize._kernels import Kernels, Slope, Trial, attempt, differentiate, product
+from difphys.optimize._kernels import (
+    Line,
+    ProblemKernels,
+    Slope,
+    Trial,
+    attempt,
+    differentiate,
+    product,
+)
 from difphys.optimize._krylov_step import Effort, krylov_direction
 from difphys.optimize._method import Iterate
 from difphys.optimize._newton_state import Rules, State, retreated, typed_like
@@ -31,7 +39,7 @@ from difphys.optimize._stopping import gradient_is_small, judge_step
 class Stepper:
     """Calling it takes a step. `method` has the options of `GaussNewton`."""
 
-    def __init__(self, kernels: Kernels, method: Any, full: bool):
+    def __init__(self, kernels: ProblemKernels, method: Any, full: bool):
         self.kernels, self.method, self.full = kernels, method, full
         self.stops_early = method.tolerance is not None or method.min_decrease > 0
         own, adjoint = hasattr(kernels.problem.loss, "curvature"), kernels.problem.adjoint
@@ -55,10 +63,12 @@ class Stepper:
         return cond(state.full, lambda: self.kernels.second_order(kernel, *arrays, **options), own)
 
     def _try_dense(self, old: State) -> State:
-        line = old.iterate.params, old.step.value, old.length, old.gradient, old.iterate.objective
-        found = self._by_model(old, survey, *line, old.memory.metric, MODEL)
+        line = Line(old.iterate.params, old.step.value, old.length, old.gradient)
+        before, metric = on_host((old.iterate.objective, old.memory.metric))
+        second = functools.partial(self._by_model, old)
+        found = survey(self.kernels, line, before, metric, MODEL, second)
         rules = self.rules._replace(trust_region=self.method.globalization != "line-search")
-        small = (part._replace(state=None, adjoint=None) for part in (old, found))
+        small = on_host([part._replace(state=None, adjoint=None) for part in (old, found)])
         new, accepted = _decide(rules, *small)
         state, adjoint = cond(accepted, lambda: (found.state, found.adjoint), lambda: old[1:3])
         return new._replace(state=state, adjoint=adjoint)
@@ -67,8 +77,8 @@ class Stepper:
     def _try_krylov(self, old: State) -> State:
         old = _scalars_on_host(old)
         params, before = old.iterate[:2]
-        trial = self.kernels(attempt, params, old.step.value, old.length, old.gradient)
-        trial = Trial(trial.point, *on_host(trial[1:]))
+        line = Line(params, old.step.value, old.length, old.gradient)
+        trial = attempt(self.kernels, self.kernels.forward, line)
 
         def retreat(length: Any) -> State:
             return typed_like(retreated(old._replace(length=length), trial.status), old)
@@ -135,35 +145,36 @@ def _and_whether_more(state: State) -> tuple[State, Any]:
     return state, on_host(state.trials) > 0
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@np.errstate(all="ignore")
 def _decide(rules: Rules, old: State, found: Survey) -> tuple[State, Any]:
-    """The state after a dense trial, and whether that is accepted. It is compiled for its speed:
-    on the host, these many small operations would take as long as a small model's solve."""
+    """The state after a dense trial, and whether that is accepted."""
     objective, before = found.objective, old.iterate.objective
-    new, settled, inexact = rules.arrived(old, found.params, objective, found.gradient, found.norm)
-    new = new._replace(
-        memory=old.memory.moved(found.params, found.gradient, objective, found.model)
-    )
-    # Only a model that has proved exact may take the start far from where the user put it.
-    leapt = (
-        new.memory.has_leapt(old.memory, old.step.value, (old.steps == 1) & inexact) & ~old.slight
-    )
-    accepted = found.is_lower & ~leapt
 
-    length = jnp.where(
-        found.is_lower, old.length / 4, shorter(old.length, objective, before, found.slope)
-    )
-    back = (
-        old._replace(radius=length * old.step.size)
-        if rules.trust_region
-        else old._replace(length=length)
-    )
-    at = tree.select(accepted, typed_like(new, old), typed_like(back, old))
+    def arrive() -> tuple[State, Array, Array]:
+        new, settled, inexact = rules.arrived(
+            old, found.params, objective, found.gradient, found.norm
+        )
+        memory = old.memory.moved(found.params, found.gradient, objective, found.model)
+        # Only a model that has proved exact may take the start far from where the user put it.
+        leapt = memory.has_leapt(old.memory, old.step.value, (old.steps == 1) & inexact)
+        return typed_like(new._replace(memory=memory), old), settled, ~leapt | old.slight
+
+    def back() -> State:
+        shortened = shorter(old.length, objective, before, found.slope)
+        length = tree.select(found.is_lower, old.length / 4, shortened)
+        change = {"radius": length * old.step.size} if rules.trust_region else {"length": length}
+        return typed_like(old._replace(**change), old)
+
+    new, settled, accepted = either(found.is_lower, arrive, lambda: (old, np.False_, np.False_))
+    at = either(accepted, lambda: new, back)
     params, dense = at.iterate.params, at.memory
     at = at._replace(step=dense.step(params, at.gradient, at.iterate.objective, at.radius))
-    sizes = dense.scaled_norm(params, at.gradient), dense.relative_size(params, at.step.value)
-    outcomes = rules.judged(at, settled, *sizes), retreated(at, found.status)
-    return tree.select(accepted, *(typed_like(outcome, old) for outcome in outcomes)), accepted
+
+    def judged() -> State:
+        sizes = dense.scaled_norm(params, at.gradient), dense.relative_size(params, at.step.value)
+        return typed_like(rules.judged(at, settled, *sizes), old)
+
+    return either(accepted, judged, lambda: typed_like(retreated(at, found.status), old)), accepted
 
 
 def _lengths(problem: Problem, params: PyTree, objective: Any, gradient: PyTree) -> PyTree:

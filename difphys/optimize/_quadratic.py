@@ -1,6 +1,6 @@
 """A dense quadratic model of the objective, kept as a square root, and its minimizers.
 
-The minimizer runs in NumPy on values that are at hand, and is traced on others.
+Both run in NumPy on values that are at hand, and are traced on others.
 """
 
 import contextlib
@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from difphys._control import cond, namespace, while_loop
@@ -35,38 +34,37 @@ class Quadratic(NamedTuple):
 
     @classmethod
     @dense_algebra()
-    def of(
-        cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, passes: Any
-    ) -> "Quadratic":
+    def of(cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, passes: int = 2) -> "Quadratic":
         """From `in_basis(B) = B H B'`, and rough `lengths` of a step in each parameter.
 
         A matrix `J'J` loses all that lies below the square root of the rounding unit in J. Where
         that matters, a second pass forms it in the basis of its own eigenvectors, scaled to make it
         the identity. The slight directions then cancel within J, as in a QR factorization.
         """
+        xp = namespace(lengths)
 
         def again(s: _Pass) -> _Pass:
             matrix, first = in_basis(s.basis * s.lengths), s.number == 0
-            sizes = jnp.where(first, _row_sizes(matrix), 1)
-            seen = jnp.where(first, sizes > 0, s.lengths > 0)
-            sizes = jnp.where(sizes > 0, sizes, 1)
-            scaled = matrix / sizes[:, None] / sizes + jnp.diag(first & ~seen)
-            values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0))
+            sizes = xp.where(first, _row_sizes(matrix), 1)
+            seen = xp.where(first, sizes > 0, s.lengths > 0)
+            sizes = xp.where(sizes > 0, sizes, 1)
+            scaled = matrix / sizes[:, None] / sizes + xp.diag(first & ~seen)
+            values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, 0))
             values = abs(values)
-            roots = jnp.sqrt(jnp.maximum(values, eps * values.max()))
-            root = (vectors * jnp.sqrt(values)).T @ s.inverse
+            roots = xp.sqrt(xp.maximum(values, eps * values.max()))
+            root = (vectors * xp.sqrt(values)).T @ s.inverse
             done = values.min() >= eps**0.7 * values.max()
             lengths = tree.nan_unless(tree.all_finite(matrix), seen * s.lengths / sizes)
             return _Pass(
                 (vectors / roots).T, (vectors * roots).T, lengths, root, s.number + 1, done
             )
 
-        identity = jnp.eye(len(lengths), dtype=lengths.dtype)
-        start = _Pass(identity, identity, lengths, identity, jnp.int32(0), jnp.array(False))
-        end = jax.lax.while_loop(lambda s: ~s.done & (s.number < passes), again, start)
-        norms = jnp.linalg.norm(end.root, axis=0)
-        scale = jnp.where(end.lengths == 0, 0, norms / end.lengths)
-        return cls(jnp.where(scale > 0, end.root / norms, 0), scale)
+        identity = xp.eye(len(lengths), dtype=lengths.dtype)
+        start = _Pass(identity, identity, lengths, identity, xp.int32(0), xp.array(False))
+        end = while_loop(lambda s: ~s.done & (s.number < passes), again, start)
+        norms = xp.linalg.norm(end.root, axis=0)
+        scale = xp.where(end.lengths == 0, 0, norms / end.lengths)
+        return cls(xp.where(scale > 0, end.root / norms, 0), scale)
 
 
 class _Pass(NamedTuple):
@@ -80,8 +78,9 @@ class _Pass(NamedTuple):
 
 def _row_sizes(matrix: Array) -> Array:
     """The roots of the diagonal; where that of an indefinite matrix is zero, of the row."""
-    diagonal = abs(jnp.diagonal(matrix))
-    return jnp.sqrt(jnp.where(diagonal > 0, diagonal, abs(matrix).max(axis=1)))
+    xp = namespace(matrix)
+    diagonal = abs(xp.diagonal(matrix))
+    return xp.sqrt(xp.where(diagonal > 0, diagonal, abs(matrix).max(axis=1)))
 
 
 class Region(NamedTuple):

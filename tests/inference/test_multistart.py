@@ -75,9 +75,12 @@ def test_one_compilation_serves_all_starts():
         return problem_of(lambda u, m: traces.append(0) or wells(u, m))
 
     dp.minimize(counted(), np.ones(2))
+    dp.multistart(counted(), ranges=RANGES, num_starts=1, workers=4)
     one = len(traces)
+    traces.clear()
+    dp.minimize(counted(), np.ones(2))
     dp.multistart(counted(), ranges=RANGES, workers=4)
-    assert len(traces) == 2 * one
+    assert len(traces) == one
 
 
 def test_fits_run_at_once_and_an_exception_ends_only_its_own(monkeypatch):

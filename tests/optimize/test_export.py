@@ -31,7 +31,7 @@ def assert_lowers(problem, start, method):
     params = check_start(problem, start)
     problem, method = set_up(problem, params, method)
     init, step = compile_method(method, problem, params)
-    leaves, structure = jax.tree.flatten(init.func.eval_shape(*init.args, params))
+    leaves, structure = jax.tree.flatten(jax.eval_shape(init, params))
     flat = jax.jit(lambda *leaves: jax.tree.leaves(step(structure.unflatten(leaves))))
     text = jax.export.export(flat, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "stablehlo.while" in text

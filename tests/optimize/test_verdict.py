@@ -218,7 +218,7 @@ def test_time_stamps_in_single_precision_get_no_verdict_of_success():
     assert "single precision" in result.message
 
 
-@pytest.mark.parametrize(("double", "degree"), [(False, 3), (True, 8)])
+@pytest.mark.parametrize(("double", "degree"), [(False, 3), (False, 4), (True, 6), (True, 8)])
 def test_a_polynomial_of_calendar_years_gets_no_verdict_of_success(double, degree):
     years = np.arange(1990.0, 2020)
     with jax.enable_x64(double):

@@ -4,12 +4,12 @@ import dataclasses
 import warnings
 from collections.abc import Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from difphys._errors import ConvergenceWarning, InputError
+from difphys._programs import kernel
 from difphys.applications.cardiac._anatomy import Anatomy, describe
 from difphys.applications.cardiac._images import normalized
 from difphys.applications.cardiac._motion import Amplitudes, Motion
@@ -110,7 +110,7 @@ def _survey(anatomy: Anatomy, tracking: Tracking, state: Amplitudes) -> tuple[De
     return deformed, locate(anatomy, tracking.motion, deformed.origin, frames)
 
 
-@eqx.filter_jit
+@kernel
 def _deform(tracking: Tracking, state: Amplitudes, reference: int) -> Deformed:
     every = jax.tree.map(lambda x: jnp.insert(x, reference, 0, axis=0), state)
     return jax.lax.map(tracking.deform, every)

@@ -2,11 +2,11 @@
 
 import dataclasses
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 from scipy import ndimage
 
+from difphys._programs import kernel
 from difphys.applications.cardiac._anatomy import Anatomy
 from difphys.applications.cardiac._motion import Amplitudes, Motion
 from difphys.applications.cardiac._segments import Segment, by_segment
@@ -150,7 +150,7 @@ def _carry(
     return volumes, np.array(carried), np.array(displacements)
 
 
-@eqx.filter_jit
+@kernel
 def _move(
     motion: Motion, amplitudes: Amplitudes, masks: Array, points: Array
 ) -> tuple[Array, Array]:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._programs import kernel
 from difphys.applications.cardiac._anatomy import ANGLES, SEGMENTS, Anatomy
 from difphys.applications.cardiac._motion import Amplitudes, Motion
 from difphys.applications.cardiac._tracking import Diagonal, Frame, Tracking
@@ -80,7 +80,7 @@ def _surfaces(anatomy: Anatomy) -> np.ndarray:
     return np.array(np.broadcast_arrays(radii * np.cos(ANGLES), radii * np.sin(ANGLES), z))
 
 
-@eqx.filter_jit
+@kernel
 def _lengths(motion: Motion, amplitudes: Amplitudes, points: Array) -> Array:
     """Of line elements around, across and along the wall."""
     inner, middle, outer, above, below = jnp.moveaxis(motion.forward(amplitudes, points), 1, 0)
@@ -89,7 +89,7 @@ def _lengths(motion: Motion, amplitudes: Amplitudes, points: Array) -> Array:
     return jnp.sqrt(jnp.sum(lines**2, axis=1) + 1e-6)
 
 
-@jax.jit
+@kernel
 def _stretches(lengths: Array, rest: Array, shares: Array) -> Array:
     """(3, segments). Edges do not show how tissue slides around the ring. So where a segment seems
     to gain more volume than its slices do, its two stretches within them share the excess."""
@@ -105,7 +105,7 @@ def _stress(around: Values, across: Values) -> Values:
     return (across**2 - around**2) / 3
 
 
-@eqx.filter_jit
+@kernel
 def _errors(
     tracking: Tracking,
     amplitudes: Amplitudes,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy import ndimage
 
+from difphys._programs import kernel
 from difphys.applications.cardiac._anatomy import Anatomy
 from difphys.applications.cardiac._images import template
 from difphys.applications.cardiac._motion import Amplitudes, Motion, Origin
@@ -230,7 +231,7 @@ class Diagonal(eqx.Module):
         return self.inverse(reduced.problem.regularizer.strength)
 
 
-@eqx.filter_jit
+@kernel
 def preconditioner(tracking: Tracking, params: Amplitudes) -> Diagonal:
     return Diagonal.of(tracking.residuals, params)
 

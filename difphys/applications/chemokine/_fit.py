@@ -4,10 +4,10 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 
+from difphys._programs import kernel
 from difphys.applications.chemokine import _models as models
 from difphys.applications.chemokine._intervals import unbounded
 from difphys.applications.chemokine._models import NAMES
@@ -178,6 +178,6 @@ def _corrected_fit(
     return problem, result, predicted
 
 
-@eqx.filter_jit
+@kernel
 def _image(model: Steady, params: Any, tissue: Tissue) -> Array:
     return models.intensity(model(params), params, tissue)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from difphys._programs import kernel
 from difphys.applications.frap import _curve
 from difphys.applications.frap._bins import Cells, Window
 from difphys.applications.frap._filters import blur, quotient, spread
@@ -249,7 +250,7 @@ class Binned:
 _observe = jax.jit(observe)
 
 
-@jax.jit
+@kernel
 def _each(states: Any, params: Params, rows: Camera, frames: Camera) -> tuple[Any, Any]:
     return rows.parts(states, params)[0], frames.concentration(states, params)
 

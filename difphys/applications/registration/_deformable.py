@@ -7,7 +7,6 @@ import warnings
 from functools import partial
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from difphys._errors import ConvergenceWarning
+from difphys._programs import kernel
 from difphys._sharding import spread, to_host
 from difphys.applications.registration._affine import checked_weights
 from difphys.applications.registration._distances import decrease_factor, make_distance
@@ -139,7 +139,7 @@ def _validated(
     return best[1:]
 
 
-@eqx.filter_jit
+@kernel
 def _distance(flow: Flow, velocity: Array, loss: MapLoss) -> Array:
     return loss(flow(velocity), velocity)
 
@@ -149,7 +149,7 @@ def _is_within(bound: float, result: Result) -> bool:
     return bool(bound <= determinant.min() and determinant.max() <= 1 / bound)
 
 
-@jax.jit
+@kernel
 def _determinant(displacement: Array) -> Array:
     return jacobian_determinant(Grid(displacement.shape[1:]), displacement)
 
@@ -331,6 +331,6 @@ def _resample(values: Array, matrix: Array, shape: tuple[int, ...]) -> tuple[Arr
     return interpolate(values, points, 3, "clamp"), inside
 
 
-@eqx.filter_jit
+@kernel
 def _seen(flow: Flow, loss: MapLoss, velocity: Array, weights: np.ndarray) -> Array:
     return interpolate(weights, loss.points(flow(velocity)), 1, "clamp")

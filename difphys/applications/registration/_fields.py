@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._programs import kernel
 from difphys.applications.registration._deformable import Deformation
 from difphys.applications.registration._isochoric import TOLERANCE, isochoric
 from difphys.applications.registration._lattice import Lattice, along_axes, blur, interpolation
@@ -163,7 +164,7 @@ def _smoothed(
     return np.stack([v + share * (along_axes(matrices, v) - v) for v in velocity])
 
 
-@jax.jit
+@kernel
 def _displacement(
     flow: Flow, velocity: Array, prolong: list[Array], linear: Array, ramp: Array, to_index: Array
 ) -> tuple[Array, Array, Array]:
@@ -175,7 +176,7 @@ def _displacement(
     return coarse, jnp.stack(field), determinant(field, to_index)
 
 
-@jax.jit
+@kernel
 def _is_folded(field: Array, to_index: Array, least: float) -> Array:
     return ~(determinant(list(field), to_index) > least)
 
@@ -225,7 +226,7 @@ def _inverse(
     return jax.lax.fori_loop(0, _NUM_CORRECTIONS, correct, (back(zero), zero))[0]
 
 
-@jax.jit
+@kernel
 def _velocity(flow: Flow, velocity: Array, axes: Array, prolong: list[Array]) -> Array:
     moving = flow.tapered(flow.prior.project(velocity))
     return jnp.stack([along_axes(prolong, part) for part in combine(axes, moving)])

@@ -3,11 +3,11 @@
 The flow of a velocity without divergence keeps volumes, but its discretization does not quite.
 """
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._programs import kernel
 from difphys.applications.registration._warp import combine, determinant
 from difphys.grid import fft_size
 
@@ -35,7 +35,7 @@ def isochoric(field: Array, affine: np.ndarray, ratio: float) -> tuple[Array, Ar
     return best[1:]
 
 
-@jax.jit
+@kernel
 def _step(field: Array, axes: Array, to_index: Array, ratio: Array) -> tuple[Array, Array]:
     """Precede the map by a small potential flow, whose divergence makes up for the volumes."""
     volumes = determinant(list(field), to_index)

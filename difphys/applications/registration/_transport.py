@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from difphys._errors import InputError
+from difphys._programs import kernel
 from difphys.applications.registration._settings import check_choice
 from difphys.applications.registration._sobolev import Sobolev
 from difphys.core._evolution import Evolution
@@ -181,7 +182,7 @@ def transport_of(problem: Problem) -> Transport:
     raise InputError("This needs a problem made by `transport_problem`.")
 
 
-@eqx.filter_jit
+@kernel
 def transported_determinant(problem: Problem, velocity: Array) -> Array:
     """The Jacobian determinant of the flow, by the paper's equation (13) and without the map.
 

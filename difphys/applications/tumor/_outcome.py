@@ -6,11 +6,11 @@ import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 from scipy import special
 
 from difphys._errors import ConvergenceWarning
+from difphys._programs import kernel
 from difphys.applications.tumor._case import REACH, Case
 from difphys.applications.tumor._labels import CORE, EDEMA
 from difphys.applications.tumor._outlines import (
@@ -174,7 +174,7 @@ def _initial(case: Case, params: Params, settings: Settings) -> np.ndarray:
         h * np.arange(n, dtype=np.float32)
         for n, h in zip(window.shape, window.spacing, strict=True)
     ]
-    density = np.asarray(eqx.filter_jit(seeded)(params, axes, settings.seed_width, window.spacing))
+    density = np.asarray(kernel(seeded)(params, axes, settings.seed_width, window.spacing))
     return density * (case.tissue.inside & (density > _TINY))
 
 

@@ -5,13 +5,13 @@ import itertools
 import warnings
 from collections.abc import Iterable
 
-import equinox as eqx
 import numpy as np
 from jax import Array
 from scipy import ndimage
 from scipy.cluster.vq import kmeans2
 
 from difphys._errors import ConvergenceWarning
+from difphys._programs import kernel
 from difphys.applications.tumor._case import Case
 from difphys.applications.tumor._growth import GRAY_RATIO
 from difphys.applications.tumor._labels import CORE, EDEMA
@@ -184,7 +184,7 @@ def _clusters(points: np.ndarray, count: int) -> np.ndarray:
     return points[np.linalg.norm(points - centers[:, None], axis=-1).argmin(axis=1)]
 
 
-@eqx.filter_jit
+@kernel
 def _misfit(problem: Problem, params: Params) -> tuple[Array, Array]:
     loss, densities = problem.loss, problem.model(params)
     lacking = (loss.data[0] - loss.observe(densities, params)[0]) * loss.weight.operator[0]

@@ -1,11 +1,11 @@
 """What follows from the fitted parameters, and its uncertainty by the Laplace approximation."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys._programs import kernel
 from difphys.applications.tumor._case import Case
 from difphys.applications.tumor._outlines import Level, Params, advance, infiltration_length, logit
 from difphys.applications.tumor._settings import INFILTRATED, Settings
@@ -37,7 +37,7 @@ def rates(m: Params, settings: Settings) -> Params:
     return values
 
 
-@eqx.filter_jit
+@kernel
 def densities(m: Params, level: Level, settings: Settings, ahead: int) -> Array:
     """At each scan, and after a forecast of `ahead` time steps if that is not 0."""
     scans = level.model(m)[1:]

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys._programs import kernel
 from difphys.core._evolution import Evolution
 from difphys.core._problem import Problem
 from difphys.linalg import _tree as tree
@@ -124,7 +124,7 @@ def _within_fields(product: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [alone(number) for number in range(len(leaves))])
 
 
-@eqx.filter_jit
+@kernel
 def classify(problem: Problem, x: Primal) -> tuple[Array, Array, Array]:
     """Whether the matching approximation suits the problem; whether A and R are diagonal; and
     whether the objective sees the entries of each field in like units, as that approximation's

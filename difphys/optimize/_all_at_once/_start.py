@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from difphys._programs import kernel
 from difphys.core._equation import Equation
 from difphys.core._evolution import _MAX_STORED_FACTORS, Evolution
 from difphys.core._inputs import broadcast
@@ -21,7 +22,7 @@ from difphys.optimize._all_at_once._scales import count_steps
 _CYCLES = 2
 
 
-@eqx.filter_jit
+@kernel
 def first_state(model: Model, params: PyTree, guess: PyTree, solve: bool) -> PyTree:
     """The guess if there is one; else the model's solution, if that is wanted and can be had."""
     resting = _resting_state(model, params)

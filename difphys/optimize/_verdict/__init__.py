@@ -14,8 +14,8 @@ import numpy as np
 from difphys.core._status import OK
 from difphys.linalg._tree import PyTree
 from difphys.optimize import _method as reasons
-from difphys.optimize._dense_step import MODEL, Survey, is_few, surveyor
-from difphys.optimize._kernels import Kernels, raveled, unraveled
+from difphys.optimize._dense_step import MODEL, Survey, is_few, survey_at
+from difphys.optimize._kernels import ProblemKernels, raveled, unraveled
 from difphys.optimize._method import Answer, Scrutiny
 from difphys.optimize._verdict._few import examine_few
 from difphys.optimize._verdict._many import examine_many, survey_many
@@ -33,14 +33,10 @@ class Finding(NamedTuple):
 
 @np.errstate(all="ignore")
 def examine(
-    kernels: Kernels, params: PyTree, start: PyTree, path: list[PyTree], scrutiny: Scrutiny
+    kernels: ProblemKernels, params: PyTree, start: PyTree, path: list[PyTree], scrutiny: Scrutiny
 ) -> Finding:
-    few = scrutiny.dense or is_few(kernels, params)
-    evaluate = (
-        surveyor(kernels, params, scrutiny.known)
-        if few
-        else functools.partial(survey_many, kernels)
-    )
+    few = scrutiny.dense or is_few(kernels.problem, params)
+    evaluate = functools.partial(survey_at if few else survey_many, kernels)
     here = scrutiny.known or evaluate(params, MODEL)
     site = Site(kernels, here, start, scrutiny.leeway, evaluate)
     if scrutiny.own is not None and site.cannot_reach(scrutiny.own):
@@ -59,9 +55,9 @@ def examine(
 
 
 @np.errstate(all="ignore")
-def shortcut(kernels: Kernels, here: Survey, earlier: PyTree, least: float) -> PyTree:
+def shortcut(kernels: ProblemKernels, here: Survey, earlier: PyTree, least: float) -> PyTree:
     """Parameters further along the valley in which a dense fit crawls, if they gain `least`."""
-    site = Site(kernels, here, earlier, least, surveyor(kernels, here.params))
+    site = Site(kernels, here, earlier, least, functools.partial(survey_at, kernels))
     site.measure(np.asarray(here.model.scale, float))
     follow_path(site, raveled(earlier))
     return None if site.found is None else unraveled(site.found, here.params)

@@ -29,7 +29,10 @@ def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
     net = float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))
     values = np.linalg.svd(model.root[:, site.free & (model.scale > 0)], compute_uv=False)
     singular = bool(np.any(values <= site.eps**0.8))
-    if site.cancels(net, singular):
+    # Redundant parameters leave a gap below the other values. Without one, the directions that
+    # rounding hides may be real, and lead lower.
+    graded = singular and np.any((values > site.eps**0.8) & (values <= site.eps**0.55))
+    if (graded and not site.is_exact) or site.cancels(net, singular):
         return reasons.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
     # On the way to infinity, a step is about as long as the parameter that leads it.

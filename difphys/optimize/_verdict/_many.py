@@ -1,12 +1,13 @@
 """The verdict for many parameters, from products with the Hessian."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from difphys._programs import Kernels
 from difphys.core._model import Point
 from difphys.core._problem import Problem
 from difphys.core._status import OK
@@ -16,9 +17,10 @@ from difphys.optimize import _method as reasons
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._dense_step import VALUE, Survey
 from difphys.optimize._kernels import (
-    Kernels,
+    Line,
+    ProblemKernels,
     Slope,
-    attempt_at,
+    attempt,
     differentiate,
     product,
     raveled,
@@ -38,9 +40,9 @@ _MAX_SINGLES, _LANCZOS = 4, 10
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
-def survey_many(kernels: Kernels, params: PyTree, depth: int) -> Survey:
+def survey_many(kernels: ProblemKernels, params: PyTree, depth: int) -> Survey:
     """In place of a dense model it has what products with the Hessian need."""
-    point, value, status, change = attempt_at(kernels, params)
+    point, value, status, change = attempt(kernels, kernels.forward, Line.at(params))
     slope: Any = kernels(differentiate, point) if depth > VALUE else (None,) * 3
     gradient, norm, adjoint = slope[:3]
     solved = point.params, point.state, value, status, change, True
@@ -91,9 +93,9 @@ def _preconditioner(site: Site, given: Any, scales: PyTree) -> Operator:
     if given is None and not hasattr(regularizer, "precondition"):
         return lambda r: r
     own = scales if needs_scales(regularizer, given) else None
-    inverse = site.kernels(_inverse, *site.here.model, own, preconditioner=given)
+    inverse = Kernels(site.kernels.rarely(_inverse, *site.here.model, own, preconditioner=given))
     units = np.where(site.scale > 0, site.scale, 1)
-    return lambda r: units * raveled(_call(inverse, unraveled(units * r, site.like)))
+    return lambda r: units * raveled(inverse(operator.call, unraveled(units * r, site.like)))
 
 
 def _inverse(
@@ -102,11 +104,6 @@ def _inverse(
     at, reduced = Coordinates(problem, point.params), reduced_at(problem, point, slope)
     metric = choose_metric(at, reduced, slope.gradient, preconditioner, scales)
     return hoist(metric.inverse, slope.gradient)
-
-
-@jax.jit
-def _call(function: Callable[[PyTree], PyTree], argument: PyTree) -> PyTree:
-    return function(argument)
 
 
 class _Solved(NamedTuple):

@@ -11,8 +11,7 @@ from difphys.linalg import _tree as tree
 from difphys.linalg._tree import PyTree
 from difphys.optimize._dense_step import GRADIENT, MODEL, VALUE, Survey
 from difphys.optimize._kernels import (
-    Box,
-    Kernels,
+    ProblemKernels,
     raveled,
     unraveled,
 )
@@ -38,7 +37,12 @@ class Site:
     """
 
     def __init__(
-        self, kernels: Kernels, here: Survey, start: PyTree, leeway: float, evaluate: Evaluate
+        self,
+        kernels: ProblemKernels,
+        here: Survey,
+        start: PyTree,
+        leeway: float,
+        evaluate: Evaluate,
     ):
         self.here, params = here, here.params
         self.kernels, self.like, self.eps = kernels, params, tree.epsilon(params)
@@ -46,7 +50,7 @@ class Site:
         self.status, self.value = int(self.here.status), float(self.here.objective)
         self.gradient = raveled(self.here.gradient)
 
-        self.lower, self.upper, marks = map(raveled, kernels(Box.of, params))
+        self.lower, self.upper, marks = map(raveled, kernels.box)
         self.positive = marks > 0
         self.unit = np.where(self.positive, self.x, 1)
         self.lower = np.where(self.positive, np.maximum(self.lower, 0), self.lower)

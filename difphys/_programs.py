@@ -1,0 +1,209 @@
+"""Compiled functions that are known by what they compute, each with options that suit its size.
+
+Python functions only find their trace. The compiled program belongs to that trace's operations, so
+a function that is written again, or that closes over other arrays, compiles nothing.
+"""
+
+import dataclasses
+import functools
+import weakref
+from collections.abc import Callable, Hashable
+from typing import Any, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import Jaxpr
+from jaxtyping import PyTree
+
+from difphys._computation import Computation, Work
+from difphys._control import is_tracing
+from difphys._memory import default_device
+from difphys._sharding import Layout
+
+Arguments, Value = ParamSpec("Arguments"), TypeVar("Value")
+
+OFTEN, RARELY = 1000, 10  # how many times a program is expected to run
+# Functions whose programs are kept. Each holds up to a few hundred memory maps, and Linux ends a
+# process at 65,530.
+_KEPT = 128
+# Unoptimized code compiles in under half the time and runs five times slower. That pays up to so
+# many numbers computed in all runs: for any program, and for each of its operations.
+_UNNOTICED, _PER_OPERATION = 100_000_000, 300_000
+_LARGE = 2_000_000  # numbers in one array, from which XLA's full optimization pays
+_compiled: "weakref.WeakValueDictionary[Hashable, Callable]" = weakref.WeakValueDictionary()
+
+
+def take_apart(values: PyTree) -> tuple[list[Array | None], Hashable]:
+    """The arrays, and all the rest in a form that can be hashed."""
+    leaves, structure = jax.tree.flatten(values)
+    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+    fixed = tuple(x if a is None else None for a, x in zip(arrays, leaves, strict=True))
+    return arrays, (structure, fixed)
+
+
+def put_together(arrays: list[Array | None], rest: Any) -> PyTree:
+    structure, fixed = rest
+    return structure.unflatten([b if a is None else a for a, b in zip(arrays, fixed, strict=True)])
+
+
+def kernel(function: Callable[Arguments, Value], runs: int = OFTEN) -> Callable[Arguments, Value]:
+    """Like `equinox.filter_jit`: arrays are traced, and all other arguments are fixed.
+
+    Args:
+        function: a pure JAX function.
+        runs: how often it is expected to run, which says how much optimizing is worth.
+    """
+
+    @functools.wraps(function)
+    def unpacked(given: tuple) -> Value:
+        return function(*given[0], **given[1])
+
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Value:
+        return Kernels((arguments, options), runs=runs)(unpacked)
+
+    return call
+
+
+class Kernels:
+    """`kernels(function, *arrays, **options)` is `function(owner, *arrays, **options)`, compiled.
+
+    The owner is taken apart once, and each program looked up once, which would cost more than a
+    small one's run. Numbers among the `arrays` are traced, and those among the `options` are fixed.
+    """
+
+    def __init__(self, owner: PyTree, layout: Layout | None = None, runs: int = OFTEN):
+        self._arrays, self._rest = take_apart(owner)
+        self._leaves = [array for array in self._arrays if array is not None]
+        self._layout, self._runs = layout or Layout(None, ()), runs
+        self._found: dict[Hashable, _Program] = {}
+
+    def __call__(self, function: Callable[..., Value], *arrays: PyTree, **options: PyTree) -> Value:
+        extra, rest = take_apart(options)
+        leaves, structure = jax.tree.flatten((extra, arrays))
+        key, tracing = (function, rest, structure, *map(jax.typeof, leaves)), is_tracing()
+        if tracing or (program := self._found.get(key)) is None:
+            staged = _staged(function, self._rest, rest, self._layout)
+            program = staged.program(self._arrays, extra, arrays)
+            if program is None:
+                return staged.directly(self._arrays, extra, arrays)
+            if tracing:
+                return program.inline([*self._leaves, *leaves])
+            self._found[key] = program
+        return program.run([*self._leaves, *leaves], self._runs)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Fixed:
+    value: Hashable
+
+
+class _Staged:
+    """A function with all that is fixed, and its program for each type of arrays."""
+
+    def __init__(self, function: Callable, owner: Hashable, options: Hashable, layout: Layout):
+        def flat(own: list, extra: list, arrays: tuple) -> tuple[list, _Fixed]:
+            with layout.active():
+                result = function(put_together(own, owner), *arrays, **put_together(extra, options))
+                found, rest = take_apart(layout.keep(result))
+            return found, _Fixed(rest)
+
+        flat.__name__ = self._name = function.__name__
+        self._function, self._split = jax.jit(flat), layout.mesh is not None
+        self._programs: dict[object, _Program] = {}
+
+    def program(self, *arguments: PyTree) -> "_Program | None":
+        """None if `jit` is disabled, or if the function closes over a traced value."""
+        if jax.config.values["jax_disable_jit"]:
+            return None
+        traced = self._function.trace(*arguments)
+        closed, count = traced.jaxpr, traced.in_tree.num_leaves
+        if len(closed.in_avals) != count or any(map(_is_tracer, closed.consts)):
+            return None
+        if closed not in self._programs:
+            self._programs[closed] = _Program(self._name, closed, traced.out_tree, self._split)
+        return self._programs[closed]
+
+    def directly(self, *arguments: PyTree) -> PyTree:
+        found, rest = self._function(*arguments)
+        return put_together(found, rest.value)
+
+
+_staged = functools.lru_cache(maxsize=_KEPT)(_Staged)
+
+
+class _Program:
+    """A trace, with the arrays that it closed over as arguments of its own."""
+
+    def __init__(self, name: str, closed: Any, structure: Any, split: bool):
+        self._name, self._jaxpr, self._structure, self._split = name, closed.jaxpr, structure, split
+        with jax.core.eval_context():
+            self._constants = [
+                c if isinstance(c, Array) else jax.device_put(np.array(c)) for c in closed.consts
+            ]
+        self._executables: dict[int, tuple[Callable, list[int]]] = {}
+
+    def run(self, leaves: list[Array], runs: int) -> PyTree:
+        if runs not in self._executables:
+            computation = Computation(self._jaxpr, keep_unused=self._split)
+            self._executables[runs] = self._executable(computation, runs), computation.used
+        (executable, used), inputs = self._executables[runs], [*self._constants, *leaves]
+        return self._result(executable(*[inputs[k] for k in used]))
+
+    def _executable(self, computation: Computation, runs: int) -> Callable:
+        options = _options(Work.of(self._jaxpr), runs)
+        key = computation, *options.items()
+        if (executable := _compiled.get(key)) is None:
+
+            def function(*inputs: Array) -> list[Array]:
+                return computation(*inputs)
+
+            function.__name__ = self._name
+            executable = jax.jit(function, compiler_options=options, keep_unused=self._split)
+            _compiled[key] = executable
+        return executable
+
+    def inline(self, leaves: list[Array]) -> PyTree:
+        """As a part of a larger trace, which thus also has the constants as its own."""
+        return self._result(self._part(self._constants, leaves))
+
+    @functools.cached_property
+    def _part(self) -> Callable:
+        return jax.jit(functools.partial(_evaluate, self._jaxpr))
+
+    def _result(self, results: list[Array]) -> PyTree:
+        found, rest = self._structure.unflatten(results)
+        return put_together(found, rest.value)
+
+
+def _evaluate(jaxpr: Jaxpr, constants: list[Array], leaves: list[Array]) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+
+
+def _is_tracer(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _options(work: Work, runs: int) -> dict[str, bool | int]:
+    """They follow from the program alone, so that a result never depends on what ran before."""
+    import os
+
+    force = os.environ.get("EFFORT")
+    if (
+        force == "2"
+        or default_device().platform != "cpu"
+        or (work.largest >= _LARGE and force != "1")
+    ):
+        return {}
+    slight = runs * work.numbers <= _UNNOTICED + _PER_OPERATION * work.operations
+    options = {
+        "xla_backend_optimization_level": 0 if slight else 1,
+        "xla_llvm_disable_expensive_passes": True,
+    }
+    # The older code generator takes half the time. Later versions have only the newer one.
+    return options | (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )

@@ -1,0 +1,124 @@
+"""Solves an equation on the host: only its residual and its Jacobian are compiled.
+
+Compiling Newton's method with a sparse factorization inside takes seconds. For a model of moderate
+size, SciPy has factored all the Jacobians of a fit in less.
+"""
+
+import jax
+import numpy as np
+from jax import Array
+
+from difphys._control import on_host
+from difphys._programs import Kernels
+from difphys.core import _status as status
+from difphys.core._equation import Equation
+from difphys.core._root import Factors, Linearized, Root, damped_newton, step_status
+from difphys.linalg import SuperLU
+from difphys.linalg import _tree as tree
+from difphys.linalg._host_matrix import HostMatrix
+from difphys.linalg._solver import Factorization, LinearSolution
+from difphys.linalg._tree import PyTree
+
+_SOLVER = SuperLU()
+
+
+@jax.tree_util.register_pytree_node_class
+class HostFactors:
+    """No compiled program can hold them. There they turn into None, which stands for factors that
+    are yet to be computed."""
+
+    def __init__(self, factorization: Factorization):
+        self._factorization = factorization
+
+    @np.errstate(all="ignore")
+    def solve(self, rhs: PyTree, transpose: bool) -> LinearSolution:
+        flat, unravel = tree.ravel(on_host(rhs))
+        solution = self._factorization.solve(flat, transpose=transpose)
+        return solution._replace(value=unravel(solution.value), remainder=None)
+
+    def tree_flatten(self) -> tuple[tuple, None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *_: object) -> None:
+        return None
+
+
+class HostEquation:
+    """Calling it with the inputs gives the root, in NumPy's arrays."""
+
+    def __init__(self, equation: Equation, guess: PyTree):
+        assert equation.plan is not None
+        self.equation, self.affine = equation, equation.plan.affine
+        self.kernels = Kernels((equation, guess))
+        self.start, self._unravel = tree.ravel(on_host(guess))
+        self.positions = None
+        if (coloring := equation.plan.coloring) is not None:
+            pattern = coloring.pattern
+            self.positions = (*(np.asarray(x, np.intp) for x in (pattern.rows, pattern.columns)),)
+
+    @np.errstate(all="ignore")
+    def __call__(self, inputs: tuple) -> Root:
+        system, equation = _System(self, inputs), self.equation
+        if self.affine:
+            origin, load = np.zeros_like(self.start), np.ones((), self.start.dtype)
+            r, jacobian = system.residual(origin, load), system.linearize(origin, load, origin)
+            step = jacobian.solve(-r)
+            root = Root(
+                step.value, jacobian.factors, step_status(r, jacobian.factors, step.success)
+            )
+        else:
+            root = damped_newton(system, self.start, equation.tolerance, equation.max_steps)
+        value = self._unravel(tree.nan_unless(root.status == status.OK, root.value))
+        return Root(value, root.factors.data, root.status)
+
+
+class _System:
+    """The equation for given inputs, as Newton's method sees it."""
+
+    def __init__(self, owner: HostEquation, inputs: tuple):
+        self._owner, self._inputs, self.continues = owner, inputs, owner.equation.continues
+
+    def _call(self, function: object, *arrays: np.ndarray) -> PyTree:
+        typed = (np.asarray(array, self._owner.start.dtype) for array in arrays)
+        return on_host(self._owner.kernels(function, self._inputs, *typed))
+
+    def residual(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
+        if self._owner.affine:
+            return self._call(_residual, x)
+        return self.with_terms(x, load, x)[0]  # which spares a program
+
+    def with_terms(
+        self, x: np.ndarray, load: np.ndarray, size: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self._call(_residual_with_terms, x, load, size)
+
+    def linearize(self, x: np.ndarray, load: np.ndarray, shift: np.ndarray) -> Linearized:
+        values, verified = self._call(_jacobian, x, load)
+        if self._owner.positions is None:
+            matrix = HostMatrix.from_dense(values)
+        else:
+            values = tree.nan_unless(verified, values)
+            matrix = HostMatrix(values, *self._owner.positions, (len(x), len(x)))
+        matrix = matrix.shifted(shift) if shift.any() else matrix
+        made = Factorization(_SOLVER, matrix, _SOLVER.factor(matrix))
+        return Linearized(Factors(None, HostFactors(made), verified), made.solve, matrix.diagonal)
+
+
+def _residual(owner: tuple[Equation, PyTree], inputs: tuple, x: Array) -> Array:
+    equation, guess = owner
+    return equation.flat_residual(guess, inputs)(x)
+
+
+def _residual_with_terms(
+    owner: tuple[Equation, PyTree], inputs: tuple, x: Array, load: Array, size: Array
+) -> tuple[Array, Array]:
+    equation, guess = owner
+    return equation.system(guess, inputs).with_terms(x, load, size)
+
+
+def _jacobian(
+    owner: tuple[Equation, PyTree], inputs: tuple, x: Array, load: Array
+) -> tuple[Array, Array]:
+    equation, guess = owner
+    return equation.system(guess, inputs).entries(x, load)
