@@ -90,16 +90,14 @@ def _content(value: Any) -> Hashable:
 
 
 class Work(NamedTuple):
-    """The operations that there are to compile, the numbers that one run computes, and the most
-    numbers in one array."""
+    """The operations that there are to compile, and the numbers that one run computes."""
 
     operations: int
     numbers: int
-    largest: int
 
     @classmethod
     def of(cls, jaxpr: Jaxpr, in_loop: bool = False) -> "Work":
-        parts = [cls(0, 0, 0)]
+        parts = [cls(0, 0)]
         for equation in jaxpr.eqns:
             shapes = (getattr(variable.aval, "shape", ()) for variable in equation.outvars)
             size = max(map(math.prod, shapes), default=0)
@@ -107,6 +105,5 @@ class Work(NamedTuple):
             turns = _TURNS if loops and not in_loop else equation.params.get("length", 1)
             inner = [cls.of(body, in_loop or loops) for body in jaxprs_in_params(equation.params)]
             parts += [work._replace(numbers=turns * work.numbers) for work in inner]
-            parts.append(cls(1, 0 if inner else size, size))
-        operations, numbers, largest = zip(*parts, strict=True)
-        return cls(sum(operations), sum(numbers), max(largest))
+            parts.append(cls(1, 0 if inner else size))
+        return cls(*map(sum, zip(*parts, strict=True)))

@@ -24,14 +24,14 @@ from difphys._sharding import Layout
 
 Arguments, Value = ParamSpec("Arguments"), TypeVar("Value")
 
-OFTEN, RARELY = 1000, 10  # how many times a program is expected to run
+RARELY, OFTEN, ENDLESSLY = 10, 1000, 10**9  # how many times a program is expected to run
 # Functions whose programs are kept. Each holds up to a few hundred memory maps, and Linux ends a
 # process at 65,530.
 _KEPT = 128
-# Unoptimized code compiles in under half the time and runs five times slower. That pays up to so
-# many numbers computed in all runs: for any program, and for each of its operations.
-_UNNOTICED, _PER_OPERATION = 100_000_000, 300_000
-_LARGE = 2_000_000  # numbers in one array, from which XLA's full optimization pays
+# Beside full optimization, light one compiles in 0.45 of the time and runs up to a fifth slower;
+# none compiles in 0.2 of it and runs five times slower. Each step up pays from so many numbers
+# computed, in all runs and for each operation. Fewer than the last number take no time at all.
+_SOME, _FULL, _UNNOTICED = 300_000, 200_000_000, 100_000_000
 _compiled: "weakref.WeakValueDictionary[Hashable, Callable]" = weakref.WeakValueDictionary()
 
 
@@ -78,21 +78,33 @@ class Kernels:
         self._arrays, self._rest = take_apart(owner)
         self._leaves = [array for array in self._arrays if array is not None]
         self._layout, self._runs = layout or Layout(None, ()), runs
-        self._found: dict[Hashable, _Program] = {}
+        self._staged: dict[Hashable, _Staged] = {}
+
+    @functools.cached_property
+    def _types(self) -> Hashable:
+        """The trace of an empty function is new whenever JAX's settings or caches are."""
+        return _NOTHING.trace().jaxpr, *map(jax.typeof, self._leaves)
 
     def __call__(self, function: Callable[..., Value], *arrays: PyTree, **options: PyTree) -> Value:
+        if jax.config.jax_disable_jit:
+            return function(put_together(self._arrays, self._rest), *arrays, **options)
         extra, rest = take_apart(options)
-        leaves, structure = jax.tree.flatten((extra, arrays))
-        key, tracing = (function, rest, structure, *map(jax.typeof, leaves)), is_tracing()
-        if tracing or (program := self._found.get(key)) is None:
+        if (staged := self._staged.get((function, rest))) is None:
             staged = _staged(function, self._rest, rest, self._layout)
-            program = staged.program(self._arrays, extra, arrays)
-            if program is None:
-                return staged.directly(self._arrays, extra, arrays)
-            if tracing:
-                return program.inline([*self._leaves, *leaves])
-            self._found[key] = program
-        return program.run([*self._leaves, *leaves], self._runs)
+            self._staged[function, rest] = staged
+        leaves, structure = jax.tree.flatten((extra, arrays))
+        arguments, inputs = (self._arrays, extra, arrays), [*self._leaves, *leaves]
+        if is_tracing():
+            program = staged.program(*arguments)
+            return staged.directly(*arguments) if program is None else program.inline(inputs)
+        key = self._types, structure, *map(jax.typeof, leaves)
+        if (program := staged.known.get(key) or staged.program(*arguments)) is None:
+            return staged.directly(*arguments)
+        staged.known[key] = program
+        return program.run(inputs, self._runs)
+
+
+_NOTHING = jax.jit(lambda: None)
 
 
 @jax.tree_util.register_static
@@ -114,11 +126,10 @@ class _Staged:
         flat.__name__ = self._name = function.__name__
         self._function, self._split = jax.jit(flat), layout.mesh is not None
         self._programs: dict[object, _Program] = {}
+        self.known: dict[Hashable, _Program] = {}  # the same, by a key that is faster to make
 
     def program(self, *arguments: PyTree) -> "_Program | None":
-        """None if `jit` is disabled, or if the function closes over a traced value."""
-        if jax.config.values["jax_disable_jit"]:
-            return None
+        """None if the function closes over a traced value."""
         traced = self._function.trace(*arguments)
         closed, count = traced.jaxpr, traced.in_tree.num_leaves
         if len(closed.in_avals) != count or any(map(_is_tracer, closed.consts)):
@@ -189,21 +200,13 @@ def _is_tracer(value: object) -> bool:
 
 def _options(work: Work, runs: int) -> dict[str, bool | int]:
     """They follow from the program alone, so that a result never depends on what ran before."""
-    import os
-
-    force = os.environ.get("EFFORT")
-    if (
-        force == "2"
-        or default_device().platform != "cpu"
-        or (work.largest >= _LARGE and force != "1")
-    ):
+    if default_device().platform != "cpu" or runs * work.numbers > _FULL * work.operations:
         return {}
-    slight = runs * work.numbers <= _UNNOTICED + _PER_OPERATION * work.operations
+    slight = runs * work.numbers <= _UNNOTICED + _SOME * work.operations
     options = {
         "xla_backend_optimization_level": 0 if slight else 1,
         "xla_llvm_disable_expensive_passes": True,
     }
-    # The older code generator takes half the time. Later versions have only the newer one.
-    return options | (
-        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-    )
+    if jax.__version_info__ < (0, 11):  # later versions have only the slower code generator
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

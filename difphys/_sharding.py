@@ -87,6 +87,8 @@ def spread(array: Any, mesh: Mesh | None, dim: int) -> Any:
 
 def to_host(array: Any) -> np.ndarray:
     """The whole array. If it spans processes, all of them must make this call."""
+    if isinstance(array, np.ndarray):
+        return array
     if isinstance(array, Array) and not (array.is_fully_addressable or array.is_fully_replicated):
         from jax.experimental.multihost_utils import process_allgather
 

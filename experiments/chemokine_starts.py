@@ -71,7 +71,7 @@ if __name__ == "__main__":
     methods = {
         "Flow": ours(problem, dp.Flow()),
         "Flow, the paper's": ours(problem, paper_flow()),
-        "GaussNewton": ours(problem, dp.GaussNewton()),
+        "GaussNewton": ours(problem, dp.GaussNewton(fused=True)),
         "L-BFGS-B": lbfgsb(problem),
         "L-BFGS-B, ftol 1e-12": lbfgsb(problem, ftol=1e-12),
     }

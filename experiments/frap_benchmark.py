@@ -39,7 +39,7 @@ def ours(case):
 
     def estimate(callback):
         with warnings.catch_warnings(action="ignore", category=dp.ConvergenceWarning):
-            result = dp.minimize(problem, start, callback=callback)
+            result = dp.minimize(problem, start, dp.GaussNewton(fused=True), callback=callback)
         assert close(result.params, case.truth)
         return len(result.history)
 

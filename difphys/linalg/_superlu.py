@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from difphys._errors import InputError
 from difphys._settings import host_callbacks_allowed
-from difphys.linalg._direct import DirectSolver
+from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
@@ -45,8 +45,11 @@ class SuperLU(SparseSolver, DirectSolver):
         return pattern.rows, pattern.columns
 
     def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
-        factors = _factor(scaled) if isinstance(scaled, HostMatrix) else scaled.values
-        return factors, True  # SciPy's pivots cost as much to read as to test
+        if not isinstance(scaled, HostMatrix):
+            return scaled.values, True  # the pivots stay on the host
+        factors = _factor(scaled)
+        pivots = np.zeros(1) if factors.transposed is None else factors.transposed.U.diagonal()
+        return factors, abs(pivots).min() < small_pivot(scaled.values)
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         if isinstance(factors, _Factors):

@@ -131,4 +131,9 @@ def dtype(x: PyTree) -> Any:
 
 def epsilon(x: PyTree) -> float:
     """The rounding unit of the least precise leaf, to which tolerances are scaled."""
-    return max(float(jnp.finfo(leaf.dtype).eps) for leaf in jax.tree.leaves(x))
+    return max(_rounding_unit(leaf.dtype) for leaf in jax.tree.leaves(x))
+
+
+@functools.cache
+def _rounding_unit(dtype: np.dtype) -> float:
+    return float(jnp.finfo(dtype).eps)

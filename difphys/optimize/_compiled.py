@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from difphys._programs import Kernels, put_together, take_apart
+from difphys._programs import RARELY, Kernels, put_together, take_apart
 from difphys._sharding import Layout
 from difphys.core._problem import Problem
 from difphys.linalg._tree import PyTree
@@ -19,9 +19,10 @@ def compile_method(
     method: Method, problem: Problem, params: PyTree, kernels: ProblemKernels | None = None
 ) -> tuple[Callable[[PyTree], PyTree], Callable[[PyTree], PyTree]]:
     """`init(params)` and `step(state)`."""
-    whole = Kernels((method, problem), Layout.of((params, method, problem)))
+    both, layout = (method, problem), Layout.of((params, method, problem))
+    init = functools.partial(Kernels(both, layout, RARELY), _init)
     on_host = method.stepper(kernels or ProblemKernels(problem, params))
-    return functools.partial(whole, _init), on_host or functools.partial(whole, _step)
+    return init, on_host or functools.partial(Kernels(both, layout, method.expected_steps), _step)
 
 
 def _init(both: tuple[Method, Problem], params: PyTree) -> PyTree:

@@ -175,7 +175,7 @@ def _result(fit: Fit, reason: int) -> Result:
 
 def _on_device(values: PyTree) -> PyTree:
     """A method may keep small arrays in NumPy."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), values)
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jnp.asarray(x), values)
 
 
 def as_given(result: Result) -> Result:

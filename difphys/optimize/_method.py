@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys._errors import InputError
+from difphys._programs import OFTEN
 from difphys.core import _status as model_status
 from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
@@ -128,6 +129,11 @@ class Method(eqx.Module):
     max_steps: eqx.AbstractVar[int]
     needs_trajectory: ClassVar[bool] = True  # or else it asks only for `Reduced`
     solves_model: ClassVar[bool] = True  # or else it works also where the model cannot be solved
+
+    @property
+    def expected_steps(self) -> int:
+        """Of all fits, which says how far a compiled `step` is worth optimizing."""
+        return OFTEN
 
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         """On the host, before `init`: the method with its analysis of this problem done."""

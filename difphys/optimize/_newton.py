@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from difphys._errors import InputError
+from difphys._programs import ENDLESSLY
 from difphys._sharding import is_split
 from difphys.core._inputs import shape_of_call
 from difphys.core._model import forward
@@ -41,6 +42,7 @@ class _NewtonType(Method):
         default=None, kw_only=True
     )
     max_krylov_iterations: int = eqx.field(default=500, static=True, kw_only=True)
+    fused: bool = eqx.field(default=False, static=True, kw_only=True)
     needs_trajectory: ClassVar[bool] = False
     _full: ClassVar[bool]
 
@@ -49,6 +51,10 @@ class _NewtonType(Method):
             raise InputError(
                 f'globalization is "line-search" or "trust-region", not {self.globalization!r}.'
             )
+
+    @property
+    def expected_steps(self) -> int:
+        return ENDLESSLY
 
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         prior, method = problem.regularizer, super().prepare(problem, params)
@@ -100,11 +106,11 @@ class _NewtonType(Method):
         )
         return State(iterate, state, adjoint, step.value, memory, step, *rules)
 
-    def stepper(self, kernels: ProblemKernels) -> Stepper:
-        return Stepper(kernels, self, self._full)
+    def stepper(self, kernels: ProblemKernels) -> Stepper | None:
+        return None if self.fused else Stepper(kernels, self, self._full)
 
     def step(self, problem: Problem, state: State) -> State:
-        return self.stepper(ProblemKernels(problem, state.iterate.params))(state)
+        return Stepper(ProblemKernels(problem, state.iterate.params), self, self._full)(state)
 
     def scrutiny(self, problem: Problem, state: State, gained: float) -> Scrutiny | None:
         objective, reason = abs(float(state.iterate.objective)), int(state.iterate.status)
@@ -154,6 +160,8 @@ class GaussNewton(_NewtonType):
             problem's inner product.
         max_krylov_iterations: the limit on the iterations of one run of CG. A step that meets
             bounds takes up to six runs.
+        fused: whether to compile the whole step as one program. That takes several seconds more,
+            and saves a few milliseconds in each step, which pays for hundreds of small fits.
     """
 
     _full: ClassVar[bool] = False

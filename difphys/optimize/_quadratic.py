@@ -34,7 +34,9 @@ class Quadratic(NamedTuple):
 
     @classmethod
     @dense_algebra()
-    def of(cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, passes: int = 2) -> "Quadratic":
+    def of(
+        cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, passes: int = 2
+    ) -> "Quadratic":
         """From `in_basis(B) = B H B'`, and rough `lengths` of a step in each parameter.
 
         A matrix `J'J` loses all that lies below the square root of the rounding unit in J. Where

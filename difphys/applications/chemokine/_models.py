@@ -18,6 +18,7 @@ from difphys.applications.chemokine._tissue import Tissue
 from difphys.core._likelihoods import LogNormalLikelihood
 from difphys.core._problem import Adjoint, Problem
 from difphys.core._steady import Steady
+from difphys.linalg import SparseLU
 
 Params = Mapping[str, Any]
 Species = dict[str, Array]
@@ -32,7 +33,9 @@ def balance(u: Array, m: Params, tissue: Tissue, stimulus: Any = 1) -> Array:
 
 def steady(tissue: Tissue) -> Steady:
     """The free chemokine u at the nodes."""
-    return Steady(balance, jnp.zeros_like(tissue.mass), args=tissue, mass=tissue.mass)
+    # It is fitted from many starts, for which compiling the factorization pays.
+    guess, solver = jnp.zeros_like(tissue.mass), SparseLU()
+    return Steady(balance, guess, args=tissue, mass=tissue.mass, solver=solver)
 
 
 def intensity(state: Array | Species, m: Params, tissue: Tissue) -> Array:
