@@ -1,118 +1,131 @@
 """Differentiable physics on JAX: write a model, get exact derivatives, fit it to data."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys._settings import configure
+from difphys.errors import ConvergenceWarning, InputError
+from difphys.settings import configure
 
 if TYPE_CHECKING:
-    from difphys import fem, grid, io, linalg, report
+    from difphys import fem, grid, io, linalg, report, tree
     from difphys import jaxfem as jaxfem  # not in `__all__`, since it needs an extra
     from difphys.applications import cardiac, chemokine, frap, patterns, registration, tumor
-    from difphys.applications._examples import example_problem
-    from difphys.core._check import check
-    from difphys.core._compare import compare_gradients
-    from difphys.core._evolution import Evolution
-    from difphys.core._explicit import Explicit
-    from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
-    from difphys.core._linearization import Linearization
-    from difphys.core._losses import LeastSquares, RunningLoss
-    from difphys.core._priors import Tikhonov
-    from difphys.core._problem import Adjoint, Problem
-    from difphys.core._reduced import Reduced
-    from difphys.core._steady import Steady
-    from difphys.inference._each import minimize_each
-    from difphys.inference._laplace import laplace
-    from difphys.inference._matern import Matern
-    from difphys.inference._multistart import multistart
-    from difphys.inference._profile import profile
-    from difphys.inference._strength import discrepancy, l_curve
-    from difphys.inference._total_variation import TotalVariation
-    from difphys.optimize._all_at_once import AllAtOnce
-    from difphys.optimize._block_kkt import BlockKKT
-    from difphys.optimize._continuation import continuation
-    from difphys.optimize._driver import Result
-    from difphys.optimize._flow import Flow
-    from difphys.optimize._minimize import minimize, step_memory
-    from difphys.optimize._newton import GaussNewton, Newton
-    from difphys.optimize._optax import Optax
-
-# Names load on first use, so that the command line can answer without importing JAX.
-_PACKAGES = {
-    "cardiac": "applications.cardiac",
-    "chemokine": "applications.chemokine",
-    "fem": "fem",
-    "frap": "applications.frap",
-    "grid": "grid",
-    "io": "io",
-    "jaxfem": "jaxfem",
-    "linalg": "linalg",
-    "report": "report",
-    "patterns": "applications.patterns",
-    "registration": "applications.registration",
-    "tumor": "applications.tumor",
-}
-_HOMES = {
-    "example_problem": "applications._examples",
-    "check": "core._check",
-    "compare_gradients": "core._compare",
-    "Evolution": "core._evolution",
-    "Explicit": "core._explicit",
-    "GaussianLikelihood": "core._likelihoods",
-    "LogNormalLikelihood": "core._likelihoods",
-    "Linearization": "core._linearization",
-    "LeastSquares": "core._losses",
-    "RunningLoss": "core._losses",
-    "Tikhonov": "core._priors",
-    "Adjoint": "core._problem",
-    "Problem": "core._problem",
-    "Reduced": "core._reduced",
-    "Steady": "core._steady",
-    "TotalVariation": "inference._total_variation",
-    "laplace": "inference._laplace",
-    "Matern": "inference._matern",
-    "discrepancy": "inference._strength",
-    "l_curve": "inference._strength",
-    "multistart": "inference._multistart",
-    "profile": "inference._profile",
-    "AllAtOnce": "optimize._all_at_once",
-    "BlockKKT": "optimize._block_kkt",
-    "continuation": "optimize._continuation",
-    "Result": "optimize._driver",
-    "minimize": "optimize._minimize",
-    "minimize_each": "inference._each",
-    "step_memory": "optimize._minimize",
-    "Flow": "optimize._flow",
-    "GaussNewton": "optimize._newton",
-    "Newton": "optimize._newton",
-    "Optax": "optimize._optax",
-}
+    from difphys.applications.examples import example_problem
+    from difphys.core import (
+        Adjoint,
+        CheckResult,
+        Comparison,
+        Evolution,
+        Explicit,
+        Finding,
+        GaussianLikelihood,
+        LeastSquares,
+        Linearization,
+        LogNormalLikelihood,
+        Loss,
+        Model,
+        Part,
+        Point,
+        Prior,
+        Problem,
+        Reduced,
+        Route,
+        RunningLoss,
+        Shift,
+        Solution,
+        Status,
+        Steady,
+        Tikhonov,
+        check,
+        compare_gradients,
+    )
+    from difphys.inference import (
+        Choice,
+        Curve,
+        Matern,
+        Multistart,
+        Optimum,
+        Posterior,
+        Profile,
+        TotalVariation,
+        discrepancy,
+        l_curve,
+        laplace,
+        minimize_each,
+        multistart,
+        profile,
+    )
+    from difphys.optimize import (
+        AllAtOnce,
+        Answer,
+        BlockKKT,
+        Continued,
+        Coordinates,
+        GaussNewton,
+        Iterate,
+        Method,
+        Monitor,
+        Newton,
+        Optax,
+        Result,
+        Stage,
+        Verification,
+        continuation,
+        minimize,
+        step_memory,
+    )
+    from difphys.optimize.flow import Flow
 
 __all__ = [
     "Adjoint",
     "AllAtOnce",
+    "Answer",
     "BlockKKT",
+    "CheckResult",
+    "Choice",
+    "Comparison",
+    "Continued",
     "ConvergenceWarning",
+    "Coordinates",
+    "Curve",
     "Evolution",
     "Explicit",
+    "Finding",
     "Flow",
     "GaussNewton",
     "GaussianLikelihood",
     "InputError",
+    "Iterate",
     "LeastSquares",
     "Linearization",
     "LogNormalLikelihood",
+    "Loss",
     "Matern",
+    "Method",
+    "Model",
+    "Monitor",
+    "Multistart",
     "Newton",
     "Optax",
+    "Optimum",
+    "Part",
+    "Point",
+    "Posterior",
+    "Prior",
     "Problem",
+    "Profile",
     "Reduced",
     "Result",
+    "Route",
     "RunningLoss",
+    "Shift",
+    "Solution",
+    "Stage",
+    "Status",
     "Steady",
     "Tikhonov",
     "TotalVariation",
+    "Verification",
     "cardiac",
     "check",
     "chemokine",
@@ -136,15 +149,24 @@ __all__ = [
     "registration",
     "report",
     "step_memory",
+    "tree",
     "tumor",
 ]
 
+# Names load on first use, so that the command line can answer without importing JAX.
+_PACKAGES = "fem", "grid", "io", "jaxfem", "linalg", "report", "tree"
+_APPLICATIONS = "cardiac", "chemokine", "frap", "patterns", "registration", "tumor"
+_HOMES = "core", "optimize", "inference", "optimize.flow", "applications.examples"
 
-def __getattr__(name: str) -> Any:
-    if name in _PACKAGES:
-        return importlib.import_module(f"difphys.{_PACKAGES[name]}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"difphys.{_HOMES[name]}"), name)
+
+def __getattr__(name: str) -> object:
+    if name in _PACKAGES + _APPLICATIONS:
+        return importlib.import_module(
+            "difphys." + "applications." * (name in _APPLICATIONS) + name
+        )
+    for home in _HOMES if name in __all__ else ():
+        if name in (names := vars(importlib.import_module(f"difphys.{home}"))):
+            return globals().setdefault(name, names[name])
     raise AttributeError(f"module 'difphys' has no attribute {name!r}")
 
 

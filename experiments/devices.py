@@ -58,8 +58,8 @@ def transport_step(devices):
 
 # The last two are the finest levels of `register` and `tumor.fit`, which are not public.
 def register_step(devices):
-    from difphys._sharding import mesh_for
     from difphys.applications.registration import _deformable, _settings, _volume
+    from difphys.base._sharding import mesh_for
 
     volume = _volume.prepare(jobs.image((141, 163, 137), 0), None, "fixed")[0]
     settings = _settings.PRESETS["default"]
@@ -69,8 +69,8 @@ def register_step(devices):
 
 
 def tumor_step(devices):
-    from difphys._sharding import mesh_for
     from difphys.applications.tumor import _case, _outlines
+    from difphys.base._sharding import mesh_for
 
     case = _case.prepare(jobs.segmentation((91, 91, 91)), None, [], None, dp.tumor.Labels())
     m = {"spread": 50, "growth": 6, "gray_ratio": 0.2, "centers": [[45] * 3], "weights": [0.3]}

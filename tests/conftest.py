@@ -11,23 +11,21 @@ from jax.experimental.compilation_cache import compilation_cache
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
-if jax.__version_info__ < (0, 11):
-    # The tests spend most of their time compiling, which this code generator does in half.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+
+# For the tests' own JAX code, most of which runs once. Each program of difphys sets these options
+# itself, and so is compiled as it is for users.
+QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", QUICK)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="module", autouse=True)
-def _quick_compilation(request):
-    """Most test programs are small, so optimizing them would take longer than running them."""
-    path = request.path
-    folders = "core", "fem", "jaxfem", "linalg", "optimize"
-    files = "test_all_experiments", "test_docs", "test_frap", "test_small_experiments"
-    small = path.parent.name in folders or path.stem in files
-    jax.config.update("jax_disable_most_optimizations", small)
+def _release_programs():
     yield
+    jax.config.update("jax_disable_most_optimizations", False)  # a command may have set it
     # Compiled programs hold memory maps, of which Linux allows a process only so many.
     jax.clear_caches()
 

@@ -7,7 +7,6 @@ from typing import Annotated
 
 import typer
 
-from difphys._errors import ConvergenceWarning, InputError
 from difphys.cli import _console, _interrupt
 from difphys.cli._cardiac import cardiac
 from difphys.cli._chemokine import chemokine
@@ -19,6 +18,7 @@ from difphys.cli._pattern import pattern
 from difphys.cli._register import register
 from difphys.cli._tumor import tumor
 from difphys.cli._warp import warp
+from difphys.errors import ConvergenceWarning, InputError
 
 BAD_INPUT = 2
 

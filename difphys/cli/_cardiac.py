@@ -5,12 +5,12 @@ from typing import Annotated, Any
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._memory import collect_rarely
 from difphys.cli._messages import in_users_words, with_flags
 from difphys.cli._options import MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
+from difphys.errors import InputError
 
 _FILES = "labels.nii.gz", "displacement.nii.gz", "volumes.csv", "segments.csv"
 _CINE = typer.Argument(
@@ -60,7 +60,7 @@ def cardiac(
     options: dict[str, Any] = {"label_frame": label_frame, "beta": beta}
     options |= {"resolution": resolution} | ({"max_steps": max_steps} if max_steps else {})
     try:
-        result = fit(frames, marks, precision=run.precision, progress=True, **options)
+        result = fit(frames, marks, precision=run.precision, progress=run.monitor, **options)
     except InputError as error:
         raise in_users_words(error, {"cine": cine[0], "label map": labels}) from error
 

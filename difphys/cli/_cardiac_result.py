@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 from difphys.applications.cardiac import Fit, Segment
 from difphys.cli._messages import with_flags
 from difphys.cli._run import Run
-from difphys.io._volumes import write_series
-from difphys.report import _cardiac as report
-from difphys.report._page import DISCLAIMER
+from difphys.io import write_series
+from difphys.report import DISCLAIMER
+from difphys.report import cardiac as report
 
 
 def finish(run: Run, result: Fit, settings: Mapping[str, Any], notes: Sequence[str]) -> NoReturn:

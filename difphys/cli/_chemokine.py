@@ -5,10 +5,10 @@ from typing import Annotated
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._options import MaxSteps, Out, Overwrite, Seed, positive_option
 from difphys.cli._run import Run
+from difphys.errors import InputError
 
 _MAX_STARTS = 1000
 _MAX_STEPS = 200
@@ -66,7 +66,7 @@ def chemokine(
         num_starts=starts,
         seed=seed,
         max_steps=steps,
-        progress=True,
+        progress=run.monitor,
     )
     settings = {"image": path, "sources": sources, "pixel_size": pixel_size}
     settings |= {"saturation": saturation, "starts": starts, "seed": seed, "max_steps": steps}

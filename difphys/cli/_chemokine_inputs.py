@@ -4,11 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.applications.chemokine._pixels import screen
-from difphys.applications.chemokine._tissue import check_sources
-from difphys.io import read_image
-from difphys.io._files import blaming
+from difphys.applications.chemokine import check_sources, screen
+from difphys.errors import InputError
+from difphys.io import blaming, read_image
 
 
 def read_inputs(

@@ -10,7 +10,7 @@ from difphys.applications.chemokine import Fit
 from difphys.cli._run import Run
 from difphys.grid import Image
 from difphys.io import write_image
-from difphys.report import _chemokine as report
+from difphys.report import chemokine as report
 
 _UNITS = {"diffusivity": "um^2", "decay_length": "um", "binding": "image", "background": "image"}
 

@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._options import Out, Overwrite, Seed
 from difphys.cli._run import Run
+from difphys.errors import InputError
 
 if TYPE_CHECKING:
-    from difphys.core._problem import Problem
+    from difphys.core import Problem
 
 _DEFAULT_SIZE = 32
 
@@ -56,8 +56,8 @@ def compare(
     if own and size is not None:
         raise InputError(f"--size is for the built-in cases; {case} sets its own.")
     run = Run("compare", out, overwrite, [])
-    from difphys.core._compare import compare_gradients
-    from difphys.report._comparison import sections, summary
+    from difphys.core import compare_gradients
+    from difphys.report.comparison import sections, summary
 
     size = _DEFAULT_SIZE if size is None else size
     with _running(Path(case)) if own else contextlib.nullcontext():
@@ -77,7 +77,7 @@ def compare(
 
 
 def _built_in(name: str, size: int) -> tuple["Problem", Any]:
-    from difphys.applications._examples import EXAMPLES, example_problem
+    from difphys.applications.examples import EXAMPLES, example_problem
 
     if name not in EXAMPLES:
         raise InputError(f"{name}: Give one of {', '.join(EXAMPLES)}, or a file that ends in .py.")
@@ -86,8 +86,8 @@ def _built_in(name: str, size: int) -> tuple["Problem", Any]:
 
 
 def _from_file(path: Path) -> tuple["Problem", Any]:
-    from difphys.core._problem import Problem
-    from difphys.io._files import check_input_file
+    from difphys.core import Problem
+    from difphys.io import check_input_file
 
     check_input_file(path)
     names = runpy.run_path(str(path))

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from difphys.report._page import Table
+    from difphys.report import Table
 
 _IN_ASCII = str.maketrans({"µ": "u", "²": "^2", "³": "^3", "±": "+-", "°": " deg"})
 _MAX_ROWS = 30
@@ -39,7 +39,7 @@ def show_table(table: "Table") -> None:
 
 
 def working(activity: str) -> contextlib.AbstractContextManager[object]:
-    """A spinner on a terminal, and nothing elsewhere. Not for use around `progress=True`."""
+    """A spinner on a terminal, and nothing elsewhere. Not for use around a fit."""
     # Bound to the stream now, since readers redirect it to collect other libraries' complaints.
     return Console(file=sys.stderr).status(Text(_printable(activity, sys.stderr)))
 

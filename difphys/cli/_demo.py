@@ -25,8 +25,7 @@ def demo(out: Out = Path("demo"), seed: Seed = 0, overwrite: Overwrite = False) 
     run = Run("demo", out, overwrite, ["fit.vtu", _SERIES])
     skip_optimization(True)
     with _console.working("Simulating a bleached cell"):
-        from difphys.applications.frap import fit
-        from difphys.applications.frap._phantom import DT, NOISE, make_phantom
+        from difphys.applications.frap import DT, NOISE, fit, make_phantom
         from difphys.cli._frap_result import finish
 
         mesh, frames, truth = make_phantom(seed)
@@ -34,7 +33,7 @@ def demo(out: Out = Path("demo"), seed: Seed = 0, overwrite: Overwrite = False) 
     again = ["difphys", "frap", str(out / _SERIES), "--dt", f"{DT:g}", "--out", str(out / "again")]
     finish(
         run,
-        fit(mesh, frames, dt=DT, progress=True),
+        fit(mesh, frames, dt=DT, progress=run.monitor),
         "FRAP fit of a simulated cell",
         {"seed": seed, "dt": DT, "added_noise": NOISE, "time_stepping": "exact"},
         truth=truth,

@@ -8,9 +8,8 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from difphys._errors import InputError
-from difphys.io._files import PathLike, blaming, system_failure
-from difphys.io._results import RESULT, result_files
+from difphys.errors import InputError
+from difphys.io import RESULT, PathLike, blaming, result_files, system_failure
 
 _PREFIX = ".difphys-"
 _ELSE = "choose another folder with --out."

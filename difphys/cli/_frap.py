@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._frap_flags import (
     Boundary,
@@ -19,9 +18,10 @@ from difphys.cli._frap_flags import (
 from difphys.cli._jax import skip_optimization
 from difphys.cli._options import Derivatives, MaxSteps, Out, Overwrite, file_option, positive_option
 from difphys.cli._run import Run
+from difphys.errors import InputError
 
 if TYPE_CHECKING:
-    from difphys.optimize._method import Method
+    from difphys.optimize import Method
 
 _PROXIMAL = 1e-5  # as in the paper that BlockKKT comes from
 _SMALL = 50_000  # nodes times frames times regions, up to which compiling outweighs computing
@@ -173,8 +173,7 @@ def frap(
     with _console.working(f"Reading {path}"):
         from difphys.applications.frap import fit
         from difphys.cli._frap_result import finish
-        from difphys.io import read_frames
-        from difphys.io._files import blaming
+        from difphys.io import blaming, read_frames
 
         mesh, frames = read_frames(path)
 
@@ -182,16 +181,16 @@ def frap(
     skip_optimization(frames.size * len(mesh.labels) <= _SMALL)
     optimizer = _build(method, max_steps)
     with blaming(path, "read"):
-        outcome = fit(mesh, frames, method=optimizer, progress=True, **options)
+        outcome = fit(mesh, frames, method=optimizer, progress=run.monitor, **options)
     settings = {"mesh": path, **options, "method": method.value, "max_steps": optimizer.max_steps}
     settings["start"] = float(outcome.experiment.start(start)[0])
     finish(run, outcome, f"FRAP fit of {path.name}", settings)
 
 
 def _are_images(paths: list[Path]) -> bool:
-    from difphys.io._decoders import EXTENSIONS
+    from difphys.io import FRAME_EXTENSIONS
 
-    return len(paths) > 1 or paths[0].is_dir() or paths[0].suffix.lower() in EXTENSIONS
+    return len(paths) > 1 or paths[0].is_dir() or paths[0].suffix.lower() in FRAME_EXTENSIONS
 
 
 def _fit_images(
@@ -222,8 +221,7 @@ def _timing(dt: float | None, times: str | None) -> dict[str, Any]:
 
 
 def _build(name: MethodName, max_steps: int | None) -> "Method":
-    from difphys.optimize._block_kkt import BlockKKT
-    from difphys.optimize._newton import GaussNewton, Newton
+    from difphys.optimize import BlockKKT, GaussNewton, Newton
 
     limit: dict[str, Any] = {} if max_steps is None else {"max_steps": max_steps}
     if name is MethodName.BLOCK_KKT:

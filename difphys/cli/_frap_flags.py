@@ -8,10 +8,10 @@ from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 if TYPE_CHECKING:
-    from difphys.applications.frap._unknowns import Axis
+    from difphys.applications.frap import Axis
     from difphys.fem import Mesh
 
 _MAX_LISTED = 20

@@ -11,10 +11,8 @@ from difphys.cli import _console
 from difphys.cli._frap_flags import ImageOptions, Prior
 from difphys.cli._frap_inputs import read_inputs
 from difphys.cli._run import Run
-from difphys.io._delimited import format_table
-from difphys.io._files import blaming
-from difphys.io._imagej import write_imagej
-from difphys.report import _frap_images as report
+from difphys.io import blaming, format_table, write_imagej
+from difphys.report import frap_images as report
 
 _UNITS = {"length": "um", "time": "s", "diffusivity": "um^2/s", "rate": "1/s"}
 
@@ -37,7 +35,7 @@ def fit_and_finish(
     options |= {"boundary": given.boundary.value if given.boundary else "auto"}
     options |= {"max_steps": max_steps} if max_steps else {}
     with blaming(paths[0], "read"):
-        fit = fit_images(inputs.frames, progress=True, **inputs.arguments, **options)
+        fit = fit_images(inputs.frames, progress=run.monitor, **inputs.arguments, **options)
     if fit.sample.first:
         inputs.facts.append(f"Bleach: just before frame {fit.sample.first + 1}, counted from 1.")
         _console.say(inputs.facts[-1])

@@ -7,13 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.applications.frap._bleach import find_bleach_frame, looks_unbleached
-from difphys.applications.frap._sample import check_dark
+from difphys.applications.frap import check_dark, find_bleach_frame, looks_unbleached
 from difphys.cli._frap_flags import ImageOptions, parse_times
-from difphys.io import Series, read_regions, read_series, read_times
-from difphys.io._files import blaming, format_shape
-from difphys.io._series import GAP, read_like
+from difphys.errors import InputError
+from difphys.io import (
+    GAP,
+    Series,
+    blaming,
+    format_shape,
+    read_like,
+    read_regions,
+    read_series,
+    read_times,
+)
 
 _MAX_LISTED = 6
 

@@ -7,11 +7,10 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from difphys.applications.frap import Fit
-from difphys.applications.frap._regions import Region, TensorRegion
+from difphys.applications.frap import Fit, Region, TensorRegion
 from difphys.cli._run import Run
 from difphys.io import write_mesh
-from difphys.report import _frap as report
+from difphys.report import frap as report
 
 _UNITS = {"length": "um", "time": "s", "diffusivity": "um^2/s", "angle": "degree"}
 

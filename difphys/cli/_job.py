@@ -10,10 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from difphys._errors import InputError
-from difphys._settings import configure, parse_device
-from difphys.cli._jax import keep_compiled_programs
 from difphys.cli._options import Device, Precision, Resume
+from difphys.errors import InputError
+from difphys.settings import configure, parse_device
 
 # None of these changes which problem is solved. Of two dates, only the days between them do.
 _INCIDENTAL = ("out", "overwrite", "max_steps", "date", "second_date")
@@ -45,9 +44,8 @@ class Job:
         """Configure JAX. Gives the devices, if any were asked for, and the precision."""
         if self.device is not None and parse_device(self.device)[1] > 1 and not splits:
             raise InputError(f"`difphys {command}` runs on one device; leave out the count.")
-        keep_compiled_programs()
         precision = self.precision or ("double" if x64 else "single")
-        return configure(device=self.device, precision=precision) or None, precision
+        return configure(device=self.device, precision=precision, cache=True) or None, precision
 
 
 _jobs: list[Job] = []
@@ -99,7 +97,7 @@ def _fingerprint(value: Any) -> str:
 
 def _files(path: Path) -> list[Path]:
     """A folder of inputs may also hold that of the results, which is not part of it."""
-    from difphys.cli._given import files_of
+    from difphys.io import files_of
 
     if not path.is_dir():
         return [path] if path.is_file() else []

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 
 def with_flags(message: str) -> str:

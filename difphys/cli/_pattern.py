@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
+from difphys.errors import InputError
 
 if TYPE_CHECKING:
     from difphys.cli._pattern_inputs import Box
@@ -75,11 +75,11 @@ def pattern(
     run = Run("pattern", out, overwrite, ["solution.npz"])
     with _console.working("Reading"):
         from difphys.applications import patterns
-        from difphys.applications.patterns._pictures import default_kinetics
+        from difphys.applications.patterns import default_kinetics
         from difphys.cli._pattern_inputs import read_inputs
         from difphys.cli._pattern_result import finish
-        from difphys.io._files import blaming
-        from difphys.optimize._all_at_once import AllAtOnce
+        from difphys.io import blaming
+        from difphys.optimize import AllAtOnce
 
         pictures, notes = read_inputs(paths, box, invert)
 
@@ -88,7 +88,7 @@ def pattern(
     options: dict[str, Any] = {"resolution": resolution, "num_steps": time_steps, "cost": beta}
     with blaming(paths[-1], "read"):
         outcome = patterns.from_pictures(
-            pictures, kinetics, method=method, progress=True, **options
+            pictures, kinetics, method=method, progress=run.monitor, **options
         )
     settings: dict[str, Any] = {"images": paths, "model": model.value, "crop": box}
     settings |= {

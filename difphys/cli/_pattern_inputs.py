@@ -4,10 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.applications.patterns._pictures import check_picture
-from difphys.io._files import blaming
-from difphys.io._pictures import read_picture
+from difphys.applications.patterns import check_picture
+from difphys.errors import InputError
+from difphys.io import blaming, read_picture
 
 Box = tuple[int, int, int, int]
 

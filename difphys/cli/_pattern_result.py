@@ -7,7 +7,7 @@ import numpy as np
 
 from difphys.applications.patterns import Controlled
 from difphys.cli._run import Run
-from difphys.report import _patterns as report
+from difphys.report import patterns as report
 
 _FORMAT_VERSION = 1
 _POOR_ERROR = 0.05

@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console
 from difphys.cli._jax import skip_optimization
 from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import Derivatives, Out, Overwrite, file_option, positive_option
 from difphys.cli._run import Run
+from difphys.errors import InputError
 
 FILES = [f"{name}.nii.gz" for name in ("warped", "displacement", "inverse", "jacobian", "velocity")]
 FILES += ["affine.mat"]
@@ -191,5 +191,9 @@ def _register(paths: dict[str, Path], options: dict[str, Any], out: Path, overwr
         inputs = read_inputs(paths)
     skip_optimization(inputs.images["fixed"].data.size <= _SMALL)
     finish(
-        run, inputs, inputs.register(options | {"devices": run.devices, "precision": run.precision})
+        run,
+        inputs,
+        inputs.register(
+            options | {"devices": run.devices, "precision": run.precision, "progress": run.monitor}
+        ),
     )

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from difphys._errors import InputError
 from difphys.applications import registration
 from difphys.cli._messages import with_files
+from difphys.errors import InputError
 from difphys.grid import Image
-from difphys.io import read_image, read_transform
-from difphys.io._pictures import EXTENSIONS, read_bands
-from difphys.io._volumes import read_channels
+from difphys.io import PICTURE_EXTENSIONS, read_bands, read_channels, read_image, read_transform
 
 _SIDES = "fixed", "moving"
 
@@ -43,7 +41,7 @@ class Inputs:
             with warnings.catch_warnings():
                 # The result's notes say the same, without a line of source code.
                 warnings.filterwarnings("ignore", ".*NaN or infinite")
-                return registration.register(**given, **options, progress=True)
+                return registration.register(**given, **options)
         except InputError as error:
             raise InputError(self.with_names(str(error))) from error
 
@@ -83,7 +81,7 @@ def read_inputs(paths: Mapping[str, Path]) -> Inputs:
 
 def _own_channels(*paths: Path) -> list[list[Image]]:
     """The volumes of two files that hold as many, the colors of two pictures, or one image each."""
-    if not any(path.suffix.lower() in EXTENSIONS for path in paths):
+    if not any(path.suffix.lower() in PICTURE_EXTENSIONS for path in paths):
         volumes = [read_channels(path) for path in paths]
         if len(volumes[0]) == len(volumes[1]):
             return volumes

@@ -8,7 +8,7 @@ from difphys.applications.registration import Registration, dice, resample, warp
 from difphys.cli._register_inputs import Inputs
 from difphys.cli._run import Run
 from difphys.io import write_field, write_image, write_transform
-from difphys.report._page import Section, Table
+from difphys.report import Section, Table
 
 Overlaps = dict[int, tuple[float, float]]  # each label's Dice coefficient, before and after
 
@@ -26,7 +26,7 @@ def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
 
     def sections() -> list[Section]:
         # Matplotlib loads while the files are being written.
-        from difphys.report import _registration as report
+        from difphys.report import registration as report
 
         return report.sections(fixed, moving, result, overlaps)
 

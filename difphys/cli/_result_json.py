@@ -10,7 +10,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from difphys.io._results import FORMAT_VERSION, RESULT
+from difphys.io import FORMAT_VERSION, RESULT
 
 _PACKAGES = (
     *("difphys", "jax", "jaxlib", "numpy", "scipy"),

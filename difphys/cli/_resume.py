@@ -6,15 +6,15 @@ from typing import Any
 
 from difphys.cli import _console, _interrupt
 from difphys.cli._job import Job
-from difphys.optimize._checkpoints import Checkpoints, files_in
+from difphys.optimize import Checkpoints, checkpoint_files
 
 _FOLDER = "checkpoint"
 
 
 def keep_checkpoints(
     job: Job, command: str, precision: str, out: Path, overwrite: bool
-) -> Path | None:
-    """From now on every fit leaves its state in the folder that is returned."""
+) -> Checkpoints | None:
+    """None for a command that keeps none."""
     folder = out / _FOLDER
     if job.resume is None:
         return None
@@ -29,7 +29,7 @@ def keep_checkpoints(
     def save() -> str:
         checkpoints.flush()
         saved = f"Stopped. The best point so far is in {folder}; add --resume to go on from it.\n"
-        return saved if files_in(folder) else ""
+        return saved if checkpoint_files(folder) else ""
 
     def show(message: Warning | str, category: type[Warning], *rest: Any) -> None:
         if "checkpoint" in str(message):
@@ -38,10 +38,9 @@ def keep_checkpoints(
             usual(message, category, *rest)
 
     if job.resume:
-        found = bool(files_in(folder))
+        found = bool(checkpoint_files(folder))
         _console.say(f"Going on from {folder}." if found else f"{folder} is empty; starting anew.")
     job.cleanup.enter_context(warnings.catch_warnings())
     usual, warnings.showwarning = warnings.showwarning, show  # type: ignore[assignment]
-    job.cleanup.enter_context(checkpoints.for_all_fits())
     job.cleanup.enter_context(_interrupt.before_leaving(save))
-    return folder
+    return checkpoints

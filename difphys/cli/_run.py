@@ -11,7 +11,7 @@ import typer
 from difphys.cli import _console, _interrupt, _job
 
 if TYPE_CHECKING:
-    from difphys.report._page import Section, Table
+    from difphys.report import Section, Table
 
 REPORT = "report.html"
 NOT_CONVERGED = 1
@@ -33,6 +33,7 @@ class Run:
 
     Attributes:
         devices, precision: what was chosen.
+        monitor: for the fit to take as its `progress`.
     """
 
     def __init__(
@@ -50,12 +51,13 @@ class Run:
         with _console.working("Starting"):
             self.devices, self.precision = job.set_up(command, x64, splits)
             from difphys.cli._folder import ResultFolder
-            from difphys.cli._given import files_of
             from difphys.cli._resume import keep_checkpoints
+            from difphys.io import files_of
+            from difphys.optimize import Monitor
 
             inputs = [file for path in job.inputs() for file in files_of(path)]
             self._folder = ResultFolder(out, overwrite, [REPORT, *files], inputs)
-        self._checkpoints = keep_checkpoints(job, command, self.precision, out, overwrite)
+        self.monitor = Monitor(True, keep_checkpoints(job, command, self.precision, out, overwrite))
         self._where = {"device": job.device, "precision": self.precision}
 
     def finish(
@@ -90,9 +92,9 @@ class Run:
         settings = {**settings, **self._where}
         with _console.working("Writing the report"):
             from difphys.cli._result_json import versions, write_result
-            from difphys.io._results import RESULT
-            from difphys.optimize._checkpoints import remove
-            from difphys.report._page import Page
+            from difphys.io import RESULT
+            from difphys.optimize import remove_checkpoints
+            from difphys.report import Page
 
             def render() -> str:
                 parts = summary, notes, sections(), settings, versions()
@@ -112,8 +114,8 @@ class Run:
                 outcome = {"converged": converged, "message": message, "seconds": seconds}
                 details = {**values, "notes": list(notes), "settings": settings}
                 write_result(stage, {"command": self._command, **outcome, **details})
-            if self._checkpoints is not None:
-                remove(self._checkpoints)
+            if self.monitor.checkpoints is not None:
+                remove_checkpoints(self.monitor.checkpoints.folder)
 
         _print_summary(converged, message, summary, notes)
         _console.say(f"Wrote {', '.join(written)} to {self._folder.path} in {seconds:.1f} s.")

@@ -8,12 +8,12 @@ from typing import Annotated
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console, _job
 from difphys.cli._jax import skip_optimization
 from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import MaxSteps, Out, Overwrite, plain_option, positive_option
 from difphys.cli._run import Run
+from difphys.errors import InputError
 
 
 class Frame(enum.StrEnum):
@@ -116,7 +116,8 @@ def tumor(
         images = given.read()
     skip_optimization(images["segmentation"].dim == 2)
     chosen = {**options, "devices": run.devices, "precision": run.precision}
-    result = given.fit(images, labels, {k: v for k, v in chosen.items() if v is not None})
+    settings = {name: value for name, value in chosen.items() if value is not None}
+    result = given.fit(images, labels, settings | {"progress": run.monitor})
     finish(run, given, result, {"labels": labels})
 
 

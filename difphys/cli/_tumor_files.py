@@ -6,17 +6,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal, NoReturn
 
-from difphys._errors import ConvergenceWarning, InputError
 from difphys.applications import tumor
 from difphys.cli._given import digest
 from difphys.cli._messages import in_users_words, with_flags
 from difphys.cli._run import Run
+from difphys.errors import ConvergenceWarning, InputError
 from difphys.grid import Image
-from difphys.io import read_image, write_image
-from difphys.io._pictures import EXTENSIONS as PICTURES
-from difphys.io._volumes import read_channels
-from difphys.report import _tumor as report
-from difphys.report._page import DISCLAIMER
+from difphys.io import PICTURE_EXTENSIONS, read_channels, read_image, write_image
+from difphys.report import DISCLAIMER
+from difphys.report import tumor as report
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Files:
         return images
 
     def _read(self, role: str, path: Path, several: bool = False) -> list[Image]:
-        if path.suffix.lower() in PICTURES:
+        if path.suffix.lower() in PICTURE_EXTENSIONS:
             raise InputError(f"{path}: A picture has no size in millimeters. Save it as NIfTI.")
         images = read_channels(path) if several else [read_image(path)]
         self.notes.extend(f"{role}: {note}" for note in images[0].notes)
@@ -57,7 +55,7 @@ class Files:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict says it
-                return tumor.fit(**images, labels=tumor.Labels(**labels), progress=True, **settings)
+                return tumor.fit(**images, labels=tumor.Labels(**labels), **settings)
         except InputError as error:
             raise in_users_words(error, self._roles()) from error
 

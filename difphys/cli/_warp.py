@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from difphys._errors import InputError
 from difphys.cli import _console, _job
 from difphys.cli._memory import collect_rarely
+from difphys.errors import InputError
 
 
 class Coordinates(enum.StrEnum):
@@ -53,7 +53,7 @@ def warp(
     with _console.working(f"Warping {path}"):
         _job.current().set_up("warp", x64=False)
         from difphys.cli._warp_files import Map, warp_image_file, warp_table
-        from difphys.io._tables import TABLE_EXTENSIONS
+        from difphys.io import TABLE_EXTENSIONS
 
         is_table = path.suffix.lower() in TABLE_EXTENSIONS
         _check_flags(path, is_table, labels, coordinates)
@@ -83,8 +83,7 @@ def _check_flags(path: Path, is_table: bool, labels: bool, coordinates: Coordina
 
 
 def _check_not_an_input(out: Path, path: Path, using: Path) -> None:
-    from difphys.cli._given import files_of
-    from difphys.io._results import result_files
+    from difphys.io import files_of, result_files
 
     inputs = [*files_of(path), *(using / name for name in result_files(using))]
     for written in files_of(out):
@@ -93,9 +92,7 @@ def _check_not_an_input(out: Path, path: Path, using: Path) -> None:
 
 
 def _check_destination(out: Path, is_table: bool, labels: bool, overwrite: bool) -> None:
-    from difphys.io._files import blaming, check_output_file
-    from difphys.io._tables import TABLE_EXTENSIONS
-    from difphys.io._volumes import WRITTEN_EXTENSIONS
+    from difphys.io import TABLE_EXTENSIONS, WRITTEN_EXTENSIONS, blaming, check_output_file
 
     kind, known = ("A table", TABLE_EXTENSIONS) if is_table else ("An image", WRITTEN_EXTENSIONS)
     with blaming(out, "written"):

@@ -5,15 +5,23 @@ from pathlib import Path
 
 import numpy as np
 
-from difphys._errors import InputError
 from difphys.applications.registration import warp_image, warp_points
 from difphys.cli import _interrupt
-from difphys.grid._image import Image, same_grid
-from difphys.io import read_field, read_image, read_points, write_image, write_points
-from difphys.io._files import blaming
-from difphys.io._pictures import EXTENSIONS, read_bands, write_bands
-from difphys.io._results import read_result
-from difphys.io._volumes import read_field_grid
+from difphys.errors import InputError
+from difphys.grid import Image, same_grid
+from difphys.io import (
+    PICTURE_EXTENSIONS,
+    blaming,
+    read_bands,
+    read_field,
+    read_field_grid,
+    read_image,
+    read_points,
+    read_result,
+    write_bands,
+    write_image,
+    write_points,
+)
 
 _FIELD_ON = {"fixed": "displacement.nii.gz", "moving": "inverse.nii.gz"}
 _WHOLE_NUMBERS_ONLY = (".png", ".jpg", ".jpeg")
@@ -72,7 +80,7 @@ def warp_image_file(
         notes.append(
             f"The result is all 0: nothing in {path} maps into the {mapping.target} image."
         )
-    if not labels and out.suffix.lower() in EXTENSIONS and (bands := read_bands(path)):
+    if not labels and out.suffix.lower() in PICTURE_EXTENSIONS and (bands := read_bands(path)):
         colors, kind = [warp_image(band, field).data for band in bands], bands[0].data.dtype
         with _interrupt.unwinds():
             write_bands(

@@ -1,1 +1,103 @@
 """Models, problems and their derivatives. The public names are those of `difphys` itself."""
+
+from difphys.core._check import CheckResult, Finding, check
+from difphys.core._compare import compare_gradients
+from difphys.core._comparison import (
+    Comparison,
+    Part,
+    Route,
+    comparison_caption,
+    comparison_routes,
+    comparison_table,
+)
+from difphys.core._condensed import condensed, uncondensed
+from difphys.core._equation import Shift
+from difphys.core._evolution import MAX_STORED_FACTORS, Evolution, Save
+from difphys.core._explicit import Explicit
+from difphys.core._fixed import thaw
+from difphys.core._inputs import (
+    UserFunction,
+    as_floats,
+    as_pytree_function,
+    as_single,
+    broadcast,
+    check_precision,
+    in_precision,
+    require,
+    shape_of_call,
+)
+from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
+from difphys.core._linearization import Linearization, penalty_product, prior_product
+from difphys.core._losses import LeastSquares, Loss, RunningLoss
+from difphys.core._model import Forward, Model, Point, Solution, compiled_forward, forward
+from difphys.core._plan import Skeleton, from_shapes, shapes_of
+from difphys.core._priors import Prior, Tikhonov, Weighted, preconditions, unchanged
+from difphys.core._problem import Adjoint, Problem, evaluate_objective, limits
+from difphys.core._reduced import Reduced, as_rows, pair, unit_vectors
+from difphys.core._status import Status, first_that_holds
+from difphys.core._steady import Steady
+from difphys.core._weight import Weight
+
+__all__ = [
+    "MAX_STORED_FACTORS",
+    "Adjoint",
+    "CheckResult",
+    "Comparison",
+    "Evolution",
+    "Explicit",
+    "Finding",
+    "Forward",
+    "GaussianLikelihood",
+    "LeastSquares",
+    "Linearization",
+    "LogNormalLikelihood",
+    "Loss",
+    "Model",
+    "Part",
+    "Point",
+    "Prior",
+    "Problem",
+    "Reduced",
+    "Route",
+    "RunningLoss",
+    "Save",
+    "Shift",
+    "Skeleton",
+    "Solution",
+    "Status",
+    "Steady",
+    "Tikhonov",
+    "UserFunction",
+    "Weight",
+    "Weighted",
+    "as_floats",
+    "as_pytree_function",
+    "as_rows",
+    "as_single",
+    "broadcast",
+    "check",
+    "check_precision",
+    "compare_gradients",
+    "comparison_caption",
+    "comparison_routes",
+    "comparison_table",
+    "compiled_forward",
+    "condensed",
+    "evaluate_objective",
+    "first_that_holds",
+    "forward",
+    "from_shapes",
+    "in_precision",
+    "limits",
+    "pair",
+    "penalty_product",
+    "preconditions",
+    "prior_product",
+    "require",
+    "shape_of_call",
+    "shapes_of",
+    "thaw",
+    "unchanged",
+    "uncondensed",
+    "unit_vectors",
+]

@@ -7,17 +7,16 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from difphys._programs import RARELY
-from difphys._sharding import to_host
-from difphys.core import _status as status
+from difphys import tree
+from difphys.base import RARELY, to_host
 from difphys.core._condensed import condensed
 from difphys.core._inputs import as_floats
 from difphys.core._linearization import solving
 from difphys.core._model import Point, compiled_forward
 from difphys.core._problem import Problem, limits, objective_at
 from difphys.core._reduced import Reduced
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys.core._status import Status
+from difphys.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,9 +62,9 @@ def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
         m, lambda model: problem._forward_on_host(model) or compiled_forward(model)
     )
     automatic = eqx.tree_at(lambda p: p.adjoint, problem, None, is_leaf=lambda x: x is None)
-    if outcome != status.OK:
+    if outcome != Status.OK:
         return CheckResult(
-            (Finding("forward solve", np.nan, status.explain(int(outcome), point.state), False),)
+            (Finding("forward solve", np.nan, Status(int(outcome)).explain(point.state), False),)
         )
 
     random = np.random.default_rng(seed)

@@ -78,13 +78,13 @@ class Comparison:
         return self.agrees
 
     def __str__(self) -> str:
-        rows = table(self)
+        rows = comparison_table(self)
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-        return "\n".join([self.message, "", *lines, "", caption(self)])
+        return "\n".join([self.message, "", *lines, "", comparison_caption(self)])
 
 
-def routes(comparison: Comparison) -> dict[str, Route]:
+def comparison_routes(comparison: Comparison) -> dict[str, Route]:
     """Those that were taken, under their headings."""
     named = {
         "Autodiff": comparison.autodiff,
@@ -118,9 +118,9 @@ _ROWS: dict[str, tuple[str, Callable[[float], str]]] = {
 }
 
 
-def table(comparison: Comparison) -> list[list[str]]:
+def comparison_table(comparison: Comparison) -> list[list[str]]:
     """The header, and then the rows."""
-    taken = routes(comparison)
+    taken = comparison_routes(comparison)
     rows = [["", *taken]]
     for label, (field, show) in _ROWS.items():
         values = [getattr(route, field) for route in taken.values()]
@@ -128,7 +128,7 @@ def table(comparison: Comparison) -> list[list[str]]:
     return rows
 
 
-def caption(comparison: Comparison) -> str:
+def comparison_caption(comparison: Comparison) -> str:
     return (
         f"The objective alone takes {_duration(comparison.objective_seconds)}; finite differences "
         f"need it {2 * comparison.num_parameters + 1:,} times for the whole gradient."

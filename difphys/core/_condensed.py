@@ -8,17 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._errors import InputError
+from difphys import tree
 from difphys.core._equation import Shift
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import UserFunction
-from difphys.core._losses import RunningLoss
+from difphys.core._losses import Loss, RunningLoss
 from difphys.core._model import Model, Point, Solution
 from difphys.core._problem import Problem
-from difphys.linalg import SparseMatrix
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import LinearSolution
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.linalg import LinearSolution, SparseMatrix
+from difphys.tree import PyTree
 
 
 def condensed(problem: Problem, m: PyTree) -> Problem:
@@ -38,7 +37,7 @@ def condensed(problem: Problem, m: PyTree) -> Problem:
     return eqx.tree_at(lambda p: (p.model, p.loss), problem, (short, loss))
 
 
-def whole(problem: Problem) -> Problem:
+def uncondensed(problem: Problem) -> Problem:
     """For methods that work on the trajectory: the problem with no limit on its memory."""
     if not isinstance(problem.model, Evolution):
         return problem
@@ -67,7 +66,7 @@ class Condensed(Model):
     def _solve(self, m: PyTree) -> Solution:
         return Solution(*self._run(m))
 
-    def _forward(self, m: PyTree) -> tuple[Point, Array]:
+    def forward(self, m: PyTree) -> tuple[Point, Array]:
         state, pull_back, outcome = jax.vjp(self._run, m, has_aux=True)
         return Point(state, m, pull_back), outcome
 
@@ -76,34 +75,32 @@ class Condensed(Model):
             state = self.evolution(m) if self.evolution._saves_few else None
         return state, None
 
-    def _residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
+    def residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
         return tree.subtract(state, self._run(m)[0])
 
-    def _tangent(
-        self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree
-    ) -> tuple[PyTree, Array]:
+    def tangent(self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree) -> tuple[PyTree, Array]:
         du = tree.zeros_like(point.state) if rhs is None else rhs
         if dm is not None:
             du = tree.add(du, jax.jvp(lambda m: self._run(m)[0], (point.params,), (dm,))[1])
         return du, jnp.int32(0)
 
-    def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
+    def adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
         return rhs, tree.scale(-1, point.factors(rhs)[0])
 
-    def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
+    def factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
         raise InputError(_NO_TRAJECTORY)
 
     def _block(self, point: Point, step: PyTree) -> SparseMatrix:
         raise InputError(_NO_TRAJECTORY)
 
-    def _solve_block(self, *arguments: Any) -> LinearSolution:  # type: ignore[override]
+    def solve_block(self, *arguments: Any) -> LinearSolution:  # type: ignore[override]
         raise InputError(_NO_TRAJECTORY)
 
 
 _NO_TRAJECTORY = "This needs the whole trajectory, which was not kept; raise the model's `memory`."
 
 
-class _Total(eqx.Module):
+class _Total(Loss):
     """The loss for a state that is already the sum of a `RunningLoss`."""
 
     model: Condensed

@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from difphys._arrays import on_device
-from difphys._errors import InputError
-from difphys._sharding import is_split
-from difphys.core._inputs import as_floats, broadcast, is_concrete, require
-from difphys.linalg._tree import PyTree
+from difphys.base import is_concrete, is_split, on_device
+from difphys.core._inputs import as_floats, broadcast, require
+from difphys.errors import InputError
+from difphys.tree import PyTree
 
 
 def as_data(data: PyTree, mask: PyTree = None) -> tuple[PyTree, PyTree, Any]:

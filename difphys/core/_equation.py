@@ -15,26 +15,36 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._errors import InputError
-from difphys._programs import kernel
-from difphys._settings import host_callbacks_allowed
-from difphys.core import _status as status
+from difphys import tree
+from difphys.base import is_concrete, kernel
 from difphys.core._graft import graft
-from difphys.core._inputs import UserFunction, is_concrete
+from difphys.core._inputs import UserFunction
 from difphys.core._loads import loaded
 from difphys.core._plan import Plan, Skeleton, make_plan, shapes_of
 from difphys.core._root import Factors, Linearized, Root, damped_newton, step_status
+from difphys.core._status import Status
 from difphys.core._terms import with_terms
 from difphys.core._weight import Weight
-from difphys.linalg import LinearSolver, Pattern, SparseLU, SparseMatrix
-from difphys.linalg import _tree as tree
-from difphys.linalg._jacobian import Assembled
-from difphys.linalg._krylov import is_symmetric
-from difphys.linalg._solve import for_saddle_point, hoist, implicit_solve
-from difphys.linalg._solver import Factorization, LinearSolution, MatrixFree
-from difphys.linalg._sparse import take
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.linalg import (
+    Assembled,
+    Factorization,
+    LinearSolution,
+    LinearSolver,
+    MatrixFree,
+    Pattern,
+    SparseLU,
+    SparseMatrix,
+    for_saddle_point,
+    hoist,
+    implicit_solve,
+    is_symmetric,
+    take,
+)
+from difphys.settings import host_callbacks_allowed
+from difphys.tree import PyTree
 
+_LINEAR = Status.SINGULAR, Status.SINGULAR_ON_THE_WAY  # the failures of a linear solve
 _Flat = Callable[[Array], Array]
 
 
@@ -75,7 +85,7 @@ class Equation(eqx.Module):
         plan = make_plan(skeleton, shapes, split, host_callbacks_allowed())
         return dataclasses.replace(bare, plan=plan)
 
-    def hasty(self) -> Self:
+    def without_fallbacks(self) -> Self:
         """Without the continuations, which take as long to compile as Newton's method itself."""
         return (
             self
@@ -83,14 +93,14 @@ class Equation(eqx.Module):
             else dataclasses.replace(self, continues=False)
         )
 
-    def sturdier(self, outcome: int) -> Self:
+    def with_fallback(self, outcome: int) -> Self:
         """After this failure: with the continuations; or else with a solver that pivots, in place
         of a default that does not."""
         plan: Any = self.plan
         if not self.continues:
             return dataclasses.replace(self, continues=True)
         by_default = self.solver is None and plan is not None and isinstance(plan.solver, SparseLU)
-        if not (by_default and outcome in status.LINEAR and is_concrete(plan.coloring)):
+        if not (by_default and outcome in _LINEAR and is_concrete(plan.coloring)):
             return self
         pattern = plan.coloring.pattern
         solver = for_saddle_point(pattern.shape[0])[0].analyze(pattern)
@@ -217,7 +227,7 @@ class Equation(eqx.Module):
             root = damped_newton(system, start, self.tolerance, self.max_steps)
         operands = function, plan, root.factors if keep else None
         value = graft(root.value, operands, _implicit_derivative)
-        value = tree.nan_unless(root.status == status.OK, value)
+        value = tree.nan_unless(root.status == Status.OK, value)
         return root._replace(value=_unravel(guess)(value))
 
 

@@ -4,7 +4,7 @@ import copy
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -12,25 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
-from difphys._sharding import is_split
+from difphys import tree
+from difphys.base import is_split
 from difphys.core import _recompute as recompute
-from difphys.core import _status as status
 from difphys.core._equation import Equation, Shift
 from difphys.core._inputs import UserFunction, as_floats, shape_of_call
 from difphys.core._model import Model, Point, Solution
+from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
 from difphys.core._steppers import Explicit, Implicit
 from difphys.core._weight import Weight, required_arguments
-from difphys.linalg import LinearSolver, Pattern, SparseMatrix
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import LinearSolution
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.linalg import LinearSolution, LinearSolver, Pattern, SparseMatrix
+from difphys.tree import PyTree
 
 Save = Literal["all", "last"] | Sequence[int]
 
 # Factors of all steps are kept up to this many numbers; past it, each sweep factors anew.
-_MAX_STORED_FACTORS = 100_000_000
+MAX_STORED_FACTORS = 100_000_000
 _FACTORS_PER_UNKNOWN = 100  # or up to this many for each unknown, which multigrid stays below
 _MEMORY = 1e9
 _FEW_STEPS = 16  # recomputing so short a run would save next to nothing
@@ -50,6 +49,7 @@ class Evolution(Model):
             and computes the steps between them again.
     """
 
+    evolves: ClassVar[bool] = True
     num_steps: int = eqx.field(static=True)
     save: str | tuple[int, ...] = eqx.field(static=True)
     memory: float = eqx.field(static=True)
@@ -221,9 +221,9 @@ class Evolution(Model):
             u, accumulator, outcome = carry
             u, new = stepper.advance((u, m, k), factors)
             accumulator, output = visit(accumulator, u, k + 1)
-            return (u, accumulator, jnp.where(outcome == status.OK, new, outcome)), output
+            return (u, accumulator, jnp.where(outcome == Status.OK, new, outcome)), output
 
-        outcome = status.first_that_holds((~tree.all_finite(first), status.NOT_FINITE))
+        outcome = first_that_holds((~tree.all_finite(first), Status.NOT_FINITE))
         depth = self._depth(first)
         # An implicit step is not taken again for its own sake: that would be one more solve.
         again = depth > 0 and isinstance(stepper, Explicit)
@@ -274,11 +274,20 @@ class Evolution(Model):
         )
         return total, outcome
 
-    def _forward(self, m: PyTree) -> tuple[Point, Array]:
+    def forward(self, m: PyTree) -> tuple[Point, Array]:
         states, factors, outcome = self._trajectory(m)
         if self._stepper.constant:
             return Point(states, m, factors), outcome
-        return self._factor(states, m, None), outcome
+        return self.factor(states, m, None), outcome
+
+    def resting_state(self, m: PyTree) -> PyTree:
+        """The initial state at all times."""
+        length = self.num_steps + 1
+        return jax.tree.map(lambda u: jnp.broadcast_to(u, (length, *u.shape)), self._start(m))
+
+    @property
+    def equation(self) -> Equation | None:
+        return self._stepper.equation if isinstance(self._stepper, Implicit) else None
 
     def _whole_shapes(self, m: PyTree) -> PyTree:
         return jax.tree.map(
@@ -290,7 +299,7 @@ class Evolution(Model):
     def _shares_forward(self) -> bool:
         return self.save == "all" and self._stepper.constant
 
-    def _visible(self, state: PyTree) -> PyTree:
+    def visible(self, state: PyTree) -> PyTree:
         if self.save == "all":
             return state
         return tree.index(state, -1 if self.save == "last" else np.array(self.save))
@@ -302,7 +311,7 @@ class Evolution(Model):
                 f"the model saves, but has shape {jax.tree.map(jnp.shape, state)}."
             )
 
-    def _residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
+    def residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
         def one(step: tuple) -> PyTree:
             following, u, k = step
             return self._stepper.residual(following, (u, m, k))
@@ -326,7 +335,7 @@ class Evolution(Model):
     def _shares_factors(self, point: Point) -> bool:
         return self._stepper.constant and point.shift is None
 
-    def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
+    def factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
         self._check_whole(state)
         point = Point(state, m, None, shift)
 
@@ -335,7 +344,7 @@ class Evolution(Model):
 
         if self._shares_factors(point):
             return point._replace(factors=factor(0))
-        limit = max(_MAX_STORED_FACTORS, _FACTORS_PER_UNKNOWN * tree.size(state))
+        limit = max(MAX_STORED_FACTORS, _FACTORS_PER_UNKNOWN * tree.size(state))
         if self.num_steps * tree.size(jax.eval_shape(factor, 0)) > limit:
             return point
         return point._replace(factors=jax.lax.map(factor, jnp.arange(self.num_steps)))
@@ -343,7 +352,7 @@ class Evolution(Model):
     def _block(self, point: Point, step: PyTree) -> SparseMatrix:
         return self._stepper.jacobian(*self._at(point, step))
 
-    def _solve_block(
+    def solve_block(
         self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
         factors = point.factors if self._shares_factors(point) else tree.index(point.factors, step)
@@ -354,9 +363,7 @@ class Evolution(Model):
         following, (u, _, k), _ = self._at(point, k)
         return lambda u, m: self._stepper.residual(following, (u, m, k)), u
 
-    def _tangent(
-        self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree
-    ) -> tuple[PyTree, Array]:
+    def tangent(self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree) -> tuple[PyTree, Array]:
         m = point.params
 
         def source(k: Any) -> PyTree:
@@ -371,7 +378,7 @@ class Evolution(Model):
             else:
                 _, change = jax.jvp(residual, (u, m), (du, dm))
             remainder = tree.subtract(source(k + 1), change)
-            solution = self._solve_block(point, k, remainder, False, tree.index(guess, k + 1))
+            solution = self.solve_block(point, k, remainder, False, tree.index(guess, k + 1))
             du = solution.value_or_nan()
             return du, (du, solution.iterations)
 
@@ -381,13 +388,13 @@ class Evolution(Model):
         later, iterations = jax.lax.scan(advance, first, jnp.arange(self.num_steps))[1]
         return _prepend(first, later), iterations.sum(dtype=jnp.int32)
 
-    def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
+    def adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
         m = point.params
 
         def retreat(carry: tuple, k: Array) -> tuple[tuple, PyTree]:
             pulled, total = carry
             remainder = tree.subtract(tree.index(rhs, k + 1), pulled)
-            adjoint = self._solve_block(point, k, remainder, True, None).value_or_nan()
+            adjoint = self.solve_block(point, k, remainder, True, None).value_or_nan()
             residual, u = self._step_residual(point, k)
             pulled, part = jax.vjp(residual, u, m)[1](adjoint)
             return (pulled, tree.add(total, part)), adjoint

@@ -10,19 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._arrays import on_device
-from difphys._errors import InputError
-from difphys.core import _status as status
+from difphys import tree
+from difphys.base import on_device
 from difphys.core._equation import Equation
 from difphys.core._inputs import Transformable, UserFunction, as_floats, shape_of_call
 from difphys.core._model import Point
 from difphys.core._plan import Plan, shapes_of
+from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
 from difphys.core._weight import Weight
-from difphys.linalg import LinearSolver
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import LinearSolution, Operator
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.linalg import LinearSolution, LinearSolver, Operator
+from difphys.tree import PyTree
 
 
 class Explicit(Steady):
@@ -59,10 +58,10 @@ class Explicit(Steady):
     def _describe(self, m: PyTree) -> list[str]:
         return [f"{tree.size(self.guess):,} values; explicit, so there is nothing to solve"]
 
-    def _forward(self, m: PyTree) -> tuple[Point, Array]:
+    def forward(self, m: PyTree) -> tuple[Point, Array]:
         state = self._state(m)
-        outcome = status.first_that_holds((~tree.all_finite(state), status.NOT_FINITE))
-        return self._factor(state, m, None), outcome
+        outcome = first_that_holds((~tree.all_finite(state), Status.NOT_FINITE))
+        return self.factor(state, m, None), outcome
 
 
 class _Difference(Transformable):

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 @jax.tree_util.register_static

@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _graft = Primitive("graft")
 _graft.def_impl(lambda value, *operands, rule: value)

@@ -8,16 +8,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from difphys._control import on_host
-from difphys._programs import Kernels
-from difphys.core import _status as status
+from difphys import tree
+from difphys.base import Kernels, on_host
 from difphys.core._equation import Equation
 from difphys.core._root import Factors, Linearized, Root, damped_newton, step_status
-from difphys.linalg import SuperLU
-from difphys.linalg import _tree as tree
-from difphys.linalg._host_matrix import HostMatrix
-from difphys.linalg._solver import Factorization, LinearSolution
-from difphys.linalg._tree import PyTree
+from difphys.core._status import Status
+from difphys.linalg import Factorization, HostMatrix, LinearSolution, SuperLU
+from difphys.tree import PyTree
 
 _SOLVER = SuperLU()
 
@@ -69,7 +66,7 @@ class HostEquation:
             )
         else:
             root = damped_newton(system, self.start, equation.tolerance, equation.max_steps)
-        value = self._unravel(tree.nan_unless(root.status == status.OK, root.value))
+        value = self._unravel(tree.nan_unless(root.status == Status.OK, root.value))
         return Root(value, root.factors.data, root.status)
 
 

@@ -11,16 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
-from difphys._arrays import on_device
-from difphys._control import is_concrete, namespace
-from difphys._errors import InputError
-from difphys._programs import put_together, take_apart
-from difphys._sharding import automatic, is_split
+from difphys.base import (
+    automatic,
+    is_concrete,
+    is_split,
+    namespace,
+    on_device,
+    put_together,
+    take_apart,
+)
 from difphys.core._fixed import freeze
-from difphys.core._stamp import Stamp
+from difphys.core._stamp import Stamp, is_ours
+from difphys.errors import InputError
 from difphys.linalg import SparseMatrix
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 def as_floats(values: PyTree, name: str) -> PyTree:
@@ -103,10 +109,33 @@ def as_pytree_function(function: Any, name: str) -> Any:
     do the present values of the globals and closures that it reads."""
     if not callable(function):
         raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
-    if isinstance(function, Transformable | _Stamped):
+    if isinstance(function, _Stamped) or (
+        isinstance(function, Transformable) and is_ours(function)
+    ):
         return function  # it has stamped the functions that it holds
     function = Partial(function) if jax.tree_util.all_leaves([function]) else function
     return _Stamped(function, stamp) if (stamp := Stamp(function)) else function
+
+
+class Wrapper(eqx.Module):
+    """Holds a user's function, and keeps its attributes."""
+
+    given: Any
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__") or name == "given":
+            raise AttributeError(name)
+        return getattr(self.given, name)
+
+    def offers(self, claim: str, method: str) -> bool:
+        """What it says under the name `claim`, or else whether it has the method."""
+        return getattr(self.given, claim, hasattr(self.given, method))
+
+
+def scalar(value: ArrayLike, name: str) -> jax.Array:
+    if jnp.shape(value) != ():
+        raise InputError(f"The {name} must be a scalar, but has shape {jnp.shape(value)}.")
+    return jnp.asarray(value, jnp.result_type(value, 0.0))
 
 
 def shape_of_call(function: Callable[..., Any], *arguments: Any) -> PyTree:

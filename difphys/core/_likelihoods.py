@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
+from difphys import tree
 from difphys.core._data import as_data, as_noise
-from difphys.core._inputs import Transformable, UserFunction, as_floats, broadcast, require
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys.core._inputs import UserFunction, as_floats, broadcast, require
+from difphys.core._losses import Loss
+from difphys.errors import InputError
+from difphys.tree import PyTree
 
 
-class _Likelihood(Transformable):
+class _Likelihood(Loss):
     """Independent normal errors in the data, or in their logarithms."""
 
     observe: UserFunction
@@ -104,6 +105,9 @@ class _Likelihood(Transformable):
         weights = jax.tree.map(_noise_curvature, r, levels, self.mask)
         weighted = tree.multiply(weights, jax.jvp(logarithms, (m,), (dm,))[1])
         return wu, tree.add(wm, jax.vjp(logarithms, m)[1](weighted)[0])
+
+    def count_missing(self) -> int:
+        return int(self.num_missing)
 
     def _levels(self, u: PyTree, m: PyTree) -> PyTree:
         like = jax.eval_shape(lambda: self.residual(u, m))

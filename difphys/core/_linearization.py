@@ -8,17 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._control import Value
-from difphys._errors import InputError
-from difphys._programs import OFTEN, kernel
+from difphys import tree
+from difphys.base import OFTEN, Value, kernel
 from difphys.core._equation import Shift
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import Transformable, as_floats, broadcast, require
+from difphys.core._losses import hessian_product
 from difphys.core._model import Point
+from difphys.core._priors import Prior
 from difphys.core._problem import Problem, penalty
+from difphys.errors import InputError
 from difphys.linalg import SparseMatrix
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 def solving(function: Callable[..., Value], runs: int = OFTEN) -> Callable[..., Value]:
@@ -72,18 +73,18 @@ class Linearization(Transformable):
 
     @_product
     def residual(self) -> PyTree:
-        return self.problem.model._residual(self.state, self.params)
+        return self.problem.model.residual(self.state, self.params)
 
     @_product
     def jvp(self, du: PyTree, dm: PyTree) -> PyTree:
         """`R_u du + R_m dm`."""
         point = self.state, self.params
-        return jax.jvp(self.problem.model._residual, point, self._direction(du, dm))[1]
+        return jax.jvp(self.problem.model.residual, point, self._direction(du, dm))[1]
 
     @_product
     def vjp(self, w: PyTree) -> tuple[PyTree, PyTree]:
         """`R_u' w` and `R_m' w`."""
-        return jax.vjp(self.problem.model._residual, self.state, self.params)[1](self._like(w))
+        return jax.vjp(self.problem.model.residual, self.state, self.params)[1](self._like(w))
 
     @_product
     def gradient(self, adjoint: PyTree = None) -> tuple[PyTree, PyTree]:
@@ -93,7 +94,7 @@ class Linearization(Transformable):
     @_product
     def hessian(self, adjoint: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
         """The product of the Lagrangian's Hessian with `(du, dm)`."""
-        return _hessian_product(
+        return hessian_product(
             lambda u, m: self._lagrangian(u, m, adjoint),
             (self.state, self.params),
             self._direction(du, dm),
@@ -105,12 +106,12 @@ class Linearization(Transformable):
         `curvature` of a loss or prior that has one."""
         problem, u, m = self.problem, self.state, self.params
         du, dm = self._direction(du, dm)
-        if hasattr(problem.loss, "curvature"):
-            seen, pull_back = jax.vjp(problem.model._visible, u)
-            wu, wm = problem.loss.curvature(seen, m, problem.model._visible(du), dm)
+        if problem.loss.has_curvature:
+            seen, pull_back = jax.vjp(problem.model.visible, u)
+            wu, wm = problem.loss.curvature(seen, m, problem.model.visible(du), dm)
             (wu,) = pull_back(wu)
         else:
-            wu, wm = _hessian_product(problem._loss, (u, m), (du, dm))
+            wu, wm = hessian_product(problem._loss, (u, m), (du, dm))
         return wu, tree.add(wm, penalty_product(problem, m, dm, exact=False))
 
     def _like(self, u: PyTree) -> PyTree:
@@ -123,21 +124,21 @@ class Linearization(Transformable):
         value = self.problem._value(u, m)
         if adjoint is None:
             return value
-        return value + tree.dot(adjoint, self.problem.model._residual(u, m))
+        return value + tree.dot(adjoint, self.problem.model.residual(u, m))
 
     @solving
     def solve(self, rhs: PyTree, *, transpose: bool = False) -> PyTree:
         """Solve with `R_u`, or with its transpose."""
         rhs = self._like(rhs)
         if transpose:
-            return self.problem.model._adjoint(self._point, rhs)[0]
-        return self.problem.model._tangent(self._point, rhs, None, None)[0]
+            return self.problem.model.adjoint(self._point, rhs)[0]
+        return self.problem.model.tangent(self._point, rhs, None, None)[0]
 
     @solving
     def sensitivity(self, dm: PyTree, guess: PyTree = None) -> tuple[PyTree, Array]:
         """`-R_u^-1 R_m dm`, and the iterations that the linear solver took from `guess`."""
         dm = broadcast(dm, self.params, "The direction", 0)
-        return self.problem.model._tangent(self._point, None, dm, guess)
+        return self.problem.model.tangent(self._point, None, dm, guess)
 
     def state_jacobian(self, step: Any = None) -> SparseMatrix:
         """`R_u` for the raveled state; for an `Evolution`, one step's derivative in `u_next`."""
@@ -147,7 +148,7 @@ class Linearization(Transformable):
     def solve_step(self, step: Any, rhs: PyTree, *, transpose: bool = False) -> PyTree:
         """Solve with `state_jacobian(step)`."""
         model = self.problem.model
-        return model._solve_block(
+        return model.solve_block(
             self._point, self._check(step), rhs, transpose, None
         ).value_or_nan()
 
@@ -173,11 +174,7 @@ class Linearization(Transformable):
 
 @kernel
 def _factor(problem: Problem, u: PyTree, m: PyTree, shift: Shift | None) -> Point:
-    return problem.model._factor(u, m, shift)
-
-
-def _hessian_product(function: Callable[..., Array], point: tuple, direction: tuple) -> tuple:
-    return jax.jvp(jax.grad(function, tuple(range(len(point)))), point, direction)[1]
+    return problem.model.factor(u, m, shift)
 
 
 def penalty_product(problem: Problem, m: PyTree, dm: PyTree, exact: bool) -> PyTree:
@@ -185,7 +182,7 @@ def penalty_product(problem: Problem, m: PyTree, dm: PyTree, exact: bool) -> PyT
     return prior_product(problem.regularizer, m, dm, exact)
 
 
-def prior_product(regularizer: Any, m: PyTree, dm: PyTree, exact: bool) -> PyTree:
-    if not exact and hasattr(regularizer, "curvature"):
+def prior_product(regularizer: Prior | None, m: PyTree, dm: PyTree, exact: bool) -> PyTree:
+    if not exact and regularizer is not None:
         return regularizer.curvature(m, dm)
-    return _hessian_product(lambda m: penalty(regularizer, m), (m,), (dm,))[0]
+    return hessian_product(lambda m: penalty(regularizer, m), (m,), (dm,))[0]

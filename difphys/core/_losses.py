@@ -1,9 +1,6 @@
-"""Losses: scalar functions of the state and the parameters.
+"""Losses: scalar functions of the state and the parameters."""
 
-Gauss-Newton uses a loss's own Hessian, unless the loss has a method `curvature(u, m, du, dm)`
-that returns the product of a positive semidefinite stand-in with `(du, dm)`.
-"""
-
+import abc
 from collections.abc import Callable
 from typing import Any
 
@@ -11,16 +8,73 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._errors import InputError
+from difphys import tree
+from difphys.base import is_concrete
 from difphys.core._data import as_data, as_noise, where_used
-from difphys.core._inputs import Transformable, UserFunction, broadcast, is_concrete, match
+from difphys.core._inputs import (
+    Transformable,
+    UserFunction,
+    Wrapper,
+    as_pytree_function,
+    broadcast,
+    match,
+    scalar,
+)
 from difphys.core._weight import Weight
-from difphys.linalg import _tree as tree
-from difphys.linalg._jacobian import probe
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.linalg import probe
+from difphys.tree import PyTree
 
 
-class LeastSquares(Transformable):
+class Loss(Transformable):
+    """The base class of losses. A subclass declares its arrays as fields, and has `__call__`."""
+
+    @abc.abstractmethod
+    def __call__(self, u: PyTree, m: PyTree) -> Array:
+        """The scalar loss, for what the model returns and for the parameters."""
+
+    def curvature(self, u: PyTree, m: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
+        """The product with `(du, dm)` that Gauss-Newton and `laplace` use; else the Hessian's.
+        Where that may be indefinite, give a semidefinite stand-in such as Fisher's information."""
+        return hessian_product(lambda u, m: scalar(self(u, m), "loss"), (u, m), (du, dm))
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether `curvature` is its own, and so positive semidefinite."""
+        return type(self).curvature is not Loss.curvature
+
+    def count_missing(self) -> int:
+        """How many data are left out because they are NaN or masked."""
+        return 0
+
+
+class _Given(Loss, Wrapper):
+    """Any function; with its `curvature`, if it has such a method."""
+
+    def __call__(self, u: PyTree, m: PyTree) -> Array:
+        return self.given(u, m)
+
+    def curvature(self, u: PyTree, m: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
+        return (self.given if self.has_curvature else super()).curvature(u, m, du, dm)
+
+    @property
+    def has_curvature(self) -> bool:
+        return self.offers("has_curvature", "curvature")
+
+    def count_missing(self) -> int:
+        return getattr(self.given, "count_missing", int)()
+
+
+def as_loss(loss: Callable[[PyTree, PyTree], Array]) -> Loss:
+    given = as_pytree_function(loss, "loss")
+    return given if isinstance(given, Loss) else _Given(given)
+
+
+def hessian_product(function: Callable[..., Array], point: tuple, direction: tuple) -> tuple:
+    return jax.jvp(jax.grad(function, tuple(range(len(point)))), point, direction)[1]
+
+
+class LeastSquares(Loss):
     """`r . W r / 2`, where `r = (observe(u, m) - data) / noise`.
 
     Args:
@@ -57,6 +111,9 @@ class LeastSquares(Transformable):
                 "Some data are missing, and `weight` mixes the data, so it does not say how the "
                 "others count. Leave the missing ones out of `observe`, the data and the weight."
             )
+
+    def count_missing(self) -> int:
+        return int(self.num_missing or 0)
 
     def _mixes_data(self) -> bool:
         """Whether the weight carries anything from a missing entry to one that is present."""
@@ -108,7 +165,7 @@ def normal_product(residual: Callable, weight: Weight, point: tuple, direction: 
     return jax.vjp(residual, *point)[1](weight(change))
 
 
-class RunningLoss(Transformable):
+class RunningLoss(Loss):
     """The sum of `term(u_k, m, k)` over states 0 to `num_steps` of an `Evolution`.
 
     It sees every state, whatever the model saves, and the objective stores none of them.

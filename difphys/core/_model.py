@@ -1,27 +1,29 @@
 """What every kind of model provides, to users and to the derivatives built on it."""
 
 import abc
+import copy
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
-from difphys._control import is_tracing, on_host
-from difphys._errors import ConvergenceWarning
-from difphys._programs import Kernels, kernel
-from difphys._sharding import Layout, Unconstrained
-from difphys.core import _status as status
+from difphys import tree
+from difphys.base import Kernels, Layout, Unconstrained, is_concrete, is_tracing, kernel, on_host
 from difphys.core._equation import Equation, Shift
 from difphys.core._host import HostFactors
-from difphys.core._inputs import Transformable, as_floats, is_concrete
+from difphys.core._inputs import Transformable, as_floats
 from difphys.core._plan import shapes_of
-from difphys.linalg import SparseMatrix
-from difphys.linalg._solver import LinearSolution
-from difphys.linalg._tree import PyTree
+from difphys.core._stamp import Stamp
+from difphys.core._status import Status
+from difphys.errors import ConvergenceWarning
+from difphys.linalg import LinearSolution, SparseMatrix, sparse_jacobian
+from difphys.tree import PyTree
 
 
 class Solution(eqx.Module):
@@ -31,12 +33,17 @@ class Solution(eqx.Module):
     _status: Array
 
     @property
+    def status(self) -> Status:
+        """It needs a value at hand; under a transformation, use `success`."""
+        return Status(int(self._status))
+
+    @property
     def success(self) -> Array:
-        return self._status == status.OK
+        return self._status == Status.OK
 
     @property
     def message(self) -> str:
-        return status.explain(int(self._status), self.state)
+        return self.status.explain(self.state)
 
 
 class Point(NamedTuple):
@@ -49,7 +56,7 @@ class Point(NamedTuple):
 
     @property
     def is_on_host(self) -> bool:
-        """Whether its arrays are NumPy's, and only code that is not compiled can use its factors."""
+        """Whether its arrays are NumPy's, and no compiled code can use its factors."""
         return isinstance(self.factors, HostFactors)
 
     def placed(self, values: PyTree) -> PyTree:
@@ -61,8 +68,17 @@ Forward = Callable[[PyTree], tuple[Point, Array]]
 
 
 class Model(Transformable):
-    """Equations `R(u, m) = 0` for a whole state `u`, of which callers may see only a part."""
+    """Equations `R(u, m) = 0` for a whole state `u`, of which callers may see only a part.
 
+    `Steady`, `Evolution` and `Explicit` build one from a function. A subclass that brings its own
+    solver has `residual`, `forward`, `factor` and `solve_block`, which give it all derivatives.
+
+    Attributes:
+        evolves: whether the whole state has a leading axis of steps in time.
+    """
+
+    evolves: ClassVar[bool] = False
+    _stamp: Stamp | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
     _prepared_for: Any = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
     def __call__(self, m: PyTree) -> PyTree:
@@ -97,19 +113,89 @@ class Model(Transformable):
         return "\n".join(self.prepare(m)._describe(m))
 
     @abc.abstractmethod
-    def _describe(self, m: PyTree) -> list[str]: ...
+    def residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
+        """R, laid out like the state. With `batched`, all steps in time are evaluated at once."""
 
     @abc.abstractmethod
+    def forward(self, m: PyTree) -> tuple[Point, Array]:
+        """The solved point, as `factor` gives it, and the number of its `Status`."""
+
+    @abc.abstractmethod
+    def factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
+        """Set up solves with the state Jacobian `R_u`, plus the `shift` if there is one."""
+
+    @abc.abstractmethod
+    def solve_block(
+        self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
+    ) -> LinearSolution:
+        """Solve with `R_u`; in time, with the block of one `step`. The `guess` may be None."""
+
+    def tangent(self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree) -> tuple[PyTree, Array]:
+        """Solve `R_u du + R_m dm = rhs`, and count iterations. None stands for zero."""
+        rhs = tree.zeros_like(point.state) if rhs is None else rhs
+        if dm is not None:
+            rhs = tree.subtract(rhs, point.placed(_pushed(self, point.state, point.params, dm)))
+        solution = self.solve_block(point, None, rhs, False, guess)
+        return solution.value_or_nan(), solution.iterations
+
+    def _tangents(self, point: Point, directions: PyTree) -> PyTree:
+        """For changes of the parameters that are stacked on a leading axis."""
+        if not point.is_on_host:
+            return jax.vmap(lambda dm: self.tangent(point, None, dm, None)[0])(directions)
+        sources = on_host(_sources(self, point.state, point.params, directions))
+        count = len(jax.tree.leaves(sources)[0])
+        changes = [self.tangent(point, tree.index(sources, k), None, None)[0] for k in range(count)]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *changes)
+
+    def adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
+        """The solution of `R_u' w = rhs`, and `R_m' w`."""
+        adjoint = self.solve_block(point, None, rhs, True, None).value_or_nan()
+        return adjoint, point.placed(_pulled(self, point.state, point.params, adjoint))
+
+    def visible(self, state: PyTree) -> PyTree:
+        """What callers and losses see of the whole state."""
+        return state
+
+    def resting_state(self, m: PyTree) -> PyTree:
+        """A whole state to start from, for methods that do not solve the model."""
+        return tree.zeros_like(self._whole_shapes(m))
+
+    @property
+    def equation(self) -> Equation | None:
+        """The implicit equation that is solved once or in each step, if there is one."""
+        return None
+
+    def _describe(self, m: PyTree) -> list[str]:
+        return [f"{tree.size(self._whole_shapes(m)):,} unknowns; solved by {type(self).__name__}"]
+
     def _prepare(self, m: PyTree) -> Self:
-        """A new object with the analysis done."""
+        """A new object with the analysis done. A subclass's methods may read global variables."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "_stamp", Stamp(self))
+        return twin
 
-    @abc.abstractmethod
     def _solve(self, m: PyTree) -> Solution:
-        """What callers see, differentiably."""
+        """What callers see, differentiably by the implicit function theorem."""
+        frozen = jax.tree.map(_frozen, self)
+        point, outcome = frozen.forward(jax.lax.stop_gradient(m))
 
-    @abc.abstractmethod
-    def _forward(self, m: PyTree) -> tuple[Point, Array]:
-        """The solved point and its status."""
+        def solve(transpose: bool) -> Callable[[Callable, PyTree], PyTree]:
+            return lambda _, b: frozen.solve_block(point, None, b, transpose, None).value_or_nan()
+
+        state = jax.lax.custom_root(
+            lambda u: self.residual(u, m),
+            point.state,
+            lambda _, u: u,
+            lambda product, b: jax.lax.custom_linear_solve(product, b, solve(False), solve(True)),
+        )
+        return Solution(tree.nan_unless(outcome == Status.OK, self.visible(state)), outcome)
+
+    def _block(self, point: Point, step: PyTree) -> SparseMatrix:
+        """The state Jacobian, or its diagonal block for one step."""
+        flat, unravel = ravel_pytree(point.state)
+        return sparse_jacobian(
+            lambda x: ravel_pytree(self.residual(unravel(x), point.params))[0], flat
+        )
 
     def _whole_shapes(self, m: PyTree) -> PyTree:
         """Those of the whole state."""
@@ -117,24 +203,24 @@ class Model(Transformable):
 
     @property
     def _shares_forward(self) -> bool:
-        """Whether `_forward` costs no more than `_solve`, so that one program serves for both."""
+        """Whether `forward` costs no more than `_solve`, so that one program serves for both."""
         return False
 
     def _on_host(self) -> "Forward | None":
-        """`_forward` with Newton's method and the factorization on the host, if that suits."""
+        """`forward` with Newton's method and the factorization on the host, if that suits."""
         return None
 
-    def _hasty(self) -> Self:
+    def _without_fallbacks(self) -> Self:
         """This prepared model without its fallbacks, for a caller that sees whether it fails."""
-        return self._with_equations(Equation.hasty)
+        return self._with_equations(Equation.without_fallbacks)
 
-    def _sturdier(self, outcome: Any) -> Self:
+    def _with_fallback(self, outcome: Any) -> Self:
         """The model to try after this outcome; itself if there is none, or no need. A traced
         outcome might be any failure, except that pivoting is chosen only on the host."""
-        code = int(outcome) if is_concrete(outcome) else status.NEWTON_FAILED
-        if code in (status.OK, status.WRONG_PATTERN):
+        code = int(outcome) if is_concrete(outcome) else Status.NEWTON_FAILED
+        if code in (Status.OK, Status.WRONG_PATTERN):
             return self
-        return self._with_equations(lambda equation: equation.sturdier(code))
+        return self._with_equations(lambda equation: equation.with_fallback(code))
 
     def _with_equations(self, change: Callable[[Equation], Equation]) -> Self:
         nodes, structure = jax.tree.flatten(self, lambda node: isinstance(node, Equation))
@@ -144,49 +230,37 @@ class Model(Transformable):
     def _attempt(self, solve: Callable[[Self], tuple], m: PyTree) -> tuple[Self, tuple]:
         """`solve(model)`, which ends in a status, with as few fallbacks as it needs; and the model
         that gave it."""
-        model = self._hasty() if is_concrete((self, m)) else self
+        model = self._without_fallbacks() if is_concrete((self, m)) else self
         while True:
             outcome = solve(model)
-            if (sturdier := model._sturdier(outcome[-1])) is model:
+            if (with_fallback := model._with_fallback(outcome[-1])) is model:
                 return model, outcome
-            model = sturdier
-
-    def _visible(self, state: PyTree) -> PyTree:
-        return state
+            model = with_fallback
 
     def _reported(self, m: PyTree, state: PyTree, adjoint: PyTree) -> tuple[PyTree, PyTree]:
         """What users are given of a whole state and its multiplier."""
-        return self._visible(state), self._visible(adjoint)
+        return self.visible(state), self.visible(adjoint)
 
-    @abc.abstractmethod
-    def _residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
-        """With `batched`, all steps of an evolution are evaluated at once, not in a loop."""
 
-    @abc.abstractmethod
-    def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point: ...
+def _frozen(leaf: object) -> object:
+    return jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf
 
-    @abc.abstractmethod
-    def _tangent(
-        self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree
-    ) -> tuple[PyTree, Array]:
-        """Solve `R_u du + R_m dm = rhs`, and count iterations. None stands for zero."""
 
-    def _tangents(self, point: Point, directions: PyTree) -> PyTree:
-        """The state's changes for changes of the parameters that are stacked on a leading axis."""
-        return jax.vmap(lambda dm: self._tangent(point, None, dm, None)[0])(directions)
+@kernel
+def _pushed(model: Model, u: PyTree, m: PyTree, dm: PyTree) -> PyTree:
+    """`R_m dm`."""
+    return jax.jvp(lambda m: model.residual(u, m), (m,), (dm,))[1]
 
-    @abc.abstractmethod
-    def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
-        """The solution of `R_u' w = rhs`, and `R_m' w`."""
 
-    @abc.abstractmethod
-    def _block(self, point: Point, step: PyTree) -> SparseMatrix:
-        """The state Jacobian, or its diagonal block for one step."""
+@kernel
+def _sources(model: Model, u: PyTree, m: PyTree, directions: PyTree) -> PyTree:
+    return tree.scale(-1, jax.vmap(lambda dm: _pushed(model, u, m, dm))(directions))
 
-    @abc.abstractmethod
-    def _solve_block(
-        self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
-    ) -> LinearSolution: ...
+
+@kernel
+def _pulled(model: Model, u: PyTree, m: PyTree, w: PyTree) -> PyTree:
+    """`R_m' w`."""
+    return jax.vjp(lambda m: model.residual(u, m), m)[1](w)[0]
 
 
 def visible_state(model: Model, m: PyTree) -> tuple[PyTree, Array]:
@@ -220,11 +294,11 @@ def compiled_forward(model: Model, layout: Layout | None = None) -> Forward:
 
 
 def _forward(model: Model, m: PyTree) -> tuple[PyTree, Unconstrained, Array]:
-    point, outcome = model._forward(m)
+    point, outcome = model.forward(m)
     return point.state, Unconstrained(point.factors), outcome
 
 
 def warn_on_failure(outcome: Array, values: PyTree) -> None:
     """Under a transformation there is no value to look at, and NaN carries the news."""
-    if is_concrete(outcome) and int(outcome) != status.OK:
-        warnings.warn(status.explain(int(outcome), values), ConvergenceWarning, stacklevel=3)
+    if is_concrete(outcome) and int(outcome) != Status.OK:
+        warnings.warn(Status(int(outcome)).explain(values), ConvergenceWarning, stacklevel=3)

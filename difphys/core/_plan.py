@@ -11,21 +11,27 @@ import numpy as np
 import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
-from difphys._control import is_concrete
-from difphys._sharding import is_split
-from difphys.linalg import GridMultigrid, Krylov, LinearSolver, Pattern, SparseLU, SuperLU
-from difphys.linalg._jacobian import Coloring, OwnEntries
-from difphys.linalg._solve import (
+from difphys.base import is_concrete, is_split
+from difphys.linalg import (
     SMALL,
+    Coloring,
+    GridMultigrid,
+    Krylov,
+    LinearSolver,
+    OwnEntries,
+    Pattern,
+    SparseLU,
+    SuperLU,
+    Trace,
     choose_solver,
+    find_pattern,
     for_saddle_point,
     is_dense,
+    is_discrete,
     judged_by_parts,
     lacks_diagonal,
 )
-from difphys.linalg._sparsity import find_pattern
-from difphys.linalg._trace import Trace, is_discrete
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _MAX_COLORS = 500
 _MAX_COMPONENTS = 4

@@ -9,20 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._control import is_tracing
-from difphys._errors import InputError
-from difphys._programs import kernel
+from difphys import tree
+from difphys.base import is_tracing, kernel
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import (
     Transformable,
     UserFunction,
     as_floats,
     as_leaves,
-    as_pytree_function,
     broadcast,
     require,
+    scalar,
 )
-from difphys.core._losses import RunningLoss
+from difphys.core._losses import Loss, RunningLoss, as_loss
 from difphys.core._model import (
     Forward,
     Model,
@@ -31,9 +30,10 @@ from difphys.core._model import (
     visible_state,
     warn_on_failure,
 )
+from difphys.core._priors import Prior, as_prior
 from difphys.core._weight import Weight
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.tree import PyTree
 
 Solver = Callable[[Model], Forward]
 
@@ -85,9 +85,9 @@ class Problem(Transformable):
     """Minimize `loss(u, m) + regularizer(m)`, where `u = model(m)` and `m` is within bounds.
 
     Args:
-        model: a `Steady`, an `Evolution` or an `Explicit`.
-        loss: a `LeastSquares`, a `RunningLoss`, or any scalar function `loss(u, m)`.
-        regularizer: a prior, or any scalar function of `m`.
+        model: a `Steady`, an `Evolution`, an `Explicit` or another `Model`.
+        loss: a `Loss` such as `LeastSquares`, or any scalar function `loss(u, m)`.
+        regularizer: a `Prior`, or any scalar function of `m`.
         bounds: `(lower, upper)`, each a number, a PyTree like `m`, or None.
         positive: True, or a PyTree like `m` of booleans. Methods step in the logarithms of these
             parameters. Everything that you write or read still uses the parameters themselves.
@@ -101,8 +101,8 @@ class Problem(Transformable):
     """
 
     model: Model
-    loss: Any
-    regularizer: Any
+    loss: Loss
+    regularizer: Prior | None
     bounds: tuple[PyTree, PyTree] | None
     positive: PyTree
     fixed: PyTree
@@ -125,15 +125,13 @@ class Problem(Transformable):
     ):
         if not isinstance(model, Model):
             raise TypeError(
-                f"model must be a Steady, an Evolution or an Explicit, not {type(model).__name__}."
+                f"model must be a Steady, an Evolution or a Model, not {type(model).__name__}."
             )
         if isinstance(loss, RunningLoss) and not isinstance(model, Evolution):
             raise InputError("A RunningLoss needs an Evolution; use LeastSquares or a function.")
         self.model, self.adjoint = model, adjoint
-        self.loss = as_pytree_function(loss, "loss")
-        self.regularizer = (
-            None if regularizer is None else as_pytree_function(regularizer, "regularizer")
-        )
+        self.loss = as_loss(loss)
+        self.regularizer = None if regularizer is None else as_prior(regularizer)
         self.bounds = _as_bounds(bounds, "bounds")
         self.state_bounds = _as_bounds(state_bounds, "state_bounds")
         self.positive, self.fixed = _as_marks(positive, "positive"), _as_marks(fixed, "fixed")
@@ -172,7 +170,7 @@ class Problem(Transformable):
     def _loss(self, state: PyTree, m: PyTree) -> Array:
         """The loss as a function of the whole state."""
         whole = isinstance(self.loss, RunningLoss)
-        return _scalar(self.loss(state if whole else self.model._visible(state), m), "loss")
+        return scalar(self.loss(state if whole else self.model.visible(state), m), "loss")
 
     def _penalty(self, m: PyTree) -> Array:
         return penalty(self.regularizer, m)
@@ -184,10 +182,10 @@ class Problem(Transformable):
 objective_at = kernel(Problem._value)
 
 
-def penalty(regularizer: Any, m: PyTree) -> Array:
+def penalty(regularizer: Prior | None, m: PyTree) -> Array:
     if regularizer is None:
         return jnp.zeros((), tree.dtype(m))
-    return _scalar(regularizer(m), "regularizer")
+    return scalar(regularizer(m), "regularizer")
 
 
 def _as_marks(marks: PyTree, name: str) -> PyTree:
@@ -271,11 +269,5 @@ def _objective(problem: Problem, m: PyTree) -> tuple[Array, Array]:
         value, outcome = model._sum(loss.term, m)
     else:
         solution = model._solve(m)
-        value, outcome = _scalar(loss(solution.state, m), "loss"), solution._status
+        value, outcome = scalar(loss(solution.state, m), "loss"), solution._status
     return value + problem._penalty(m), outcome
-
-
-def _scalar(value: Any, name: str) -> Array:
-    if jnp.shape(value) != ():
-        raise InputError(f"The {name} must be a scalar, but has shape {jnp.shape(value)}.")
-    return jnp.asarray(value, jnp.result_type(value, 0.0))

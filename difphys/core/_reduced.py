@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._programs import kernel
+from difphys import tree
+from difphys.base import kernel
 from difphys.core._condensed import condensed
 from difphys.core._inputs import Transformable, as_floats, broadcast
 from difphys.core._linearization import Linearization, penalty_product, solving
 from difphys.core._model import Point, warn_on_failure
 from difphys.core._problem import Problem, objective_at
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 class Reduced(Transformable):
@@ -96,7 +96,7 @@ class Reduced(Transformable):
 
         def apply(dm: PyTree) -> PyTree:
             wu, wm = second_order(point.sensitivity(dm)[0], dm)
-            return tree.subtract(wm, problem.model._adjoint(point._point, wu)[1])
+            return tree.subtract(wm, problem.model.adjoint(point._point, wu)[1])
 
         return apply
 
@@ -152,7 +152,7 @@ def _first_order(point: Linearization) -> tuple[Array, PyTree, PyTree, list[PyTr
 
 def _by_autodiff(point: Linearization) -> tuple[PyTree, PyTree]:
     by_state, by_params = point.gradient()
-    adjoint, pulled = point.problem.model._adjoint(point._point, tree.scale(-1, by_state))
+    adjoint, pulled = point.problem.model.adjoint(point._point, tree.scale(-1, by_state))
     return tree.add(by_params, pulled), adjoint
 
 

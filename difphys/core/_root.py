@@ -16,13 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._control import cond, either, namespace, while_loop
-from difphys.core import _status as status
-from difphys.linalg import _tree as tree
-from difphys.linalg._jacobian import probe
-from difphys.linalg._solve import SMALL
-from difphys.linalg._solver import LinearSolution, ratio
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import cond, either, namespace, while_loop
+from difphys.core._status import Status, first_that_holds
+from difphys.linalg import SMALL, LinearSolution, probe, ratio
+from difphys.tree import PyTree
 
 _MIN_DAMPING, _MAX_TRIALS = 2.0**-30, 80
 _MAX_STALLS = 3
@@ -71,10 +69,10 @@ class System(Protocol):
 
 
 def step_status(r: Array, factors: Factors, solved: Array) -> Array:
-    return status.first_that_holds(
-        (~tree.all_finite(r), status.NOT_FINITE),
-        (~factors.verified, status.WRONG_PATTERN),
-        (~solved, status.SINGULAR),
+    return first_that_holds(
+        (~tree.all_finite(r), Status.NOT_FINITE),
+        (~factors.verified, Status.WRONG_PATTERN),
+        (~solved, Status.SINGULAR),
     )
 
 
@@ -145,20 +143,20 @@ def damped_newton(system: System, guess: Array, tolerance: float | None, max_ste
         # At the level of rounding, no damping would help.
         search = _search(residual, jacobian, r, terms, tolerance * size, s.step, error <= eps**0.85)
         failure = step_status(r, jacobian.factors, search.solved)
-        broken = failure != status.OK
+        broken = failure != Status.OK
         new = _advance(s, search, broken, error)
         # On an asymptote the residual vanishes, and the steps do not.
         runaway = (new.creeps >= _RUNAWAY) & (error <= eps**0.85) & (new.length > size.max() / 1e3)
         converged = ~broken & ~runaway & _is_root(s, new, search, size, error, tolerance)
         failed = broken | runaway | (new.stalls >= _MAX_STALLS)
-        cause = status.first_that_holds(
-            ((failure == status.SINGULAR) & (s.steps > 0), status.SINGULAR_ON_THE_WAY),
+        cause = first_that_holds(
+            ((failure == Status.SINGULAR) & (s.steps > 0), Status.SINGULAR_ON_THE_WAY),
             (broken, failure),
-            otherwise=status.NEWTON_FAILED,
+            otherwise=Status.NEWTON_FAILED,
         )
         if not system.continues:
-            ends = (converged, status.OK), (failed | (new.steps >= max_steps), cause)
-            outcome = status.first_that_holds(*ends, otherwise=_RUNNING)
+            ends = (converged, Status.OK), (failed | (new.steps >= max_steps), cause)
+            outcome = first_that_holds(*ends, otherwise=_RUNNING)
             return state._replace(stage=new, factors=jacobian.factors, status=outcome)
 
         new, failed = _continue(new, failed, search, broken, converged)
@@ -171,8 +169,8 @@ def damped_newton(system: System, guess: Array, tolerance: float | None, max_ste
         signs = xp.where(first, xp.nan_to_num(signs, nan=1), state.signs).astype(guess.dtype)
         cause = xp.where(s.number == _NEWTON, cause, state.cause)
         number = _following(s.number, cause, guess.size)
-        ends = (converged, status.OK), (failed & (number == _EXHAUSTED), cause)
-        outcome = status.first_that_holds(*ends, otherwise=_RUNNING)
+        ends = (converged, Status.OK), (failed & (number == _EXHAUSTED), cause)
+        outcome = first_that_holds(*ends, otherwise=_RUNNING)
         stage = tree.select(failed, _begin(number, guess), new)
         return _State(stage, jacobian.factors, signs, cause, outcome)
 
@@ -200,8 +198,8 @@ def _begin(number: Array, guess: Array) -> _Stage:
 def _following(number: Array, cause: Array, size: int) -> Array:
     number = number + 1
     number += (number == _REVERSED_TIME) & (size > SMALL)
-    number += (number == _NUDGE) & (cause != status.SINGULAR) & (cause != status.NOT_FINITE)
-    return namespace(cause).where(cause == status.WRONG_PATTERN, _EXHAUSTED, number)
+    number += (number == _NUDGE) & (cause != Status.SINGULAR) & (cause != Status.NOT_FINITE)
+    return namespace(cause).where(cause == Status.WRONG_PATTERN, _EXHAUSTED, number)
 
 
 def _or_largest(values: Array) -> Array:

@@ -61,6 +61,11 @@ class _Same:
         return isinstance(other, _Same) and other.value is self.value
 
 
+def is_ours(value: object) -> bool:
+    """Whether its methods are the library's, and so read nothing of the user's."""
+    return _package(type(value).__module__) == "difphys"
+
+
 def _package(name: Any) -> str:
     return str(name).partition(".")[0]
 

@@ -4,23 +4,16 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
-import jax
-import numpy as np
 from jax import Array
 
-from difphys._control import is_tracing, on_host
-from difphys._memory import default_device
-from difphys._programs import kernel
-from difphys._sharding import is_split
+from difphys.base import default_device, is_split, is_tracing, on_host
 from difphys.core._equation import Equation, Shift, promote
 from difphys.core._host import HostEquation
 from difphys.core._inputs import UserFunction, as_floats, shape_of_call
 from difphys.core._model import Forward, Model, Point, Solution
 from difphys.core._weight import Weight
-from difphys.linalg import LinearSolver, Pattern, SparseMatrix
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import LinearSolution
-from difphys.linalg._tree import PyTree
+from difphys.linalg import LinearSolution, LinearSolver, Pattern, SparseMatrix
+from difphys.tree import PyTree
 
 
 class Steady(Model):
@@ -69,12 +62,19 @@ class Steady(Model):
         return self._equation.describe(self.guess, (m,))
 
     def _solve(self, m: PyTree) -> Solution:
-        point, outcome = self._forward(m)
+        point, outcome = self.forward(m)
         return Solution(point.state, outcome)
 
-    def _forward(self, m: PyTree) -> tuple[Point, Array]:
+    def forward(self, m: PyTree) -> tuple[Point, Array]:
         root = self._equation.root(self.guess, (m,))
         return Point(root.value, m, root.factors), root.status
+
+    def resting_state(self, m: PyTree) -> PyTree:
+        return self.guess
+
+    @property
+    def equation(self) -> Equation:
+        return self._equation
 
     def _whole_shapes(self, m: PyTree) -> PyTree:
         return self.guess
@@ -95,39 +95,16 @@ class Steady(Model):
 
         return solve
 
-    def _residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
+    def residual(self, state: PyTree, m: PyTree, batched: bool = False) -> PyTree:
         return self._equation.residual(state, (m,))
 
-    def _factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
+    def factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
         return Point(state, m, self._equation.factor(state, (m,), shift), shift)
-
-    def _tangent(
-        self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree
-    ) -> tuple[PyTree, Array]:
-        rhs = tree.zeros_like(point.state) if rhs is None else rhs
-        if dm is not None:
-            rhs = tree.subtract(rhs, point.placed(_pushed(self, point.state, point.params, dm)))
-        solution = self._solve_block(point, None, rhs, False, guess)
-        return solution.value_or_nan(), solution.iterations
-
-    def _tangents(self, point: Point, directions: PyTree) -> PyTree:
-        if not point.is_on_host:
-            return super()._tangents(point, directions)
-        sources = on_host(_sources(self, point.state, point.params, directions))
-        count = len(jax.tree.leaves(sources)[0])
-        changes = [
-            self._tangent(point, tree.index(sources, k), None, None)[0] for k in range(count)
-        ]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *changes)
-
-    def _adjoint(self, point: Point, rhs: PyTree) -> tuple[PyTree, PyTree]:
-        adjoint = self._solve_block(point, None, rhs, True, None).value_or_nan()
-        return adjoint, point.placed(_pulled(self, point.state, point.params, adjoint))
 
     def _block(self, point: Point, step: PyTree) -> SparseMatrix:
         return self._equation.jacobian(point.state, (point.params,), point.shift)
 
-    def _solve_block(
+    def solve_block(
         self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
         if point.is_on_host:
@@ -135,20 +112,3 @@ class Steady(Model):
         return self._equation.linear_solve(
             point.state, (point.params,), point.shift, point.factors, rhs, transpose, guess
         )
-
-
-@kernel
-def _pushed(model: Steady, u: PyTree, m: PyTree, dm: PyTree) -> PyTree:
-    """`R_m dm`."""
-    return jax.jvp(lambda m: model._residual(u, m), (m,), (dm,))[1]
-
-
-@kernel
-def _sources(model: Steady, u: PyTree, m: PyTree, directions: PyTree) -> PyTree:
-    return tree.scale(-1, jax.vmap(lambda dm: _pushed(model, u, m, dm))(directions))
-
-
-@kernel
-def _pulled(model: Steady, u: PyTree, m: PyTree, w: PyTree) -> PyTree:
-    """`R_m' w`."""
-    return jax.vjp(lambda m: model._residual(u, m), m)[1](w)[0]

@@ -13,16 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._errors import InputError
-from difphys.core import _status as status
+from difphys import tree
 from difphys.core._equation import Equation, Shift, promote
 from difphys.core._inputs import Transformable, UserFunction, shape_of_call
 from difphys.core._root import Factors
+from difphys.core._status import Status, first_that_holds
 from difphys.core._weight import Weight
-from difphys.linalg import MINRES, SparseMatrix, sparse_jacobian
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import LinearSolution, MatrixFree
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.linalg import MINRES, LinearSolution, MatrixFree, SparseMatrix, sparse_jacobian
+from difphys.tree import PyTree
 
 
 class Reporting(Transformable):
@@ -63,7 +62,7 @@ class Explicit(eqx.Module):
         following = jax.tree.map(
             lambda u, new: jnp.asarray(new, u.dtype), inputs[0], self.step(*inputs)
         )
-        return following, status.first_that_holds((~tree.all_finite(following), status.NOT_FINITE))
+        return following, first_that_holds((~tree.all_finite(following), Status.NOT_FINITE))
 
     def residual(self, following: PyTree, inputs: tuple) -> PyTree:
         return tree.subtract(following, self.advance(inputs, None)[0])

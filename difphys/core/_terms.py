@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
 from difphys.core._interpret import MOVES, apply, interpret, is_float
-from difphys.linalg._jacobian import signs
+from difphys.linalg import signs
 
 _SUMS = MOVES | {"reduce_sum", "reduce_window_sum", "cumsum"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}

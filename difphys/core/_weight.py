@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
+from difphys import tree
 from difphys.core._inputs import as_leaves, as_pytree_function, broadcast, match, require
+from difphys.errors import InputError
 from difphys.linalg import SparseMatrix, cg
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 class Weight(eqx.Module):

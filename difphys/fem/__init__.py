@@ -3,11 +3,15 @@
 from difphys.fem._builders import box, interval, rectangle
 from difphys.fem._coefficients import Field, per_cell, per_node, per_region
 from difphys.fem._dirichlet import Dirichlet
+from difphys.fem._elements import ELEMENTS
 from difphys.fem._mesh import Mesh
 from difphys.fem._probe import Probe
 from difphys.fem._space import Boundary, Space
+from difphys.fem._topology import number_node_sets, outer_facets
+from difphys.fem._validation import checked_cells, checked_points, is_whole
 
 __all__ = [
+    "ELEMENTS",
     "Boundary",
     "Dirichlet",
     "Field",
@@ -15,7 +19,12 @@ __all__ = [
     "Probe",
     "Space",
     "box",
+    "checked_cells",
+    "checked_points",
     "interval",
+    "is_whole",
+    "number_node_sets",
+    "outer_facets",
     "per_cell",
     "per_node",
     "per_region",

@@ -21,7 +21,7 @@ from difphys.fem._elements import ELEMENTS
 from difphys.fem._geometry import dual_basis, measure, tangents
 from difphys.fem._mesh import Mesh
 from difphys.fem._sides import cell_sides
-from difphys.linalg._sparse import index_array, take
+from difphys.linalg import index_array, take
 
 
 def float_array(values: np.ndarray) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem._elements import ELEMENTS
 from difphys.fem._mesh import Mesh
 

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._arrays import on_device
-from difphys.core._inputs import is_concrete
+from difphys.base import is_concrete, on_device
 
 
 class Field(eqx.Module):

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem._coefficients import user_array
 from difphys.fem._mesh import Mesh
 from difphys.fem._selection import Where, select_nodes
-from difphys.linalg._sparse import index_array
+from difphys.linalg import index_array
 
 
 class Dirichlet(eqx.Module):

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem._coefficients import Coefficient, Field
-from difphys.linalg._trace import Operation, Trace, evaluate, is_discrete
+from difphys.linalg import Operation, Trace, evaluate, is_discrete
 
 _PRODUCTS = {"mul", "dot_general"}
 _KEEP_ZERO = {

@@ -7,13 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem._block import float_array
 from difphys.fem._coefficients import user_array
 from difphys.fem._elements import ELEMENTS, Element
 from difphys.fem._geometry import dual_basis
 from difphys.fem._mesh import Mesh
-from difphys.linalg._sparse import index_array, take
+from difphys.linalg import index_array, take
 
 _NEAREST_CELLS = 32
 _NEWTON_STEPS = 20

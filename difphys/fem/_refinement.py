@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem._elements import ELEMENTS
 from difphys.fem._topology import find_node_sets, number_node_sets
 

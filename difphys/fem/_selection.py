@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem._mesh import Mesh
 from difphys.fem._topology import Facets, all_facets, find_node_sets, outer_facets
 

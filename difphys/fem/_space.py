@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._arrays import on_device
-from difphys._errors import InputError
-from difphys._programs import kernel
-from difphys.core._inputs import as_pytree_function
+from difphys.base import kernel, on_device
+from difphys.core import as_pytree_function
+from difphys.errors import InputError
 from difphys.fem._block import Block, float_array
 from difphys.fem._coefficients import Coefficient, per_node
 from difphys.fem._forms import Reads, examine

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem._conformity import nonconforming
 from difphys.fem._elements import ELEMENTS, Element
 from difphys.fem._geometry import oriented_measure, tangents

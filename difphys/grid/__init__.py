@@ -1,8 +1,10 @@
 """Differentiable operators on regular 2D and 3D grids: derivatives, interpolation, transport."""
 
+from difphys.grid._axes import extent, hats
 from difphys.grid._diffusion import Diffusion
+from difphys.grid._fft import from_modes, to_modes
 from difphys.grid._grid import Grid, fft_size
-from difphys.grid._image import Image
+from difphys.grid._image import Image, checked_affine, same_grid
 from difphys.grid._interpolate import Stencil, interpolate
 from difphys.grid._local import box_mean, central_divergence, central_gradient, gaussian_mean
 from difphys.grid._maps import (
@@ -41,24 +43,30 @@ __all__ = [
     "box_mean",
     "central_divergence",
     "central_gradient",
+    "checked_affine",
     "compose",
     "continuity_step",
     "divergence",
+    "extent",
     "fft_size",
     "flow_by_squaring",
     "flow_by_steps",
     "flow_determinant",
     "fourier_multiply",
+    "from_modes",
     "gaussian_mean",
     "gradient",
+    "hats",
     "interpolate",
     "jacobian_determinant",
     "laplacian",
     "leray",
     "resample",
+    "same_grid",
     "smooth",
     "solve_advection",
     "solve_continuity",
+    "to_modes",
     "warp",
     "wavenumbers",
 ]

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys import tree
+from difphys.errors import InputError
 from difphys.grid._grid import Grid, as_field, as_float
-from difphys.linalg import _tree as tree
 from difphys.linalg import cg
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import AbstractMesh
 
-from difphys._sharding import active_mesh, along
+from difphys.base import active_mesh, along
 from difphys.grid._grid import Grid
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from difphys._errors import InputError
-from difphys._sharding import active_mesh
+from difphys.base import active_mesh
+from difphys.errors import InputError
 
 Boundary = Literal["periodic", "clamp", "zero"]
 

@@ -8,17 +8,15 @@ large.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from difphys._sharding import along
+from difphys.base import along
 from difphys.grid._fft import divisible
-
-if TYPE_CHECKING:
-    from difphys.grid._kernels import Window
+from difphys.grid._window import Window
 
 _LEAST_HALO = 6
 
@@ -31,7 +29,7 @@ def can_split(table_shape: tuple[int, ...], index: Array, degree: int, count: in
 class _Ring:
     """What one device knows. All methods run inside `jax.shard_map`."""
 
-    def __init__(self, window: "Window"):
+    def __init__(self, window: Window):
         assert window.mesh is not None
         self.mesh, self.names, self.count = window.mesh, window.mesh.axis_names, window.mesh.size
         self.slab = -(-window.table_shape[0] // self.count)
@@ -66,7 +64,7 @@ class _Ring:
         return turn, local, lax.pmax(turn.max(), self.names) + 1
 
 
-def gather(kernel: Callable, table: Array, points: Sequence[Array], window: "Window") -> Array:
+def gather(kernel: Callable, table: Array, points: Sequence[Array], window: Window) -> Array:
     ring, total = _Ring(window), len(points[0])
 
     def on_device(slab: Array, index: Array, *fractions: Array) -> Array:
@@ -89,7 +87,7 @@ def gather(kernel: Callable, table: Array, points: Sequence[Array], window: "Win
     return ring.run(on_device, total, table, *points)
 
 
-def scatter(kernel: Callable, values: Array, points: Sequence[Array], window: "Window") -> Array:
+def scatter(kernel: Callable, values: Array, points: Sequence[Array], window: Window) -> Array:
     """The transpose: the sums travel the other way, and the halos are added to their owners."""
     ring, total = _Ring(window), len(values)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 _Placement = tuple[tuple[int, ...], np.ndarray]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid._grid import Boundary, as_field, as_float, check_boundary, checked_shape, extend
 from difphys.grid._kernels import Window, gather, scatter
 

@@ -7,9 +7,8 @@ position is the same primitive with differentiated weights, so the pair is close
 and reverse mode to any order.
 """
 
-import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,47 +19,13 @@ from jax import Array, lax
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh
 
-from difphys._sharding import active_mesh
+from difphys.base import active_mesh
 from difphys.grid import _halo
-
-# Lagrange polynomials on the nodes (0, 1) and (-1, 0, 1, 2), highest power first.
-_BASIS = {
-    1: np.array([[-1.0, 1], [1, 0]]),
-    3: np.array([[-1, 3, -2, 0], [3, -6, -3, 6], [-3, 3, 6, 0], [1, 0, -1, 0]]) / 6,
-}
+from difphys.grid._window import Window
 
 # Points per scatter: few enough that their windows stay in the cache.
 _CHUNK = 4096
-
-
-@dataclass(frozen=True)
-class Window:
-    """The table's shape, the polynomials' degree, and the derivative taken along each axis.
-
-    With a mesh, the table and the points are split over it in slabs.
-    """
-
-    table_shape: tuple[int, ...]
-    degree: int
-    derivative: tuple[int, ...]
-    mesh: AbstractMesh | None = None
-
-    @property
-    def strides(self) -> list[int]:
-        return [math.prod(self.table_shape[axis + 1 :]) for axis in range(len(self.table_shape))]
-
-    def differentiated(self, axis: int) -> "Window":
-        counts = tuple(count + (a == axis) for a, count in enumerate(self.derivative))
-        return replace(self, derivative=counts)
-
-    def weights(self, fractions: Sequence[Array]) -> list[list[Array]]:
-        """For each axis, the weight of each node of the window."""
-        return [
-            [_horner(np.polyder(row, count).tolist(), fraction) for row in _BASIS[self.degree]]
-            for count, fraction in zip(self.derivative, fractions, strict=True)
-        ]
 
 
 def gather(table: Array, index: Array, *fractions: Array, window: Window) -> Array:
@@ -78,13 +43,6 @@ def _placed(window: Window, operand: Array, index: Array) -> Window:
     if mesh is None or not _halo.can_split(window.table_shape, index, window.degree, mesh.size):
         return window
     return replace(window, mesh=mesh)
-
-
-def _horner(coefficients: list[float], t: Array) -> Array:
-    result = jnp.full_like(t, coefficients[0])
-    for coefficient in coefficients[1:]:
-        result = result * t + coefficient if coefficient else result * t
-    return result
 
 
 def _gather(table: Array, index: Array, *fractions: Array, window: Window) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid._grid import Boundary, Grid, as_field, as_vector_field, extend, per_axis
 
 # The factors of f(x + j h) - f(x - j h), for j = 1, 2, by order of accuracy.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid._grid import Boundary, Grid, as_vector_field
 from difphys.grid._interpolate import interpolate
 from difphys.grid._local import central_difference

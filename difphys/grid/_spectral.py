@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid._fft import from_modes, to_modes
 from difphys.grid._grid import Grid, as_field, as_float, as_vector_field, checked_shape
 

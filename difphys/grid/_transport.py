@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid import _spectral
 from difphys.grid._grid import Grid, as_field, as_vector_field
 from difphys.grid._interpolate import Stencil

@@ -1,1 +1,30 @@
 """How certain a fitted answer is."""
+
+from difphys.inference._each import minimize_each
+from difphys.inference._laplace import Posterior, laplace
+from difphys.inference._marginal import marginal_covariance
+from difphys.inference._matern import Matern
+from difphys.inference._multistart import Multistart, Optimum, multistart
+from difphys.inference._profile import Curve, Profile, profile
+from difphys.inference._sandwich import sandwich
+from difphys.inference._strength import Choice, discrepancy, l_curve
+from difphys.inference._total_variation import TotalVariation
+
+__all__ = [
+    "Choice",
+    "Curve",
+    "Matern",
+    "Multistart",
+    "Optimum",
+    "Posterior",
+    "Profile",
+    "TotalVariation",
+    "discrepancy",
+    "l_curve",
+    "laplace",
+    "marginal_covariance",
+    "minimize_each",
+    "multistart",
+    "profile",
+    "sandwich",
+]

@@ -10,17 +10,14 @@ import scipy.sparse as sp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._errors import InputError
-from difphys._programs import kernel
-from difphys.core._linearization import penalty_product
-from difphys.core._reduced import Reduced
+from difphys import tree
+from difphys.base import kernel
+from difphys.core import Reduced, penalty_product
+from difphys.errors import InputError
 from difphys.inference._banded import Banded
 from difphys.inference._gaussians import BLOCK, Gaussian
-from difphys.linalg import _tree as tree
-from difphys.linalg import sparse_jacobian
-from difphys.linalg._sparsity import find_pattern
-from difphys.linalg._trace import Trace
-from difphys.linalg._tree import PyTree
+from difphys.linalg import Trace, find_pattern, sparse_jacobian
+from difphys.tree import PyTree
 
 _MAX_SENSITIVITIES = 20_000_000  # numbers
 _MAX_WITHOUT_PRIOR = 500
@@ -51,7 +48,7 @@ def prior_of(reduced: Reduced, full: bool, movable: np.ndarray) -> tuple[Gaussia
     pins = np.zeros(tree.size(params))
     if regularizer is None:
         raise InputError("the problem has no regularizer")
-    if hasattr(regularizer, "root"):
+    if regularizer.has_root:
         return _Offered(regularizer, params), pins
     precision = _sparse_curvature(reduced, full)
     diagonal = precision.diagonal()
@@ -110,7 +107,7 @@ class _Offered:
 
     def variance(self) -> np.ndarray | None:
         regularizer, params = self._parts
-        known = regularizer.variance(params) if hasattr(regularizer, "variance") else None
+        known = regularizer.variance(params)
         return None if known is None else np.asarray(ravel_pytree(known)[0], float)
 
 

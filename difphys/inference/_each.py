@@ -9,15 +9,22 @@ from typing import Any
 
 import jax
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys._sharding import check_devices
-from difphys.core._problem import Problem
+from difphys.base import check_devices
+from difphys.core import Problem, Status
+from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._threads import Places, side_by_side, usable_workers
-from difphys.linalg._tree import PyTree
-from difphys.optimize._checkpoints import Checkpoints
-from difphys.optimize._driver import Callback, Result, as_given, check_start, run, set_up
-from difphys.optimize._method import Method
-from difphys.optimize._minimize import catching_ctrl_c
+from difphys.optimize import (
+    Callback,
+    Method,
+    Monitor,
+    Result,
+    as_given,
+    catching_ctrl_c,
+    check_start,
+    run_fit,
+    set_up,
+)
+from difphys.tree import PyTree
 
 Fit = tuple[Problem, PyTree, Method]
 
@@ -29,7 +36,7 @@ def minimize_each(
     *,
     workers: int | None = None,
     devices: Sequence[Any] | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
 ) -> list[Result]:
     """Fit independent problems, such as one per experiment, side by side. Warns if one fails.
 
@@ -51,7 +58,7 @@ def minimize_each(
         params = check_start(problem, start)
         prepared, chosen = set_up(problem, params, method)
         fits.append((prepared, params, chosen))
-    results = run_each(fits, "Fits", workers, devices, progress)[0]
+    results = run_each(fits, "Fits", workers, devices, Monitor.of(progress))[0]
     if (failed := len(fits) - sum(result.converged for result in results)) > 0:
         message = f"{failed} of {len(fits)} fits did not converge; see their messages."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -63,8 +70,7 @@ def run_each(
     name: str,
     workers: int | None,
     devices: Sequence[Any] | None,
-    progress: bool,
-    checkpoints: Checkpoints | None = None,
+    monitor: Monitor,
 ) -> tuple[list[Result], bool]:
     """The results in order, and whether Ctrl-C cut them short.
 
@@ -84,7 +90,7 @@ def run_each(
     def attempt(fit: Fit, callback: Callback) -> Result:
         try:
             with places.placed(fit) as (problem, start, method):
-                result = run(problem, start, method, callback, False, checkpoints, interrupted)
+                result = run_fit(problem, start, method, callback, monitor.quiet(), interrupted)
             if devices is None:
                 return result
             # Arrays that are tied to different devices could not be compared.
@@ -92,11 +98,20 @@ def run_each(
         except Exception as error:  # a model may raise anything for parameters that it rejects
             errors.append(error)
             cause = f"{type(error).__name__}: {error}".strip()
-            return Result(fit[1], None, None, math.inf, False, f"Failed with {cause}", [])
+            return Result(
+                fit[1],
+                None,
+                None,
+                math.inf,
+                False,
+                f"Failed with {cause}",
+                [],
+                status=Status.RAISED,
+            )
 
     with catching_ctrl_c() as interrupted:
         try:
-            side_by_side(work, range(len(fits)), count, name, progress)
+            side_by_side(work, range(len(fits)), count, name, monitor)
         except KeyboardInterrupt:
             if not interrupted.is_set() or results[0] is None:
                 raise

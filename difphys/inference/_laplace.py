@@ -12,27 +12,26 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys._programs import RARELY, kernel
-from difphys._sharding import mesh_for, spread
-from difphys.core._condensed import condensed
-from difphys.core._inputs import as_floats, is_concrete, require
-from difphys.core._model import Model
-from difphys.core._problem import Problem, limits
-from difphys.core._reduced import Reduced, as_rows
+from difphys import tree
+from difphys.base import RARELY, is_concrete, kernel, mesh_for, spread
+from difphys.core import Model, Problem, Reduced, as_floats, as_rows, condensed, limits, require
+from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
 from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs
 from difphys.inference._noise import estimate_noise, lacks_noise, with_noise
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize._dense_step import MODEL, Survey, is_few, survey_at
-from difphys.optimize._driver import minimize_part
-from difphys.optimize._kernels import (
+from difphys.optimize import (
+    MODEL,
     Box,
+    Evaluation,
+    Monitor,
     ProblemKernels,
+    evaluate_at,
+    is_few,
+    minimize,
     raveled,
     unraveled,
 )
+from difphys.tree import PyTree
 
 _FEW = 100
 _CHEAP, _CHEAP_WITH_ROOT, _CHEAP_ENTRIES = 5000, 1000, 50_000_000
@@ -168,7 +167,7 @@ def laplace(
     for _ in range(_MAX_ROUNDS):
         posed = with_noise(problem, noise)
         if problem.regularizer is not None:  # its balance with the data depends on the noise
-            params = as_floats(minimize_part(posed, params).params, "The parameters")
+            params = as_floats(minimize(posed, params, progress=Monitor()).params, "The parameters")
         posterior, state = _approximate(posed, params, *options)
         fitted = _degrees_of_freedom(posterior, full)
         noise, used = estimate_noise(problem.loss, state, params, fitted), noise
@@ -181,11 +180,11 @@ def _few(problem: Problem, params: PyTree, free: np.ndarray) -> tuple[Dense, PyT
     """From the square root of the Gauss-Newton matrix, by the program that the fit has compiled;
     and the state. None where that does not suit."""
     problem = condensed(problem, params)
-    if not (hasattr(problem.loss, "curvature") and is_few(problem, params)):
+    if not (problem.loss.has_curvature and is_few(problem, params)):
         return None
 
-    def solve(model: Model) -> tuple[Survey, Array]:
-        found = survey_at(ProblemKernels(problem._with_model(model), params), params, MODEL)
+    def solve(model: Model) -> tuple[Evaluation, Array]:
+        found = evaluate_at(ProblemKernels(problem._with_model(model), params), params, MODEL)
         return found, found.status
 
     found = problem.model._attempt(solve, params)[1][0]
@@ -246,7 +245,8 @@ def _degrees_of_freedom(posterior: Posterior, full: bool) -> float:
 
 def _is_cheap(reduced: Reduced) -> bool:
     size, state = tree.size(reduced.params), tree.size(reduced.linearization.state)
-    limit = _CHEAP_WITH_ROOT if hasattr(reduced.problem.regularizer, "root") else _CHEAP
+    prior = reduced.problem.regularizer
+    limit = _CHEAP_WITH_ROOT if prior is not None and prior.has_root else _CHEAP
     return size <= _FEW or (size <= limit and size * state <= _CHEAP_ENTRIES)
 
 

@@ -11,14 +11,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._errors import ConvergenceWarning
-from difphys._programs import kernel
-from difphys.core._inputs import as_floats
-from difphys.core._problem import Problem
-from difphys.core._reduced import Reduced
-from difphys.linalg import _tree as tree
+from difphys import tree
+from difphys.base import kernel
+from difphys.core import Problem, Reduced, as_floats
+from difphys.errors import ConvergenceWarning
 from difphys.linalg import cg
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 def marginal_covariance(

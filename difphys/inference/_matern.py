@@ -11,19 +11,17 @@ import scipy.sparse as sp
 from jax import Array
 
 from difphys import fem
-from difphys._errors import InputError
-from difphys._programs import kernel
-from difphys.core._inputs import Transformable, as_floats, broadcast, require
+from difphys.base import kernel
+from difphys.core import Prior, as_floats, broadcast, require
+from difphys.errors import InputError
 from difphys.grid import Grid
 from difphys.inference._banded import Banded
-from difphys.linalg import SparseMatrix
-from difphys.linalg._solve import choose_solver, implicit_solve
-from difphys.linalg._solver import Factorization
+from difphys.linalg import Factorization, SparseMatrix, choose_solver, implicit_solve
 
 _SAMPLES, _BATCH = 512, 16
 
 
-class Matern(Transformable):
+class Matern(Prior):
     """The negative log density of a Matern field, given by its values at the nodes.
 
     The field solves `(kappa^2 - laplacian) u = white noise` with no flux through the boundary,

@@ -9,18 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys.core._fixed import thaw
-from difphys.core._problem import Problem
+from difphys import tree
+from difphys.core import Problem, thaw
+from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._each import run_each
 from difphys.inference._ranges import Box, box_for, shape_of_params
 from difphys.inference._threads import positive_count
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize._driver import Result, as_given, check_start, set_up
-from difphys.optimize._kernels import raveled, unraveled
-from difphys.optimize._method import Method
-from difphys.optimize._minimize import open_checkpoints
+from difphys.optimize import (
+    Method,
+    Monitor,
+    Result,
+    as_given,
+    check_start,
+    monitor_for,
+    raveled,
+    set_up,
+    unraveled,
+)
+from difphys.tree import PyTree
 
 _SAME_PLACE = 1e-2  # of each parameter's range
 
@@ -79,7 +85,7 @@ def multistart(
     tolerance: float = 1e-5,
     workers: int | None = None,
     devices: Sequence[Any] | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     checkpoint: str | os.PathLike | None = None,
     resume: bool = False,
 ) -> Multistart:
@@ -113,9 +119,9 @@ def multistart(
     points = box.sample(positive_count("num_starts", num_starts), seed)
     starts = [check_start(problem, unraveled(point, like)) for point in points]
     problem, chosen = set_up(problem, starts[0], method)
-    checkpoints = open_checkpoints(checkpoint, resume, problem, starts, chosen)
+    monitor = monitor_for(progress, checkpoint, resume, problem, starts, chosen)
     fits = [(problem, start, chosen) for start in starts]
-    results, interrupted = run_each(fits, "Starts", workers, devices, progress, checkpoints)
+    results, interrupted = run_each(fits, "Starts", workers, devices, monitor)
     order = sorted(range(len(results)), key=lambda number: results[number].objective)
     outcome = _grouped([results[k] for k in order], [starts[k] for k in order], box, tolerance)
     if not outcome.best.converged:

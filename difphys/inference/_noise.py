@@ -5,13 +5,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._errors import InputError
-from difphys._programs import kernel
-from difphys.core._losses import LeastSquares
-from difphys.core._problem import Problem
-from difphys.linalg import _tree as tree
-from difphys.linalg._jacobian import probe
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import kernel
+from difphys.core import LeastSquares, Problem
+from difphys.errors import InputError
+from difphys.linalg import probe
+from difphys.tree import PyTree
 
 
 def lacks_noise(problem: Problem) -> bool:

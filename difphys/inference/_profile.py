@@ -9,16 +9,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys.core._problem import Problem
+from difphys.core import Problem
+from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._laplace import laplace
 from difphys.inference._noise import lacks_noise
 from difphys.inference._profile_walk import Side, Walker
 from difphys.inference._threads import side_by_side, usable_workers
-from difphys.linalg._tree import PyTree
-from difphys.optimize._driver import Callback, Result, check_start
-from difphys.optimize._kernels import unraveled
-from difphys.optimize._method import Method
+from difphys.optimize import Callback, Method, Monitor, Result, check_start, unraveled
+from difphys.tree import PyTree
 
 _MAX_UNCHOSEN = 100  # parameters that are all profiled without being named
 _BETTER = 0.01  # a drop of the objective that shows the given point not to be the optimum
@@ -92,7 +90,7 @@ def profile(
     level: float = 0.95,
     reach: float = 1e4,
     workers: int | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
 ) -> Profile:
     """Confidence intervals that follow the likelihood, however far it is from a Gaussian.
 
@@ -121,14 +119,15 @@ def profile(
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of open intervals
             posterior = laplace(problem, params)
         problem, params = posterior.problem, posterior.mean
-    walker = Walker(problem, params, method, statistics.NormalDist().inv_cdf((1 + level) / 2))
+    monitor, height = Monitor.of(progress), statistics.NormalDist().inv_cdf((1 + level) / 2)
+    walker = Walker(problem, params, method, height, monitor.quiet())
 
     def walk(side: tuple[int, int], callback: Callback) -> Side:
         return walker.walk(*side, reach, callback)
 
     ways = [(index, sign) for index in chosen for sign in (-1, 1)]
     workers = usable_workers(workers, walker.problem, params, walker.method)
-    sides = side_by_side(walk, ways, workers, "Profiles", progress)
+    sides = side_by_side(walk, ways, workers, "Profiles", monitor)
     curves, ends = {}, np.full((2, len(names)), np.nan)
     for index, below, above in zip(chosen, sides[::2], sides[1::2], strict=True):
         points = [(fit.params[index], fit.objective) for fit in below.fits + above.fits[1:]]

@@ -6,14 +6,11 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.core._problem import Problem, limits
-from difphys.core._reduced import Reduced
+from difphys.core import Problem, Reduced, Status, limits
+from difphys.errors import InputError
 from difphys.inference._ranges import Box
-from difphys.linalg._tree import PyTree
-from difphys.optimize._driver import Callback, Result, run, set_up
-from difphys.optimize._kernels import raveled, unraveled
-from difphys.optimize._method import PLATEAU, Method
+from difphys.optimize import Callback, Method, Monitor, Result, raveled, run_fit, set_up, unraveled
+from difphys.tree import PyTree
 
 _MAX_FITS, _MAX_FAILURES = 60, 12  # on one side
 _STRIDE = 0.4  # of the way to the threshold, in one step
@@ -61,7 +58,15 @@ class _Ray(NamedTuple):
 class Walker:
     """Holds a parameter by closing its bounds, so any method serves and nothing is recompiled."""
 
-    def __init__(self, problem: Problem, params: PyTree, method: Method | None, height: float):
+    def __init__(
+        self,
+        problem: Problem,
+        params: PyTree,
+        method: Method | None,
+        height: float,
+        monitor: Monitor,
+    ):
+        self.monitor = monitor
         self.problem, self.method = set_up(problem, params, method)
         lower, upper, positive = map(
             raveled, limits(self.problem.bounds, self.problem.positive, params)
@@ -69,7 +74,7 @@ class Walker:
         self.box, self.like, self.height = Box(lower, upper, positive != 0), params, height
         self.problem = self._within(lower, upper)
         # An estimate that is not quite the optimum would widen every interval.
-        result = run(self.problem, params, self.method)
+        result = run_fit(self.problem, params, self.method, None, monitor)
         if not math.isfinite(result.objective):
             raise InputError(f"These parameters cannot be profiled. {result.message}")
         self.center = Fit(0, 0, raveled(result.params), result.objective, result.converged)
@@ -168,7 +173,7 @@ class Walker:
         problem, results = self._within(lower, upper), []
         for start in starts:
             clipped = unraveled(np.clip(start, lower, upper), self.like)
-            results.append(run(problem, clipped, self.method, callback))
+            results.append(run_fit(problem, clipped, self.method, callback, self.monitor))
             if _is_least(results[-1]):
                 break
         best = min(results, key=lambda result: result.objective)
@@ -180,4 +185,4 @@ class Walker:
 
 def _is_least(result: Result) -> bool:
     """A profile needs only the objective, which has a limit where another parameter has none."""
-    return result.converged or result._reason == PLATEAU
+    return result.converged or result.status == Status.PLATEAU

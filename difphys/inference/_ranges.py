@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.core._inputs import as_floats, broadcast
-from difphys.core._problem import Problem, limits
-from difphys.linalg._tree import PyTree
-from difphys.optimize._kernels import raveled
+from difphys.core import Problem, as_floats, broadcast, limits
+from difphys.errors import InputError
+from difphys.optimize import raveled
+from difphys.tree import PyTree
 
 _FACTOR = 100  # around a positive start with no bounds
 _SPAN = 1e-6  # the least of a logarithmic range, over its top, where the bound below is zero

@@ -16,13 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._programs import kernel
-from difphys.core._linearization import Linearization
-from difphys.core._problem import Problem
-from difphys.core._reduced import as_rows, pair, unit_vectors
+from difphys import tree
+from difphys.base import kernel
+from difphys.core import Linearization, Problem, as_rows, pair, unit_vectors
 from difphys.inference._gaussians import Dense
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _PROBES = 4
 _BATCH = 16
@@ -75,14 +73,14 @@ def _parts(problem: Problem, state: PyTree, params: PyTree, probes: PyTree) -> t
     point, loss = Linearization(problem, state, params), problem.loss
 
     def misfit(u: PyTree, m: PyTree) -> PyTree:
-        return loss.residual(problem.model._visible(u), m)
+        return loss.residual(problem.model.visible(u), m)
 
     r, pull_back = jax.vjp(misfit, state, params)
 
     def respond(change: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         dm, initial = change
         rhs = jax.tree.map(lambda u, u0: jnp.zeros_like(u).at[0].set(u0), state, initial)
-        du = problem.model._tangent(point._point, rhs, dm, None)[0]
+        du = problem.model.tangent(point._point, rhs, dm, None)[0]
         response = jax.jvp(misfit, (state, params), (du, dm))[1]
         return response, loss.weight(response)
 

@@ -12,18 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys._programs import kernel
-from difphys.core._inputs import as_floats
-from difphys.core._linearization import penalty_product
-from difphys.core._losses import LeastSquares
-from difphys.core._priors import Weighted
-from difphys.core._problem import Problem
-from difphys.core._reduced import Reduced
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize._driver import Result, minimize_part
-from difphys.optimize._method import Method
+from difphys import tree
+from difphys.base import kernel
+from difphys.core import (
+    LeastSquares,
+    Problem,
+    Reduced,
+    Weighted,
+    as_floats,
+    penalty_product,
+    preconditions,
+)
+from difphys.errors import ConvergenceWarning, InputError
+from difphys.optimize import Method, Monitor, Result, minimize
+from difphys.tree import PyTree
 
 _DECADES = np.arange(0, -8.1, -0.5)
 _MAX_FITS = 30
@@ -58,7 +60,7 @@ def l_curve(
     method: Method | None = None,
     *,
     weights: Iterable[float] | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
 ) -> Choice:
     """The weight at which log(regularizer) against log(loss) bends most. It needs no noise level.
 
@@ -92,7 +94,7 @@ def discrepancy(
     target: float | None = None,
     tolerance: float = 0.01,
     start: float | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
 ) -> Choice:
     """The weight at which the loss is what the noise alone would give (Morozov's principle).
 
@@ -139,7 +141,9 @@ def _next_weight(gaps: dict[float, float], tolerance: float) -> float | None:
 class _Path:
     """The fits of one problem under several weights, which share one compiled program."""
 
-    def __init__(self, problem: Problem, m0: PyTree, method: Method | None, progress: bool):
+    def __init__(
+        self, problem: Problem, m0: PyTree, method: Method | None, progress: bool | Monitor
+    ):
         if problem.regularizer is None:
             raise InputError("The problem has no regularizer whose weight could be chosen.")
         self.start = as_floats(m0, "The start")
@@ -160,8 +164,8 @@ class _Path:
         start = self.start if nearest is None else self.fits[nearest][0].params
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            result = minimize_part(
-                self.weighted(weight), start, self.method, progress=self.progress
+            result = minimize(
+                self.weighted(weight), start, self.method, progress=Monitor.of(self.progress)
             )
         if not math.isfinite(result.objective):
             raise InputError(f"The fit for the weight {weight:.3g} failed. {result.message}")
@@ -187,7 +191,7 @@ def _curvature_ratio(reduced: Reduced) -> Array:
     """The loss's curvature over the regularizer's, along the loss's steepest descent."""
     problem, m = reduced.problem, reduced.params
     direction = tree.subtract(reduced.gradient, jax.grad(problem._penalty)(m))
-    if hasattr(problem.regularizer, "precondition"):
+    if preconditions(problem.regularizer):
         direction = problem.regularizer.precondition(m, direction)
     stiffness = tree.dot(direction, penalty_product(problem, m, direction, False))
     return tree.dot(direction, reduced.loss_operator()(direction)) / stiffness

@@ -12,14 +12,11 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 
-from difphys._errors import InputError
-from difphys._sharding import check_devices, is_split
-from difphys.core._problem import Problem
-from difphys.linalg._tree import PyTree
-from difphys.optimize._compiled import calls_host
-from difphys.optimize._driver import Callback
-from difphys.optimize._method import Method
-from difphys.optimize._progress import status_line
+from difphys.base import check_devices, is_split
+from difphys.core import Problem
+from difphys.errors import InputError
+from difphys.optimize import Callback, Method, Monitor, calls_host
+from difphys.tree import PyTree
 
 Outcome = TypeVar("Outcome")
 
@@ -65,7 +62,7 @@ def side_by_side(
     items: Sequence[Any],
     workers: int,
     name: str,
-    progress: bool,
+    monitor: Monitor,
 ) -> list[Outcome]:
     """`job(item, callback)` for each item, in order. A job passes the callback to its fits.
 
@@ -88,7 +85,7 @@ def side_by_side(
             compiled.set()
 
     outcomes = []
-    with status_line(f"{name}: compiling", progress) as show, ThreadPoolExecutor(workers) as pool:
+    with monitor.line(f"{name}: compiling") as show, ThreadPoolExecutor(workers) as pool:
         try:
             for outcome in pool.map(work, range(len(items))):
                 outcomes.append(outcome)

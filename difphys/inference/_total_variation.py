@@ -12,14 +12,13 @@ import numpy as np
 from jax import Array
 
 from difphys import fem
-from difphys._errors import InputError
-from difphys.core._inputs import Transformable, as_floats, as_pytree_function, broadcast, require
-from difphys.core._priors import _same
+from difphys.core import Prior, as_floats, as_pytree_function, broadcast, require, unchanged
+from difphys.errors import InputError
 from difphys.grid import Grid
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
-class TotalVariation(Transformable):
+class TotalVariation(Prior):
     """The integral of `strength * (sqrt(|grad f|^2 + smoothing^2) - smoothing)`, for a field f.
 
     A jump costs its height times its length, however sharp it is. Gauss-Newton gets the lagged
@@ -54,7 +53,9 @@ class TotalVariation(Transformable):
         self.smoothing = as_floats(smoothing, "The smoothing")
         require(lambda s: (s >= 0) & (s < np.inf), self.strength, "The strength must be 0 or more.")
         require(lambda s: (s > 0) & (s < np.inf), self.smoothing, "The smoothing must be positive.")
-        self.transform = as_pytree_function(_same if transform is None else transform, "transform")
+        self.transform = as_pytree_function(
+            unchanged if transform is None else transform, "transform"
+        )
         self._domain = (
             _OnMesh(fem.Space(domain)) if isinstance(domain, fem.Mesh) else _OnGrid(domain)
         )

@@ -7,8 +7,8 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.fem._elements import ELEMENTS
+from difphys.errors import InputError
+from difphys.fem import ELEMENTS
 from difphys.io._files import as_text, check_input_file, positions
 from difphys.io._mesh_headers import MAX_BYTES, MAX_COUNT
 

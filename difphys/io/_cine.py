@@ -5,8 +5,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from difphys._errors import InputError
-from difphys.grid._image import Image, same_grid
+from difphys.errors import InputError
+from difphys.grid import Image, same_grid
 from difphys.io._dicom import files_below, is_dicom, open_dicom
 from difphys.io._files import PathLike, as_paths, blaming, format_shape
 from difphys.io._results import without_results

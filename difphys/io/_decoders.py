@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io import _microscopes
 from difphys.io._files import MAX_DEFLATE_RATIO, check_input_file, damaged, decoding
 from difphys.io._stacks import Stack, check_plane
 from difphys.io._tiff import TIFF, read_tiff
 
-EXTENSIONS = (*TIFF, ".png", ".jpg", ".jpeg", *_microscopes.EXTENSIONS)
+FRAME_EXTENSIONS = (*TIFF, ".png", ".jpg", ".jpeg", *_microscopes.EXTENSIONS)
 
 _ORIENTATION_TAG = 274
 # A JPEG spends at least one bit on each block of 8 x 8 pixels.

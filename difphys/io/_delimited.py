@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._files import as_text, decoding
 
 # In order of preference. The space stands for any run of blanks.

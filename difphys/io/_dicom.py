@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._files import BoundedReader, decoding
 from difphys.io._results import without_results
 from difphys.io._voxels import LPS, MAX_VOXELS, Stored, check_size

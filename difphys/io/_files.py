@@ -14,7 +14,7 @@ from typing import BinaryIO
 import ftfy
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 PathLike = str | os.PathLike[str]
 

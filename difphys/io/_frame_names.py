@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import SECONDS
 from difphys.io._tiff import TIFF
 

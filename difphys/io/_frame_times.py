@@ -8,7 +8,7 @@ from itertools import zip_longest
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import SECONDS
 from difphys.io._delimited import COMMENT, Row, Table, is_number, is_total, read_text, split_rows
 from difphys.io._files import PathLike, check_input_file, reading

@@ -7,7 +7,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem import Mesh
 from difphys.io._files import PathLike, blaming
 from difphys.io._mesh_reader import convert

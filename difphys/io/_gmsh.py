@@ -9,8 +9,8 @@ import numpy as np
 from meshio._common import num_nodes_per_cell
 from numpy.lib.recfunctions import structured_to_unstructured
 
-from difphys._errors import InputError
-from difphys.fem._topology import number_node_sets
+from difphys.errors import InputError
+from difphys.fem import number_node_sets
 from difphys.io._files import as_text, damaged, positions
 from difphys.io._mesh_headers import check_counts
 

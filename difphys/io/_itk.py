@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._files import MAX_DEFLATE_RATIO
 from difphys.io._isolation import isolated
 from difphys.io._voxels import LPS, MAX_VOXELS, Stored, check_size, in_millimetres

@@ -3,7 +3,7 @@
 import math
 import re
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 MAX_BYTES = 10**9
 MAX_COUNT = 5_000_000  # of nodes, and of cells

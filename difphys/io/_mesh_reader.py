@@ -7,11 +7,8 @@ from typing import Any
 import meshio
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.fem import Mesh
-from difphys.fem._elements import ELEMENTS
-from difphys.fem._topology import outer_facets
-from difphys.fem._validation import checked_cells, checked_points, is_whole
+from difphys.errors import InputError
+from difphys.fem import ELEMENTS, Mesh, checked_cells, checked_points, is_whole, outer_facets
 from difphys.io._files import PathLike, blaming
 from difphys.io._meshio import load
 

@@ -10,7 +10,7 @@ import meshio
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem import Mesh
 from difphys.io._files import PathLike, blaming, staged
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import meshio
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io import _vtk
 from difphys.io._abaqus import read_abaqus
 from difphys.io._files import check_input_file, damaged, decoding

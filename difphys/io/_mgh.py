@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from nibabel.freesurfer.mghformat import DATA_OFFSET, MGHHeader, MGHImage
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._files import damaged, decoding
 from difphys.io._voxels import Stored, read_voxels, save, unzipped
 

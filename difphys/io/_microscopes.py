@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import SECONDS, Calibration, in_metres, scaled
 from difphys.io._files import MAX_DEFLATE_RATIO, BoundedReader, damaged
 from difphys.io._stacks import Stack, check_size

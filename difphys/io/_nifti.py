@@ -12,7 +12,7 @@ import numpy as np
 from nibabel.nifti1 import Nifti1Header, Nifti1Image, Nifti1Pair
 from nibabel.nifti2 import Nifti2Header, Nifti2Image, Nifti2Pair
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._files import damaged, decoding
 from difphys.io._voxels import LPS, Stored, in_millimetres, read_voxels, save, unzipped
 

@@ -6,13 +6,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from difphys._errors import InputError
-from difphys.grid._image import Image
+from difphys.errors import InputError
+from difphys.grid import Image
 from difphys.io._decoders import read_stack
 from difphys.io._files import PathLike, atomic, blaming
 from difphys.io._stacks import Stack
 
-EXTENSIONS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
+PICTURE_EXTENSIONS = (".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
 _LUMINANCE = np.array([0.2125, 0.7154, 0.0721], np.float32)
 
@@ -36,7 +36,7 @@ def read_bands(path: PathLike) -> list[Image]:
     """Red, green and blue if it is a picture in color, and then its opacity if it has one. Any
     other file gives none."""
     with blaming(path, "read") as file:
-        if file.suffix.lower() not in EXTENSIONS:
+        if file.suffix.lower() not in PICTURE_EXTENSIONS:
             return []
         stored = _samples(decoded := read_stack(file, labels=False, single=True))
         if not _is_in_color(stored):

@@ -6,8 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from difphys._errors import InputError
+from difphys.errors import InputError
+from difphys.io import _itk
 from difphys.io._files import blaming, decoding, reading
+from difphys.io._nifti import pair_of
 
 RESULT = "result.json"
 FORMAT_VERSION = 1
@@ -62,3 +64,13 @@ def _unlisted_files(command: str, settings: dict[str, Any], folder: Path) -> lis
 def without_results(paths: list[Path]) -> list[Path]:
     results = {folder: result_files(folder) for folder in {path.parent for path in paths}}
     return [path for path in paths if path.name not in results[path.parent]]
+
+
+def files_of(path: Path) -> list[Path]:
+    """All that is read for an input. Results and checkpoints in a folder are no part of that."""
+    if path.is_dir():
+        found = [p for p in path.rglob("*") if p.is_file() and not p.match("fit-*.npz*")]
+        return without_results(sorted(found))
+    if path.suffix.lower() in _itk.EXTENSIONS and path.is_file():
+        return sorted({path, *without_results(_itk.parts_of(path))})
+    return sorted(part for part in set(pair_of(path)) if part.is_file())

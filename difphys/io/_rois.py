@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._decoders import read_stack
 from difphys.io._files import BoundedReader, PathLike, damaged, decoding, format_shape, reading
 from difphys.io._stacks import one_channel

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import Calibration
-from difphys.io._decoders import EXTENSIONS, read_stack
+from difphys.io._decoders import FRAME_EXTENSIONS, read_stack
 from difphys.io._files import PathLike, as_paths, blaming, format_shape, reading
 from difphys.io._frame_names import Listing, list_series
 from difphys.io._results import without_results
@@ -111,7 +111,7 @@ def _mismatch(shape: tuple[int, ...], whose: str, other: tuple[int, ...]) -> Inp
 
 def _is_image(path: Path) -> bool:
     """Hidden files, such as the `._` twins that macOS leaves, are none."""
-    return path.suffix.lower() in EXTENSIONS and path.is_file() and path.name[0] not in ".~"
+    return path.suffix.lower() in FRAME_EXTENSIONS and path.is_file() and path.name[0] not in ".~"
 
 
 def _flat(frames: list[list[list[Path]]]) -> list[Path]:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import Calibration
 from difphys.io._files import damaged, format_shape
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import MICROMETERS
 from difphys.io._delimited import Row, Table, format_table, is_total, read_table
 from difphys.io._files import PathLike, atomic, blaming, reading

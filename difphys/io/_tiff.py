@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import of_tiff
 from difphys.io._files import MAX_DEFLATE_RATIO, BoundedReader, damaged
 from difphys.io._stacks import Stack, check_plane, check_size

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._files import PathLike, atomic, blaming, reading
 from difphys.io._isolation import isolated
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import InputError
-from difphys.grid._image import Image, checked_affine
+from difphys.errors import InputError
+from difphys.grid import Image, checked_affine
 from difphys.io import _dicom, _itk, _nifti, _pictures
 from difphys.io._files import PathLike, atomic, blaming, check_input_file, format_shape, reading
 from difphys.io._mgh import open_mgh, write_mgh
@@ -17,7 +17,7 @@ from difphys.io._voxels import Stored, in_file_order
 _NIFTI = (".nii", ".nii.gz", ".hdr", ".img")
 _MGH = (".mgz", ".mgh", ".mgh.gz")
 VOLUME_EXTENSIONS = (*_NIFTI, *_MGH, *_itk.EXTENSIONS)
-WRITTEN_EXTENSIONS = (*_NIFTI, *_MGH, *_pictures.EXTENSIONS)
+WRITTEN_EXTENSIONS = (*_NIFTI, *_MGH, *_pictures.PICTURE_EXTENSIONS)
 
 _MAX_CHANNELS = 8
 
@@ -29,7 +29,7 @@ def read_image(path: PathLike, *, labels: bool = False) -> Image:
     `labels=True` they are integers exactly as stored, and anything else is refused.
     """
     with blaming(path, "read") as file:
-        if file.suffix.lower() in _pictures.EXTENSIONS:
+        if file.suffix.lower() in _pictures.PICTURE_EXTENSIONS:
             image = _pictures.gray_image(file, labels)
         elif math.prod((stored := open_volume(file)).shape[3:]) > 1:
             kind = "4D series" if stored.shape[3] > 1 else "vector field"
@@ -53,7 +53,7 @@ def open_volume(path: Path) -> Stored:
     check_input_file(path)
     if _dicom.is_dicom(path):
         return _dicom.open_dicom([path])
-    extension = _extension(path, (*VOLUME_EXTENSIONS, *_pictures.EXTENSIONS))
+    extension = _extension(path, (*VOLUME_EXTENSIONS, *_pictures.PICTURE_EXTENSIONS))
     if extension in _itk.EXTENSIONS:
         return _itk.open_itk(path)
     return open_mgh(path) if extension in _MGH else _nifti.open_nifti(path)

@@ -10,7 +10,7 @@ import numpy as np
 from isal import igzip
 from nibabel.volumeutils import array_from_file
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._calibration import scaled
 from difphys.io._files import MAX_DEFLATE_RATIO, atomic, damaged, decoding, format_shape
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import meshio
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.io._mesh_headers import check_counts
 
 # In the order of their cell data.

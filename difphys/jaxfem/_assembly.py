@@ -10,9 +10,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys.jaxfem._frozen import CELL_ARRAYS, Frozen
-from difphys.linalg import Pattern
-from difphys.linalg._sparse import add_at, index_array, take
-from difphys.linalg._tree import PyTree
+from difphys.linalg import Pattern, add_at, index_array, take
+from difphys.tree import PyTree
 
 _CHUNK = 150_000  # entries of cell matrices that are formed at once
 

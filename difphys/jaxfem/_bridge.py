@@ -10,16 +10,22 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from difphys._errors import InputError
-from difphys._programs import kernel
-from difphys.core._inputs import as_floats
-from difphys.core._steady import Steady
+from difphys.base import kernel
+from difphys.core import Steady, as_floats
+from difphys.errors import InputError
 from difphys.jaxfem._assembly import Assembly, entries, plan_assembly, residual
 from difphys.jaxfem._frozen import Frozen
-from difphys.linalg import GMRES, ElasticAMG, LinearSolver, SparseLU, SuperLU
-from difphys.linalg._jacobian import Assembled, probe
-from difphys.linalg._solve import SMALL
-from difphys.linalg._tree import PyTree
+from difphys.linalg import (
+    GMRES,
+    SMALL,
+    Assembled,
+    ElasticAMG,
+    LinearSolver,
+    SparseLU,
+    SuperLU,
+    probe,
+)
+from difphys.tree import PyTree
 
 _NARROW = 900  # unknowns in a cross-section, up to which a factorization is cheap
 _FLAT = 4.0  # the ratio of a cell's length to its thickness, beyond which multigrid fails

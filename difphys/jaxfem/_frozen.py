@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from difphys.jaxfem._quiet import silenced
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 # In the order in which the kernels take them.
 CELL_ARRAYS = ("physical_quad_points", "shape_grads", "JxW", "v_grads_JxW")

@@ -1,19 +1,43 @@
 """Sparse matrices, linear solvers and preconditioners, behind one differentiable solve."""
 
-from difphys.linalg._cg import cg
-from difphys.linalg._direct import DenseLU
+from difphys.linalg._bicg import bicg
+from difphys.linalg._cg import CGResult, cg
+from difphys.linalg._direct import DenseLU, DirectSolver
 from difphys.linalg._elastic import ElasticAMG
+from difphys.linalg._gmres import gmres
 from difphys.linalg._grid_multigrid import GridMultigrid
+from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._ilu import ILU
-from difphys.linalg._jacobian import sparse_jacobian
-from difphys.linalg._krylov import CG, GMRES, MINRES, Krylov
+from difphys.linalg._jacobian import Assembled, Coloring, OwnEntries, probe, signs, sparse_jacobian
+from difphys.linalg._krylov import CG, GMRES, MINRES, Krylov, is_symmetric
+from difphys.linalg._minres import minres
 from difphys.linalg._multifrontal import SparseLU
 from difphys.linalg._multigrid import AMG
-from difphys.linalg._relaxation import Chebyshev, Jacobi
-from difphys.linalg._solve import solve
-from difphys.linalg._solver import LinearSolver
-from difphys.linalg._sparse import Pattern, SparseMatrix
+from difphys.linalg._relaxation import Chebyshev, Jacobi, chebyshev
+from difphys.linalg._solve import (
+    SMALL,
+    choose_solver,
+    for_saddle_point,
+    hoist,
+    implicit_solve,
+    is_dense,
+    judged_by_parts,
+    lacks_diagonal,
+    solve,
+)
+from difphys.linalg._solver import (
+    Factorization,
+    LinearSolution,
+    LinearSolver,
+    MatrixFree,
+    Operator,
+    Unchecked,
+    ratio,
+)
+from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, index_array, take
+from difphys.linalg._sparsity import find_pattern
 from difphys.linalg._superlu import SuperLU
+from difphys.linalg._trace import Operation, Trace, evaluate, is_discrete
 
 __all__ = [
     "AMG",
@@ -21,18 +45,53 @@ __all__ = [
     "GMRES",
     "ILU",
     "MINRES",
+    "SMALL",
+    "Assembled",
+    "CGResult",
     "Chebyshev",
+    "Coloring",
     "DenseLU",
+    "DirectSolver",
     "ElasticAMG",
+    "Factorization",
     "GridMultigrid",
+    "HostMatrix",
     "Jacobi",
     "Krylov",
+    "LinearSolution",
     "LinearSolver",
+    "MatrixFree",
+    "Operation",
+    "Operator",
+    "OwnEntries",
     "Pattern",
     "SparseLU",
     "SparseMatrix",
     "SuperLU",
+    "Trace",
+    "Unchecked",
+    "add_at",
+    "bicg",
     "cg",
+    "chebyshev",
+    "choose_solver",
+    "evaluate",
+    "find_pattern",
+    "for_saddle_point",
+    "gmres",
+    "hoist",
+    "implicit_solve",
+    "index_array",
+    "is_dense",
+    "is_discrete",
+    "is_symmetric",
+    "judged_by_parts",
+    "lacks_diagonal",
+    "minres",
+    "probe",
+    "ratio",
+    "signs",
     "solve",
     "sparse_jacobian",
+    "take",
 ]

@@ -14,15 +14,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._control import cond, namespace, while_loop
-from difphys.linalg import _tree as tree
+from difphys import tree
+from difphys.base import cond, namespace, while_loop
 from difphys.linalg._dense import DenseMatrix
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._jacobian import probe
 from difphys.linalg._scaling import Entries, equilibrate
 from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Operator, ratio
 from difphys.linalg._sparse import SparseMatrix, take
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _MAX_REFINEMENTS = 20
 # The pivots of a larger dense matrix can all be fair while its condition is not.

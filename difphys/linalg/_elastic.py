@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys.linalg import _tree as tree
+from difphys import tree
 from difphys.linalg._blocks import BlockRows, block_pattern, multiply_blocks
 from difphys.linalg._cycle import Stage, pseudo_inverse, v_cycle
 from difphys.linalg._graph import adjacency
@@ -23,7 +23,7 @@ from difphys.linalg._jacobian import probe
 from difphys.linalg._product import Pairs, plan_product
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, add_at, index_array, pad_groups, take, take_or_zero
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _COARSEST = 500  # unknowns
 _SMOOTHED_RANGE = 12  # the smoother damps eigenvalues down to the largest over this

@@ -14,7 +14,7 @@ from difphys.linalg._graph import adjacency, color
 from difphys.linalg._product import Pairs, meet
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, index_array, pad_groups, take, take_or_zero
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 class _Plan(NamedTuple):

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._control import namespace
-from difphys.linalg import _tree as tree
+from difphys import tree
+from difphys.base import namespace
 from difphys.linalg._graph import color
 from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
 from difphys.linalg._sparsity import find_pattern

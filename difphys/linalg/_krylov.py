@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.linalg import _tree as tree
+from difphys import tree
 from difphys.linalg._cg import cg
 from difphys.linalg._gmres import gmres
 from difphys.linalg._jacobian import probe, signs
@@ -27,7 +27,7 @@ from difphys.linalg._solver import (
     ratio,
 )
 from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _MAX_ROUNDS = 5
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.linalg import _tree as tree
+from difphys import tree
 from difphys.linalg._solver import LinearSolution, ratio
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 class _State(NamedTuple):

@@ -17,7 +17,7 @@ from difphys.linalg._fronts import Level, Plan, panel_width, plan_fronts
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, take, take_or_zero
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _MAX_FACTOR_SIZE = 150_000_000
 

@@ -19,7 +19,7 @@ from difphys.linalg._product import Pairs
 from difphys.linalg._relaxation import inverse_diagonal, spectral_bound
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _SMOOTHED_RANGE = 6  # the smoother damps eigenvalues down to the largest over this
 

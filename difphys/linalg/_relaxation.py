@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.linalg import _tree as tree
+from difphys import tree
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 def inverse_diagonal(matrix: SparseMatrix) -> Array:

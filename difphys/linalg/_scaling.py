@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csgraph
 
-from difphys._control import namespace, while_loop
+from difphys.base import namespace, while_loop
 from difphys.linalg._dense import DenseMatrix
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._sparse import Pattern, SparseMatrix

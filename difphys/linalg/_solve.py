@@ -10,9 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from difphys._control import is_concrete
-from difphys._settings import host_callbacks_allowed
-from difphys.linalg import _tree as tree
+from difphys import tree
+from difphys.base import is_concrete
 from difphys.linalg._direct import DenseLU, DirectSolver
 from difphys.linalg._krylov import GMRES, Krylov
 from difphys.linalg._multifrontal import SparseLU
@@ -21,7 +20,8 @@ from difphys.linalg._scaling import unlike_parts
 from difphys.linalg._solver import Factorization, LinearSolver, MatrixFree, Operator, pattern_of
 from difphys.linalg._sparse import Pattern, SparseMatrix, as_values
 from difphys.linalg._superlu import SuperLU
-from difphys.linalg._tree import PyTree
+from difphys.settings import host_callbacks_allowed
+from difphys.tree import PyTree
 
 SMALL = 150  # up to here a dense factorization is as fast as a sparse one, and compiles faster
 _MAX_DENSE = 3000

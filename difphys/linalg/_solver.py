@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._control import namespace
-from difphys.linalg import _tree as tree
+from difphys import tree
+from difphys.base import namespace
 from difphys.linalg._jacobian import signs
 from difphys.linalg._sparse import Pattern, SparseMatrix
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 class MatrixFree(eqx.Module):

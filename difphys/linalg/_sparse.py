@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._arrays import on_device
+from difphys.base import on_device
 
 # Up to this row length an unrolled product is the faster one; beyond, it only compiles slowly.
 _MAX_UNROLLED = 32

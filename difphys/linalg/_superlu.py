@@ -11,14 +11,14 @@ from jax import Array
 from scipy.sparse.linalg import SuperLU as ScipyFactors
 from scipy.sparse.linalg import splu
 
-from difphys._errors import InputError
-from difphys._settings import host_callbacks_allowed
+from difphys.errors import InputError
 from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern
-from difphys.linalg._tree import PyTree
+from difphys.settings import host_callbacks_allowed
+from difphys.tree import PyTree
 
 _FAIR_PIVOT = 0.05  # beside the sum of magnitudes in its row
 # SciPy ties the memory of its factors to the Python thread that made them, and XLA's threads are

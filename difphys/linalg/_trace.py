@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import Literal
 
 from difphys.linalg._control_flow import without_control_flow
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
 # Operations that are affine in all their float inputs together.

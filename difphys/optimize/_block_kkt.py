@@ -9,23 +9,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._errors import InputError
-from difphys.core._inputs import shape_of_call
-from difphys.core._linearization import Linearization
-from difphys.core._model import forward
-from difphys.core._problem import Problem
-from difphys.core._status import OK, SINGULAR, first_that_holds
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys import tree
+from difphys.core import Linearization, Problem, Status, first_that_holds, forward, shape_of_call
+from difphys.errors import InputError
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._dense_step import Dense
 from difphys.optimize._elimination import Schur, adjoint_step, combine, eliminate, sensitivities
 from difphys.optimize._kernels import Box
-from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
+from difphys.optimize._method import Answer, Iterate, Method, Verification
 from difphys.optimize._quadratic import Quadratic
 from difphys.optimize._steps import Step, is_sufficient, next_radius, shorter
 from difphys.optimize._stopping import gradient_is_small, judge_step
+from difphys.tree import PyTree
 
 _MAX_PARAMS = 500
 _MAX_SENSITIVITIES = 200_000_000  # numbers
@@ -145,11 +140,11 @@ class BlockKKT(Method):
             # Beside an unfinished correction a short step proves nothing: finish that first.
             restore = length * tree.norm(state.followers[0]) < 10 * state.infeasibility
             reason = first_that_holds(
-                (state.iterate.status != OK, state.iterate.status),
-                ((state.length == 0) & ~tree.all_finite(correction), SINGULAR),
-                (state.length == 0, reasons.BAD_OBJECTIVE),
-                (state.slight & (length < 1e-2), reasons.ROUNDING_LEVEL),
-                (length < _MIN_LENGTH, reasons.STALLED),
+                (state.iterate.status != Status.OK, state.iterate.status),
+                ((state.length == 0) & ~tree.all_finite(correction), Status.SINGULAR),
+                (state.length == 0, Status.BAD_OBJECTIVE),
+                (state.slight & (length < 1e-2), Status.ROUNDING_LEVEL),
+                (length < _MIN_LENGTH, Status.STALLED),
             )
             details = {**tree.zeros_like(state.iterate.details), "round": state.round.number}
             iterate = state.iterate._replace(status=reason, details=details)
@@ -159,7 +154,7 @@ class BlockKKT(Method):
             )
 
         def arrive() -> _State:
-            gain = (before - merit) / state.step.promise
+            gain = (before - merit) / state.step.predicted
             radius = next_radius(state.radius, state.step.size, state.length, gain)
             moved = state._replace(adjoint=tree.add(state.adjoint, dadjoint), radius=radius)
             return self._arrive(moved, point, correction, objective)
@@ -187,12 +182,12 @@ class BlockKKT(Method):
 
         feasible = tree.norm(correction) == 0
         reason = first_that_holds(
-            (~tree.all_finite((norm, followers, step.promise)), reasons.BAD_DERIVATIVE),
+            (~tree.all_finite((norm, followers, step.predicted)), Status.BAD_DERIVATIVE),
             (
                 feasible & gradient_is_small(norm, initial_norm, self.tolerance),
-                reasons.SMALL_GRADIENT,
+                Status.SMALL_GRADIENT,
             ),
-            (feasible & negligible, reasons.SMALL_STEP),
+            (feasible & negligible, Status.SMALL_STEP),
         )
         details = {
             "step_length": old.length,
@@ -242,12 +237,12 @@ class BlockKKT(Method):
         following = _Round(at.params, self.decay * old.round.strength, old.round.number + 1)
         return tree.select(done, solve(following), current)
 
-    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny:
-        return Scrutiny((self.tolerance or 0) * gained, dense=True)
+    def verification(self, problem: Problem, state: _State, gained: float) -> Verification:
+        return Verification((self.tolerance or 0) * gained, dense=True)
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         iterate = state.iterate
-        if int(iterate.status) not in reasons.CONVERGED:
+        if not Status(int(iterate.status)).converged:
             return Answer.at(problem, iterate.params)
         adjoint = tree.add(state.adjoint, state.followers[1])
         return Answer(iterate.params, state.state, adjoint, iterate.objective)
@@ -277,7 +272,7 @@ def _dense_step(
 
 
 def _judge(at: Coordinates, objective: Array, step: Step) -> tuple[Array, Array]:
-    return judge_step(at.params, objective, step.promise, at.relative_size(step.value))
+    return judge_step(at.params, objective, step.predicted, at.relative_size(step.value))
 
 
 def _rounding(point: Linearization) -> Array:
@@ -291,7 +286,7 @@ def _correct(point: Linearization) -> tuple[Linearization, PyTree]:
     residual = point.residual()
     correction = point.solve(tree.scale(-1, residual))
     corrected = tree.add(point.state, correction)
-    left = point.problem.model._residual(corrected, point.params)
+    left = point.problem.model.residual(corrected, point.params)
     solved = tree.norm(left) <= tree.epsilon(left) ** 0.5 * tree.norm(residual)
     solved |= tree.norm(correction) <= _rounding(point)
     state, correction = tree.select(

@@ -23,18 +23,18 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from difphys._errors import InputError
-from difphys._sharding import is_split
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _checkpoint_file as file
+from difphys.base import is_split
+from difphys.errors import InputError
+from difphys.optimize import _archive as archive
 from difphys.optimize._method import Method
 from difphys.optimize._snapshot import Progress, on_host, pack, spans_processes, unpack
+from difphys.tree import PyTree
 
 _WORK_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
 _LEAST_SECONDS, _BYTES_PER_SECOND = 0.25, 3e8
 _SAMPLES = 10_000  # entries of each of a problem's arrays that go into a fit's name
 
-_running: "list[Checkpoints]" = []
+_FORMAT = archive.Format("checkpoint", 2, frozenset({"job", "history"}))
 
 
 class Checkpoints:
@@ -47,7 +47,8 @@ class Checkpoints:
         resume: whether to go on from what the folder holds. If not, it must hold nothing.
         flags: how the user asks to go on, and to start anew.
         replace: whether to drop what the folder holds, once there is a fit to take its place.
-        objective: is stored with each checkpoint, for its parameters.
+        objective: is stored with each checkpoint, for its parameters. Without one, the fits may be
+            of many problems, and are told apart by their arrays.
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class Checkpoints:
         self._open: set[Slot] = set()
         self._lock = threading.Lock()
         self._check_writable()
-        found = [] if replace else files_in(self.folder)
+        found = [] if replace else checkpoint_files(self.folder)
         if found and not resume:
             raise InputError(
                 f"{self.folder}: It holds checkpoints of an earlier run. Pass {flags[0]} to go on "
@@ -75,7 +76,7 @@ class Checkpoints:
         if found and (other := _differences(_job_in(found, flags[1]), self.job(), tolerance)):
             raise self.refusal(other)
 
-        for unfinished in self.folder.glob(f"fit-*{file.PARTIAL}"):
+        for unfinished in self.folder.glob(f"fit-*{archive.PARTIAL}"):
             unfinished.unlink(missing_ok=True)
 
     def refusal(self, differences: list[str]) -> InputError:
@@ -87,14 +88,16 @@ class Checkpoints:
     def best(self) -> tuple[float, list[np.ndarray]] | None:
         """The least objective that is stored, and the leaves of its parameters."""
         found = []
-        for path in files_in(self.folder):
-            with contextlib.suppress(file.DamagedError):
-                header = file.read(path, [])[0]
+        for path in checkpoint_files(self.folder):
+            with contextlib.suppress(archive.DamagedError):
+                header = _FORMAT.read(path, [])[0]
                 if math.isfinite(header.get("objective", math.nan)):
                     found.append((header["objective"], path, header["arrays"]))
         for value, path, names in sorted(found):
-            with contextlib.suppress(file.DamagedError):
-                arrays = file.read(path, [name for name in names if name.startswith("params.")])[1]
+            with contextlib.suppress(archive.DamagedError):
+                arrays = _FORMAT.read(path, [name for name in names if name.startswith("params.")])[
+                    1
+                ]
                 return value, list(arrays.values())
         return None
 
@@ -113,10 +116,10 @@ class Checkpoints:
             x for x in jax.tree.leaves(problem) if eqx.is_inexact_array(x) and not is_split(x)
         )
         samples = [on_host(x).ravel()[:: 1 + x.size // _SAMPLES] for x in arrays]
-        key = digest([describe_method(method), params, samples if self in _running else []])
+        key = digest([describe_method(method), params, samples if self.objective is None else []])
         with self._lock:
             if self._replace and not self._seen:
-                remove(self.folder)
+                remove_checkpoints(self.folder)
             self._seen[key] += 1
             slot = Slot(self, self.folder / f"fit-{key}-{self._seen[key]}.npz")
         self._open.add(slot)
@@ -125,35 +128,22 @@ class Checkpoints:
         finally:
             self._open.discard(slot)
 
-    @contextlib.contextmanager
-    def for_all_fits(self) -> Iterator[None]:
-        """For a command, whose fits run deep inside an application and on several threads."""
-        _running.append(self)
-        try:
-            yield
-        finally:
-            _running.remove(self)
-
     def flush(self) -> None:
         """Write the last whole step of each fit that is under way."""
         for slot in list(self._open):
             slot.write()
 
 
-def running() -> Checkpoints | None:
-    return _running[-1] if _running else None
-
-
-def files_in(folder: Path) -> list[Path]:
+def checkpoint_files(folder: Path) -> list[Path]:
     return sorted(folder.glob("fit-*.npz"))
 
 
-def remove(folder: Path) -> None:
+def remove_checkpoints(folder: Path) -> None:
     """Delete the checkpoints, and the folder if it holds nothing else."""
     with contextlib.suppress(OSError):
         for path in [
-            *files_in(folder),
-            *folder.glob(f"fit-*{file.PARTIAL}"),
+            *checkpoint_files(folder),
+            *folder.glob(f"fit-*{archive.PARTIAL}"),
             *folder.glob("fit-*.damaged"),
         ]:
             path.unlink()
@@ -164,18 +154,18 @@ class Slot:
     """The checkpoint of one fit."""
 
     def __init__(self, owner: Checkpoints, path: Path):
-        self._owner, self._path = owner, path
+        self._owner, self._path, self._earlier = owner, path, path.with_suffix(".earlier.npz")
         self._latest: Progress | None = None
         self._written, self._cost = time.perf_counter(), 0.0
         self._warned = False
 
     def restore(self, blank: Any, init: Callable) -> Progress | None:
         """The newest whole checkpoint, laid out like the method's first state."""
-        for path in (self._path, file.earlier(self._path)):
+        for path in (self._path, self._earlier):
             if self._owner.resume and path.exists():
                 try:
-                    return unpack(path, *file.read(path), blank, init)
-                except file.DamagedError as error:
+                    return unpack(path, *_FORMAT.read(path), blank, init)
+                except archive.DamagedError as error:
                     warnings.warn(f"{error} Going on from before it.", RuntimeWarning, stacklevel=2)
                     # Out of the way, or the next write would put it in place of the good one.
                     with contextlib.suppress(OSError):
@@ -201,14 +191,14 @@ class Slot:
             return
         progress = progress.settled()
         arrays = pack(progress)
-        header: dict = {"job": self._owner.job(), "history": progress.history, "arrays": [*arrays]}
+        header: dict = {"job": self._owner.job(), "history": progress.history}
         header |= {"restarts": progress.restarts, "fallbacks": progress.fallbacks}
         if self._owner.objective is not None:
             header["objective"] = self._owner.objective(progress.state.iterate.params)
         try:
             if jax.process_index() == 0 or not spans_processes(progress):
                 self._path.parent.mkdir(parents=True, exist_ok=True)
-                file.write(self._path, header, arrays)
+                _FORMAT.write(self._path, header, arrays, self._earlier)
             self._latest = None
         except OSError as error:
             if not self._warned:
@@ -249,8 +239,8 @@ def describe_method(method: Method) -> str:
 def _job_in(paths: list[Path], remedy: str) -> dict[str, Any]:
     for path in paths:
         try:
-            return file.read(path, [])[0]["job"]
-        except file.DamagedError as error:
+            return _FORMAT.read(path, [])[0]["job"]
+        except archive.DamagedError as error:
             cause = error
     raise InputError(f"{cause} No other one is whole; to start anew, {remedy}.")
 

@@ -7,12 +7,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from difphys._programs import RARELY, Kernels, put_together, take_apart
-from difphys._sharding import Layout
-from difphys.core._problem import Problem
-from difphys.linalg._tree import PyTree
+from difphys.base import RARELY, Kernels, Layout, put_together, take_apart
+from difphys.core import Problem
 from difphys.optimize._kernels import Line, ProblemKernels, attempt
 from difphys.optimize._method import Method
+from difphys.tree import PyTree
 
 
 def compile_method(

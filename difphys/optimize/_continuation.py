@@ -6,11 +6,14 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys.core._problem import Problem
-from difphys.linalg._tree import PyTree
-from difphys.optimize._driver import Callback, Record, Result, minimize_part
+from difphys.core import Problem
+from difphys.errors import ConvergenceWarning, InputError
+from difphys.optimize._driver import Callback
 from difphys.optimize._method import Method
+from difphys.optimize._minimize import minimize
+from difphys.optimize._monitor import Monitor
+from difphys.optimize._result import Record, Result
+from difphys.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +46,7 @@ def continuation(
     bisections: int = 0,
     midpoint: Callable[[Any, Any], Any] = lambda a, b: math.sqrt(a * b),
     callback: Callback | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
 ) -> Continued:
     """Solve a problem for each of `values` in turn. Warns if the answer has not converged.
 
@@ -73,7 +76,9 @@ def continuation(
         chosen = method(value) if callable(method) else method
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            result = minimize_part(problem, start, chosen, callback=callback, progress=progress)
+            result = minimize(
+                problem, start, chosen, callback=callback, progress=Monitor.of(progress)
+            )
         accepted = math.isfinite(result.objective) and (accept is None or accept(value, result))
         stages.append(
             Stage(value, bool(accepted), result.converged, result.message, result.history)
@@ -103,4 +108,4 @@ def _rejected(result: Result) -> Result:
     if not math.isfinite(result.objective):
         return result
     message = "Not converged: even the answer for the first value is not admissible."
-    return dataclasses.replace(result, converged=False, message=message)
+    return result.rejected(message)

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._problem import Problem, limits
-from difphys.core._weight import Weight
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Problem, Weight, limits
+from difphys.tree import PyTree
 
 MAX_LOG_STEP = 2.3  # a positive parameter changes by at most a factor of ten in one step
 _NEAR = 1e-3  # within this fraction of the last step, a parameter counts as being at its bound

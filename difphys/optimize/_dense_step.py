@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._control import namespace, on_host
-from difphys.core._model import Point
-from difphys.core._problem import Problem
-from difphys.core._reduced import Reduced
-from difphys.core._status import OK
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import namespace, on_host
+from difphys.core import Point, Problem, Reduced, Status
 from difphys.optimize._coordinates import MAX_LOG_STEP
 from difphys.optimize._kernels import (
     Box,
@@ -28,6 +24,7 @@ from difphys.optimize._kernels import (
 )
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
 from difphys.optimize._steps import COLLAPSE, Step, is_sufficient, rough_lengths
+from difphys.tree import PyTree
 
 _FADE = 0.5  # in each step, of the size that a parameter has had
 _MAX_PARAMS = 100
@@ -43,7 +40,7 @@ def is_few(problem: Problem, params: PyTree) -> bool:
     return count * tree.size(problem.model._whole_shapes(params)) <= _MAX_SENSITIVITIES
 
 
-class Survey(NamedTuple):
+class Evaluation(NamedTuple):
     """A trial point. What was not asked for, or is of no use, is zero."""
 
     params: PyTree
@@ -59,26 +56,26 @@ class Survey(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def survey(
+def evaluate_line(
     kernels: ProblemKernels,
     line: Line,
     objective: Array,
     metric: Array,
     depth: int,
     second: Callable[..., Array],
-) -> Survey:
+) -> Evaluation:
     """Solve the model at the end of the line; and if that lowers the `objective` enough, go on to
     the given `depth`. `metric` roughly has the roots of the curvature's diagonal, or zeros.
     `second(function, *arrays)` calls a kernel with the choice between the two matrices."""
     point, *trial = attempt(kernels, kernels.dense_forward, line)
     value, outcome, change = trial
-    is_lower = is_sufficient(value, objective, change) & (outcome == OK)
+    is_lower = is_sufficient(value, objective, change) & (outcome == Status.OK)
     found = point.params, point.state, *trial, is_lower
     x, (lower, upper, positive) = raveled(point.params), kernels.box
     xp, eps, dtype = namespace(x), tree.epsilon(line.params), tree.dtype(line.params)
     model = Quadratic(xp.zeros((len(x), len(x)), dtype), xp.zeros(len(x), dtype))
     if depth == VALUE or (xp is np and not is_lower):
-        return Survey(*found, unraveled(0 * model.scale, line.params), 0 * change, None, model)
+        return Evaluation(*found, unraveled(0 * model.scale, line.params), 0 * change, None, model)
     slope = kernels(differentiate, point)
 
     def in_basis(basis: Array) -> Array:
@@ -89,7 +86,7 @@ def survey(
         lengths = xp.where(metric > 0, 1 / metric, xp.where(positive | (x == 0), 1, abs(x)))
         lengths = rough_lengths(lengths, raveled(slope.gradient), value, eps)
         model = Quadratic.of(in_basis, lengths.astype(dtype), eps)
-    return Survey(*found, slope.gradient, slope.norm, slope.adjoint, model)
+    return Evaluation(*found, slope.gradient, slope.norm, slope.adjoint, model)
 
 
 def _projected(problem: Problem, point: Point, slope: Slope, steps: PyTree, *, full: bool) -> Array:
@@ -97,10 +94,12 @@ def _projected(problem: Problem, point: Point, slope: Slope, steps: PyTree, *, f
     return Reduced(problem, None, _point=point, _first=first).projected(steps, full)
 
 
-def survey_at(kernels: ProblemKernels, params: PyTree, depth: int) -> Survey:
+def evaluate_at(kernels: ProblemKernels, params: PyTree, depth: int) -> Evaluation:
     """With Gauss-Newton's matrix."""
     second = functools.partial(kernels, full=False)
-    return survey(kernels, Line.at(params), np.inf, np.zeros(tree.size(params)), depth, second)
+    return evaluate_line(
+        kernels, Line.at(params), np.inf, np.zeros(tree.size(params)), depth, second
+    )
 
 
 class Dense(NamedTuple):
@@ -140,9 +139,9 @@ class Dense(NamedTuple):
         limit = xp.where(positive, MAX_LOG_STEP, np.inf).astype(x.dtype)
         region = Region(down, up, limit, xp.where(self.metric > 0, self.metric, 1), radius)
         level, cutoff = objective.astype(x.dtype), tree.epsilon(params) ** 0.8
-        step, size, promise = minimizer(self.model, g, level, region, cutoff, patient=True)
-        promise = tree.nan_unless(tree.all_finite(self.model.scale), promise)
-        return Step(unraveled(step, params), size, promise, xp.int32(0))
+        step, size, predicted = minimizer(self.model, g, level, region, cutoff, patient=True)
+        predicted = tree.nan_unless(tree.all_finite(self.model.scale), predicted)
+        return Step(unraveled(step, params), size, predicted, xp.int32(0))
 
     def relative_size(self, params: PyTree, step: PyTree) -> Array:
         """The largest change of a parameter, beside that parameter."""

@@ -15,10 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.core._linearization import Linearization
-from difphys.core._reduced import pair, unit_vectors
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Linearization, pair, unit_vectors
+from difphys.tree import PyTree
 
 
 class Schur(NamedTuple):

@@ -9,20 +9,20 @@ from typing import Any
 
 import jax
 
-from difphys._sharding import to_host
-from difphys.core import _status as model_status
-from difphys.core._problem import Problem
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys import tree
+from difphys.base import to_host
+from difphys.core import Problem, Status
 from difphys.optimize._compiled import calls_host, compile_method
 from difphys.optimize._kernels import ProblemKernels
 from difphys.optimize._method import Answer, Method
 from difphys.optimize._snapshot import Progress
 from difphys.optimize._verdict import examine, shortcut
+from difphys.tree import PyTree
 
 _MAX_PATH_PARAMS = 1000
 _MAX_RESTARTS = 40
+# Failures that no other way to solve the model would change.
+_FINAL = Status.PLATEAU, Status.CANCELLATION, Status.UNDERFLOW
 _CRAWL, _SECANT = 20, 5  # steps between shortcuts, and those that give their direction
 # Fits on threads that call back into Python could hold all of XLA's threads between them.
 _ONE_HOST_CALLER = threading.RLock()
@@ -42,7 +42,9 @@ class Fit:
     ):
         self.start, self.method, self._stack = start, method, stack
         self._compile(
-            problem._with_model(problem.model._hasty()) if method.solves_model else problem
+            problem._with_model(problem.model._without_fallbacks())
+            if method.solves_model
+            else problem
         )
         self.now = Progress(self.init(start), 0, [], [])
         self.verified: Answer | None = None
@@ -57,53 +59,58 @@ class Fit:
             self._fall_back(failure)
         self.now = stored
 
-    def finish(self, after_step: Callable[[], bool], interrupted: threading.Event) -> int:
+    def finish(self, after_step: Callable[[], bool], interrupted: threading.Event) -> Status:
         """Why the fit has ended. `after_step` returns whether to stop."""
         began = time.perf_counter() - (self.now.history[-1]["seconds"] if self.now.length else 0)
         stop = False
         while True:
-            reason = int(self.now.state.iterate.status) if self.now.length else reasons.RUNNING
-            if reason != reasons.RUNNING and (reason := self._conclude(reason)) != reasons.RUNNING:
+            reason = Status(int(self.now.state.iterate.status) if self.now.length else 0)
+            if reason != Status.RUNNING and (reason := self._conclude(reason)) != Status.RUNNING:
                 return reason
             if stop or (self.now.length and interrupted.is_set()):
-                return reasons.STOPPED if stop else reasons.INTERRUPTED
+                return Status.STOPPED if stop else Status.INTERRUPTED
             if self.now.length > self.method.max_steps:
-                return reasons.OUT_OF_STEPS
+                return Status.OUT_OF_STEPS
             if self._fresh is None and self.now.length > _CRAWL and not self.now.length % _CRAWL:
                 self._cut_short()
             state = self._step(self._fresh or self.now.state)
-            status = int(state.iterate.status)
-            failed = status != model_status.OK and status in model_status.MESSAGES
-            if not self.now.length and failed and self._fall_back(status):
+            status = Status(int(state.iterate.status))
+            if not self.now.length and status.is_model_failure and self._fall_back(status):
                 self._fresh = self.init(self.start)
                 continue
             self.now, self._fresh, self.verified = _advance(self.now, state, began), None, None
             stop = after_step()
 
-    def _conclude(self, reason: int) -> int:
+    def _conclude(self, reason: Status) -> Status:
         """The verdict once the method has stopped; RUNNING if it is to start again."""
         state, first = self.now.state, self.now.history[0]["objective"]
         if not math.isfinite(first):
             return reason
-        (params, objective), scrutiny, lower = self.method.candidate(state), None, None
-        if reason in (*reasons.CONVERGED, reasons.STALLED):
-            scrutiny = self.method.scrutiny(self.problem, state, abs(first - float(objective)))
-        if scrutiny is not None:
-            status, self.verified, lower = examine(
-                self._kernels, params, self.start, self.now.path, scrutiny
+        (params, objective), verification, lower = self.method.candidate(state), None, None
+        if reason.converged or reason == Status.STALLED:
+            verification = self.method.verification(
+                self.problem, state, abs(first - float(objective))
             )
-            confirmed = reason if reason in reasons.CONVERGED else reasons.ROUNDING_LEVEL
-            reason = confirmed if status == model_status.OK else status
+        if verification is not None:
+            status, self.verified, lower = examine(
+                self._kernels, params, self.start, self.now.path, verification
+            )
+            confirmed = reason if reason.converged else Status.ROUNDING_LEVEL
+            reason = confirmed if status == Status.OK else status
         if lower is not None and self.now.restarts < _MAX_RESTARTS:
             self.now, params = self.now._replace(restarts=self.now.restarts + 1), lower
-        elif reason in reasons.FINAL or not (self.method.solves_model and self._fall_back(reason)):
+        elif (
+            reason.converged
+            or reason in _FINAL
+            or not (self.method.solves_model and self._fall_back(reason))
+        ):
             return reason
         self._fresh = self.method.restarted(self.init(params), state)
-        return reasons.RUNNING
+        return Status.RUNNING
 
     def _cut_short(self) -> None:
         state, path, history = self.now.state, self.now.path, self.now.history
-        if path and (here := self.method.survey(state)) is not None:
+        if path and (here := self.method.evaluation(state)) is not None:
             gain = history[-_CRAWL]["objective"] - history[-1]["objective"]
             lower = shortcut(self._kernels, here, path[-1 - _SECANT], gain)
             if lower is not None:
@@ -111,8 +118,8 @@ class Fit:
 
     def _fall_back(self, failure: int) -> bool:
         """Whether there is a sturdier model to go on with."""
-        code = model_status.SINGULAR if failure == reasons.BAD_DERIVATIVE else failure
-        model = self.problem.model._sturdier(code)
+        code = Status.SINGULAR if failure == Status.BAD_DERIVATIVE else failure
+        model = self.problem.model._with_fallback(code)
         if model is self.problem.model:
             return False
         self._compile(self.problem._with_model(model))

@@ -12,15 +12,21 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._control import Value, is_concrete, namespace, on_host
-from difphys._programs import RARELY, Kernels, kernel
-from difphys._sharding import Layout, to_host
-from difphys.core._model import Forward, Point, compiled_forward
-from difphys.core._problem import Problem, limits
-from difphys.core._reduced import Reduced
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import (
+    RARELY,
+    Kernels,
+    Layout,
+    Value,
+    is_concrete,
+    kernel,
+    namespace,
+    on_host,
+    to_host,
+)
+from difphys.core import Forward, Point, Problem, Reduced, compiled_forward, limits
 from difphys.optimize._coordinates import Coordinates
+from difphys.tree import PyTree
 
 
 class ProblemKernels(Kernels):

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._model import Point
-from difphys.core._problem import Problem
-from difphys.linalg import _tree as tree
-from difphys.linalg import cg
-from difphys.linalg._solver import ratio
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Point, Problem
+from difphys.linalg import cg, ratio
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 from difphys.optimize._kernels import Slope, reduced_at
 from difphys.optimize._scales import choose_metric, restraint
 from difphys.optimize._steps import Step
+from difphys.tree import PyTree
 
 _MAX_ROUNDS = 6
 _HARMLESS = 0.8  # clipping that leaves this much of a step's gain calls for no further round
@@ -68,9 +66,9 @@ def krylov_direction(
             max_iterations=effort.max_iterations,
         )
         shrink = jnp.minimum(1, MAX_LOG_STEP / at.largest_log(result.value))
-        promise = shrink * (2 - shrink) * result.decrease
+        predicted = shrink * (2 - shrink) * result.decrease
         value = tree.scale(shrink, result.value)
-        return Step(value, shrink * result.length, promise, result.iterations)
+        return Step(value, shrink * result.length, predicted, result.iterations)
 
     norm = metric.norm(at.projected(gradient))
     fallen = jnp.where(jnp.isinf(effort.initial), 1, norm / effort.initial)
@@ -83,7 +81,7 @@ def krylov_direction(
 
     done = effort.skip | (effort.flat & (fallen <= effort.tolerance)) | ~(slope.norm > 0)
     step = jax.lax.cond(done, lambda: Step.zero(gradient), direction)
-    step = step._replace(promise=tree.nan_unless(tree.all_finite(step.value), step.promise))
+    step = step._replace(predicted=tree.nan_unless(tree.all_finite(step.value), step.predicted))
     return step, norm, at.relative_size(step.value)
 
 
@@ -128,11 +126,11 @@ def _within_bounds(
         slope = jax.lax.cond(
             first & feasible, lambda: gradient, lambda: tree.add(gradient, product(point))
         )
-        gain, hoped = decrease(point, slope), decrease(r.point, r.slope) + new.promise
+        gain, hoped = decrease(point, slope), decrease(r.point, r.slope) + new.predicted
         usable = (tree.dot(gradient, point) < 0) & (at.largest_log(point) <= 2 * MAX_LOG_STEP)
         better = ~first & usable & (gain > r.gain)
         plain = new._replace(value=wanted)
-        best = tree.select(better, r.best._replace(value=point, promise=gain), r.best)
+        best = tree.select(better, r.best._replace(value=point, predicted=gain), r.best)
         best = tree.select(first, plain, best)
         return _Round(
             jax.tree.map(jnp.logical_and, r.free, inside),

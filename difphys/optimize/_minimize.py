@@ -1,6 +1,7 @@
 """`minimize` as users call it: it can be interrupted, and resumed."""
 
 import contextlib
+import dataclasses
 import math
 import os
 import signal
@@ -11,17 +12,19 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys.core._problem import Problem, evaluate_objective
-from difphys.linalg import _tree as tree
-from difphys.linalg._jacobian import probe
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Problem, Reduced, evaluate_objective
+from difphys.errors import ConvergenceWarning, InputError
+from difphys.linalg import probe
 from difphys.optimize._checkpoints import Checkpoints, describe_method, digest
 from difphys.optimize._compiled import trace_step
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._driver import Callback, Result, as_given, check_start, run, set_up
+from difphys.optimize._driver import Callback, as_given, check_start, run_fit, set_up
 from difphys.optimize._method import Method
+from difphys.optimize._monitor import Monitor
+from difphys.optimize._result import Result
 from difphys.optimize._snapshot import placed_like
+from difphys.tree import PyTree
 
 _CONTENT = "the model, data or regularizer"
 
@@ -32,7 +35,7 @@ def minimize(
     method: Method | None = None,
     *,
     callback: Callback | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     checkpoint: str | os.PathLike | None = None,
     resume: bool = False,
 ) -> Result:
@@ -47,15 +50,16 @@ def minimize(
         method: by default `GaussNewton()`.
         callback: `callback(params, record)` is called at the start and after each step, with
             that entry of the history. Returning True stops the fit.
-        progress: whether to show a line of progress on a terminal.
+        progress: whether to show a line of progress on a terminal; or a larger job's `Monitor`.
         checkpoint: a folder in which the fit keeps its state.
         resume: whether to go on from what that folder holds, if it holds anything.
     """
     params = check_start(problem, m0)
     problem, method = set_up(problem, params, method)
-    checkpoints = open_checkpoints(checkpoint, resume, problem, [params], method)
-    with catching_ctrl_c() as interrupted:
-        result = run(problem, params, method, callback, progress, checkpoints, interrupted)
+    monitor = monitor_for(progress, checkpoint, resume, problem, [params], method)
+    is_part = isinstance(progress, Monitor)
+    with contextlib.nullcontext() if is_part else catching_ctrl_c() as interrupted:
+        result = run_fit(problem, params, method, callback, monitor, interrupted)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return as_given(result)
@@ -72,18 +76,21 @@ def step_memory(problem: Problem, m0: PyTree, method: Method | None = None) -> i
     return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
 
 
-def open_checkpoints(
+def monitor_for(
+    progress: bool | Monitor,
     folder: str | os.PathLike | None,
     resume: bool,
     problem: Problem,
     starts: Sequence[PyTree],
     method: Method,
-) -> Checkpoints | None:
-    """A problem may close over anything, so it is known by what it computes."""
+) -> Monitor:
+    """With checkpoints in `folder`, if there is one. A problem may close over anything, so it is
+    known by what it computes."""
+    monitor = Monitor.of(progress)
     if folder is None:
         if resume:
             raise InputError("`resume=True` needs `checkpoint`, the folder to go on from.")
-        return None
+        return monitor
     start, tolerance = starts[0], tree.epsilon(starts[0]) ** 0.6
 
     def objective(m: PyTree) -> float:
@@ -101,6 +108,8 @@ def open_checkpoints(
         _CONTENT: at_and_near(start),
         "the bounds": digest([problem.bounds, problem.positive, problem.state_bounds]),
         "the method": describe_method(method),
+        "the adjoint": _by_hand(problem, start),
+        **method.identity(start),
     }
     checkpoints = Checkpoints(folder, lambda: job, resume, tolerance=tolerance, objective=objective)
     # At a poor start the model's own misfit may drown the data and the regularizer.
@@ -111,7 +120,19 @@ def open_checkpoints(
         change = abs(nearby - value) if math.isfinite(nearby) else 0
         if not abs(value - best[0]) <= tolerance * (abs(value) + change):
             raise checkpoints.refusal([_CONTENT])
-    return checkpoints
+    return dataclasses.replace(monitor, checkpoints=checkpoints)
+
+
+def _by_hand(problem: Problem, m: PyTree) -> list[float]:
+    """What each derivative that is given by hand makes of one direction."""
+    if (given := problem.adjoint) is None:
+        return []
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        reduced = Reduced(problem, m)
+    direction = jax.tree.map(lambda x: probe(x).reshape(x.shape) * (abs(x) + (x == 0)), m)
+    products = (given.gauss_newton, reduced.gauss_newton), (given.hessian, reduced.hessian)
+    images = [reduced.gradient, *(times(direction) for own, times in products if own is not None)]
+    return [float(tree.dot(image, direction)) for image in images]
 
 
 @contextlib.contextmanager

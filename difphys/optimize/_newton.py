@@ -9,25 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from difphys._errors import InputError
-from difphys._programs import ENDLESSLY
-from difphys._sharding import is_split
-from difphys.core._inputs import shape_of_call
-from difphys.core._model import forward
-from difphys.core._problem import Problem
-from difphys.core._reduced import Reduced
-from difphys.core._status import OK
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
-from difphys.optimize._dense_step import Dense, Survey, is_few
+from difphys import tree
+from difphys.base import ENDLESSLY, is_split
+from difphys.core import Problem, Reduced, Status, forward, preconditions, shape_of_call
+from difphys.errors import InputError
+from difphys.optimize._dense_step import Dense, Evaluation, is_few
 from difphys.optimize._kernels import Box, ProblemKernels, differentiate
-from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
+from difphys.optimize._method import Answer, Iterate, Method, Verification
 from difphys.optimize._newton_state import State
 from difphys.optimize._newton_step import Stepper
 from difphys.optimize._prior_inverse import prior_inverse
 from difphys.optimize._scales import needs_scales
 from difphys.optimize._steps import Step
+from difphys.tree import PyTree
 
 
 class _NewtonType(Method):
@@ -58,7 +52,7 @@ class _NewtonType(Method):
 
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         prior, method = problem.regularizer, super().prepare(problem, params)
-        provided = self.preconditioner is not None or hasattr(prior, "precondition")
+        provided = self.preconditioner is not None or preconditions(prior)
         if (
             prior is None
             or provided
@@ -112,23 +106,23 @@ class _NewtonType(Method):
     def step(self, problem: Problem, state: State) -> State:
         return Stepper(ProblemKernels(problem, state.iterate.params), self, self._full)(state)
 
-    def scrutiny(self, problem: Problem, state: State, gained: float) -> Scrutiny | None:
+    def verification(self, problem: Problem, state: State, gained: float) -> Verification | None:
         objective, reason = abs(float(state.iterate.objective)), int(state.iterate.status)
         stationary = float(state.iterate.gradient_norm) == 0 and objective > 0
         early = self.tolerance is not None or self.min_decrease > 0
         if early and not (isinstance(state.memory, Dense) or stationary):
             return None
         leeway = max(10 * self.min_decrease * objective, (self.tolerance or 0) * gained)
-        thorough, here = reason != reasons.SMALL_DECREASE, self.survey(state)
+        thorough, here = reason != Status.SMALL_DECREASE, self.evaluation(state)
         known = None if state.full else here
-        return Scrutiny(leeway, thorough, self.preconditioner, here is not None, known)
+        return Verification(leeway, thorough, self.preconditioner, here is not None, known)
 
-    def survey(self, state: State) -> Survey | None:
+    def evaluation(self, state: State) -> Evaluation | None:
         if not isinstance(state.memory, Dense):
             return None
         params, value, norm = state.iterate[:3]
         derivatives = state.gradient, norm, state.adjoint, state.memory.model
-        return Survey(params, state.state, value, OK, 0, True, *derivatives)
+        return Evaluation(params, state.state, value, Status.OK, 0, True, *derivatives)
 
     def restarted(self, fresh: State, old: State) -> State:
         """To have stopped short counts against the model."""

@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from difphys._control import namespace
-from difphys.core._status import OK, first_that_holds
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys import tree
+from difphys.base import namespace
+from difphys.core import Status, first_that_holds
 from difphys.optimize._method import Iterate
 from difphys.optimize._steps import Step, next_radius
 from difphys.optimize._stopping import gradient_is_small, judge_step
+from difphys.tree import PyTree
 
 _MAX_TRIALS, _TRIALS_AT_ROUNDING = 40, 3
 _PATIENCE = 8  # steps that a model may predict poorly before the other takes its place
@@ -55,7 +54,7 @@ class Rules(NamedTuple):
         its tolerance; and whether the model has predicted that less than exactly."""
         xp, first = namespace(objective), old.steps == 0
         decrease, least = old.iterate.objective - objective, self.min_decrease * abs(objective)
-        gain, radius = decrease / old.step.promise, old.radius
+        gain, radius = decrease / old.step.predicted, old.radius
         if self.trust_region:
             radius = next_radius(radius, old.step.size, old.length, gain)
         details = {"step_length": xp.where(first, 0, old.length), "forward_solves": old.trials + 1}
@@ -76,7 +75,7 @@ class Rules(NamedTuple):
                 new, ~first & ((old.trials > 0) | (abs(gain - 1) > 0.5)), decrease
             )
         # One step may gain little because it overshot, and then it had promised more.
-        settled = new.slow & (old.slow | (old.step.promise < least))
+        settled = new.slow & (old.slow | (old.step.predicted < least))
         return new, settled, abs(gain - 1) > tree.epsilon(params) ** 0.4
 
     def _with_model(self, state: State, poor: Any, decrease: Any) -> State:
@@ -91,17 +90,17 @@ class Rules(NamedTuple):
     def judged(self, state: State, settled: Any, scaled: Any, change: Any) -> State:
         """With the next step in place. `scaled` is the gradient's norm in the problem's own units,
         and `change` that step's size beside the parameters."""
-        (params, objective, norm, _, details), promise = state.iterate, state.step.promise
+        (params, objective, norm, _, details), predicted = state.iterate, state.step.predicted
         xp = namespace(scaled, state.steps)
         initial = state.initial[0], xp.where(state.steps == 1, scaled, state.initial[1])
         flat = gradient_is_small(norm, initial[0], self.tolerance)
-        negligible, slight = judge_step(params, objective, promise, change)
-        meager = abs(promise) < self.min_decrease * abs(objective) / 10
+        negligible, slight = judge_step(params, objective, predicted, change)
+        meager = abs(predicted) < self.min_decrease * abs(objective) / 10
         reason = first_that_holds(
-            (~(xp.isfinite(norm) & xp.isfinite(promise)), reasons.BAD_DERIVATIVE),
-            (flat & gradient_is_small(scaled, initial[1], self.tolerance), reasons.SMALL_GRADIENT),
-            (settled | meager, reasons.SMALL_DECREASE),
-            (negligible, reasons.SMALL_STEP),
+            (~(xp.isfinite(norm) & xp.isfinite(predicted)), Status.BAD_DERIVATIVE),
+            (flat & gradient_is_small(scaled, initial[1], self.tolerance), Status.SMALL_GRADIENT),
+            (settled | meager, Status.SMALL_DECREASE),
+            (negligible, Status.SMALL_STEP),
         )
         details = details | {"krylov_iterations": state.step.iterations}
         iterate = Iterate(params, objective, norm, reason, details)
@@ -114,13 +113,13 @@ def retreated(state: State, outcome: Any) -> State:
     first, trials, (params, objective, *_) = state.steps == 0, state.trials + 1, state.iterate
     xp = namespace(trials, outcome)
     hopeful = ~first & (trials < xp.where(state.slight, _TRIALS_AT_ROUNDING, _MAX_TRIALS))
-    hopeful &= state.length * state.step.promise > tree.epsilon(params) * abs(objective)
+    hopeful &= state.length * state.step.predicted > tree.epsilon(params) * abs(objective)
     reason = first_that_holds(
-        (hopeful, reasons.RUNNING),
-        (first & (outcome != OK), outcome),
-        (first, reasons.BAD_OBJECTIVE),
-        (state.slight, reasons.ROUNDING_LEVEL),
-        otherwise=reasons.STALLED,
+        (hopeful, Status.RUNNING),
+        (first & (outcome != Status.OK), outcome),
+        (first, Status.BAD_OBJECTIVE),
+        (state.slight, Status.ROUNDING_LEVEL),
+        otherwise=Status.STALLED,
     )
     details: Any = dict.fromkeys(state.iterate.details, 0) | {"forward_solves": trials}
     iterate = state.iterate._replace(status=reason, details=details)

@@ -12,13 +12,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from difphys._control import cond, either, on_host, while_loop
-from difphys.core._problem import Problem
-from difphys.core._status import OK
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import cond, either, on_host, while_loop
+from difphys.core import Problem, Status
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._dense_step import MODEL, Dense, Survey, survey
+from difphys.optimize._dense_step import MODEL, Dense, Evaluation, evaluate_line
 from difphys.optimize._kernels import (
     Line,
     ProblemKernels,
@@ -34,6 +32,7 @@ from difphys.optimize._newton_state import Rules, State, retreated, typed_like
 from difphys.optimize._scales import find_scales, has_leapt
 from difphys.optimize._steps import Step, is_sufficient, rough_lengths, shorter
 from difphys.optimize._stopping import gradient_is_small, judge_step
+from difphys.tree import PyTree
 
 
 class Stepper:
@@ -42,7 +41,7 @@ class Stepper:
     def __init__(self, kernels: ProblemKernels, method: Any, full: bool):
         self.kernels, self.method, self.full = kernels, method, full
         self.stops_early = method.tolerance is not None or method.min_decrease > 0
-        own, adjoint = hasattr(kernels.problem.loss, "curvature"), kernels.problem.adjoint
+        own, adjoint = kernels.problem.loss.has_curvature, kernels.problem.adjoint
         by_hand = adjoint is not None and adjoint.gauss_newton is not None
         may_switch = not (full or by_hand or (self.stops_early and own))
         trust_region = method.globalization == "trust-region"
@@ -66,7 +65,7 @@ class Stepper:
         line = Line(old.iterate.params, old.step.value, old.length, old.gradient)
         before, metric = on_host((old.iterate.objective, old.memory.metric))
         second = functools.partial(self._by_model, old)
-        found = survey(self.kernels, line, before, metric, MODEL, second)
+        found = evaluate_line(self.kernels, line, before, metric, MODEL, second)
         rules = self.rules._replace(trust_region=self.method.globalization != "line-search")
         small = on_host([part._replace(state=None, adjoint=None) for part in (old, found)])
         new, accepted = _decide(rules, *small)
@@ -88,7 +87,7 @@ class Stepper:
             return cond(leapt, lambda: retreat(old.length / 4), lambda: typed_like(new, old))
 
         # Arriving inside the loop spares it, when traced, from carrying the factors.
-        accepted = is_sufficient(trial.objective, before, trial.slope) & (trial.status == OK)
+        accepted = is_sufficient(trial.objective, before, trial.slope) & (trial.status == Status.OK)
         return cond(
             accepted,
             arrive,
@@ -102,7 +101,7 @@ class Stepper:
             old, point.params, trial.objective, slope.gradient, norm
         )
         # Spares a last long solve, which would only show that nothing is left to gain.
-        expected = 10 * old.step.promise * (norm / old.iterate.gradient_norm) ** 2
+        expected = 10 * old.step.predicted * (norm / old.iterate.gradient_norm) ** 2
         spent = (
             (old.steps > 0)
             & (old.length == 1)
@@ -146,7 +145,7 @@ def _and_whether_more(state: State) -> tuple[State, Any]:
 
 
 @np.errstate(all="ignore")
-def _decide(rules: Rules, old: State, found: Survey) -> tuple[State, Any]:
+def _decide(rules: Rules, old: State, found: Evaluation) -> tuple[State, Any]:
     """The state after a dense trial, and whether that is accepted."""
     objective, before = found.objective, old.iterate.objective
 

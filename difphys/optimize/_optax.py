@@ -8,16 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._model import forward
-from difphys.core._problem import Problem
-from difphys.core._reduced import Reduced
-from difphys.core._status import OK, first_that_holds
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys import tree
+from difphys.base import fingerprint
+from difphys.core import Problem, Reduced, Status, first_that_holds, forward
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
+from difphys.optimize._method import Iterate, Method, Verification
 from difphys.optimize._stopping import gradient_is_small
+from difphys.tree import PyTree
 
 
 class _State(NamedTuple):
@@ -80,7 +77,7 @@ class Optax(Method):
         if value is None or gradient is None:
             value, gradient, outcome = evaluate()
         else:
-            stored = value.astype(state.initial_norm.dtype), gradient, jnp.int32(OK)
+            stored = value.astype(state.initial_norm.dtype), gradient, jnp.int32(Status.OK)
             usable = ~first & tree.all_finite(stored)
             value, gradient, outcome = jax.lax.cond(usable, lambda: stored, evaluate)
 
@@ -97,11 +94,11 @@ class Optax(Method):
         initial_norm = jnp.where(first, jnp.maximum(norm, state.initial_norm), state.initial_norm)
         tolerance = tree.epsilon(params) ** 0.4 if self.tolerance is None else self.tolerance
         reason = first_that_holds(
-            (outcome != OK, outcome),
-            (~jnp.isfinite(value), reasons.BAD_OBJECTIVE),
-            (~jnp.isfinite(norm) & (value > state.best[1]), reasons.BAD_OBJECTIVE),
-            (~jnp.isfinite(norm), reasons.BAD_DERIVATIVE),
-            (gradient_is_small(norm, initial_norm, tolerance), reasons.SMALL_GRADIENT),
+            (outcome != Status.OK, outcome),
+            (~jnp.isfinite(value), Status.BAD_OBJECTIVE),
+            (~jnp.isfinite(norm) & (value > state.best[1]), Status.BAD_OBJECTIVE),
+            (~jnp.isfinite(norm), Status.BAD_DERIVATIVE),
+            (gradient_is_small(norm, initial_norm, tolerance), Status.SMALL_GRADIENT),
         )
         improved = jnp.isfinite(value) & (value < state.best[1])
         best = tree.select(improved, (params, value), state.best)
@@ -112,14 +109,23 @@ class Optax(Method):
     def candidate(self, state: _State) -> tuple[PyTree, Array]:
         return state.best
 
-    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny:
-        return Scrutiny((self.tolerance or 0) * gained)
+    def verification(self, problem: Problem, state: _State, gained: float) -> Verification:
+        return Verification((self.tolerance or 0) * gained)
 
     def restarted(self, fresh: _State, old: _State) -> _State:
         return fresh._replace(initial_norm=old.initial_norm)
 
-    def answer(self, problem: Problem, state: _State) -> Answer:
-        return Answer.at(problem, state.best[0])
+    def identity(self, params: PyTree) -> dict[str, str]:
+        """Other versions may trace the same optimizer otherwise, and so get another name."""
+        import optax
+
+        def update(x: PyTree) -> PyTree:
+            extra = {"value": tree.dot(x, x), "grad": x, "value_fn": lambda y: tree.dot(y, y)}
+            optimizer = optax.with_extra_args_support(self.optimizer)
+            return optimizer.update(x, optimizer.init(x), x, **extra)
+
+        name = f"the optimizer (of Optax {optax.__version__}, on JAX {jax.__version__})"
+        return {name: fingerprint(update, params)}
 
 
 def _is_field(path: tuple, value: Any) -> bool:

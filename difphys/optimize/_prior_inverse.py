@@ -11,17 +11,21 @@ import scipy.sparse as sp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.core._linearization import prior_product
-from difphys.core._plan import Skeleton, from_shapes, shapes_of
-from difphys.core._reduced import Reduced
-from difphys.linalg import DenseLU, Pattern, SparseLU, SparseMatrix
-from difphys.linalg import _tree as tree
-from difphys.linalg._direct import DirectSolver
-from difphys.linalg._jacobian import Coloring
-from difphys.linalg._sparse import index_array, take
-from difphys.linalg._sparsity import find_pattern
-from difphys.linalg._trace import Trace
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Reduced, Skeleton, from_shapes, prior_product, shapes_of
+from difphys.linalg import (
+    Coloring,
+    DenseLU,
+    DirectSolver,
+    Pattern,
+    SparseLU,
+    SparseMatrix,
+    Trace,
+    find_pattern,
+    index_array,
+    take,
+)
+from difphys.tree import PyTree
 
 _MAX_DENSE = 500
 _MAX_ROW = 40
@@ -107,4 +111,4 @@ def _analyze(skeleton: Skeleton, shapes: Any) -> PriorInverse | None:
     quadratic = trace.derivative not in trace.reached_from(trace.others[1])
     coupled = structure.count_nonzero(axis=1) > 1
     marks = None if coupled.all() else index_array(coupled)
-    return PriorInverse(Coloring(pattern), solver, quadratic or hasattr(rest, "curvature"), marks)
+    return PriorInverse(Coloring(pattern), solver, quadratic or rest.has_curvature, marks)

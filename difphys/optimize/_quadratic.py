@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from difphys._control import cond, namespace, while_loop
-from difphys.linalg import _tree as tree
+from difphys import tree
+from difphys.base import cond, namespace, while_loop
 
 Array = Any  # NumPy's or JAX's
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._control import while_loop
-from difphys.core._reduced import Reduced
-from difphys.linalg import _tree as tree
-from difphys.linalg._jacobian import signs
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import while_loop
+from difphys.core import Reduced, preconditions
+from difphys.linalg import signs
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 from difphys.optimize._prior_inverse import PriorInverse
 from difphys.optimize._steps import COLLAPSE
+from difphys.tree import PyTree
 
 _PROBES, _MAX_ROUNDS = 4, 12
 _BALANCED = 1e-3, 10.0  # the sizes that a row may have; a few random sums are often small
@@ -96,7 +96,7 @@ class Metric(NamedTuple):
 def needs_scales(regularizer: Any, preconditioner: Any) -> bool:
     if isinstance(preconditioner, PriorInverse):
         return preconditioner.coupled is not None
-    return preconditioner is None and not hasattr(regularizer, "precondition")
+    return preconditioner is None and not preconditions(regularizer)
 
 
 def choose_metric(

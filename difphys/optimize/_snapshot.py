@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from difphys._errors import InputError
-from difphys._sharding import to_host
-from difphys.linalg._tree import PyTree
+from difphys.base import to_host
+from difphys.errors import InputError
+from difphys.tree import PyTree
 
 
 class Progress(NamedTuple):

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from difphys._control import namespace
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import namespace
+from difphys.tree import PyTree
 
 _SUFFICIENT = 1e-4
 COLLAPSE = 0.01  # a step that leaves a parameter less of its sensitivity has leapt onto a plateau
@@ -18,7 +18,7 @@ class Step(NamedTuple):
 
     value: PyTree
     size: Any  # in the norm of the trust region
-    promise: Any  # the decrease that the model predicts
+    predicted: Any  # the decrease that the model predicts
     iterations: Any
 
     @classmethod

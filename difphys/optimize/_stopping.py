@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.tree import PyTree
 
 
-def judge_step(params: PyTree, objective: Any, promise: Any, change: Any) -> tuple[Any, Any]:
+def judge_step(params: PyTree, objective: Any, predicted: Any, change: Any) -> tuple[Any, Any]:
     """Whether a step is not worth taking, and whether it is so small that a failure to lower the
     objective along it can be put down to rounding. `change` is its size beside the parameters."""
     eps = tree.epsilon(params)
-    negligible = (abs(promise) <= eps**0.75 * abs(objective)) | (change <= eps**0.75)
-    slight = (abs(promise) <= eps**0.4 * abs(objective)) | (change <= eps**0.4)
+    negligible = (abs(predicted) <= eps**0.75 * abs(objective)) | (change <= eps**0.75)
+    slight = (abs(predicted) <= eps**0.4 * abs(objective)) | (change <= eps**0.4)
     return negligible, slight
 
 

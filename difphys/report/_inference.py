@@ -12,8 +12,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator
 from difphys.report._figures import FONT_SIZE, LINE_COLOR, count_along_x, new_figure, set_labels
 
 if TYPE_CHECKING:
-    from difphys.inference._multistart import Multistart
-    from difphys.inference._profile import Curve, Profile
+    from difphys.inference import Curve, Multistart, Profile
 
 _COLORS = (LINE_COLOR, "#d9730d", "#23804a", "#8a4fbf", "#b3261e")
 _GRAY = "0.45"

@@ -10,11 +10,6 @@ from difphys import chemokine, patterns
 from difphys.applications.patterns._elements import Elements
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _small_programs(_quick_compilation):
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def assert_same_as_autodiff(pose, m):
     ours, theirs = (dp.Reduced(pose(derivatives=kind), m) for kind in ("adjoint", "autodiff"))
     assert ours.problem.adjoint is not None

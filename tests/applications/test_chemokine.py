@@ -1,6 +1,5 @@
 """The chemokine models, against a closed form and an independent integrator."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -12,11 +11,6 @@ from difphys.applications.chemokine._pixels import ranges, screen
 TRUTH = {"diffusivity": 85.0, "production": 0.24, "binding": 0.21, "background": 0.013}
 TRUTH |= {"noise": 0.05, "decay": 0.01}
 RATES = {"binding_rate": 0.2, "unbinding_rate": 0.1}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _small_programs(_quick_compilation):
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def straight_vessel(x, edge, width):

@@ -1,6 +1,5 @@
 """Turing systems against closed forms, another assembly and independently computed optima."""
 
-import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,11 +10,6 @@ from difphys.applications.patterns import _pictures as pictures
 from difphys.applications.patterns._elements import Elements
 
 slow = pytest.mark.slow
-
-
-@pytest.fixture(autouse=True)
-def _small_programs():
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def targets(offset=0):

@@ -9,8 +9,8 @@ from jax.extend.core import jaxprs_in_params
 
 import difphys as dp
 from difphys import cardiac, fem
-from difphys.applications._examples import EXAMPLES, example_problem
 from difphys.applications.cardiac import _anatomy, _motion, _stack, _tracking
+from difphys.applications.examples import EXAMPLES, example_problem
 from difphys.applications.registration import _settings, _volume
 from difphys.applications.registration._deformable import _Pyramid
 from difphys.applications.tumor import _outlines

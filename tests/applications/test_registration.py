@@ -2,7 +2,6 @@
 
 import time
 
-import jax
 import numpy as np
 import pytest
 import SimpleITK as sitk
@@ -12,15 +11,6 @@ import difphys as dp
 from difphys.applications import registration as reg
 from difphys.applications.registration._unfolding import unfolded
 from difphys.grid import Image
-
-
-@pytest.fixture(autouse=True, scope="module")
-def compile_quickly():
-    """These grids are tiny, so optimizing their machine code takes longer than running it."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def anatomy(points):
@@ -385,7 +375,6 @@ def test_the_incompressible_model_keeps_volumes():
 
 @pytest.mark.slow
 def test_an_oblique_anisotropic_pair_of_volumes(tmp_path):
-    jax.config.update("jax_disable_most_optimizations", False)
     spacings, turns = [(1.5, 1.2, 2.2), (-1.3, 2, 1.4)], [(10, -8, 15), (-20, 12, 5)]
     fixed, moving = pair([(46, 54, 26), (56, 34, 42)], spacings, turns)
     result = reg.register(fixed, moving)
@@ -399,7 +388,6 @@ def test_an_oblique_anisotropic_pair_of_volumes(tmp_path):
 
 @pytest.mark.slow
 def test_the_fast_preset_beats_the_overlap_of_ants_on_nirep(data):
-    jax.config.update("jax_disable_most_optimizations", False)
     fixed, moving, fixed_labels, moving_labels = (
         dp.io.read_image(data / f"registration/nirep/{name}.nii.gz")
         for name in ("na01", "na03", "na01_seg", "na03_seg")

@@ -10,15 +10,6 @@ from difphys import grid as dg
 from difphys.applications import registration as reg
 
 
-@pytest.fixture(autouse=True, scope="module")
-def compile_quickly():
-    """These grids are tiny, so optimizing their machine code takes longer than running it."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)
-
-
 def case(size):
     grid = dg.Grid.box((size, size))
     x, y = np.asarray(grid.coordinates())
@@ -175,7 +166,6 @@ def smooth_case(size):
 @pytest.mark.slow
 @pytest.mark.parametrize("incompressible", [False, True])
 def test_the_smooth_case_matches_the_paper(incompressible):
-    jax.config.update("jax_disable_most_optimizations", False)
     grid, fixed, moving = smooth_case(48)
     problem = reg.transport_problem(
         fixed, moving, reg.Sobolev(grid, 1e-4, incompressible=incompressible)

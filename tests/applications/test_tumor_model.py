@@ -11,12 +11,6 @@ from difphys import tumor
 from difphys.grid import Grid
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _unoptimized():
-    """These programs are so small that optimizing them takes longer than running them."""
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def brain(shape, spacing=1.0, fibers=False):
     """White matter with a rim of gray, and a wall of fluid at x = 4 cells."""
     grid = Grid(shape, spacing)

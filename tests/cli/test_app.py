@@ -7,8 +7,8 @@ from importlib import metadata
 import pytest
 
 from difphys.cli import _console
-from difphys.cli._jax import _cache_folder
 from difphys.report._page import Table
+from difphys.settings import _cache_folder
 
 _HELP = """
 import sys
@@ -22,8 +22,8 @@ sys.exit(" ".join({"jax", "matplotlib", "numpy"} & set(sys.modules)) or 0)
 """
 
 _CACHED = """
-from difphys.cli._jax import keep_compiled_programs
-keep_compiled_programs()
+import difphys
+difphys.configure(cache=True)
 import jax
 jax.config.update("jax_enable_x64", True)
 print(jax.jit(lambda x: x + 1)(1.0).dtype)

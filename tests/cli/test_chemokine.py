@@ -1,6 +1,5 @@
 """`difphys chemokine`, on images from a cosine series."""
 
-import jax
 import numpy as np
 import PIL.Image
 import pytest
@@ -36,7 +35,6 @@ def _files(tmp_path):
 @pytest.fixture
 def _small_meshes(difphys, monkeypatch):
     """They compile quickly, and leave the correction by the fine one much to do."""
-    jax.config.update("jax_disable_most_optimizations", True)
     sizes = {"_SEARCH_CELLS": 11**2, "_FIT_CELLS": 24**2, "_REFERENCE_CELLS": 90**2}
     for name, size in (sizes | {"_FIT_RESOLUTION": 100}).items():
         monkeypatch.setattr(_fit, name, size)

@@ -126,9 +126,11 @@ def test_running_out_of_steps_is_said_once_and_still_written(difphys, result, tm
 
 
 def test_a_model_that_fails_at_the_start_still_gives_a_result(difphys, result, monkeypatch):
-    failed = dp.Result(np.ones(2), None, None, np.inf, False, "Failed at the start.", [])
+    failed = dp.Result(
+        np.ones(2), None, None, np.inf, False, "Failed at the start.", [], status=dp.Status.SINGULAR
+    )
     failed.history.append({"step": 0, "objective": np.inf, "gradient_norm": np.nan})
-    monkeypatch.setattr("difphys.applications.frap._fit.minimize_part", lambda *_, **__: failed)
+    monkeypatch.setattr("difphys.applications.frap._fit.minimize", lambda *_, **__: failed)
     status, out, err = difphys("frap", save("cell.vtu"), "--dt", 0.5)
     assert (status, err) == (1, "Failed at the start.\n")
     assert "not estimates" in out

@@ -3,7 +3,6 @@ import runpy
 from pathlib import Path
 from types import SimpleNamespace
 
-import jax
 import numpy as np
 import pytest
 import tifffile
@@ -56,7 +55,6 @@ def test_a_calibrated_stack_needs_no_options(difphys, result, check_report, host
 
 @pytest.mark.slow
 def test_a_map_is_written_on_the_frames_pixels(difphys, check_report, hostile):
-    jax.config.update("jax_disable_most_optimizations", True)
     name = save_stack(f"{hostile}.tif")
     assert difphys("frap", name, *SCALE, *TIMING, "--map", "--mobile-fraction", 0.8).status == 0
     values, errors = (tifffile.imread(f"results/diffusivity{end}.tif") for end in ("", "_std"))
@@ -67,7 +65,7 @@ def test_a_map_is_written_on_the_frames_pixels(difphys, check_report, hostile):
 
 
 def test_the_same_series_gives_the_same_result_however_it_is_saved(difphys, result, monkeypatch):
-    monkeypatch.setattr("difphys.report._frap_images.sections", lambda *arguments: [])
+    monkeypatch.setattr("difphys.report.frap_images.sections", lambda *arguments: [])
     numbered = save_folder("big", [f"F{k}.TIF" for k in range(12)], byteorder=">")
     tifffile.imwrite("big/overview.tif", np.ones((5, 5)))
     Path("big/Thumbs.db").write_text("stray")

@@ -7,12 +7,6 @@ import difphys as dp
 from difphys.grid import Diffusion, Grid
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _unoptimized():
-    """These programs are so small that optimizing them takes longer than running them."""
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 @pytest.mark.parametrize(("shape", "anisotropic"), [((6, 5), False), ((4, 3, 5), True)])
 def test_the_operator_is_symmetric_dissipative_and_closed(shape, anisotropic):
     random, dim = np.random.default_rng(0), len(shape)

@@ -14,11 +14,6 @@ NOISE = 0.05
 KEY = jax.random.key(0)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _unoptimized():
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def linear(size, count, regularizer, dtype=float, **options):
     """A problem that observes `count` random combinations, and its loss's Hessian."""
     matrix = np.random.default_rng(1).standard_normal((count, size)).astype(dtype)

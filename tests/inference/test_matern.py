@@ -10,11 +10,6 @@ from difphys.grid import Grid
 from difphys.inference import _banded
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _unoptimized():
-    jax.config.update("jax_disable_most_optimizations", True)
-
-
 def matern(distance, length, dim):
     nu = 2 - dim / 2
     x = np.sqrt(8 * nu) * distance / length

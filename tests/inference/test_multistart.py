@@ -84,7 +84,7 @@ def test_one_compilation_serves_all_starts():
 
 
 def test_fits_run_at_once_and_an_exception_ends_only_its_own(monkeypatch):
-    meeting, run = threading.Barrier(2, timeout=30), _each.run
+    meeting, run = threading.Barrier(2, timeout=30), _each.run_fit
 
     def rendezvous(problem, start, *rest):
         result = run(problem, start, *rest)
@@ -93,7 +93,7 @@ def test_fits_run_at_once_and_an_exception_ends_only_its_own(monkeypatch):
             raise RuntimeError("out of range")
         return result
 
-    monkeypatch.setattr(_each, "run", rendezvous)
+    monkeypatch.setattr(_each, "run_fit", rendezvous)
     outcome = dp.multistart(WELLS, ranges=(np.full(2, -2.0), 2.0), num_starts=4, workers=2)
     assert [result.converged for result in outcome.results] == [True, True, False, False]
     assert outcome.results[-1].message == "Failed with RuntimeError: out of range"

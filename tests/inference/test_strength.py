@@ -1,6 +1,5 @@
 """A deconvolution, whose every fit has a closed form."""
 
-import jax
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -14,11 +13,6 @@ NOISE = 0.01
 DATA = BLUR @ np.sin(7 * X) + NOISE * np.random.default_rng(0).standard_normal(60)
 MODEL = dp.Steady(lambda u, m: u - BLUR @ m.ravel(), np.zeros(60))
 PROBLEM = dp.Problem(MODEL, dp.LeastSquares(lambda u, m: u, DATA, NOISE), dp.Tikhonov(1.0))
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _unoptimized():
-    jax.config.update("jax_disable_most_optimizations", True)
 
 
 def exact(weight):

@@ -189,7 +189,7 @@ def test_multigrid_replaces_factors_that_cannot_be_kept(monkeypatch):
         around = sum(jnp.roll(v, shift, axis) for shift in (-1, 1) for axis in (0, 1))
         return (v - u) / DT - 50 * (around - 4 * v) - m[k]
 
-    monkeypatch.setattr("difphys.optimize._all_at_once._start._MAX_STORED_FACTORS", 0)
+    monkeypatch.setattr("difphys.optimize._all_at_once._start.MAX_STORED_FACTORS", 0)
     wave = np.cos(np.arange(16) * np.pi / 8) * np.ones((20, 1))
     model = dp.Evolution.implicit(periodic, 0 * wave, 1, save="last")
     problem = dp.Problem(model, dp.LeastSquares(state, wave), dp.Tikhonov(1e-3))

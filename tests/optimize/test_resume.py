@@ -235,7 +235,7 @@ def test_multistart_goes_on_with_the_fits_that_are_left(tmp_path):
 
 
 def test_multistart_keeps_its_finished_fits_through_two_presses_of_ctrl_c(monkeypatch):
-    begun, run = [], _each.run
+    begun, run = [], _each.run_fit
 
     def pressed(*arguments):
         begun.append(None)
@@ -244,7 +244,7 @@ def test_multistart_keeps_its_finished_fits_through_two_presses_of_ctrl_c(monkey
             time.sleep(0.5)  # for the main thread to notice each
         return run(*arguments)
 
-    monkeypatch.setattr(_each, "run", pressed)
+    monkeypatch.setattr(_each, "run_fit", pressed)
     earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.warns(dp.ConvergenceWarning, match="nterrupted"):

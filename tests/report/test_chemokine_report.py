@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from matplotlib.colors import Normalize
 
-from difphys.report._chemokine import _picture
+from difphys.report.chemokine import _picture
 
 
 @pytest.mark.parametrize("shape", [(10, 60), (40, 56), (50, 50), (90, 30)])

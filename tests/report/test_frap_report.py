@@ -4,7 +4,7 @@ import numpy as np
 
 from difphys import fem
 from difphys.applications.frap._regions import ScalarRegion, TensorRegion
-from difphys.report._frap import region_table, sections
+from difphys.report.frap import region_table, sections
 
 SQUARE = fem.rectangle(4, 4)
 SQUARE = SQUARE.with_regions(np.where(SQUARE.centers[:, 0] < 0.5, 1, 2), {2: "fiber"})

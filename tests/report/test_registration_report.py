@@ -8,8 +8,8 @@ from difphys.applications.registration import Field
 from difphys.grid import Image
 from difphys.report._page import Page, Table
 from difphys.report._planes import planes_of
-from difphys.report._registration import sections
 from difphys.report._registration_cuts import _grid
+from difphys.report.registration import sections
 
 
 def ball(linear, shape):

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys._programs import kernel
 from difphys.applications.cardiac._anatomy import Anatomy, describe
 from difphys.applications.cardiac._images import normalized
 from difphys.applications.cardiac._motion import Amplitudes, Motion
@@ -17,10 +15,11 @@ from difphys.applications.cardiac._outcome import Fit, conclude
 from difphys.applications.cardiac._stack import prepare
 from difphys.applications.cardiac._tracking import Deformed, Tracking, preconditioner
 from difphys.applications.cardiac._valves import Valves, locate
-from difphys.core._inputs import check_precision, in_precision
+from difphys.base import kernel
+from difphys.core import check_precision, in_precision
+from difphys.errors import ConvergenceWarning, InputError
 from difphys.grid import Image
-from difphys.optimize._driver import Result, minimize_part
-from difphys.optimize._newton import GaussNewton
+from difphys.optimize import GaussNewton, Monitor, Result, minimize
 
 # The blur in radii of the wall, and the factor on the prior.
 _LEVELS = (0.2, 8.0), (0.1, 3.0), (0.05, 1.5), (0.025, 1.0)
@@ -38,7 +37,7 @@ def fit(
     resolution: int = 30,
     max_steps: int = 30,
     precision: str = "single",
-    progress: bool = False,
+    progress: bool | Monitor = False,
 ) -> Fit:
     """Fit the contraction of an incompressible wall to all frames of a short-axis cine.
 
@@ -83,7 +82,7 @@ def _minimize(
     strength: float,
     max_steps: int,
     precision: str,
-    progress: bool,
+    progress: bool | Monitor,
 ) -> Result:
     method = GaussNewton(
         preconditioner=preconditioner(tracking, params),
@@ -93,7 +92,7 @@ def _minimize(
     )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         problem, start = in_precision((tracking.problem(strength), params), precision)
-        result = minimize_part(problem, start, method, progress=progress)
+        result = minimize(problem, start, method, progress=Monitor.of(progress))
     if result.state is None:
         raise InputError(f"The cine cannot be fitted. {result.message}")
     params, state = in_precision((result.params, result.state), "single")

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.cardiac._anatomy import Anatomy
 from difphys.applications.cardiac._stack import CAVITY, WALL, Stack
+from difphys.errors import InputError
 
 _KNEE, _CEILING = 8, 0.95  # how sharply, and to what, the brightness is limited
 _BLOOD = 0.85  # what is darker, within the cavity, is partly trabeculae and papillary muscle

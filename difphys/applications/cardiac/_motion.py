@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from difphys.applications.cardiac._anatomy import ANGLES, DEPTHS, Anatomy
-from difphys.core._inputs import as_single
+from difphys.core import as_single
 from difphys.grid import interpolate
 
 # Lengths are in radii of the wall.

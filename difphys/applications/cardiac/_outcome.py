@@ -6,16 +6,16 @@ import numpy as np
 from jax import Array
 from scipy import ndimage
 
-from difphys._programs import kernel
 from difphys.applications.cardiac._anatomy import Anatomy
 from difphys.applications.cardiac._motion import Amplitudes, Motion
 from difphys.applications.cardiac._segments import Segment, by_segment
 from difphys.applications.cardiac._stack import CAVITY, RIGHT, WALL, Stack
 from difphys.applications.cardiac._tracking import Deformed, Tracking
 from difphys.applications.cardiac._valves import Valves
-from difphys.core._inputs import as_single
+from difphys.base import kernel
+from difphys.core import as_single
 from difphys.grid import Image
-from difphys.optimize._driver import Result, Verdict
+from difphys.optimize import Result, Verdict
 
 _DENSITY = 1.05  # of myocardium, in grams per milliliter
 _ROUNDING = 0.1  # of the outlines, in radii of the wall, for a cavity that has lost all its volume
@@ -101,7 +101,7 @@ def conclude(
     segments, strain = by_segment(anatomy, tracking, frames, left, beta)
     smallest, correlations = _checks(tracking, deformed, stack.reference)
     if contradiction := _contradiction(smallest, correlations):
-        result = dataclasses.replace(result, converged=False, message=contradiction)
+        result = result.rejected(contradiction)
 
     notes = [*stack.notes, *anatomy.notes]
     if left[stack.reference] < 0.85 * left.max():

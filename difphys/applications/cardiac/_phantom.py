@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 from scipy import ndimage, optimize
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid import Image
 
 _INNER, _OUTER = (25.0, 72.0), (34.0, 80.0)  # radius and length, in millimeters from the base

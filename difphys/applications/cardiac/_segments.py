@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._programs import kernel
+from difphys import tree
 from difphys.applications.cardiac._anatomy import ANGLES, SEGMENTS, Anatomy
 from difphys.applications.cardiac._motion import Amplitudes, Motion
 from difphys.applications.cardiac._tracking import Diagonal, Frame, Tracking
-from difphys.core._inputs import as_single
-from difphys.linalg import _tree as tree
+from difphys.base import kernel
+from difphys.core import as_single
 from difphys.linalg import cg
 
 Values = TypeVar("Values", np.ndarray, Array)

@@ -7,10 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from difphys._errors import InputError
-from difphys.grid import Image
-from difphys.grid._axes import extent
-from difphys.grid._image import same_grid
+from difphys.errors import InputError
+from difphys.grid import Image, extent, same_grid
 
 RIGHT, WALL, CAVITY = 1, 2, 3
 MAX_FRAMES = 100

@@ -10,18 +10,22 @@ import numpy as np
 from jax import Array
 from scipy import ndimage
 
-from difphys._programs import kernel
+from difphys import tree
 from difphys.applications.cardiac._anatomy import Anatomy
 from difphys.applications.cardiac._images import template
 from difphys.applications.cardiac._motion import Amplitudes, Motion, Origin
 from difphys.applications.cardiac._stack import WALL
-from difphys.core._explicit import Explicit
-from difphys.core._inputs import as_single
-from difphys.core._linearization import Linearization
-from difphys.core._priors import Tikhonov
-from difphys.core._problem import Adjoint, Problem
-from difphys.core._reduced import Reduced
-from difphys.linalg import _tree as tree
+from difphys.base import kernel
+from difphys.core import (
+    Adjoint,
+    Explicit,
+    Linearization,
+    Loss,
+    Problem,
+    Reduced,
+    Tikhonov,
+    as_single,
+)
 
 # Intensities are 0 in the myocardium and 1 in blood. Lengths are in radii of the wall.
 _NOISE = 0.11
@@ -65,7 +69,7 @@ class Frame(NamedTuple):
     shortening: Array
 
 
-class Tracking(eqx.Module):
+class Tracking(Loss):
     """The parameters are `Amplitudes` with a first axis for the courses in time.
 
     Attributes:

@@ -15,9 +15,9 @@ background, and `(N - |r|^2 / noise^2) / noise` in the noise.
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tree
 from difphys.applications.chemokine._tissue import Tissue
-from difphys.core._linearization import Linearization
-from difphys.linalg import _tree as tree
+from difphys.core import Linearization
 
 
 def gradient(point: Linearization, tissue: Tissue) -> tuple[dict[str, Array], Array]:

@@ -7,74 +7,24 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from difphys._programs import kernel
 from difphys.applications.chemokine import _models as models
 from difphys.applications.chemokine._intervals import unbounded
 from difphys.applications.chemokine._models import NAMES
 from difphys.applications.chemokine._notes import notes_on
+from difphys.applications.chemokine._outcome import Fit
 from difphys.applications.chemokine._pixels import Pixels, Range, ranges, screen
 from difphys.applications.chemokine._tissue import Tissue, check_length
-from difphys.core._problem import Problem
-from difphys.core._steady import Steady
-from difphys.inference._multistart import Multistart, multistart
-from difphys.inference._profile import Profile, profile
-from difphys.optimize._driver import Result, Verdict, minimize_part
-from difphys.optimize._flow import Flow
-from difphys.optimize._method import Method
-from difphys.optimize._newton import GaussNewton
-from difphys.optimize._progress import status_line
+from difphys.base import kernel
+from difphys.core import Problem, Steady
+from difphys.inference import multistart, profile
+from difphys.optimize import GaussNewton, Method, Monitor, Result, minimize
+from difphys.optimize.flow import Flow
 
 _SEARCH_CELLS, _SEARCH_PIXELS = 48**2, 128**2
 _FIT_CELLS, _FIT_PIXELS = 160**2, 1024**2
 _REFERENCE_CELLS = 400**2
 _FIT_RESOLUTION, _REFERENCE_RESOLUTION = 4, 20  # cells per decay length
 _CORRECTIONS, _SETTLED = 6, 1e-3
-
-
-@dataclasses.dataclass(frozen=True)
-class Fit(Verdict):
-    """The outcome of `fit`.
-
-    Attributes:
-        parameters: `diffusivity` in um^2, `production`, `binding` and `background` in the image's
-            units, and the relative `noise`.
-        intervals: for each, from its profile likelihood. An open end is zero or infinity.
-        predicted: the model's image.
-        pixels: the `image` and its `sources`, which pixels were `used`, and how many were
-            `excluded` for which reason.
-        pixel_size, cell_size: in micrometers; the latter is that of the finest mesh.
-        notes: reasons to be careful with the result.
-        search: the fits from all starts, on the coarse mesh.
-        result: the last fit, from the best of them.
-        profile: the curves behind the intervals.
-    """
-
-    parameters: dict[str, float]
-    intervals: dict[str, tuple[float, float]]
-    predicted: np.ndarray = dataclasses.field(repr=False)
-    pixels: Pixels = dataclasses.field(repr=False)
-    pixel_size: float
-    cell_size: float
-    notes: tuple[str, ...]
-    search: Multistart = dataclasses.field(repr=False)
-    result: Result = dataclasses.field(repr=False)
-    profile: Profile = dataclasses.field(repr=False)
-
-    @property
-    def decay_length(self) -> float:
-        """In micrometers."""
-        return math.sqrt(self.parameters["diffusivity"])
-
-    @property
-    def decay_length_interval(self) -> tuple[float, float]:
-        lower, upper = self.intervals["diffusivity"]
-        return math.sqrt(lower), math.sqrt(upper)
-
-    @property
-    def message(self) -> str:
-        search = self.search
-        agreed = f"{search.reached_best} of {len(search.results)} starts reached the best fit."
-        return f"Converged: {agreed}" if self.converged else self.result.message
 
 
 def fit(
@@ -87,7 +37,7 @@ def fit(
     seed: int = 0,
     method: Method | None = None,
     max_steps: int = 200,
-    progress: bool = False,
+    progress: bool | Monitor = False,
 ) -> Fit:
     """Estimate the five parameters of the steady model, with 95 % intervals.
 
@@ -123,12 +73,15 @@ def fit(
     length = max(math.sqrt(search.best.params["diffusivity"]), pixel_size / 2)
     size = min(cell_size(length / _FIT_RESOLUTION, _FIT_CELLS), coarsest)
     finest = min(cell_size(length / _REFERENCE_RESOLUTION, _REFERENCE_CELLS), size / 2)
-    with status_line("Refining the best fit", progress):
+    monitor = Monitor.of(progress)
+    with monitor.line("Refining the best fit"):
         level = _Level(pixels, pixel_size, size, _FIT_PIXELS, bounds)
         reference = Tissue(pixels.sources, pixel_size, finest)
         # The decrease is relative to an objective that grows with the number of pixels.
         newton = GaussNewton(min_decrease=1e-5 / level.used.size, max_steps=max_steps)
-        problem, result, predicted = _corrected_fit(level, reference, search.best.params, newton)
+        problem, result, predicted = _corrected_fit(
+            level, reference, search.best.params, newton, monitor.quiet()
+        )
     curves = unbounded(profile(problem, result, newton, reach=1e12, progress=progress))
     intervals = {name: curves[name].interval for name in NAMES}
     parameters = {name: float(result.params[name]) for name in NAMES}
@@ -157,7 +110,7 @@ class _Level:
 
 
 def _corrected_fit(
-    level: _Level, reference: Tissue, params: Any, method: Method
+    level: _Level, reference: Tissue, params: Any, method: Method, monitor: Monitor
 ) -> tuple[Problem, Result, np.ndarray]:
     """Defect correction: the data take on the error that the mesh has beside a finer one.
 
@@ -169,7 +122,7 @@ def _corrected_fit(
     for _ in range(_CORRECTIONS):
         own = _image(models.steady(level.tissue).prepare(params), params, level.tissue)
         problem = level.problem(np.asarray(own) / level.sampled(predicted))
-        result = minimize_part(problem, params, method)
+        result = minimize(problem, params, method, progress=monitor)
         change = max(abs(math.log(result.params[name] / params[name])) for name in NAMES)
         params = result.params
         predicted = np.asarray(_image(fine, params, reference))

@@ -4,7 +4,7 @@ import dataclasses
 import math
 
 from difphys.applications.chemokine._models import NAMES
-from difphys.inference._profile import Curve, Profile
+from difphys.inference import Curve, Profile
 
 
 def unbounded(profile: Profile) -> Profile:

@@ -12,12 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys.applications._derivatives import Derivatives, by_hand
 from difphys.applications.chemokine import _adjoint
 from difphys.applications.chemokine._tissue import Tissue
-from difphys.core._likelihoods import LogNormalLikelihood
-from difphys.core._problem import Adjoint, Problem
-from difphys.core._steady import Steady
+from difphys.applications.derivatives import Derivatives, by_hand
+from difphys.core import Adjoint, LogNormalLikelihood, Problem, Steady
 from difphys.linalg import SparseLU
 
 Params = Mapping[str, Any]

@@ -1,21 +1,17 @@
 """Reasons to be careful with the fit of an image."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from difphys.applications.chemokine._outcome import Fit
 from difphys.applications.chemokine._pixels import Pixels
-from difphys.inference._profile import Profile
-
-if TYPE_CHECKING:
-    from difphys.applications.chemokine._fit import Fit
+from difphys.inference import Profile
 
 _MANY_EXCLUDED = 0.02
 _MIN_RESOLUTION = 8  # cells per decay length
 _MAX_CORRELATION = 0.3
 
 
-def notes_on(fit: "Fit", stride: int) -> list[str]:
+def notes_on(fit: Fit, stride: int) -> list[str]:
     notes = _on_pixels(fit.pixels) + _on_profile(fit.profile)
     if fit.search.reached_best == 1:
         notes.append("Only one start reached the best fit, so more starts may find a better one.")
@@ -56,7 +52,7 @@ def _on_profile(profile: Profile) -> list[str]:
     return notes
 
 
-def _on_residual(fit: "Fit") -> list[str]:
+def _on_residual(fit: Fit) -> list[str]:
     used = fit.pixels.used
     r = np.log(np.where(used, fit.pixels.image / fit.predicted, 1))
     pairs = (used[1:] & used[:-1]).sum() + (used[:, 1:] & used[:, :-1]).sum()

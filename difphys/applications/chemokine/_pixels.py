@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from difphys._errors import InputError
 from difphys.applications.chemokine._tissue import check_sources
+from difphys.errors import InputError
 
 _MIN_PIXELS = 25
 _MIN_PILE = 3

@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._errors import InputError
 from difphys.applications.chemokine._models import Params, Species, balance
 from difphys.applications.chemokine._tissue import Tissue
-from difphys.core._evolution import Evolution, Save
-from difphys.core._steady import Steady
+from difphys.core import Evolution, Save, Steady
+from difphys.errors import InputError
 
 _IMPLICITNESS = {"backward-euler": 1.0, "midpoint": 0.5}
 

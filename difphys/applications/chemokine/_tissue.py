@@ -10,9 +10,8 @@ import scipy.sparse as sp
 from jax import Array
 
 from difphys import fem
-from difphys._errors import InputError
-from difphys.linalg import SparseMatrix
-from difphys.linalg._sparse import take
+from difphys.errors import InputError
+from difphys.linalg import SparseMatrix, take
 
 
 class _Axis(eqx.Module):

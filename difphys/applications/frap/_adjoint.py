@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys.applications.frap._model import Diffusion, later_frames
-from difphys.core._linearization import Linearization
+from difphys.core import Linearization
 
 
 def gradient(point: Linearization, diffusion: Diffusion) -> tuple[Array, Array]:

@@ -7,15 +7,14 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from difphys._programs import kernel
 from difphys.applications.frap import _curve
 from difphys.applications.frap._bins import Cells, Window
 from difphys.applications.frap._filters import blur, quotient, spread
 from difphys.applications.frap._recovery import Camera, Medium, Params, evolution, observe
 from difphys.applications.frap._sample import Sample
 from difphys.applications.frap._schedule import make_schedule, projection
-from difphys.core._losses import LeastSquares
-from difphys.core._problem import Problem
+from difphys.base import kernel
+from difphys.core import LeastSquares, Problem
 
 _MAX_ROWS = 40
 _TOLERANCE = 1e-4  # of the time integration, relative to the bleach's depth

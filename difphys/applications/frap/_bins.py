@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from scipy import ndimage, optimize
 
 from difphys.applications.frap._filters import block_sums
-from difphys.grid._axes import hats
+from difphys.grid import hats
 
 # By dimension. Counts come in steps, so that similar series share a compiled program.
 _LAYERS = {2: 6, 3: 3}

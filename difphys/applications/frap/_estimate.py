@@ -8,14 +8,13 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from difphys._errors import ConvergenceWarning, InputError
 from difphys.applications.frap._binned import Binned
 from difphys.applications.frap._misfit import noise_weights, structure
 from difphys.applications.frap._recovery import Params
-from difphys.core._problem import Problem
-from difphys.inference._marginal import marginal_covariance
-from difphys.optimize._driver import Result, minimize_part
-from difphys.optimize._newton import GaussNewton
+from difphys.core import Problem
+from difphys.errors import ConvergenceWarning, InputError
+from difphys.inference import marginal_covariance
+from difphys.optimize import GaussNewton, Monitor, Result, minimize
 
 _SIGNIFICANT = 6.0  # a gain in the negative log likelihood that is no accident
 # A delay also gains where the first frame happens to be noisier than the pre-bleach image. That
@@ -63,7 +62,7 @@ class Estimator:
     fractions: np.ndarray | None
     mobile: float | None
     method: GaussNewton
-    progress: bool
+    progress: bool | Monitor
     delay: float | None = 0.0
     prior: Any = None
 
@@ -83,8 +82,12 @@ class Estimator:
             return objectives[-1] - rival.objective > _PATIENCE * (objectives[-3] - objectives[-1])
 
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            result = minimize_part(
-                self.problem(mobile), params, self.method, callback=hopeless, progress=self.progress
+            result = minimize(
+                self.problem(mobile),
+                params,
+                self.method,
+                callback=hopeless,
+                progress=Monitor.of(self.progress),
             )
         if result.state is None:
             raise InputError(f"These frames cannot be fitted. {result.message}")

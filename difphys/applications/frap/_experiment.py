@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from difphys import fem
-from difphys._errors import InputError
-from difphys.applications._derivatives import Derivatives, by_hand
+from difphys.applications.derivatives import Derivatives, by_hand
 from difphys.applications.frap import _adjoint
 from difphys.applications.frap._model import Diffusion, evolution, later_frames
 from difphys.applications.frap._schedule import TimeStepping, frame_times, make_schedule
 from difphys.applications.frap._unknowns import Axis, lay_out
-from difphys.core._losses import LeastSquares
-from difphys.core._problem import Adjoint, Problem
+from difphys.core import Adjoint, LeastSquares, Problem
+from difphys.errors import InputError
 from difphys.linalg import LinearSolver
 
 _USUAL_START = 10.0  # um^2/s, about that of a protein in cytoplasm

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from difphys import fem
-from difphys._errors import InputError
 from difphys.applications.frap._experiment import Experiment
 from difphys.applications.frap._regions import Region, describe
-from difphys.inference._sandwich import sandwich
-from difphys.optimize._driver import Result, Verdict, minimize_part
-from difphys.optimize._method import Method
+from difphys.errors import InputError
+from difphys.inference import sandwich
+from difphys.optimize import Method, Monitor, Result, Verdict, minimize
 
 # No camera is better than this fraction of the range. Without a floor, simulated data would seem
 # to determine a coefficient from differences in their last digits.
@@ -48,7 +47,7 @@ def fit(
     start: float | None = None,
     noise: float | None = None,
     method: Method | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     **options: Any,
 ) -> Fit:
     """Estimate each region's diffusivity, with its standard error.
@@ -62,7 +61,9 @@ def fit(
     if noise is not None and not (np.isfinite(noise) and noise > 0):
         raise InputError(f"The noise level must be a positive number, not {noise:g}.")
     experiment = Experiment(mesh, frames, **options)
-    result = minimize_part(experiment.problem, experiment.start(start), method, progress=progress)
+    result = minimize(
+        experiment.problem, experiment.start(start), method, progress=Monitor.of(progress)
+    )
     params, mass = np.asarray(result.params, float), experiment._mass.to_scipy()
 
     covariance, level, predicted = np.full((len(params),) * 2, np.nan), np.nan, None

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
-from difphys._errors import ConvergenceWarning, InputError
 from difphys.applications.frap._binding import Binding, describe
 from difphys.applications.frap._binned import Binned
 from difphys.applications.frap._curve import Curve, half_time
@@ -24,7 +23,8 @@ from difphys.applications.frap._map import Map, Prior, fit_map
 from difphys.applications.frap._misfit import Structure, structure
 from difphys.applications.frap._regions import MAX_RELATIVE_ERROR, ScalarRegion
 from difphys.applications.frap._sample import Boundary, Sample, as_stack, prepare
-from difphys.optimize._driver import Result, Verdict
+from difphys.errors import ConvergenceWarning, InputError
+from difphys.optimize import Monitor, Result, Verdict
 
 MAX_REGIONS = 50
 # Gains in the negative log likelihood. A fit that starts near its answer gains little per step
@@ -108,7 +108,7 @@ def fit_images(
     boundary: Boundary = "auto",
     tradeoff: bool = True,
     max_steps: int = 60,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     **images: Any,
 ) -> ImageFit:
     """Estimate the diffusivity, in um^2/s, and the mobile fraction. Warns if not converged.
@@ -240,7 +240,7 @@ def _conclude(
             "depth. Check the bleach and the outline in the report, and look for binding, flow or "
             "a change of shape."
         )
-        final = dataclasses.replace(final, converged=False, message=message)
+        final = final.rejected(message)
     if not final.converged:
         warnings.warn(final.message, ConvergenceWarning, stacklevel=3)
     return ImageFit(

@@ -13,21 +13,17 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from difphys._errors import ConvergenceWarning
+from difphys import core
 from difphys.applications.frap._estimate import Estimator, gauss_newton
 from difphys.applications.frap._filters import nearest, quotient
 from difphys.applications.frap._misfit import structure
 from difphys.applications.frap._recovery import Params, coefficient_problem
-from difphys.core._priors import Weighted
-from difphys.core._reduced import Reduced
+from difphys.core import Reduced, Weighted
+from difphys.errors import ConvergenceWarning
 from difphys.grid import Grid
-from difphys.inference._laplace import laplace
-from difphys.inference._matern import Matern
-from difphys.inference._strength import discrepancy
-from difphys.inference._total_variation import TotalVariation
-from difphys.linalg import LinearSolver, Pattern, SparseLU
-from difphys.linalg._jacobian import Coloring
-from difphys.optimize._driver import Result
+from difphys.inference import Matern, TotalVariation, discrepancy, laplace
+from difphys.linalg import Coloring, LinearSolver, Pattern, SparseLU
+from difphys.optimize import Result
 
 Prior = Literal["total-variation", "smooth"]
 
@@ -151,7 +147,7 @@ def _on_pixels(
     return diffusivity, (diffusivity * error).astype(np.float32)
 
 
-class _OnMap(eqx.Module):
+class _OnMap(core.Prior):
     """A prior for the coefficients alone."""
 
     prior: Any

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from difphys import fem
-from difphys._errors import InputError
 from difphys.applications.frap._schedule import Schedule, TimeStepping, frame_times, make_schedule
-from difphys.core._evolution import Evolution
+from difphys.core import Evolution
+from difphys.errors import InputError
 from difphys.linalg import LinearSolver, SparseMatrix
 
 

@@ -23,9 +23,7 @@ from jax import Array
 
 from difphys.applications.frap._binding import remaining
 from difphys.applications.frap._schedule import Schedule
-from difphys.core._evolution import Evolution
-from difphys.core._losses import LeastSquares
-from difphys.core._problem import Problem
+from difphys.core import Evolution, LeastSquares, Problem
 
 _FINEST = 0.02  # keeps the share smooth in the mobile fraction where exp(r delay) is huge
 _SIDES = (0, -1), (1, None)

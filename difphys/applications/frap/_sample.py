@@ -7,7 +7,6 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.frap._bleach import (
     Bleach,
     Timing,
@@ -21,6 +20,7 @@ from difphys.applications.frap._filters import blur, nearest, pixel_noise, thumb
 from difphys.applications.frap._outline import Outline, find_outline
 from difphys.applications.frap._saturation import recognize, survey, uncensored
 from difphys.applications.frap._schedule import frame_times
+from difphys.errors import InputError
 
 Boundary = Literal["auto", "open", "closed"]
 

@@ -15,7 +15,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 TimeStepping = Literal["exact", "backward-euler"]
 

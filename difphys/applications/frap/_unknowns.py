@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import coo_array, csgraph
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.fem import Mesh
 
 Axis = float | tuple[float, float] | None

@@ -16,13 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tree
 from difphys.applications.patterns._elements import Elements
 from difphys.applications.patterns._kinetics import transposed_reaction
 from difphys.applications.patterns._system import Fields, System
-from difphys.core._linearization import Linearization
-from difphys.core._problem import Adjoint
-from difphys.linalg import _tree as tree
-from difphys.linalg._gmres import gmres
+from difphys.core import Adjoint, Linearization
+from difphys.linalg import gmres
 
 _RESTART, _MAX_ITERATIONS = 30, 3000
 

@@ -8,17 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
-from difphys.applications._derivatives import Derivatives, by_hand
+from difphys.applications.derivatives import Derivatives, by_hand
 from difphys.applications.patterns._adjoint import adjoint_of
 from difphys.applications.patterns._elements import Elements
 from difphys.applications.patterns._system import Fields, System
-from difphys.core._losses import LeastSquares
-from difphys.core._priors import Tikhonov
-from difphys.core._problem import Problem
-from difphys.optimize._all_at_once import AllAtOnce
-from difphys.optimize._driver import Result, Verdict, minimize_part
-from difphys.optimize._method import Method
+from difphys.core import LeastSquares, Problem, Tikhonov
+from difphys.errors import InputError
+from difphys.optimize import AllAtOnce, Method, Monitor, Result, Verdict, minimize
 
 _COST = 1e-6
 
@@ -126,7 +122,7 @@ def control(
     *,
     cost: Any = _COST,
     method: Method | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     **options: Any,
 ) -> Controlled:
     """Find the controls, starting from zero. `cost` and `options` are those of `problem`.
@@ -138,7 +134,7 @@ def control(
     method = AllAtOnce() if method is None else method
     if isinstance(method, AllAtOnce) and method.guess is None:
         method = dataclasses.replace(method, guess=target)
-    result = minimize_part(posed, system.controls(), method, progress=progress)
+    result = minimize(posed, system.controls(), method, progress=Monitor.of(progress))
     if result.state is None:
         raise InputError(f"{result.message} Check the reaction terms at the target's values.")
     return Controlled(system, posed, cost, result, target, result.state, result.params)

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
-from difphys.core._inputs import UserFunction, as_floats, require
-from difphys.linalg._tree import PyTree
+from difphys.core import UserFunction, as_floats, require
+from difphys.errors import InputError
+from difphys.tree import PyTree
 
 
 class Kinetics(eqx.Module):

@@ -10,11 +10,11 @@ import numpy as np
 import PIL.Image
 import scipy.fft
 
-from difphys._errors import InputError
-from difphys._memory import require_memory
 from difphys.applications.patterns._control import Controlled, control
 from difphys.applications.patterns._kinetics import Kinetics, gierer_meinhardt
 from difphys.applications.patterns._system import MIN_NODES, System
+from difphys.base import require_memory
+from difphys.errors import InputError
 
 DARKEST, BRIGHTEST = 1.0, 2.0
 TRACKING = 100.0

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
 from difphys.applications.patterns._elements import Elements
 from difphys.applications.patterns._kinetics import Kinetics
-from difphys.core._evolution import Evolution
-from difphys.core._inputs import as_floats, broadcast, require
+from difphys.core import Evolution, as_floats, broadcast, require
+from difphys.errors import InputError
 from difphys.linalg import AMG, GMRES, LinearSolver
 
 Fields = tuple[Array, ...]  # one array per species

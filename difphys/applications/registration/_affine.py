@@ -9,17 +9,14 @@ import numpy as np
 from jax import Array
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.registration._distances import decrease_factor, make_distance
 from difphys.applications.registration._lattice import Lattice, homogeneous, transform, windows
 from difphys.applications.registration._volume import Volume
 from difphys.applications.registration._warp import mapped_nodes
-from difphys.core._evolution import Evolution
-from difphys.core._inputs import as_single
-from difphys.core._problem import Problem
+from difphys.core import Evolution, Problem, as_single
+from difphys.errors import InputError
 from difphys.grid import interpolate
-from difphys.optimize._continuation import Stage, continuation
-from difphys.optimize._newton import GaussNewton
+from difphys.optimize import GaussNewton, Monitor, Stage, continuation
 
 # Nodes along each axis, by dimension. With fixed numbers one compiled program serves all images.
 _SAMPLES, _TABLE, _WINDOWS = {2: 128, 3: 44}, {2: 192, 3: 72}, 12
@@ -40,7 +37,12 @@ class _Pair(eqx.Module):
 
 
 def fit_affine(
-    fixed: Volume, moving: Volume, distance: str, start: np.ndarray, rigid: bool, progress: bool
+    fixed: Volume,
+    moving: Volume,
+    distance: str,
+    start: np.ndarray,
+    rigid: bool,
+    progress: bool | Monitor,
 ) -> tuple[np.ndarray, list[Stage]]:
     """The affine map from the fixed to the moving world, and how each stage went."""
     dim, whole = fixed.lattice.dim, (fixed, moving)

@@ -13,9 +13,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from difphys._errors import ConvergenceWarning
-from difphys._programs import kernel
-from difphys._sharding import spread, to_host
 from difphys.applications.registration._affine import checked_weights
 from difphys.applications.registration._distances import decrease_factor, make_distance
 from difphys.applications.registration._lattice import (
@@ -36,12 +33,11 @@ from difphys.applications.registration._similarity import self_similarity
 from difphys.applications.registration._sobolev import named_prior
 from difphys.applications.registration._volume import FOREGROUND, Volume
 from difphys.applications.registration._warp import is_inside, mapped_nodes
-from difphys.core._inputs import as_single, in_precision
-from difphys.core._problem import Problem
+from difphys.base import kernel, spread, to_host
+from difphys.core import Problem, as_single, in_precision
+from difphys.errors import ConvergenceWarning
 from difphys.grid import Grid, fft_size, interpolate, jacobian_determinant
-from difphys.optimize._continuation import Continued, continuation
-from difphys.optimize._driver import Result
-from difphys.optimize._newton import GaussNewton
+from difphys.optimize import Continued, GaussNewton, Monitor, Result, continuation
 
 _BORDER = 0.025  # sampled around the objects, as a fraction of their size
 # Up to this many samples, compiling a level takes longer than solving it on a finer one's grids.
@@ -70,7 +66,7 @@ def fit_velocity(
     affine: np.ndarray,
     settings: Settings,
     mesh: Mesh | None,
-    progress: bool,
+    progress: bool | Monitor,
     validate: bool,
 ) -> tuple[Deformation, Continued]:
     """The velocity that takes `fixed` to `moving` seen through `affine`, and how it was found.
@@ -117,7 +113,7 @@ def at_rest(fixed: Volume, moving: Volume, affine: np.ndarray, settings: Setting
 
 
 def _validated(
-    pyramid: "_Pyramid", levels: list[Level], method: GaussNewton, progress: bool
+    pyramid: "_Pyramid", levels: list[Level], method: GaussNewton, progress: bool | Monitor
 ) -> tuple[float, Array]:
     """The factor on beta, and the coarsest level's velocity for it.
 

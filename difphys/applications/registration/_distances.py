@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from difphys.applications.registration._lattice import along_axes, transposed
+from difphys.core import Loss
 from difphys.grid import Stencil, interpolate
 
 # Keeps a rule on the relative decrease meaningful when the images match exactly.
@@ -39,7 +40,7 @@ class Distance(eqx.Module):
     def stiffness(self, warped: Array) -> Array: ...
 
 
-class Comparison(eqx.Module):
+class Comparison(Loss):
     """The mean of a distance for each channel."""
 
     parts: tuple[Distance, ...]

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._programs import kernel
 from difphys.applications.registration._deformable import Deformation
 from difphys.applications.registration._isochoric import TOLERANCE, isochoric
 from difphys.applications.registration._lattice import Lattice, along_axes, blur, interpolation
 from difphys.applications.registration._map_problem import Flow
 from difphys.applications.registration._unfolding import unfolded
 from difphys.applications.registration._warp import combine, determinant, is_inside, mapped_nodes
+from difphys.base import kernel
 from difphys.grid import Image, interpolate
 
 # The least determinant of the deformable part. The gap to zero is for rounding.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._programs import kernel
 from difphys.applications.registration._warp import combine, determinant
+from difphys.base import kernel
 from difphys.grid import fft_size
 
 TOLERANCE = 0.01

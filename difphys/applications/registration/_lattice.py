@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._sharding import active_mesh, in_slabs
+from difphys.base import active_mesh, in_slabs
 
 
 @dataclass(frozen=True, eq=False)

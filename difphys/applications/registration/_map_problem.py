@@ -16,10 +16,7 @@ from jax import Array
 from difphys.applications.registration._distances import Comparison
 from difphys.applications.registration._lattice import along_axes, transposed
 from difphys.applications.registration._sobolev import Sobolev
-from difphys.core._evolution import Evolution
-from difphys.core._linearization import Linearization
-from difphys.core._problem import Adjoint, Problem
-from difphys.core._reduced import Reduced
+from difphys.core import Adjoint, Evolution, Linearization, Loss, Problem, Reduced
 from difphys.grid import Grid, central_gradient, interpolate
 
 NUM_SQUARINGS = 5
@@ -52,7 +49,7 @@ class Flow(eqx.Module):
         return jax.lax.fori_loop(0, NUM_SQUARINGS, lambda _, u: square(u), self.first(velocity))
 
 
-class MapLoss(eqx.Module):
+class MapLoss(Loss):
     """The distance between the fixed image and the moving one seen through a displacement.
 
     `tables` are the moving image's channels, on the lattice of the samples continued by `offset`

@@ -8,8 +8,6 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import ConvergenceWarning, InputError
-from difphys._sharding import mesh_for
 from difphys.applications.registration._deformable import at_rest, fit_velocity
 from difphys.applications.registration._fields import Fields, make_fields
 from difphys.applications.registration._isochoric import TOLERANCE
@@ -32,8 +30,10 @@ from difphys.applications.registration._volume import (
     reversed_axes,
 )
 from difphys.applications.registration._warp import Field, resample, reverse_grid, warp_image
+from difphys.base import mesh_for
+from difphys.errors import ConvergenceWarning, InputError
 from difphys.grid import Image
-from difphys.optimize._continuation import Stage
+from difphys.optimize import Monitor, Stage
 
 _TRANSFORMS = "rigid", "affine", "deformable"
 
@@ -96,7 +96,7 @@ def register(
     moving_mask: Image | None = None,
     derivatives: str = "adjoint",
     devices: Sequence[Any] | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     **options: Any,
 ) -> Registration:
     """Find a smooth, invertible map that aligns `moving` with `fixed`.

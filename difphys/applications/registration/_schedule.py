@@ -10,15 +10,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
 from difphys.applications.registration._sobolev import Sobolev, inverse_regularization
 from difphys.applications.registration._transport import transport_problem, transported_determinant
-from difphys.core._problem import Problem
+from difphys.core import Problem
+from difphys.errors import InputError
 from difphys.grid import resample, smooth
-from difphys.optimize._continuation import Continued, continuation
-from difphys.optimize._driver import Result
-from difphys.optimize._method import Method
-from difphys.optimize._newton import GaussNewton
+from difphys.optimize import Continued, GaussNewton, Method, Monitor, Result, continuation
 
 _BISECTIONS = 3
 
@@ -42,7 +39,7 @@ def solve_transport(
     first_beta: float | None = None,
     jacobian_bound: float | None = None,
     intervals: int | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     **options: Any,
 ) -> Continued:
     """Solve a `transport_problem` from zero velocity. Each stage's value is its `Setting`.

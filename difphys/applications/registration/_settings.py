@@ -4,10 +4,10 @@ import dataclasses
 import math
 from typing import Any
 
-from difphys._errors import InputError
 from difphys.applications.registration._distances import DISTANCES
 from difphys.applications.registration._sobolev import MODELS
-from difphys.core._inputs import check_precision
+from difphys.core import check_precision
+from difphys.errors import InputError
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:

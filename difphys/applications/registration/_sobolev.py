@@ -9,17 +9,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
-from difphys.core._inputs import as_floats, require
-from difphys.core._reduced import Reduced
-from difphys.grid import Grid, leray, wavenumbers
-from difphys.grid._fft import from_modes, to_modes
+from difphys.core import Prior, Reduced, as_floats, require
+from difphys.errors import InputError
+from difphys.grid import Grid, from_modes, leray, to_modes, wavenumbers
 
 _ORDERS = {"h1": 1, "h2": 2, "h3": 3, "h1-div": 1, "incompressible": 1}
 MODELS = tuple(_ORDERS)
 
 
-class Sobolev(eqx.Module):
+class Sobolev(Prior):
     """The prior `<A v, v> / 2` on a periodic grid, integrated over the box.
 
     `A = beta (-laplacian)^order`, which is the H1, H2 or H3 seminorm. A velocity has shape

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage, special
 
-from difphys._errors import ConvergenceWarning
 from difphys.applications.registration._affine import fit_affine
 from difphys.applications.registration._lattice import Lattice, homogeneous, transform
 from difphys.applications.registration._volume import FOREGROUND, Volume
-from difphys.optimize._continuation import Stage
+from difphys.errors import ConvergenceWarning
+from difphys.optimize import Monitor, Stage
 
 # One minus the mean local correlation. Scans of one kind come far below it at some scale, also
 # under heavy noise.
@@ -32,7 +32,12 @@ class Start(NamedTuple):
 
 
 def find_start(
-    fixed: Volume, moving: Volume, distance: str, matrix: np.ndarray, rigid: bool, progress: bool
+    fixed: Volume,
+    moving: Volume,
+    distance: str,
+    matrix: np.ndarray,
+    rigid: bool,
+    progress: bool | Monitor,
 ) -> Start:
     """Fit an affine map from `matrix`. If `distance` is "auto", choose it as well."""
 

@@ -15,15 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
-from difphys._programs import kernel
 from difphys.applications.registration._settings import check_choice
 from difphys.applications.registration._sobolev import Sobolev
-from difphys.core._evolution import Evolution
-from difphys.core._inputs import as_floats
-from difphys.core._linearization import Linearization
-from difphys.core._losses import LeastSquares
-from difphys.core._problem import Adjoint, Problem
+from difphys.base import kernel
+from difphys.core import Adjoint, Evolution, LeastSquares, Linearization, Problem, as_floats
+from difphys.errors import InputError
 from difphys.grid import (
     Characteristics,
     Grid,
@@ -32,7 +28,7 @@ from difphys.grid import (
     divergence,
     gradient,
 )
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 class Transport(eqx.Module):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys.applications.registration._transport import Transport, transport_of
-from difphys.core._reduced import Reduced
+from difphys.core import Reduced
 from difphys.grid import resample
 from difphys.linalg import cg
 

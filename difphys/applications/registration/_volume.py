@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from difphys._errors import InputError
 from difphys.applications.registration._lattice import (
     Lattice,
     along_axes,
@@ -17,8 +16,8 @@ from difphys.applications.registration._lattice import (
     transform,
 )
 from difphys.applications.registration._warp import resample
-from difphys.grid import Image
-from difphys.grid._image import same_grid
+from difphys.errors import InputError
+from difphys.grid import Image, same_grid
 
 FOREGROUND = 0.04  # of the range of intensities
 _MIN_VOXELS = 4  # along each axis

@@ -11,8 +11,8 @@ from jax import Array
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.registration._lattice import transform
+from difphys.errors import InputError
 from difphys.grid import Image, interpolate
 
 

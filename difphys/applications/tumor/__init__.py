@@ -7,9 +7,10 @@ from difphys.applications.tumor._fit import fit
 from difphys.applications.tumor._growth import Brain, simulate
 from difphys.applications.tumor._labels import Labels
 from difphys.applications.tumor._outcome import Fit
-from difphys.applications.tumor._settings import Settings
+from difphys.applications.tumor._settings import INFILTRATED, Settings
 
 __all__ = [
+    "INFILTRATED",
     "Assimilation",
     "Brain",
     "Fibers",

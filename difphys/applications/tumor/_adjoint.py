@@ -13,22 +13,30 @@ results differ from autodiff's by the square of the time step.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._linearization import Linearization
-from difphys.core._problem import Adjoint
-
-if TYPE_CHECKING:
-    from difphys.applications.tumor._assimilation import Assimilation
+from difphys.applications.tumor._basis import GaussianBasis
+from difphys.core import Adjoint, Linearization
+from difphys.grid import Diffusion
 
 Params = dict[str, Array]
 
 
-def adjoint_equations(setup: "Assimilation") -> Adjoint:
+class Growth(NamedTuple):
+    """What the equations need of the model. The tumor starts only `inside` the tissue."""
+
+    basis: GaussianBasis
+    diffusion: Diffusion
+    inside: Array
+    growth: Array
+    dt: float
+
+
+def adjoint_equations(setup: Growth) -> Adjoint:
     return Adjoint(_gradient, _gauss_newton, _hessian, exact=False, args=setup)
 
 
@@ -39,7 +47,7 @@ def _ends(field: Array, jumps: Array | None = None) -> Array:
 
 
 def _sweep(
-    point: Linearization, setup: "Assimilation", jumps: Array, sources: Array, backward: bool
+    point: Linearization, setup: Growth, jumps: Array, sources: Array, backward: bool
 ) -> Array:
     """The solution of a linearized equation at all times. `sources` are as from `_ends`."""
     c, dt, way = point.state, setup.dt, -1 if backward else 1
@@ -56,27 +64,27 @@ def _sweep(
     return jnp.concatenate([jumps[:1], later])[::way]
 
 
-def _derivative(setup: "Assimilation", adjoint: Array, jumps: Array, flows: Array) -> Params:
+def _derivative(setup: Growth, adjoint: Array, jumps: Array, flows: Array) -> Params:
     return {
         "weights": setup.basis.transpose(setup.inside * adjoint[0]),
         "diffusivity": setup.dt / 2 * jnp.sum(_ends(adjoint, jumps) * flows),
     }
 
 
-def _gradient(point: Linearization, setup: "Assimilation") -> tuple:
+def _gradient(point: Linearization, setup: Growth) -> tuple:
     slope, bend = point.problem.loss.derivatives(point.state)
     flows = _ends(jax.vmap(setup.diffusion)(point.state))
     adjoint = _sweep(point, setup, slope, jnp.zeros_like(flows), backward=True)
     return _derivative(setup, adjoint, slope, flows), adjoint, (slope, bend, flows)
 
 
-def _tangent(point: Linearization, setup: "Assimilation", change: Params, flows: Array) -> Array:
+def _tangent(point: Linearization, setup: Growth, change: Params, flows: Array) -> Array:
     start = jnp.zeros_like(point.state).at[0].set(setup.inside * setup.basis(change["weights"]))
     return _sweep(point, setup, start, change["diffusivity"] * flows, backward=False)
 
 
 def _gauss_newton(
-    point: Linearization, adjoint: Array, shared: tuple, setup: "Assimilation"
+    point: Linearization, adjoint: Array, shared: tuple, setup: Growth
 ) -> Callable[[Params], Params]:
     _, bend, flows = shared
 
@@ -89,7 +97,7 @@ def _gauss_newton(
 
 
 def _hessian(
-    point: Linearization, adjoint: Array, shared: tuple, setup: "Assimilation"
+    point: Linearization, adjoint: Array, shared: tuple, setup: Growth
 ) -> Callable[[Params], Params]:
     slope, bend, flows = shared
     first = _ends(adjoint, slope)

@@ -10,18 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import ndimage
 
-from difphys._errors import InputError
-from difphys.applications._derivatives import Derivatives, by_hand
-from difphys.applications.tumor._adjoint import Params, adjoint_equations
+from difphys.applications.derivatives import Derivatives, by_hand
+from difphys.applications.tumor._adjoint import Growth, Params, adjoint_equations
 from difphys.applications.tumor._basis import GaussianBasis
 from difphys.applications.tumor._censored import Censored
 from difphys.applications.tumor._growth import GRAY_RATIO, Brain, strang_step
-from difphys.core._evolution import Evolution
-from difphys.core._inputs import as_floats, require
-from difphys.core._linearization import penalty_product
-from difphys.core._priors import Tikhonov
-from difphys.core._problem import Problem
-from difphys.core._reduced import Reduced
+from difphys.core import Evolution, Problem, Reduced, Tikhonov, as_floats, penalty_product, require
+from difphys.errors import InputError
 from difphys.grid import Diffusion
 
 _LEAST_RIDGE = 1e-5  # of the preconditioner, relative to its largest entry
@@ -103,7 +98,11 @@ class Assimilation(eqx.Module):
             self.loss,
             Tikhonov(strength, weight={"weights": 1.0, "diffusivity": 0.0}),
             bounds=(0.0, None),
-            adjoint=adjoint_equations(self) if by_hand(derivatives) else None,
+            adjoint=adjoint_equations(
+                Growth(self.basis, self.diffusion, self.inside, self.growth, self.dt)
+            )
+            if by_hand(derivatives)
+            else None,
         )
 
     def start(self, diffusivity: float) -> Params:

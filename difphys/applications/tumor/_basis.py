@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import ndimage
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid import Grid
 
 _MAX_SIZE = 5000

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.tumor._fibers import Fibers, tensor_in
 from difphys.applications.tumor._labels import CORE, EDEMA, Labels, grades_of, values_in
 from difphys.applications.tumor._settings import Settings
 from difphys.applications.tumor._tissue import Tissue, tissue_of
 from difphys.applications.tumor._voxels import Box, Window
+from difphys.errors import InputError
 from difphys.grid import Image
 
 REACH = 60.0  # mm around the tumor, beyond which nothing is computed

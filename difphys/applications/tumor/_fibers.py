@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys._errors import InputError
 from difphys.applications.tumor._voxels import Window
+from difphys.errors import InputError
 from difphys.grid import Image
 
 _MAX_ANISOTROPY = 0.95

@@ -12,8 +12,6 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
-from difphys._errors import InputError
-from difphys._sharding import mesh_for
 from difphys.applications.tumor._case import Case, prepare
 from difphys.applications.tumor._fibers import Fibers
 from difphys.applications.tumor._labels import Labels
@@ -21,11 +19,11 @@ from difphys.applications.tumor._outcome import Fit, describe
 from difphys.applications.tumor._outlines import SHARP, SOFT, Level, Params, infiltration_length
 from difphys.applications.tumor._seeds import place_seeds
 from difphys.applications.tumor._settings import Settings
-from difphys.core._inputs import as_single, in_precision
-from difphys.core._reduced import Reduced
+from difphys.base import mesh_for
+from difphys.core import Reduced, as_single, in_precision
+from difphys.errors import InputError
 from difphys.grid import Image
-from difphys.optimize._driver import Result, minimize_part
-from difphys.optimize._newton import GaussNewton
+from difphys.optimize import GaussNewton, Monitor, Result, minimize
 
 _COARSE_CELLS = 25_000
 _FORECAST = 90.0
@@ -39,7 +37,7 @@ def fit(
     fibers: Fibers | None = None,
     labels: Labels | None = None,
     devices: Sequence[Any] | None = None,
-    progress: bool = False,
+    progress: bool | Monitor = False,
     **settings: Any,
 ) -> Fit:
     """Grow a tumor that has a segmentation's outlines. For research, not for clinical decisions.
@@ -71,7 +69,7 @@ def fit(
 
 
 def _coarse_to_fine(
-    case: Case, settings: Settings, mesh: Mesh | None, progress: bool
+    case: Case, settings: Settings, mesh: Mesh | None, progress: bool | Monitor
 ) -> list[Result]:
     box = case.box(0.3 * case.radius() + 3, min(_COARSE_CELLS, settings.max_cells), finest=2.0)
     coarse = Level.of(case, box, settings, SOFT, None)
@@ -88,7 +86,7 @@ def _coarse_to_fine(
         max_krylov_iterations=6,
     )
     problem, start = in_precision((fine.problem(params, mesh=mesh), params), settings.precision)
-    result = minimize_part(problem, start, method, progress=progress)
+    result = minimize(problem, start, method, progress=Monitor.of(progress))
     found = jax.tree.map(as_single, result.params)
     return [*results, dataclasses.replace(result, params=found)]
 

@@ -5,9 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys._errors import InputError
-from difphys.core._evolution import Evolution, Save
-from difphys.core._inputs import as_floats, require
+from difphys.core import Evolution, Save, as_floats, require
+from difphys.errors import InputError
 from difphys.grid import Diffusion, Grid
 
 GRAY_RATIO = 0.2

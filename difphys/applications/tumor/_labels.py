@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 from difphys.grid import Image
 
 EDEMA, CORE = 1, 2  # in a map of grades; 0 is healthy

@@ -9,8 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from difphys._errors import ConvergenceWarning
-from difphys._programs import kernel
 from difphys.applications.tumor._case import REACH, Case
 from difphys.applications.tumor._labels import CORE, EDEMA
 from difphys.applications.tumor._outlines import (
@@ -25,8 +23,10 @@ from difphys.applications.tumor._outlines import (
 from difphys.applications.tumor._settings import INFILTRATED, Settings
 from difphys.applications.tumor._uncertainty import ages_per_day, densities, deviations, rates
 from difphys.applications.tumor._voxels import Box
+from difphys.base import kernel
+from difphys.errors import ConvergenceWarning
 from difphys.grid import Image
-from difphys.optimize._driver import Result
+from difphys.optimize import Result
 
 _UNCERTAINTY_CELLS = 50_000
 _POOR_DICE, _FAILED_DICE = 0.7, 0.5

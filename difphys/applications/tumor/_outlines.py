@@ -22,17 +22,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from difphys._sharding import spread
 from difphys.applications.tumor._case import Case
 from difphys.applications.tumor._growth import GRAY_RATIO, Brain, strang_step
 from difphys.applications.tumor._labels import CORE, EDEMA
 from difphys.applications.tumor._settings import Settings
 from difphys.applications.tumor._voxels import Box
-from difphys.core._evolution import Evolution
-from difphys.core._inputs import as_single
-from difphys.core._losses import LeastSquares
-from difphys.core._priors import Tikhonov
-from difphys.core._problem import Problem
+from difphys.base import spread
+from difphys.core import Evolution, LeastSquares, Problem, Tikhonov, as_single
 from difphys.grid import Grid
 
 Params = dict[str, Any]

@@ -10,15 +10,14 @@ from jax import Array
 from scipy import ndimage
 from scipy.cluster.vq import kmeans2
 
-from difphys._errors import ConvergenceWarning
-from difphys._programs import kernel
 from difphys.applications.tumor._case import Case
 from difphys.applications.tumor._growth import GRAY_RATIO
 from difphys.applications.tumor._labels import CORE, EDEMA
 from difphys.applications.tumor._outlines import PATCH, TYPICAL_ERROR, Level, Params
-from difphys.core._problem import Problem
-from difphys.optimize._driver import Result, minimize_part
-from difphys.optimize._newton import GaussNewton
+from difphys.base import kernel
+from difphys.core import Problem
+from difphys.errors import ConvergenceWarning
+from difphys.optimize import GaussNewton, Monitor, Result, minimize
 
 _ROUNDS, _PATIENCE = 10, 4
 _HEIGHTS = (1.0, 0.3, 0.1, 0.03, 0.01, 2e-3, 2e-4)
@@ -38,7 +37,7 @@ class _Guess:
 
 
 def place_seeds(
-    case: Case, level: Level, progress: bool
+    case: Case, level: Level, progress: bool | Monitor
 ) -> tuple[Params, np.ndarray, list[Result]]:
     """The parameters, which seeds are worth having, and the fits that led there.
 
@@ -64,7 +63,7 @@ def place_seeds(
 class _Search:
     """Seeds are switched on and off in arrays of one size, so that everything compiles once."""
 
-    def __init__(self, case: Case, level: Level, progress: bool):
+    def __init__(self, case: Case, level: Level, progress: bool | Monitor):
         self.case, self.level, self.progress = case, level, progress
         self.results: list[Result] = []
         self.novelty = np.ones(level.brain.grid.shape)  # falls where a seed has been tried
@@ -82,7 +81,7 @@ class _Search:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             self.results.append(
-                minimize_part(problem, guess.params, _METHOD, progress=self.progress)
+                minimize(problem, guess.params, _METHOD, progress=Monitor.of(self.progress))
             )
         return self.judge(self.results[-1].params, guess.active)
 

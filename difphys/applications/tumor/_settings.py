@@ -3,8 +3,8 @@
 import dataclasses
 import math
 
-from difphys._errors import InputError
-from difphys.core._inputs import check_precision
+from difphys.core import check_precision
+from difphys.errors import InputError
 
 INFILTRATED = 0.02  # the density down to which the infiltration is measured
 

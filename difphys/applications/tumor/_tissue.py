@@ -6,11 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from difphys._errors import InputError
 from difphys.applications.tumor._labels import Labels, Meanings, check_known, listed, values_in
 from difphys.applications.tumor._voxels import Window, fill
-from difphys.grid import Image
-from difphys.grid._axes import extent
+from difphys.errors import InputError
+from difphys.grid import Image, extent
 
 _LEAST_OVERLAP, _GOOD_OVERLAP = 0.1, 0.8
 _MAX_LABELS = 40  # more distinct values than this are taken for probabilities

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._programs import kernel
 from difphys.applications.tumor._case import Case
 from difphys.applications.tumor._outlines import Level, Params, advance, infiltration_length, logit
 from difphys.applications.tumor._settings import INFILTRATED, Settings
-from difphys.inference._laplace import laplace
+from difphys.base import kernel
+from difphys.inference import laplace
 
 _LEAST_ERROR = 0.5  # mm; no outline is drawn better than to half a voxel
 

@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage, optimize
 
-from difphys.grid import Grid, Image
-from difphys.grid._axes import extent
+from difphys.grid import Grid, Image, extent
 
 
 @dataclasses.dataclass(frozen=True)

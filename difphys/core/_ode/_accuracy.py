@@ -14,7 +14,7 @@ from jax import Array
 
 from difphys.core._ode._field import Parameters
 from difphys.core._ode._runge_kutta import Attempt, Step, finite_part
-from difphys.linalg._jacobian import probe
+from difphys.linalg import probe
 
 _RELATIVE = 2e-9
 _ROUNDING_UNITS = 16  # the least relative tolerance

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 def without_stops(controller: Any) -> tuple[Any, list[Array]]:

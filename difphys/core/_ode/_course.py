@@ -11,7 +11,7 @@ from difphys.core._ode._accuracy import Accuracy, Gauge
 from difphys.core._ode._controller import Controller
 from difphys.core._ode._field import Field, Parameters
 from difphys.core._ode._runge_kutta import Step
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 
 def either(condition: Array, first: PyTree, second: PyTree) -> PyTree:

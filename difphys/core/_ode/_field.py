@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
 from difphys.core._ode import _enclosure as enclosure
 from difphys.core._ode._enclosure import Features, Range
 from difphys.core._ode._graph import STATE, TIME, Graph, Node
+from difphys.errors import InputError
 
 Parameters = Sequence[Array]
 

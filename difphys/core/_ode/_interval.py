@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._errors import InputError
-from difphys.core._inputs import as_floats, as_leaves, as_pytree_function, is_concrete
+from difphys.base import is_concrete
+from difphys.core._inputs import as_floats, as_leaves, as_pytree_function
 from difphys.core._ode._accuracy import Accuracy, rough_direction
 from difphys.core._ode._controller import Controller, without_stops
 from difphys.core._ode._course import Course
@@ -27,7 +27,8 @@ from difphys.core._ode._march import march
 from difphys.core._ode._runge_kutta import RungeKutta
 from difphys.core._ode._solvers import DiffraxSolver, is_ordinary, is_single, single_terms
 from difphys.core._steppers import Reporting
-from difphys.linalg._tree import PyTree
+from difphys.errors import InputError
+from difphys.tree import PyTree
 
 
 class Interval(Reporting):

@@ -22,10 +22,10 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from difphys._errors import InputError
-from difphys.core import _status as status
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core._status import Status
+from difphys.errors import InputError
+from difphys.tree import PyTree
 
 # A reverse sweep keeps one step for each digit at each place of a step's number, and computes the
 # others again: one more forward sweep for each place that is in use.
@@ -160,7 +160,7 @@ def _sweep(call: _Call, *operands: Array) -> list[Array]:
     if call.wanted is None:
         step = jax.lax.while_loop(lambda step: ~step.progress.last, advance, step)
         if not groups:
-            found = step.progress.status == status.OK
+            found = step.progress.status == Status.OK
             return [tree.nan_unless(found, step.progress.value), step.progress.status]
         results = jax.tree.leaves(step.after)[-1:]
         return tree.nan_unless(step.progress.differentiable, results)

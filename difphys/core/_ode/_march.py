@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core import _status as status
+from difphys import tree
 from difphys.core._ode._course import Course, Hunt, Piece, Position, either
 from difphys.core._ode._enclosure import Range
 from difphys.core._ode._loop import MAX_LENGTH, Progress, loop
 from difphys.core._ode._runge_kutta import KUTTA, Step
 from difphys.core._ode._search import next_flip, spacing
 from difphys.core._ode._stepping import Trial, take_step
-from difphys.linalg import _tree as tree
+from difphys.core._status import Status, first_that_holds
 
 
 class Record(NamedTuple):
@@ -67,9 +67,9 @@ def march(
         position, record = _advance(course, with_idle(position), window)
         value = _packed(position.y[0], 0, position.memory[0])
         overlong = position.taken >= MAX_LENGTH - 1
-        outcome = jnp.where(overlong, status.TOO_MANY_STEPS, position.status)
-        last = position.done | (outcome != status.OK)
-        sound = (outcome == status.OK) & ~position.hunt.sliding
+        outcome = first_that_holds((overlong, Status.TOO_MANY_STEPS), otherwise=position.status)
+        last = position.done | (outcome != Status.OK)
+        sound = (outcome == Status.OK) & ~position.hunt.sliding
         position = without_idle(position)
         if course.spacing is None and course.controller is None:
             again = last & course.accuracy.misjudged(position.gauge)
@@ -120,7 +120,7 @@ def _origin(course: Course, u: Array, window: Range, h: Array) -> Position:
         fresh=yes,
         seeking=yes,
         done=no,
-        status=jnp.int32(status.OK),
+        status=jnp.int32(Status.OK),
     )
 
 
@@ -141,7 +141,7 @@ def _advance(course: Course, position: Position, window: Range) -> tuple[Positio
             edge,
         )
         # Between two switches that coincide, the field may be undefined.
-        counts = jnp.isfinite(trial.attempt.y[0]).all() | after.done | (after.status != status.OK)
+        counts = jnp.isfinite(trial.attempt.y[0]).all() | after.done | (after.status != Status.OK)
         return after._replace(taken=after.taken + counts), record, counts
 
     if not course.field.size:

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from difphys.core._ode._field import Parameters
 from difphys.core._ode._runge_kutta import KUTTA, Allowed, Attempt, Step, finite_part
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _ROOT_TOLERANCE = 0.1  # of the error that a step may make
 

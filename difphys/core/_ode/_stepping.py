@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core import _status as status
+from difphys import tree
 from difphys.core._ode._accuracy import Samples
 from difphys.core._ode._course import Course, Position, either
 from difphys.core._ode._crossings import Bracket, examine
 from difphys.core._ode._enclosure import Range
 from difphys.core._ode._runge_kutta import Attempt
 from difphys.core._ode._search import spacing
-from difphys.linalg import _tree as tree
+from difphys.core._status import Status, first_that_holds
 
 # The least numbers of steps over all the times: where an input cannot be bounded, so that only
 # samples can find its pulses; and else, since the state could pass through a narrow window.
@@ -43,7 +43,7 @@ def take_step(course: Course, position: Position) -> Trial:
         return _try(course, position, bracket)
 
     def goes_on(trial: Trial) -> Array:
-        return ~trial.kept & (trial.position.status == status.OK)
+        return ~trial.kept & (trial.position.status == Status.OK)
 
     blank = tree.zeros_like(jax.eval_shape(once, position, unopened))
     first = blank._replace(position=position, bracket=unopened, kept=jnp.array(False))
@@ -153,9 +153,9 @@ def _judged(course: Course, trial: Trial, limits: Array) -> Trial:
     stuck = gives_up & ~cut | cornered & (~harmless | (forced > _MAX_FORCED))
     if course.spacing is None and not course.field.autonomous:
         stuck |= trial.samples.abrupt & _nears_pole(course, position, h)
-    outcome = status.first_that_holds(
-        (diverged | stuck & ~finite, status.NOT_FINITE),
-        (stuck, status.STEP_VANISHED),
+    outcome = first_that_holds(
+        (diverged | stuck & ~finite, Status.NOT_FINITE),
+        (stuck, Status.STEP_VANISHED),
         *_over_budget(course, position, h),
     )
     position = position._replace(h=proposal, forced=forced, status=outcome)
@@ -172,12 +172,12 @@ def _nears_pole(course: Course, position: Position, h: Array) -> Array:
 def _over_budget(course: Course, position: Position, h: Array) -> list[tuple[Array, int]]:
     spare = course.max_steps - position.tries
     if course.spacing is not None or course.method.implicit:
-        return [(spare <= 0, status.TOO_MANY_STEPS)]
+        return [(spare <= 0, Status.TOO_MANY_STEPS)]
     hopeless = position.left > 4 * spare * jnp.maximum(h, position.h)
     ended = (spare <= 0) | hopeless & (position.tries > _EVIDENCE)
     return [
-        (ended & (position.gauge.stiffness > 0), status.STIFF),
-        (spare <= 0, status.TOO_MANY_STEPS),
+        (ended & (position.gauge.stiffness > 0), Status.STIFF),
+        (spare <= 0, Status.TOO_MANY_STEPS),
     ]
 
 
@@ -219,7 +219,7 @@ def _hunted(course: Course, trial: Trial, limits: Array) -> Trial:
     position = position._replace(
         hunt=hunt,
         h=jnp.where(passes, h * crossing.share, following),
-        status=jnp.where(gives_up, status.SLIDING, position.status),
+        status=first_that_holds((gives_up, Status.SLIDING), otherwise=position.status),
     )
     bracket = tree.select(bisects, bracket.narrowed(h, crosses), Bracket.unopened(h))
     kept = arrives | trial.kept & ~bisects & ~passes & ~grazes

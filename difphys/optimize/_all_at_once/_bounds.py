@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._errors import InputError
-from difphys.core._inputs import broadcast
-from difphys.core._problem import Problem, limits
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Problem, broadcast, limits
+from difphys.errors import InputError
 from difphys.optimize._all_at_once._scales import after_start
 from difphys.optimize._all_at_once._system import Primal
+from difphys.tree import PyTree
 
 _FIRST_STRENGTH, _GROWTH = 100.0, 10.0
 # Powers of the rounding unit. A stiff penalty is harmless on controls, and slows Krylov on states.

@@ -8,15 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.linalg import _tree as tree
-from difphys.linalg._bicg import bicg
-from difphys.linalg._gmres import gmres
-from difphys.linalg._minres import minres
-from difphys.linalg._solver import LinearSolution
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.linalg import LinearSolution, bicg, gmres, minres
 from difphys.optimize._all_at_once._matching import Sweeps
 from difphys.optimize._all_at_once._null_space import Elimination
 from difphys.optimize._all_at_once._system import Vector
+from difphys.tree import PyTree
 
 NAMES = ("gmres", "minres", "bicg")
 _MAX_NESTED = 4  # iterations around a preconditioner that is a solver itself

@@ -13,12 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.linalg import _tree as tree
-from difphys.linalg._relaxation import chebyshev
-from difphys.linalg._solver import ratio
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.linalg import chebyshev, ratio
 from difphys.optimize._all_at_once import _scales as scales
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
+from difphys.tree import PyTree
 
 _CHEBYSHEV_DEGREE = 10
 

@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._problem import Problem
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import ratio
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Problem
+from difphys.linalg import ratio
 from difphys.optimize._all_at_once._system import Primal, Vector, residual
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 from difphys.optimize._steps import shorter
+from difphys.tree import PyTree
 
 _SUFFICIENT = 0.1
 _MIN_LENGTH = 1e-3
@@ -52,7 +52,7 @@ def search(
     problem: Problem,
     point: Vector,
     step: Vector,
-    promise: Promise,
+    predicted: Promise,
     violation: Callable[[PyTree], Array],
 ) -> tuple[Array, Array]:
     """The fraction of the step to take, which is zero if none will do, and the merit's slope.
@@ -62,7 +62,7 @@ def search(
     """
     at = Coordinates(problem, point[0][1])
     logs = at.largest_log(tree.divide(step[0][1], at.scale))
-    longest = jnp.minimum(1, MAX_LOG_STEP / logs).astype(promise.slope.dtype)
+    longest = jnp.minimum(1, MAX_LOG_STEP / logs).astype(predicted.slope.dtype)
 
     def attempt(s: _Trial) -> _Trial:
         (dx, dp), first = tree.scale(s.length, step), s.length == 0
@@ -70,19 +70,19 @@ def search(
         left = residual(problem, x)
         size = violation(left)
         # Large enough for the merit to fall by half of what the objective's model promises.
-        needed = 2 * ratio(promise.slope + promise.energy / 2, size)
+        needed = 2 * ratio(predicted.slope + predicted.energy / 2, size)
         weight = jnp.where(first, jnp.maximum(1, jnp.where(size > 0, needed, 0)), s.weight)
-        penalty = s.length * (promise.penalty[0] + s.length / 2 * promise.penalty[1])
+        penalty = s.length * (predicted.penalty[0] + s.length / 2 * predicted.penalty[1])
         merit = problem._value(*x) + tree.dot(tree.add(point[1], dp), left) + penalty
         merit += weight / 2 * size
         before = jnp.where(first, merit, s.before)
-        slope = jnp.where(first, promise.slope - weight * size, s.slope)
-        accepted = ~first & (merit <= before + _SUFFICIENT * s.length * slope + promise.noise)
+        slope = jnp.where(first, predicted.slope - weight * size, s.slope)
+        accepted = ~first & (merit <= before + _SUFFICIENT * s.length * slope + predicted.noise)
         following = jnp.where(first, longest, shorter(s.length, merit, before, s.length * slope))
         return _Trial(jnp.where(accepted, s.length, following), accepted, before, slope, weight)
 
     def unfinished(s: _Trial) -> Array:
-        hopeful = (s.length >= _MIN_LENGTH * longest) & (s.slope <= promise.noise)
+        hopeful = (s.length >= _MIN_LENGTH * longest) & (s.slope <= predicted.noise)
         return ~s.accepted & jnp.where(s.weight == 0, True, hopeful & (s.length > 0))
 
     zero = jnp.zeros_like(longest)

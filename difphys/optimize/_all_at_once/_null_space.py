@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.core._linearization import Linearization
-from difphys.core._reduced import unit_vectors
-from difphys.linalg import _tree as tree
+from difphys import tree
+from difphys.core import Linearization, preconditions, unit_vectors
 from difphys.linalg import cg
-from difphys.linalg._tree import PyTree
 from difphys.optimize._all_at_once import _scales as scales
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
+from difphys.tree import PyTree
 
 _FEW = 100  # parameters, for each of which the reduced Hessian's diagonal entry is worked out
 _MAX_ITERATIONS = 500
@@ -73,7 +72,7 @@ class Elimination(NamedTuple):
     def _precondition(self, r: PyTree) -> PyTree:
         problem, m = self.blocks.problem, self.blocks.x[1]
         # A prior's own preconditioner knows nothing of the stiff rows that bounds bring.
-        if problem.bounds is None and hasattr(problem.regularizer, "precondition"):
+        if problem.bounds is None and preconditions(problem.regularizer):
             return problem.regularizer.precondition(m, r)
         return tree.divide(r, self.diagonal)
 

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._programs import kernel
-from difphys.core._evolution import Evolution
-from difphys.core._problem import Problem
-from difphys.linalg import _tree as tree
-from difphys.linalg._jacobian import signs
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.base import kernel
+from difphys.core import Evolution, Problem
+from difphys.linalg import signs
 from difphys.optimize._all_at_once._system import Blocks, Primal
+from difphys.tree import PyTree
 
 # A mass matrix's eigenvalues, relative to its row sums, reach down to this for trilinear elements.
 LEAST_MASS = 1 / 27
@@ -68,7 +67,7 @@ def count_steps(problem: Problem) -> int:
 
 def after_start(problem: Problem, u: PyTree, first: float = 0) -> PyTree:
     """With the row of an evolution's initial state replaced."""
-    if not isinstance(problem.model, Evolution):
+    if not problem.model.evolves:
         return u
     return jax.tree.map(lambda leaf: leaf.at[0].set(first), u)
 
@@ -87,7 +86,7 @@ class Dynamics(NamedTuple):
         diagonal = mean_diagonal(lambda z: after_start(problem, blocks.by_state(z)), ones)
         sign = jax.tree.map(lambda d: jnp.where(d < 0, -1, 1).astype(d.dtype), diagonal)
         own = _within_fields(blocks.by_state, ones)
-        evolves = isinstance(problem.model, Evolution)
+        evolves = problem.model.evolves
 
         def stiffness(d: Array, like: Array) -> Array:
             return jnp.full_like(like, abs(d) / math.prod(like.shape[evolves:]))
@@ -104,7 +103,7 @@ class Dynamics(NamedTuple):
 def within_steps(blocks: Blocks, x: PyTree) -> PyTree:
     """The product with those blocks of L that join a field to itself at one time."""
     whole = _within_fields(blocks.by_state, x)
-    if not isinstance(blocks.problem.model, Evolution):
+    if not blocks.problem.model.evolves:
         return whole
 
     def flip(y: PyTree) -> PyTree:  # changes the sign of the coupling between steps, and no other
@@ -147,7 +146,7 @@ def classify(problem: Problem, x: Primal) -> tuple[Array, Array, Array]:
     reached = jax.tree.map(lambda d: d > 0, after_start(problem, lumps.reach))
     one_each = tree.size(x[1]) >= 0.9 * count(reached)
     both = jax.tree.map(lambda mark, a: mark & (a > 0), reached, lumps.tracking)
-    if isinstance(problem.model, Evolution):
+    if problem.model.evolves:
         both = jax.tree.map(lambda marks: marks.any(axis=0), both)
     covers = count(both) >= _MIN_COVER * tree.size(both)
 

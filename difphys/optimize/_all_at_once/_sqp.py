@@ -9,29 +9,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys._errors import InputError
-from difphys.core._inputs import as_floats
-from difphys.core._problem import Problem
-from difphys.core._status import NOT_FINITE, SINGULAR, first_that_holds
-from difphys.linalg import LinearSolver
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import LinearSolution, ratio
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys import tree
+from difphys.core import Problem, Status, as_floats, first_that_holds
+from difphys.errors import InputError
+from difphys.linalg import LinearSolution, LinearSolver, ratio
 from difphys.optimize._all_at_once import _bounds as bounds
 from difphys.optimize._all_at_once import _krylov as krylov
+from difphys.optimize._all_at_once._kkt_residuals import KKTResiduals, assess, holds_entry_by_entry
 from difphys.optimize._all_at_once._matching import Matching
 from difphys.optimize._all_at_once._merit import Promise, move, search
 from difphys.optimize._all_at_once._null_space import NullSpace
 from difphys.optimize._all_at_once._scales import classify
-from difphys.optimize._all_at_once._standing import Standing, assess, holds_entry_by_entry
 from difphys.optimize._all_at_once._start import (
     choose_block_solver,
     first_state,
     with_block_solver,
 )
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
-from difphys.optimize._method import Answer, Iterate, Method, Own, Scrutiny
+from difphys.optimize._method import Answer, Iterate, Method, OwnSolution, Verification
+from difphys.tree import PyTree
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
 _USEFUL_RESIDUAL = 0.1  # of a Krylov solve, above which a small step proves nothing
@@ -61,7 +57,7 @@ class _Progress(NamedTuple):
 class _State(NamedTuple):
     iterate: Iterate
     progress: _Progress
-    standing: Standing
+    kkt: KKTResiduals
 
 
 class AllAtOnce(Method):
@@ -146,46 +142,46 @@ class AllAtOnce(Method):
             full=no,
             krylov=LinearSolution(None, jnp.int32(0), zero, ~no),
         )
-        standing = tree.zeros_like(jax.eval_shape(functools.partial(_assess, problem), progress))
-        iterate = Iterate.unevaluated(params, zero.dtype, **_details(progress, standing))
-        return _State(iterate, progress, standing)
+        kkt = tree.zeros_like(jax.eval_shape(functools.partial(_assess, problem), progress))
+        iterate = Iterate.unevaluated(params, zero.dtype, **_details(progress, kkt))
+        return _State(iterate, progress, kkt)
 
     def step(self, problem: Problem, state: _State) -> _State:
         first, old = jnp.isinf(state.iterate.objective), state.progress
-        new = jax.lax.cond(first, lambda: old, lambda: self._advance(problem, old, state.standing))
-        standing = _assess(problem, new)
+        new = jax.lax.cond(first, lambda: old, lambda: self._advance(problem, old, state.kkt))
+        kkt = _assess(problem, new)
         tolerance = tree.epsilon(new.x) ** (1 / 3) if self.tolerance is None else self.tolerance
         solved = new.krylov.residual <= _USEFUL_RESIDUAL
-        settled = standing.feasible & solved & (old.damping <= _LEAST_DAMPING)
-        if problem.state_bounds is not None and not self._analysis.alike:  # see `scrutiny`
+        settled = kkt.feasible & solved & (old.damping <= _LEAST_DAMPING)
+        if problem.state_bounds is not None and not self._analysis.alike:  # see `verification`
             settled &= holds_entry_by_entry(problem, *new[:3])
         stalled = new.damping > _MOST_DAMPING
         reason = first_that_holds(
-            (~jnp.isfinite(standing.infeasibility), NOT_FINITE),
-            (~jnp.isfinite(standing.objective), reasons.BAD_OBJECTIVE),
-            (~tree.all_finite(standing.gradient), reasons.BAD_DERIVATIVE),
-            (jnp.isnan(new.krylov.residual), SINGULAR),
-            (settled & (new.size <= tolerance), reasons.SMALL_STEP),
-            (settled & new.lost & (new.size > old.size / 2), reasons.ROUNDING_LEVEL),
-            (stalled, jnp.where(solved, reasons.STALLED, reasons.UNSOLVED_STEP)),
+            (~jnp.isfinite(kkt.infeasibility), Status.NOT_FINITE),
+            (~jnp.isfinite(kkt.objective), Status.BAD_OBJECTIVE),
+            (~tree.all_finite(kkt.gradient), Status.BAD_DERIVATIVE),
+            (jnp.isnan(new.krylov.residual), Status.SINGULAR),
+            (settled & (new.size <= tolerance), Status.SMALL_STEP),
+            (settled & new.lost & (new.size > old.size / 2), Status.ROUNDING_LEVEL),
+            (stalled, jnp.where(solved, Status.STALLED, Status.UNSOLVED_STEP)),
         )
-        objective = jnp.where(reason == NOT_FINITE, jnp.inf, standing.objective)
-        details = _details(new, standing)
-        iterate = Iterate(new.x[1], objective, standing.gradient_norm, reason, details)
-        return _State(iterate, new, standing)
+        objective = jnp.where(reason == Status.NOT_FINITE, jnp.inf, kkt.objective)
+        details = _details(new, kkt)
+        iterate = Iterate(new.x[1], objective, kkt.gradient_norm, reason, details)
+        return _State(iterate, new, kkt)
 
-    def _advance(self, problem: Problem, old: _Progress, standing: Standing) -> _Progress:
+    def _advance(self, problem: Problem, old: _Progress, kkt: KKTResiduals) -> _Progress:
         analysis, (x, adjoint, penalty) = self._analysis, old[:3]
         blocks = Blocks(with_block_solver(problem, analysis.block_solver), x)
         scheme = Matching(blocks, analysis.diagonal) if analysis.matching else NullSpace(blocks)
         weights = scheme.weights
         stiffness, pull = penalty.diagonal(weights), penalty.gradient(problem, x, weights)
-        added = tree.add(stiffness, penalty.restraint(problem, x, standing.gradient, weights))
+        added = tree.add(stiffness, penalty.restraint(problem, x, kkt.gradient, weights))
         added = tree.add_scaled(added, old.damping, weights)
         hessian = blocks.hessian(adjoint, old.full if self.hessian == "newton" else False, added)
         inverse, product = scheme.set_up(added, hessian), functools.partial(blocks.product, hessian)
 
-        slope: Vector = tree.add(standing.gradient, pull), blocks.residual
+        slope: Vector = tree.add(kkt.gradient, pull), blocks.residual
         rhs, start = tree.scale(-1, slope), tree.zeros_like(slope)
         if tree.size(penalty.side):
             # The stiff rows would dwarf all others in the residual, and are nearly diagonal.
@@ -201,32 +197,32 @@ class AllAtOnce(Method):
 
         stiffened = tree.multiply(stiffness, dx)
         derivatives = tree.dot(pull, dx), tree.dot(stiffened, dx)
-        promise = Promise(
-            tree.dot(slope, step), tree.dot(dx, hessian(dx)), derivatives, standing.noise
+        predicted = Promise(
+            tree.dot(slope, step), tree.dot(dx, hessian(dx)), derivatives, kkt.noise
         )
-        length, descent = search(problem, (x, adjoint), step, promise, violation)
+        length, descent = search(problem, (x, adjoint), step, predicted, violation)
         energy = abs(tree.dot(dx, blocks.curvature(dx)))
-        length = jnp.where(old.full & (promise.energy < 1e-2 * energy), 0, length)
+        length = jnp.where(old.full & (predicted.energy < 1e-2 * energy), 0, length)
 
         taken = tree.select(length > 0, tree.scale(length, step), tree.zeros_like(step))
         moved = move(problem, x, taken[0])
         change = tree.subtract(tree.add(pull, stiffened), penalty.whole_multiplier(x))
         penalty, unsettled = penalty.moved(problem, moved, length, change, weights)
         floor = tree.epsilon(x) ** 0.5 * tree.dot(x[0], tree.multiply(weights[0], x[0]))
-        size = jnp.sqrt(ratio(energy + unsettled, 2 * abs(standing.objective) + floor))
+        size = jnp.sqrt(ratio(energy + unsettled, 2 * abs(kkt.objective) + floor))
         return _Progress(
             x=bounds.clip_params(problem, moved),
             adjoint=tree.add(adjoint, taken[1]),
             penalty=penalty,
             length=length,
             size=size,
-            lost=abs(descent) + unsettled <= 10 * standing.noise,
+            lost=abs(descent) + unsettled <= 10 * kkt.noise,
             damping=jnp.where(old.full, old.damping, _next_damping(old.damping, length)),
             full=(length == 1) & (self.hessian == "newton"),
             krylov=solution._replace(value=None),
         )
 
-    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny | None:
+    def verification(self, problem: Problem, state: _State, gained: float) -> Verification | None:
         """The reduced problem knows no bounds on the state. Where the controls are pointwise, its
         Hessian is far worse conditioned than the system that the method has solved, so it is asked
         only if that system's norm is in doubt, or the start was never left."""
@@ -234,17 +230,17 @@ class AllAtOnce(Method):
         moved = gained > tree.epsilon(state.progress.x) ** 0.5 * abs(objective)
         if problem.state_bounds is not None or (analysis.matching and analysis.alike and moved):
             return None
-        if int(state.iterate.status) not in reasons.CONVERGED:
+        if not Status(int(state.iterate.status)).converged:
             return None
         leeway = 100 * (self.tolerance or 0) ** 2 * abs(objective)
-        return Scrutiny(leeway, own=Own(objective, gained, self.guess is not None))
+        return Verification(leeway, own=OwnSolution(objective, gained, self.guess is not None))
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         (u, m), adjoint = state.progress.x, state.progress.adjoint
         return Answer(m, u, adjoint, state.iterate.objective)
 
 
-def _assess(problem: Problem, progress: _Progress) -> Standing:
+def _assess(problem: Problem, progress: _Progress) -> KKTResiduals:
     return assess(problem, progress.x, progress.adjoint, progress.penalty)
 
 
@@ -255,9 +251,9 @@ def _next_damping(damping: Array, length: Array) -> Array:
     return jnp.where(length < 0.1, raised, jnp.where(length > 0.5, lowered, damping))
 
 
-def _details(progress: _Progress, standing: Standing) -> dict[str, Array]:
+def _details(progress: _Progress, kkt: KKTResiduals) -> dict[str, Array]:
     return {
-        "infeasibility": standing.infeasibility,
+        "infeasibility": kkt.infeasibility,
         "step_length": progress.length,
         "step_size": progress.size,
         "krylov_iterations": progress.krylov.iterations,

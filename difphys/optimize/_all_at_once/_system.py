@@ -13,18 +13,16 @@ from typing import Any
 import jax
 from jax import Array
 
-from difphys.core._linearization import Linearization
-from difphys.core._model import Point
-from difphys.core._problem import Problem
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Linearization, Point, Problem
+from difphys.tree import PyTree
 
 Primal = tuple[PyTree, PyTree]
 Vector = tuple[Primal, PyTree]
 
 
 def residual(problem: Problem, x: Primal) -> PyTree:
-    return problem.model._residual(*x, batched=True)
+    return problem.model.residual(*x, batched=True)
 
 
 def lagrangian(problem: Problem, x: Primal, adjoint: PyTree) -> Array:

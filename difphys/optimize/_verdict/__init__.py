@@ -11,53 +11,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from difphys.core._status import OK
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
-from difphys.optimize._dense_step import MODEL, Survey, is_few, survey_at
+from difphys.core import Status
+from difphys.optimize._dense_step import MODEL, Evaluation, evaluate_at, is_few
 from difphys.optimize._kernels import ProblemKernels, raveled, unraveled
-from difphys.optimize._method import Answer, Scrutiny
+from difphys.optimize._method import Answer, Verification
 from difphys.optimize._verdict._few import examine_few
-from difphys.optimize._verdict._many import examine_many, survey_many
-from difphys.optimize._verdict._site import Site
+from difphys.optimize._verdict._many import evaluate_many, examine_many
+from difphys.optimize._verdict._neighborhood import Neighborhood
 from difphys.optimize._verdict._valleys import follow_path
+from difphys.tree import PyTree
 
 
 class Finding(NamedTuple):
     """`status` is OK for a minimum, or else why not. With `lower` parameters the fit can go on."""
 
-    status: int
+    status: Status
     answer: Answer | None = None
     lower: PyTree = None
 
 
 @np.errstate(all="ignore")
 def examine(
-    kernels: ProblemKernels, params: PyTree, start: PyTree, path: list[PyTree], scrutiny: Scrutiny
+    kernels: ProblemKernels,
+    params: PyTree,
+    start: PyTree,
+    path: list[PyTree],
+    verification: Verification,
 ) -> Finding:
-    few = scrutiny.dense or is_few(kernels.problem, params)
-    evaluate = functools.partial(survey_at if few else survey_many, kernels)
-    here = scrutiny.known or evaluate(params, MODEL)
-    site = Site(kernels, here, start, scrutiny.leeway, evaluate)
-    if scrutiny.own is not None and site.cannot_reach(scrutiny.own):
-        return Finding(OK)
-    if site.status != OK:
+    few = verification.dense or is_few(kernels.problem, params)
+    evaluate = functools.partial(evaluate_at if few else evaluate_many, kernels)
+    here = verification.known or evaluate(params, MODEL)
+    site = Neighborhood(kernels, here, start, verification.leeway, evaluate)
+    if verification.own is not None and site.cannot_reach(verification.own):
+        return Finding(Status.OK)
+    if site.status != Status.OK:
         return Finding(site.status)
     if not (np.isfinite(site.value) and np.isfinite(site.gradient).all()):
-        return Finding(reasons.BAD_DERIVATIVE, site.answer)
+        return Finding(Status.BAD_DERIVATIVE, site.answer)
     if few:
-        status = examine_few(site, path, scrutiny.thorough)
+        status = examine_few(site, path, verification.thorough)
     else:
-        status = examine_many(site, scrutiny.preconditioner)
+        status = examine_many(site, verification.preconditioner)
     if site.found is None:
-        return Finding(reasons.UNDERFLOW if site.underflows() else status, site.answer)
-    return Finding(reasons.UNCONFIRMED, site.answer, unraveled(site.found, params))
+        return Finding(Status.UNDERFLOW if site.underflows() else status, site.answer)
+    return Finding(Status.UNCONFIRMED, site.answer, unraveled(site.found, params))
 
 
 @np.errstate(all="ignore")
-def shortcut(kernels: ProblemKernels, here: Survey, earlier: PyTree, least: float) -> PyTree:
+def shortcut(kernels: ProblemKernels, here: Evaluation, earlier: PyTree, least: float) -> PyTree:
     """Parameters further along the valley in which a dense fit crawls, if they gain `least`."""
-    site = Site(kernels, here, earlier, least, functools.partial(survey_at, kernels))
+    site = Neighborhood(kernels, here, earlier, least, functools.partial(evaluate_at, kernels))
     site.measure(np.asarray(here.model.scale, float))
     follow_path(site, raveled(earlier))
     return None if site.found is None else unraveled(site.found, here.params)

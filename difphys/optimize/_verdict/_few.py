@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from difphys.core._status import OK
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys.core import Status
 from difphys.optimize._kernels import raveled
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
+from difphys.optimize._verdict._neighborhood import Neighborhood
 from difphys.optimize._verdict._plateaus import walk
-from difphys.optimize._verdict._site import Site
 from difphys.optimize._verdict._valleys import follow_unseen, leads_to_infinity
+from difphys.tree import PyTree
 
 _MAX_PROBES = 10
 # About the chance that the probes overlook a direction of negative curvature. A method is repelled
@@ -18,14 +17,14 @@ _MISS, _MISS_IF_EXPLORED = 3e-3, 0.5
 _MAX_SINGLES, _MAX_RIDGES = 12, 3
 
 
-def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
+def examine_few(site: Neighborhood, path: list[PyTree], thorough: bool) -> Status:
     model = Quadratic(*(np.asarray(part, float) for part in site.here.model))
     if not np.isfinite(model.scale).all():
-        return reasons.BAD_DERIVATIVE
+        return Status.BAD_DERIVATIVE
     site.measure(model.scale)
-    step, promise = _try_newton(site, model, site.eps**0.8)
+    step, predicted = _try_newton(site, model, site.eps**0.8)
     if site.found is not None or not thorough or not site.free.any():
-        return OK
+        return Status.OK
     net = float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))
     values = np.linalg.svd(model.root[:, site.free & (model.scale > 0)], compute_uv=False)
     singular = bool(np.any(values <= site.eps**0.8))
@@ -33,41 +32,43 @@ def examine_few(site: Site, path: list[PyTree], thorough: bool) -> int:
     # rounding hides may be real, and lead lower.
     graded = singular and np.any((values > site.eps**0.8) & (values <= site.eps**0.55))
     if (graded and not site.is_exact) or site.cancels(net, singular):
-        return reasons.CANCELLATION
+        return Status.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
     # On the way to infinity, a step is about as long as the parameter that leads it.
     if (singular or np.any(abs(step) > site.size / 100)) and leads_to_infinity(site, root):
-        return reasons.PLATEAU
+        return Status.PLATEAU
     holds = _model_holds(site, root, _MISS_IF_EXPLORED if _is_explored(site, root, path) else _MISS)
     if site.found is None and not holds:  # a direction that was taken for rounding may be real
         _try_newton(site, model, site.eps / 16, trials=3)
     flat = site.found is None and _is_plateau(site, root)
     settled = site.found is None and (
-        site.is_slight(step, promise) if holds else _try_hessian(site, root)
+        site.is_slight(step, predicted) if holds else _try_hessian(site, root)
     )
-    return reasons.PLATEAU if flat else OK if settled else reasons.STALLED
+    return Status.PLATEAU if flat else Status.OK if settled else Status.STALLED
 
 
 def _try_newton(
-    site: Site, model: Quadratic, cutoff: float, trials: int = 20
+    site: Neighborhood, model: Quadratic, cutoff: float, trials: int = 20
 ) -> tuple[np.ndarray, float]:
     """Along Levenberg and Marquardt's path, for as long as it promises anything. Gives its end."""
     sizes = np.where(site.size > 0, site.size, 1)
     metric = np.where(model.scale > 0, model.scale, np.sqrt(abs(site.gradient) / sizes))
     region = Region(site.down, site.up, np.inf * sizes, np.where(metric > 0, metric, 1), np.inf)
-    step, length, promise = end = minimizer(model, site.gradient, site.value, region, cutoff, False)
+    step, length, predicted = end = minimizer(
+        model, site.gradient, site.value, region, cutoff, False
+    )
     for _ in range(trials):
-        if (margin := site.worth(step, promise)) is None:
+        if (margin := site.worth(step, predicted)) is None:
             break
-        site.rise(site.moved(step), max(margin, promise / 100))
+        site.rise(site.moved(step), max(margin, predicted / 100))
         if site.found is not None:
             break
         region = region._replace(radius=length / 10)
-        step, length, promise = minimizer(model, site.gradient, site.value, region, cutoff, False)
+        step, length, predicted = minimizer(model, site.gradient, site.value, region, cutoff, False)
     return end[0], float(end[2])
 
 
-def _whitening(site: Site, root: np.ndarray) -> np.ndarray | None:
+def _whitening(site: Neighborhood, root: np.ndarray) -> np.ndarray | None:
     """Steps of the free parameters, as rows, along which the model rises alike and but slightly."""
     scale = np.linalg.norm(root, axis=0)
     if not scale.all():
@@ -80,7 +81,7 @@ def _whitening(site: Site, root: np.ndarray) -> np.ndarray | None:
     return site.faint * steps
 
 
-def _is_explored(site: Site, root: np.ndarray, path: list[PyTree]) -> bool:
+def _is_explored(site: Neighborhood, root: np.ndarray, path: list[PyTree]) -> bool:
     """Whether the path spans all directions, as it does not if it has kept to a symmetry."""
     count = root.shape[1]
     if len(path) <= count + 1:
@@ -92,7 +93,7 @@ def _is_explored(site: Site, root: np.ndarray, path: list[PyTree]) -> bool:
     return bool(np.linalg.svd(ways, compute_uv=False)[count - 1] > site.eps**0.3)
 
 
-def _model_holds(site: Site, root: np.ndarray, miss: float) -> bool:
+def _model_holds(site: Neighborhood, root: np.ndarray, miss: float) -> bool:
     """Whether the Hessian is near the model's matrix, and the gradient true to the values.
 
     CG on a random vector cannot converge without meeting what negative curvature there is.
@@ -123,7 +124,7 @@ def _model_holds(site: Site, root: np.ndarray, miss: float) -> bool:
     return holds and len(basis) <= _MAX_PROBES
 
 
-def _is_plateau(site: Site, root: np.ndarray) -> bool:
+def _is_plateau(site: Neighborhood, root: np.ndarray) -> bool:
     """Walks along the parameters, and their combinations, whose doubling hardly changes the fit."""
     free = np.flatnonzero(site.free)
     felt = root * site.size[free]
@@ -149,7 +150,7 @@ def _is_plateau(site: Site, root: np.ndarray) -> bool:
     return not site.is_exact and (blind or any(each.shelf for each in walks))
 
 
-def _try_hessian(site: Site, root: np.ndarray) -> bool:
+def _try_hessian(site: Neighborhood, root: np.ndarray) -> bool:
     """With the Hessian itself, from differences: its most negative direction, and Newton's step.
     Gives whether that step is slight."""
     natural = np.where(site.scale > 0, np.sqrt(site.level) / site.scale, 1)
@@ -170,9 +171,9 @@ def _try_hessian(site: Site, root: np.ndarray) -> bool:
     held_back = basis[:, site.free] * restraint
     convex = (vectors * abs(values)) @ vectors.T + site.eps**0.25 * held_back @ held_back.T
     step = -np.linalg.lstsq(convex, basis @ site.gradient)[0] @ basis
-    promise = -site.gradient @ step / 2
-    if site.found is None and (margin := site.worth(step, promise)) is not None:
+    predicted = -site.gradient @ step / 2
+    if site.found is None and (margin := site.worth(step, predicted)) is not None:
         site.rise(site.moved(step), margin)
     if site.found is None:
         follow_unseen(site, root, step)
-    return site.is_slight(step, promise)
+    return site.is_slight(step, predicted)

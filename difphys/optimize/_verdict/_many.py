@@ -7,15 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from difphys._programs import Kernels
-from difphys.core._model import Point
-from difphys.core._problem import Problem
-from difphys.core._status import OK
-from difphys.linalg._solve import hoist
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys.base import Kernels
+from difphys.core import Point, Problem, Status, preconditions
+from difphys.linalg import hoist
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._dense_step import VALUE, Survey
+from difphys.optimize._dense_step import VALUE, Evaluation
 from difphys.optimize._kernels import (
     Line,
     ProblemKernels,
@@ -28,8 +24,9 @@ from difphys.optimize._kernels import (
     unraveled,
 )
 from difphys.optimize._scales import choose_metric, find_scales, needs_scales
+from difphys.optimize._verdict._neighborhood import Neighborhood
 from difphys.optimize._verdict._plateaus import walk
-from difphys.optimize._verdict._site import Site
+from difphys.tree import PyTree
 
 _MAX_ITERATIONS, _MAX_ROUNDS = 1000, 5
 _MAX_KEPT = 20_000_000  # numbers in the residuals against which CG orthogonalizes
@@ -40,16 +37,16 @@ _MAX_SINGLES, _LANCZOS = 4, 10
 Operator = Callable[[np.ndarray], np.ndarray]
 
 
-def survey_many(kernels: ProblemKernels, params: PyTree, depth: int) -> Survey:
+def evaluate_many(kernels: ProblemKernels, params: PyTree, depth: int) -> Evaluation:
     """In place of a dense model it has what products with the Hessian need."""
     point, value, status, change = attempt(kernels, kernels.forward, Line.at(params))
     slope: Any = kernels(differentiate, point) if depth > VALUE else (None,) * 3
     gradient, norm, adjoint = slope[:3]
     solved = point.params, point.state, value, status, change, True
-    return Survey(*solved, gradient, norm, adjoint, (point, slope))
+    return Evaluation(*solved, gradient, norm, adjoint, (point, slope))
 
 
-def examine_many(site: Site, preconditioner: Any) -> int:
+def examine_many(site: Neighborhood, preconditioner: Any) -> Status:
     times = functools.partial(site.kernels.second_order, product, *site.here.model)
     sizes = np.where(site.size > 0, site.size, 1)
     found = find_scales(times, *(unraveled(x, site.like) for x in (0 * sizes, site.lengths)))
@@ -65,7 +62,7 @@ def examine_many(site: Site, preconditioner: Any) -> int:
     inverse = _preconditioner(site, preconditioner, found)
     g = scales * site.gradient
     if not np.isfinite(g).all():
-        return reasons.BAD_DERIVATIVE
+        return Status.BAD_DERIVATIVE
     own = np.clip(
         np.where(scales > 0, -scales * g, -sizes * np.sign(site.gradient)), site.down, site.up
     )
@@ -79,18 +76,18 @@ def examine_many(site: Site, preconditioner: Any) -> int:
     if bent is not None and site.found is None:
         site.descend(site.faint * scales * _most_bent(hessian, bent, free))
     if site.found is None and _is_plateau(site, g):
-        return reasons.PLATEAU
+        return Status.PLATEAU
     whole = site.scale * site.x / site.unit
     if whole.any() and site.cancels(abs(whole @ hessian(whole)) ** 0.5):
-        return reasons.CANCELLATION
-    return OK if site.is_slight(own, -site.gradient @ own) else reasons.STALLED
+        return Status.CANCELLATION
+    return Status.OK if site.is_slight(own, -site.gradient @ own) else Status.STALLED
 
 
-def _preconditioner(site: Site, given: Any, scales: PyTree) -> Operator:
+def _preconditioner(site: Neighborhood, given: Any, scales: PyTree) -> Operator:
     """The method's or the prior's, between scaled steps. It only saves work: CG is judged by its
     residual in the parameters' own units."""
     regularizer = site.kernels.problem.regularizer
-    if given is None and not hasattr(regularizer, "precondition"):
+    if given is None and not preconditions(regularizer):
         return lambda r: r
     own = scales if needs_scales(regularizer, given) else None
     inverse = Kernels(site.kernels.rarely(_inverse, *site.here.model, own, preconditioner=given))
@@ -148,7 +145,7 @@ def _most_bent(hessian: Operator, v: np.ndarray, free: np.ndarray) -> np.ndarray
 
 
 def _newton(
-    site: Site, hessian: Operator, inverse: Operator, scales: np.ndarray, free: np.ndarray
+    site: Neighborhood, hessian: Operator, inverse: Operator, scales: np.ndarray, free: np.ndarray
 ) -> _Solved:
     """Newton's step, with the parameters left out that it would take through their bounds.
 
@@ -167,7 +164,7 @@ def _newton(
     return _Solved(step, solved.bent)
 
 
-def _backtrack(site: Site, step: np.ndarray) -> None:
+def _backtrack(site: Neighborhood, step: np.ndarray) -> None:
     while site.found is None:
         within = np.clip(step, site.down, site.up)
         if site.worth(step, -site.gradient @ step / 2) is None:
@@ -177,7 +174,7 @@ def _backtrack(site: Site, step: np.ndarray) -> None:
         step = step / 10
 
 
-def _is_plateau(site: Site, g: np.ndarray) -> bool:
+def _is_plateau(site: Neighborhood, g: np.ndarray) -> bool:
     """In a field, some entries are faint only because they happen to lie near zero."""
     felt = (site.scale * site.size) ** 2 / site.level
     grown = (site.start != 0) & (abs(site.x) > 10 * abs(site.start))

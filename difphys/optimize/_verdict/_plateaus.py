@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from difphys.optimize._verdict._site import Site
+from difphys.optimize._verdict._neighborhood import Neighborhood
 
 _DECADES = (0.3, 0.6, 1, 1.5, 2, 3, 4, 6, 9, 13, 20, 30, 50, 100, 200)
 _OUTWARD = 8  # of those; what is still flat there has no end
@@ -19,7 +19,7 @@ class Walk(NamedTuple):
     shelf: bool  # and yet the data see the parameters further in
 
 
-def walk(site: Site, powers: np.ndarray) -> Walk:
+def walk(site: Neighborhood, powers: np.ndarray) -> Walk:
     """Along `x * 10 ** (t * powers)`, and likewise in the distance from the start."""
     moving = powers != 0
     if not site.x[moving].any() and not site.start[moving].any():
@@ -33,7 +33,7 @@ def walk(site: Site, powers: np.ndarray) -> Walk:
     return Walk(endless, endless and inward > _clear(site))
 
 
-def _from_zero(site: Site, powers: np.ndarray) -> Walk:
+def _from_zero(site: Neighborhood, powers: np.ndarray) -> Walk:
     """Nothing tells the unit of a parameter that has been zero all along, so all are tried."""
     decades = np.arange(-24, 25, 3).tolist()
     sides = [
@@ -42,12 +42,16 @@ def _from_zero(site: Site, powers: np.ndarray) -> Walk:
     return Walk(any(rise <= 3 * site.margin and not blocked for rise, blocked in sides), False)
 
 
-def _clear(site: Site) -> float:
+def _clear(site: Neighborhood) -> float:
     return max(1e-3 * abs(site.value), 1e3 * site.margin)
 
 
 def _ladder(
-    site: Site, center: np.ndarray, arm: np.ndarray, powers: np.ndarray, decades: list | tuple
+    site: Neighborhood,
+    center: np.ndarray,
+    arm: np.ndarray,
+    powers: np.ndarray,
+    decades: list | tuple,
 ) -> tuple[float, bool]:
     """The greatest rise at `center + arm * 10 ** (t * powers)`, up to the first that is clear; and
     whether a bound was met."""

@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from difphys.optimize._verdict._site import Site
+from difphys.optimize._verdict._neighborhood import Neighborhood
 
 _FIRST_STRIDE = 0.02  # beside the parameters' sizes
 _LEAST_STRIDE, _MOST_STRIDE = 0.05, 400.0  # beside the first
@@ -14,7 +14,7 @@ _MAX_STRIDES, _MAX_CORRECTIONS, _MAX_HALVINGS = 30, 6, 50
 _FAR = 100  # times a parameter's start
 
 
-def follow_unseen(site: Site, root: np.ndarray, step: np.ndarray) -> None:
+def follow_unseen(site: Neighborhood, root: np.ndarray, step: np.ndarray) -> None:
     """Along the part of `step` that the data barely see. `root` is for the free parameters."""
     sizes = np.where(site.size > 0, site.size, 1)[site.free]
     _, values, directions = np.linalg.svd(root * sizes, full_matrices=False)
@@ -28,7 +28,7 @@ def follow_unseen(site: Site, root: np.ndarray, step: np.ndarray) -> None:
         _follow(site, _FIRST_STRIDE * steps[0], steps[1:])
 
 
-def follow_path(site: Site, earlier: np.ndarray) -> None:
+def follow_path(site: Neighborhood, earlier: np.ndarray) -> None:
     """On from the `earlier` parameters."""
     secant, seen = (site.x - earlier) / site.unit * site.free, site.free & (site.scale > 0)
     if seen.sum() > 1:
@@ -36,7 +36,7 @@ def follow_path(site: Site, earlier: np.ndarray) -> None:
         _follow(site, secant, others / site.scale[seen] @ np.eye(len(secant))[seen])
 
 
-def leads_to_infinity(site: Site, root: np.ndarray) -> bool:
+def leads_to_infinity(site: Neighborhood, root: np.ndarray) -> bool:
     """Whether the valley's floor is flat beyond a parameter that has grown far, and rises on the
     way back. A ridge of minima is flat both ways."""
     x, start = site.x[site.free], site.start[site.free]
@@ -72,7 +72,7 @@ def leads_to_infinity(site: Site, root: np.ndarray) -> bool:
     return any(rise > 100 * site.margin for rise in floor(back))
 
 
-def _follow(site: Site, tangent: np.ndarray, across: np.ndarray) -> None:
+def _follow(site: Neighborhood, tangent: np.ndarray, across: np.ndarray) -> None:
     z, height, stride = 0 * tangent, 0.0, 1.0
     for _ in range(_MAX_STRIDES):
         floor, rise, _ = _correct(site, z + stride * tangent, across, height)
@@ -85,7 +85,7 @@ def _follow(site: Site, tangent: np.ndarray, across: np.ndarray) -> None:
 
 
 def _correct(
-    site: Site, z: np.ndarray, across: np.ndarray, height: float
+    site: Neighborhood, z: np.ndarray, across: np.ndarray, height: float
 ) -> tuple[np.ndarray, float, bool]:
     """Gauss-Newton steps to the valley's floor, until it is clear how that lies to `height`; and
     whether it has become so."""

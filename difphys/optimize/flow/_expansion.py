@@ -15,19 +15,23 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.core import _status as status
-from difphys.core._equation import Shift
-from difphys.core._evolution import Evolution
-from difphys.core._linearization import Linearization
-from difphys.core._model import Point
-from difphys.core._problem import Problem
-from difphys.core._reduced import as_rows, pair, unit_vectors
-from difphys.core._steady import Steady
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
+from difphys import tree
+from difphys.core import (
+    Evolution,
+    Linearization,
+    Point,
+    Problem,
+    Status,
+    Steady,
+    as_rows,
+    first_that_holds,
+    pair,
+    unit_vectors,
+)
+from difphys.core.equation import Shift
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._method import Answer
+from difphys.tree import PyTree
 
 
 class Expansion(NamedTuple):
@@ -53,7 +57,7 @@ def times(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-class Landscape(eqx.Module):
+class SteadyProblem(eqx.Module):
     """A problem as an objective and a steady constraint, on raveled parameters and states."""
 
     problem: Problem
@@ -91,20 +95,20 @@ class Landscape(eqx.Module):
     def factor(self, params: Array, state: Array, diagonal: Array | None = None) -> Point:
         """Set up solves with the state Jacobian, plus a diagonal if one is given."""
         shift = None if diagonal is None else Shift(self.as_state(diagonal), jnp.zeros(()))
-        return self.steady._factor(self.as_state(state), self.as_params(params), shift)
+        return self.steady.factor(self.as_state(state), self.as_params(params), shift)
 
     def moved(self, point: Point, state: Array) -> Point:
         """The same for another state. An affine residual keeps its factors."""
-        assert self.steady._equation.plan is not None
-        if self.steady._equation.plan.affine and point.shift is None:
+        assert self.steady.equation.plan is not None
+        if self.steady.equation.plan.affine and point.shift is None:
             return point._replace(state=self.as_state(state))
-        return self.steady._factor(self.as_state(state), point.params, None)
+        return self.steady.factor(self.as_state(state), point.params, None)
 
     def residual(self, point: Point) -> Array:
-        return self.ravel(self.steady._residual(point.state, point.params))
+        return self.ravel(self.steady.residual(point.state, point.params))
 
     def solve(self, point: Point, rhs: Array) -> Array:
-        return self.ravel(self.steady._tangent(point, self.as_state(rhs), None, None)[0])
+        return self.ravel(self.steady.tangent(point, self.as_state(rhs), None, None)[0])
 
     def expand(self, point: Point, full: bool) -> Expansion:
         """One batch of solves gives the sensitivities, and as its last row the correction."""
@@ -115,7 +119,7 @@ class Landscape(eqx.Module):
         )
 
         def respond(last: Array, dm: PyTree) -> PyTree:
-            return steady._tangent(point, self.as_state(-residual * last), dm, None)[0]
+            return steady.tangent(point, self.as_state(-residual * last), dm, None)[0]
 
         du = jax.vmap(respond)(jnp.arange(count + 1) == count, dm)
         whole, outcome = self._whole(point)
@@ -128,13 +132,13 @@ class Landscape(eqx.Module):
             matrix = pair((dwhole, dm), jax.vmap(whole.curvature)(dwhole, dm))
         matrix, rows = matrix.astype(self.dtype), as_rows(du).astype(self.dtype)
         objective = whole.problem._value(whole.state, m).astype(self.dtype)
-        outcome = status.first_that_holds(
-            (~tree.all_finite(residual), status.NOT_FINITE),
-            (~point.factors.verified, status.WRONG_PATTERN),
-            (~tree.all_finite(rows[-1]), status.SINGULAR),
-            (outcome != status.OK, outcome),
-            (~jnp.isfinite(objective), reasons.BAD_OBJECTIVE),
-            (~tree.all_finite((rows, slopes, matrix)), reasons.BAD_DERIVATIVE),
+        outcome = first_that_holds(
+            (~tree.all_finite(residual), Status.NOT_FINITE),
+            (~point.factors.verified, Status.WRONG_PATTERN),
+            (~tree.all_finite(rows[-1]), Status.SINGULAR),
+            (outcome != Status.OK, outcome),
+            (~jnp.isfinite(objective), Status.BAD_OBJECTIVE),
+            (~tree.all_finite((rows, slopes, matrix)), Status.BAD_DERIVATIVE),
         )
         doubt = jnp.abs(slopes[-1]) + jnp.abs(matrix[-1, -1])
         first_order = self.ravel(m), self.ravel(point.state), residual, rows[-1], rows[:-1]
@@ -153,11 +157,11 @@ class Landscape(eqx.Module):
 
     def _whole(self, point: Point) -> tuple[Linearization, Array]:
         """At all that the loss sees, which for an `Evolution` has to be computed first."""
-        problem, outcome = self.problem, jnp.int32(status.OK)
+        problem, outcome = self.problem, jnp.int32(Status.OK)
         if isinstance(model := problem.model, Evolution):
             if self._starts_steady:
                 problem = eqx.tree_at(lambda p: p.model, problem, model._starting_at(point.state))
-            point, outcome = problem.model._forward(point.params)
+            point, outcome = problem.model.forward(point.params)
         return Linearization(problem, None, None, _point=point), outcome
 
     def _carried(self, whole: Linearization) -> Callable[[PyTree, PyTree], PyTree]:
@@ -167,7 +171,7 @@ class Landscape(eqx.Module):
             rhs = None
             if self._starts_steady:
                 rhs = jax.tree.map(lambda u, d: jnp.zeros_like(u).at[0].set(d), whole.state, du)
-            return whole.problem.model._tangent(whole._point, rhs, dm, None)[0]
+            return whole.problem.model.tangent(whole._point, rhs, dm, None)[0]
 
         return carry
 
@@ -179,8 +183,8 @@ class Landscape(eqx.Module):
         if not self._starts_steady:
             return matrix
         pull = jax.tree.map(lambda a, u: a[0].astype(u.dtype), adjoint, point.state)
-        weights = self.steady._adjoint(point, pull)[0]
-        slope = jax.grad(lambda u, m: tree.dot(weights, self.steady._residual(u, m)), (0, 1))
+        weights = self.steady.adjoint(point, pull)[0]
+        slope = jax.grad(lambda u, m: tree.dot(weights, self.steady.residual(u, m)), (0, 1))
         bends = jax.vmap(lambda *d: jax.jvp(slope, (point.state, point.params), d)[1])(du, dm)
         return matrix + pair((du, dm), bends)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 PyTree = Any
 

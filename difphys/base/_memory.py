@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 import psutil
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

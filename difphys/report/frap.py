@@ -8,8 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from difphys.applications.frap import Fit
-from difphys.applications.frap._regions import Region, ScalarRegion, TensorRegion
+from difphys.applications.frap import Fit, Region, ScalarRegion, TensorRegion
 from difphys.report._figures import (
     FONT_SIZE,
     convergence_section,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys._control import namespace
+from difphys.base import namespace
 
 PyTree: TypeAlias = Any
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from difphys.applications.cardiac import Fit
-from difphys.grid._axes import extent
+from difphys.grid import extent
 from difphys.report._figures import (
     FONT_SIZE,
     LINE_COLOR,

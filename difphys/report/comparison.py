@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from difphys.core._comparison import Comparison, Part, caption, routes, table
+from difphys.core import Comparison, Part, comparison_caption, comparison_routes, comparison_table
 from difphys.report._figures import FONT_SIZE, LINE_COLOR, new_figure, set_labels
 from difphys.report._page import Section, Table
 
@@ -24,13 +24,17 @@ _PARTS = (
 
 
 def summary(comparison: Comparison) -> Table:
-    header, *rows = table(comparison)
-    return Table(["Figure", *header[1:]], rows, caption(comparison))
+    header, *rows = comparison_table(comparison)
+    return Table(["Figure", *header[1:]], rows, comparison_caption(comparison))
 
 
 def sections(comparison: Comparison) -> list[Section]:
     plot = {"Taylor remainders against the step, on logarithmic axes": _taylor_plot(comparison)}
-    header = ["Parameter", *routes(comparison), *["Difference"] * (comparison.adjoint is not None)]
+    header = [
+        "Parameter",
+        *comparison_routes(comparison),
+        *["Difference"] * (comparison.adjoint is not None),
+    ]
     parts = Table(header, [_row(part) for part in comparison.parts])
     return [Section("Taylor test", _TAYLOR, plot), Section("Derivatives", _PARTS, table=parts)]
 
@@ -53,7 +57,7 @@ def _taylor_plot(comparison: Comparison) -> Figure:
     axes.plot(
         steps, _drawable(comparison.rounding), ":", color="0.5", label="Not counted below here"
     )
-    for name, route in routes(comparison).items():
+    for name, route in comparison_routes(comparison).items():
         if route.remainders is not None:
             color, marker, size = _STYLES[name]
             label = f"{name}, slope {route.taylor_slope:.2f}"

@@ -6,25 +6,25 @@ from collections.abc import Callable
 
 import numpy as np
 
-from difphys.core._status import OK
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize._dense_step import GRADIENT, MODEL, VALUE, Survey
+from difphys import tree
+from difphys.core import Status
+from difphys.optimize._dense_step import GRADIENT, MODEL, VALUE, Evaluation
 from difphys.optimize._kernels import (
     ProblemKernels,
     raveled,
     unraveled,
 )
-from difphys.optimize._method import Answer, Own
+from difphys.optimize._method import Answer, OwnSolution
 from difphys.optimize._steps import rough_lengths
+from difphys.tree import PyTree
 
 _NEAR_ZERO = 1e-3  # of a positive parameter, where a step would take it to zero
 _MAX_STRIDES = 50
 
-Evaluate = Callable[[PyTree, int], Survey]
+Evaluate = Callable[[PyTree, int], Evaluation]
 
 
-class Site:
+class Neighborhood:
     """Steps z are linear, and relative for the positive parameters: `x + unit * z`.
 
     So a parameter whose logarithm has run far down is judged as the small number that it is.
@@ -39,7 +39,7 @@ class Site:
     def __init__(
         self,
         kernels: ProblemKernels,
-        here: Survey,
+        here: Evaluation,
         start: PyTree,
         leeway: float,
         evaluate: Evaluate,
@@ -47,7 +47,7 @@ class Site:
         self.here, params = here, here.params
         self.kernels, self.like, self.eps = kernels, params, tree.epsilon(params)
         self.x, self.start, self._evaluate = raveled(params), raveled(start), evaluate
-        self.status, self.value = int(self.here.status), float(self.here.objective)
+        self.status, self.value = Status(int(self.here.status)), float(self.here.objective)
         self.gradient = raveled(self.here.gradient)
 
         self.lower, self.upper, marks = map(raveled, kernels.box)
@@ -72,10 +72,10 @@ class Site:
         sizes = np.where(self.size > 0, self.size, 1)
         return rough_lengths(sizes, self.gradient, self.value, self.eps)
 
-    def cannot_reach(self, own: Own) -> bool:
+    def cannot_reach(self, own: OwnSolution) -> bool:
         """Whether solving the model fails, finds another solution than the user has chosen, or
         magnifies errors so much that it says nothing of a method's own state."""
-        if self.status != OK or not math.isfinite(self.value):
+        if self.status != Status.OK or not math.isfinite(self.value):
             return True
         unstable = self._noise > self.eps**0.6 * math.sqrt(
             abs(self.value) * (abs(self.value) + own.gained)
@@ -98,7 +98,7 @@ class Site:
         held = pushed & (abs(self.gradient * room) <= self.margin)
         self.free = (self.lower < self.upper) & ~held
 
-    def _solve(self, x: np.ndarray, depth: int = VALUE) -> Survey:
+    def _solve(self, x: np.ndarray, depth: int = VALUE) -> Evaluation:
         return self._evaluate(unraveled(x, self.like), depth)
 
     def moved(self, z: np.ndarray) -> np.ndarray:
@@ -122,17 +122,21 @@ class Site:
 
     def _expand(
         self, z: np.ndarray, depth: int, margin: float
-    ) -> tuple[float, np.ndarray, Survey, np.ndarray]:
+    ) -> tuple[float, np.ndarray, Evaluation, np.ndarray]:
         x = self.moved(z)
         trial, unit = self._solve(x, depth), self.unit / np.where(self.positive, x, 1)
         rise = self._note(x, trial, margin)
         return rise, raveled(trial.gradient) * (unit if rise < math.inf else np.nan), trial, unit
 
-    def _rise(self, trial: Survey) -> float:
+    def _rise(self, trial: Evaluation) -> float:
         value = float(trial.objective)
-        return value - self.value if int(trial.status) == OK and math.isfinite(value) else math.inf
+        return (
+            value - self.value
+            if int(trial.status) == Status.OK and math.isfinite(value)
+            else math.inf
+        )
 
-    def _note(self, x: np.ndarray, trial: Survey, margin: float) -> float:
+    def _note(self, x: np.ndarray, trial: Evaluation, margin: float) -> float:
         rise = self._rise(trial)
         allowed = np.all(raveled(trial.params)[self.positive] > 0) if rise < 0 else False
         if allowed and rise < min(-margin, self._least) and self._is_real(x, rise):
@@ -158,7 +162,7 @@ class Site:
         rises = [self._rise(self._solve(x * (1 + nudge))) - height for nudge in nudges]
         return 2 * max((abs(rise) for rise in rises if math.isfinite(rise)), default=0)
 
-    def worth(self, z: np.ndarray, promise: float) -> float | None:
+    def worth(self, z: np.ndarray, predicted: float) -> float | None:
         """The decrease by which a step would refute this point, if it promises as much. A long
         step does so by less, since it shows that the parameters are not yet known."""
         if np.all(abs(z) <= self.eps**0.7 * abs(self.x / self.unit)):
@@ -166,11 +170,11 @@ class Site:
         felt = [np.linalg.norm(self.scale * length) for length in (z, self.size)]
         short = felt[0] < self.eps**0.3 * felt[1]
         margin = self.margin if short else max(self._leeway, self.rounding)
-        return margin if promise > margin else None
+        return margin if predicted > margin else None
 
-    def is_slight(self, z: np.ndarray, promise: float) -> bool:
+    def is_slight(self, z: np.ndarray, predicted: float) -> bool:
         """Whether rounding may be why a step gains nothing: it is short, or promises little."""
-        if promise <= max(self.eps**0.4 * abs(self.value), self._leeway):
+        if predicted <= max(self.eps**0.4 * abs(self.value), self._leeway):
             return True
         unfelt = (self.scale > 0) & (self.scale * abs(z) <= self.eps**0.5 * self.reach)
         return bool(np.all((abs(z) <= self.eps**0.3 * self.size) | unfelt))

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.linalg import _tree as tree
-from difphys.optimize._expansion import times
+from difphys import tree
+from difphys.optimize.flow._expansion import times
 
 
 def _equilibrated(matrix: Array) -> tuple[Array, Array]:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from difphys import fem
-from difphys._errors import InputError
-from difphys._memory import require_memory
 from difphys.applications import chemokine, frap, patterns, registration, tumor
-from difphys.core._problem import Problem
+from difphys.base import require_memory
+from difphys.core import Problem
+from difphys.errors import InputError
 from difphys.grid import Grid
-from difphys.linalg._tree import PyTree
+from difphys.tree import PyTree
 
 _LEAST_SIZE = 8
 

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 Derivatives = Literal["autodiff", "adjoint"]
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from difphys._errors import InputError
+from difphys.errors import InputError
 
 DOUBLE = 'call `difphys.configure(precision="double")` before you make any array'
 

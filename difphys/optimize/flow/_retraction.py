@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys.core._model import Point
-from difphys.linalg._solve import SMALL
-from difphys.optimize._expansion import Expansion, Landscape
+from difphys.core import Point
+from difphys.linalg import SMALL
+from difphys.optimize.flow._expansion import Expansion, SteadyProblem
 
 
 class NewtonRetraction(eqx.Module):
@@ -19,17 +19,17 @@ class NewtonRetraction(eqx.Module):
     def pull(self, at: Expansion) -> Array:
         return at.correction
 
-    def rate(self, landscape: Landscape, point: Point) -> Array:
+    def rate(self, posed: SteadyProblem, point: Point) -> Array:
         """How fast the slowest deviation from the manifold decays, per unit of lambda."""
-        return jnp.ones((), landscape.dtype)
+        return jnp.ones((), posed.dtype)
 
     def implicit(
-        self, landscape: Landscape, params: Array, state: Array, span: Array
+        self, posed: SteadyProblem, params: Array, state: Array, span: Array
     ) -> tuple[Array, Point, Callable[[Array], Array]]:
         """A linearly implicit step of `du/ds = C` over `span`: the change of the state, the factors
         that it used, and the function that applies `(1 - span C_u)^-1`."""
-        point = landscape.factor(params, state)
-        change = -span / (1 + span) * landscape.solve(point, landscape.residual(point))
+        point = posed.factor(params, state)
+        change = -span / (1 + span) * posed.solve(point, posed.residual(point))
         return change, point, lambda x: x / (1 + span)
 
 
@@ -38,43 +38,43 @@ class ResidualRetraction(eqx.Module):
 
     mass: Array  # lumped, and with the sign of each row of the Jacobian
 
-    def __init__(self, landscape: Landscape, params: Array, state: Array):
-        self.mass = lumped_mass(landscape) * _signs(landscape, params, state)
+    def __init__(self, posed: SteadyProblem, params: Array, state: Array):
+        self.mass = lumped_mass(posed) * _signs(posed, params, state)
 
     def pull(self, at: Expansion) -> Array:
         return -at.residual / self.mass
 
-    def rate(self, landscape: Landscape, point: Point) -> Array:
-        response = landscape.solve(point, self.mass)  # one step of inverse iteration
+    def rate(self, posed: SteadyProblem, point: Point) -> Array:
+        response = posed.solve(point, self.mass)  # one step of inverse iteration
         return 1 / jnp.max(jnp.abs(response))
 
     def implicit(
-        self, landscape: Landscape, params: Array, state: Array, span: Array
+        self, posed: SteadyProblem, params: Array, state: Array, span: Array
     ) -> tuple[Array, Point, Callable[[Array], Array]]:
-        point = landscape.factor(params, state, self.mass / span)
-        change = -landscape.solve(point, landscape.residual(point))
-        return change, point, lambda x: landscape.solve(point, self.mass / span * x)
+        point = posed.factor(params, state, self.mass / span)
+        change = -posed.solve(point, posed.residual(point))
+        return change, point, lambda x: posed.solve(point, self.mass / span * x)
 
 
 Retraction = NewtonRetraction | ResidualRetraction
 
 
-def lumped_mass(landscape: Landscape) -> Array:
+def lumped_mass(posed: SteadyProblem) -> Array:
     """The row sums of the model's mass matrix, or their mean where one is not positive."""
-    ones = jax.tree.map(jnp.ones_like, landscape.steady.guess)
-    sums = landscape.ravel(landscape.steady._equation.mass(ones))
+    ones = jax.tree.map(jnp.ones_like, posed.steady.guess)
+    sums = posed.ravel(posed.steady.equation.mass(ones))
     typical = jnp.mean(jnp.abs(sums))
-    return jnp.where(sums > landscape.epsilon * typical, sums, typical)
+    return jnp.where(sums > posed.epsilon * typical, sums, typical)
 
 
-def _signs(landscape: Landscape, params: Array, state: Array) -> Array:
+def _signs(posed: SteadyProblem, params: Array, state: Array) -> Array:
     """Of the Jacobian's diagonal, since boundary rows and species may each follow a convention of
     their own. Where that is zero or not at hand, the sign of the trace."""
-    steady, m = landscape.steady, landscape.as_params(params)
-    assert steady._equation.plan is not None
-    if steady._equation.plan.coloring is not None or state.size <= SMALL:
-        diagonal = steady._block(Point(landscape.as_state(state), m, None), None).diagonal()
+    steady, m = posed.steady, posed.as_params(params)
+    assert steady.equation.plan is not None
+    if steady.equation.plan.coloring is not None or state.size <= SMALL:
+        diagonal = steady._block(Point(posed.as_state(state), m, None), None).diagonal()
         return jnp.where(jnp.where(diagonal == 0, diagonal.sum(), diagonal) < 0, -1, 1)
     probe = np.random.default_rng(0).choice([-1, 1], state.size).astype(state.dtype)
-    residual = steady._equation.flat_residual(steady.guess, (m,))
+    residual = steady.equation.flat_residual(steady.guess, (m,))
     return jnp.where(jnp.sum(probe * jax.jvp(residual, (state,), (probe,))[1]) < 0, -1, 1)

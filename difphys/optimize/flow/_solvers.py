@@ -10,12 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._model import Point
-from difphys.core._status import OK
-from difphys.linalg import _tree as tree
-from difphys.optimize._directions import descend, solve_among
-from difphys.optimize._expansion import Expansion, times
-from difphys.optimize._flow_field import Field, Station
+from difphys import tree
+from difphys.core import Point, Status
+from difphys.optimize.flow._directions import descend, solve_among
+from difphys.optimize.flow._expansion import Expansion, times
+from difphys.optimize.flow._field import Field, FlowPoint
 
 _ATTEMPTS = 40  # for one step; each rejection shortens it by up to five
 _OF_STRIDE = 0.05  # the largest error of a mounted solver, beside the change in that step
@@ -30,10 +29,10 @@ class _Position(NamedTuple):
     steps: Array
 
 
-def _velocity(t: Any, y: _Position, args: tuple[Field, Station]) -> _Position:
+def _velocity(t: Any, y: _Position, args: tuple[Field, FlowPoint]) -> _Position:
     field, station = args
     by_params, by_state = field.velocity(y.params, y.state, station)
-    scale = field.landscape.ravel(field.landscape.coordinates(y.params).scale)
+    scale = field.posed.ravel(field.posed.coordinates(y.params).scale)
     return _Position(scale * by_params, by_state, 0 * y.status, 0 * y.steps)
 
 
@@ -45,16 +44,16 @@ class _Trial(NamedTuple):
 
 
 class _FlowSolver(diffrax.AbstractAdaptiveSolver):
-    """Its `args` are the `Field` and the first `Station`, and its state is the station reached.
+    """Its `args` are the `Field` and the first `FlowPoint`, and its state is the station reached.
     Errors are relative to the local sizes, and a step that fails or climbs has an infinite one."""
 
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
 
     @abc.abstractmethod
-    def attempt(self, field: Field, old: Station, length: Array) -> _Trial: ...
+    def attempt(self, field: Field, old: FlowPoint, length: Array) -> _Trial: ...
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Station:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> FlowPoint:
         return args[1]
 
     def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
@@ -70,13 +69,13 @@ class _FlowSolver(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1}, new, diffrax.RESULTS.successful
 
     @eqx.filter_jit  # Diffrax traces a step several times
-    def _judged(self, field: Field, old: Station, length: Array) -> tuple[Station, tuple]:
+    def _judged(self, field: Field, old: FlowPoint, length: Array) -> tuple[FlowPoint, tuple]:
         at, point, params_error, state_error = self.attempt(field, old, length)
         errors = (
             params_error / jnp.maximum(field.sizes(old.at.params), field.sizes(at.params)),
             state_error / jnp.maximum(field.scales(old.at), field.scales(at)),
         )
-        sound = (at.status == OK) & ~field.climbs(old.at, at)
+        sound = (at.status == Status.OK) & ~field.climbs(old.at, at)
         first = jnp.isinf(old.initial_norm)
         errors = jax.tree.map(lambda e: jnp.where(first, 0, jnp.where(sound, e, jnp.inf)), errors)
         return field.arrive(old, at, point), errors
@@ -96,14 +95,14 @@ class LinearlyImplicit(_FlowSolver):
     def error_order(self, terms: Any) -> int:
         return 2
 
-    def attempt(self, field: Field, old: Station, length: Array) -> _Trial:
-        landscape, before, span = field.landscape, old.at, length * old.factor
+    def attempt(self, field: Field, old: FlowPoint, length: Array) -> _Trial:
+        posed, before, span = field.posed, old.at, length * old.factor
         system = old.metric / length + before.matrix
         step, free = descend(system, before.gradient, *field.room(before.params))
         params = field.move(before.params, step)
         state = before.state + times(step, before.sensitivity)
-        change, point, smooth = field.retraction.implicit(landscape, params, state, span)
-        point = landscape.moved(point, state + jnp.where(jnp.isinf(old.initial_norm), 0, change))
+        change, point, smooth = field.retraction.implicit(posed, params, state, span)
+        point = posed.moved(point, state + jnp.where(jnp.isinf(old.initial_norm), 0, change))
         at = field.expand(point)
 
         turn = field.descent(at, field.metric(at, old.metric)) - old.direction
@@ -137,8 +136,8 @@ class Mounted(_FlowSolver):
     def error_order(self, terms: Any) -> Any:
         return self.solver.error_order(terms)
 
-    def attempt(self, field: Field, old: Station, length: Array) -> _Trial:
-        landscape, before, first = field.landscape, old.at, jnp.isinf(old.initial_norm)
+    def attempt(self, field: Field, old: FlowPoint, length: Array) -> _Trial:
+        posed, before, first = field.posed, old.at, jnp.isinf(old.initial_norm)
         sizes, scales = field.sizes(before.params), field.scales(before)
 
         def locate(y: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -153,9 +152,9 @@ class Mounted(_FlowSolver):
         y1, error, _, _, result = self.solver.step(*interval, self.solver.init(*interval), False)
         error = tree.nan_unless(result == diffrax.RESULTS.successful, error)
         # At the edge of its stability a solver would hover as far from rest as the accuracy allows.
-        stride = tree.max_abs(tree.subtract(y1, y0)) + landscape.epsilon**0.7
+        stride = tree.max_abs(tree.subtract(y1, y0)) + posed.epsilon**0.7
         error = tree.scale(jnp.maximum(1, self.accuracy / (_OF_STRIDE * stride)), error)
-        point = landscape.factor(*locate(tree.select(first, y0, y1)))
+        point = posed.factor(*locate(tree.select(first, y0, y1)))
         return _Trial(field.expand(point), point, sizes * error[0], scales * error[1])
 
 
@@ -180,7 +179,7 @@ class _Resumable(diffrax.PIDController):
 
 
 class Leg(NamedTuple):
-    station: Station
+    station: FlowPoint
     duration: Array
     next_length: Array
     accepted: Array
@@ -188,7 +187,7 @@ class Leg(NamedTuple):
 
 
 def integrate(
-    field: Field, solver: Any, station: Station, length: Array, accuracy: Array, steps: int
+    field: Field, solver: Any, station: FlowPoint, length: Array, accuracy: Array, steps: int
 ) -> Leg:
     """Follow the flow for this many steps, or until it comes to rest.
 
@@ -198,7 +197,7 @@ def integrate(
     wanted = jnp.where(jnp.isinf(station.initial_norm), 1, steps)
 
     def stop(t: Any, y: _Position, args: Any, **unused: Any) -> Array:
-        return (y.status != OK) | (y.steps >= wanted)
+        return (y.status != Status.OK) | (y.steps >= wanted)
 
     longest = float(jnp.finfo(length.dtype).max) ** 0.75
     solution = diffrax.diffeqsolve(

@@ -2,7 +2,8 @@
 
 import hashlib
 import math
-from collections.abc import Hashable, Sequence
+import re
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -44,6 +45,12 @@ class Computation:
         for position, value in zip(self.used, used, strict=True):
             inputs[position] = value
         return jax.core.eval_jaxpr(self.jaxpr, inputs[:count], *inputs[count:])
+
+
+def fingerprint(function: Callable, *arguments: object) -> str:
+    """The same in every process for a function that computes the same, under one version of JAX."""
+    text = repr(_content(jax.make_jaxpr(function)(*arguments)))
+    return hashlib.blake2b(re.sub("0x[0-9a-f]+", "", text).encode(), digest_size=10).hexdigest()
 
 
 def _operations(jaxpr: Jaxpr, numbers: dict[Var, int]) -> Hashable:

@@ -8,23 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._model import Point
-from difphys.core._reduced import as_rows, unit_vectors
-from difphys.core._status import OK, first_that_holds
-from difphys.linalg import _tree as tree
-from difphys.optimize import _method as reasons
+from difphys import tree
+from difphys.core import Point, Status, as_rows, first_that_holds, unit_vectors
 from difphys.optimize._coordinates import MAX_LOG_STEP
-from difphys.optimize._directions import damped, descend, semidefinite, updated
-from difphys.optimize._expansion import Expansion, Landscape, flat, times
-from difphys.optimize._retraction import Retraction
 from difphys.optimize._stopping import gradient_is_small, judge_step
+from difphys.optimize.flow._directions import damped, descend, semidefinite, updated
+from difphys.optimize.flow._expansion import Expansion, SteadyProblem, flat, times
+from difphys.optimize.flow._retraction import Retraction
 
 NEAR = 1e-3  # the distance up to which a state counts as being on the manifold
 _FAR = 0.3
 _IDLE_AT_ROUNDING, _IDLE_WHEN_STALLED = 8, 25
 
 
-class Station(NamedTuple):
+class FlowPoint(NamedTuple):
     """A point of the path, with all that the next step needs."""
 
     at: Expansion  # with a semidefinite matrix
@@ -45,7 +42,7 @@ class Field(eqx.Module):
     With a `lead`, lambda adapts so that the retraction is that many times faster than the descent.
     """
 
-    landscape: Landscape
+    posed: SteadyProblem
     retraction: Retraction
     start: Array
     natural: Array  # the change of each parameter that would have mattered there; infinite if none
@@ -54,18 +51,18 @@ class Field(eqx.Module):
     lead: float | None = eqx.field(static=True)
     tolerance: float | None = eqx.field(static=True)
 
-    def blank(self, state: Array, factor: Array) -> Station:
+    def blank(self, state: Array, factor: Array) -> FlowPoint:
         """A station at the start, from which a step evaluates it and does not move."""
-        shapes = jax.eval_shape(lambda: self.expand(self.landscape.factor(self.start, state)))
+        shapes = jax.eval_shape(lambda: self.expand(self.posed.factor(self.start, state)))
         at = tree.zeros_like(shapes)._replace(params=self.start, state=state)
         metric, infinity = jnp.eye(self.start.size, dtype=state.dtype), at.objective + jnp.inf
         zero = jnp.int32(0)
         progress = zero > 0, infinity, zero, zero
-        return Station(at, metric, at.gradient, factor, infinity, infinity, *progress)
+        return FlowPoint(at, metric, at.gradient, factor, infinity, infinity, *progress)
 
     @eqx.filter_jit
     def expand(self, point: Point) -> Expansion:
-        at = self.landscape.expand(point, self.direction == "newton")
+        at = self.posed.expand(point, self.direction == "newton")
         # Implicit solvers differentiate the field. They can do without the metric's derivative,
         # which is infinite where eigenvalues repeat.
         return at._replace(matrix=semidefinite(jax.lax.stop_gradient(at.matrix)))
@@ -74,22 +71,22 @@ class Field(eqx.Module):
         """P in `g = -P^-1 gradient`. The quasi-Newton one changes only between steps."""
         if self.direction == "quasi-newton" and remembered is not None:
             return remembered
-        weigh = jax.vmap(self.landscape.problem.inner_product)
-        weight = as_rows(weigh(unit_vectors(self.landscape.like))).astype(at.matrix.dtype)
+        weigh = jax.vmap(self.posed.problem.inner_product)
+        weight = as_rows(weigh(unit_vectors(self.posed.like))).astype(at.matrix.dtype)
         if self.direction == "gradient":
             return weight
         return damped(at.matrix, weight, self.sizes(at.params), self.damping).astype(weight.dtype)
 
     def room(self, params: Array) -> tuple[Array, Array]:
         """The steps to the lower and the upper bounds."""
-        at, ravel = self.landscape.coordinates(params), self.landscape.ravel
+        at, ravel = self.posed.coordinates(params), self.posed.ravel
         return ravel(at.step_to(at.lower)), ravel(at.step_to(at.upper))
 
     def move(self, params: Array, step: Array) -> Array:
         """A step that uses all the room ends on the bound exactly."""
-        landscape, (down, up) = self.landscape, self.room(params)
-        at = landscape.coordinates(params)
-        moved = landscape.ravel(at.move(landscape.as_params(step)))
+        posed, (down, up) = self.posed, self.room(params)
+        at = posed.coordinates(params)
+        moved = posed.ravel(at.move(posed.as_params(step)))
         return jnp.where(step <= down, flat(at.lower), jnp.where(step >= up, flat(at.upper), moved))
 
     def descent(self, at: Expansion, metric: Array) -> Array:
@@ -99,25 +96,25 @@ class Field(eqx.Module):
         limits = jnp.where(down < 0, -unlimited, 0), jnp.where(up > 0, unlimited, 0)
         return descend(metric, at.gradient, *limits)[0]
 
-    def velocity(self, params: Array, state: Array, last: Station) -> tuple[Array, Array]:
+    def velocity(self, params: Array, state: Array, last: FlowPoint) -> tuple[Array, Array]:
         """`dz/dr` and `du/dr`, with the factor and the quasi-Newton metric of the last station."""
-        at = self.expand(self.landscape.factor(params, state))
+        at = self.expand(self.posed.factor(params, state))
         g = self.descent(at, self.metric(at, last.metric))
         return g, times(g, at.sensitivity) + last.factor * self.retraction.pull(at)
 
     def sizes(self, params: Array) -> Array:
         """What counts as a large step in each parameter: 1 in a logarithm, else its magnitude."""
-        landscape = self.landscape
+        posed = self.posed
         own = jnp.maximum(jnp.abs(jax.lax.stop_gradient(params)), jnp.abs(self.start) / 10)
-        peers = _largest_of_leaf(landscape.as_params(own), landscape)
+        peers = _largest_of_leaf(posed.as_params(own), posed)
         # The entries of one array may differ in their units, and a zero has none.
         least = jnp.minimum(jnp.where(peers > 0, peers / 10, 1), self.natural)
         sizes = jnp.maximum(
             own, jnp.where((self.start == 0) & (self.natural < jnp.inf), self.natural, least)
         )
-        return jnp.where(flat(landscape.coordinates(params).positive), 1, sizes)
+        return jnp.where(flat(posed.coordinates(params).positive), 1, sizes)
 
-    def calibrated(self, station: Station) -> tuple["Field", Station]:
+    def calibrated(self, station: FlowPoint) -> tuple["Field", FlowPoint]:
         """With the natural sizes that the first station shows; and that station under them."""
         at = station.at
         natural = jnp.sqrt(2 * jnp.abs(at.objective)) / jnp.sqrt(jnp.diag(at.matrix))
@@ -129,31 +126,31 @@ class Field(eqx.Module):
         """The same for the state, leaf by leaf, since fields may differ in their units."""
         reach = jnp.max(jnp.abs(at.sensitivity) * self.sizes(at.params)[:, None], axis=0)
         own = jnp.maximum(jnp.maximum(jnp.abs(at.state), jnp.abs(at.state + at.correction)), reach)
-        scales = _largest_of_leaf(self.landscape.as_state(own), self.landscape)
-        scales = jnp.maximum(scales, self.landscape.epsilon**0.5 * scales.max())
+        scales = _largest_of_leaf(self.posed.as_state(own), self.posed)
+        scales = jnp.maximum(scales, self.posed.epsilon**0.5 * scales.max())
         return jnp.where(scales > 0, scales, 1)
 
     def distance(self, at: Expansion) -> Array:
         """From the constraint manifold, relative to the state."""
         return jnp.max(jnp.abs(at.correction) / self.scales(at))
 
-    def speed(self, station: Station) -> Array:
+    def speed(self, station: FlowPoint) -> Array:
         return jnp.max(jnp.abs(station.direction) / self.sizes(station.at.params))
 
     def climbs(self, old: Expansion, new: Expansion) -> Array:
         """Whether the objective rose by more than rounding and the retraction can explain."""
-        slack = 2 * (old.doubt + new.doubt) + self.landscape.epsilon**0.7 * jnp.abs(old.objective)
+        slack = 2 * (old.doubt + new.doubt) + self.posed.epsilon**0.7 * jnp.abs(old.objective)
         return (new.objective > old.objective + slack) & (self.distance(old) < NEAR)
 
-    def arrive(self, old: Station, at: Expansion, point: Point) -> Station:
-        first, landscape = jnp.isinf(old.initial_norm), self.landscape
-        here = landscape.coordinates(at.params)
-        step = -landscape.ravel(here.step_to(landscape.as_params(old.at.params)))
+    def arrive(self, old: FlowPoint, at: Expansion, point: Point) -> FlowPoint:
+        first, posed = jnp.isinf(old.initial_norm), self.posed
+        here = posed.coordinates(at.params)
+        step = -posed.ravel(here.step_to(posed.as_params(old.at.params)))
         metric = self.metric(at)
         if self.direction == "quasi-newton":
             change = at.gradient - old.at.gradient
             metric = jnp.where(first, metric, updated(old.metric, step, change))
-        norm = here.gradient_norm(landscape.as_params(at.gradient)).astype(landscape.dtype)
+        norm = here.gradient_norm(posed.as_params(at.gradient)).astype(posed.dtype)
         new = old._replace(
             at=at,
             metric=metric,
@@ -162,12 +159,12 @@ class Field(eqx.Module):
             initial_norm=jnp.where(first, norm, old.initial_norm),
         )
         if self.lead is not None:
-            factor = self.lead * self._pace(new) / self.retraction.rate(landscape, point)
+            factor = self.lead * self._pace(new) / self.retraction.rate(posed, point)
             usable = jnp.isfinite(factor) & (factor > 0)
             new = new._replace(factor=jnp.where(usable, factor, old.factor))
         return self._judged(old, new, step)
 
-    def _pace(self, station: Station) -> Array:
+    def _pace(self, station: FlowPoint) -> Array:
         """The rate at which the parameters change, or that at which their change dies down."""
         g = station.direction / tree.max_abs(station.direction)
         settling = times(g, times(station.at.matrix, g)) / times(g, times(station.metric, g))
@@ -175,18 +172,18 @@ class Field(eqx.Module):
 
     def _remainder(self, at: Expansion) -> tuple[Array, Array]:
         """Whether Newton's step from here is negligible, and whether it is slight."""
-        landscape = self.landscape
-        here, (down, up) = landscape.coordinates(at.params), self.room(at.params)
+        posed = self.posed
+        here, (down, up) = posed.coordinates(at.params), self.room(at.params)
         # The limit is for a parameter that matters less and less, as one on its way to zero does.
-        limit = landscape.epsilon**-0.2 * self.sizes(at.params)
+        limit = posed.epsilon**-0.2 * self.sizes(at.params)
         limit = jnp.where(flat(here.positive), MAX_LOG_STEP, limit)
         step, _ = descend(at.matrix, at.gradient, jnp.maximum(down, -limit), jnp.minimum(up, limit))
         change = jnp.max(jnp.abs(step) / self.sizes(at.params))
         return judge_step(here.params, at.objective, times(at.gradient, step) / 2, change)
 
-    def _judged(self, old: Station, new: Station, step: Array) -> Station:
+    def _judged(self, old: FlowPoint, new: FlowPoint, step: Array) -> FlowPoint:
         """By the rules of the Newton-type methods, once the state is on the manifold."""
-        at, eps = new.at, self.landscape.epsilon
+        at, eps = new.at, self.posed.epsilon
         negligible, slight = self._remainder(at)
         distance = self.distance(at)
         closer = distance < 0.99 * self.distance(old.at)
@@ -203,11 +200,11 @@ class Field(eqx.Module):
         idle = jnp.where(slight & old.slight, old.idle + vain, (old.idle + 1) * vain)
         flat_enough = gradient_is_small(new.gradient_norm, new.initial_norm, self.tolerance)
         status = first_that_holds(
-            (at.status != OK, at.status),
-            (feasible & flat_enough, reasons.SMALL_GRADIENT),
-            (feasible & negligible, reasons.SMALL_STEP),
-            (slight & (idle >= _IDLE_AT_ROUNDING), reasons.ROUNDING_LEVEL),
-            (idle >= _IDLE_WHEN_STALLED, reasons.STALLED),
+            (at.status != Status.OK, at.status),
+            (feasible & flat_enough, Status.SMALL_GRADIENT),
+            (feasible & negligible, Status.SMALL_STEP),
+            (slight & (idle >= _IDLE_AT_ROUNDING), Status.ROUNDING_LEVEL),
+            (idle >= _IDLE_WHEN_STALLED, Status.STALLED),
         )
         return new._replace(slight=slight, least=least, idle=idle, status=status)
 
@@ -226,5 +223,5 @@ class Field(eqx.Module):
         return jnp.where(square > 0, (drift + coupling / 4) / decay, 0)
 
 
-def _largest_of_leaf(values: tree.PyTree, landscape: Landscape) -> Array:
-    return landscape.ravel(jax.tree.map(lambda x: jnp.full_like(x, tree.max_abs(x)), values))
+def _largest_of_leaf(values: tree.PyTree, posed: SteadyProblem) -> Array:
+    return posed.ravel(jax.tree.map(lambda x: jnp.full_like(x, tree.max_abs(x)), values))

@@ -17,10 +17,10 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
-from difphys._computation import Computation, Work
-from difphys._control import is_tracing
-from difphys._memory import default_device
-from difphys._sharding import Layout
+from difphys.base._computation import Computation, Work
+from difphys.base._control import is_tracing
+from difphys.base._memory import default_device
+from difphys.base._sharding import Layout
 
 Arguments, Value = ParamSpec("Arguments"), TypeVar("Value")
 
@@ -32,6 +32,7 @@ _KEPT = 128
 # none compiles in 0.2 of it and runs five times slower. Each step up pays from so many numbers
 # computed, in all runs and for each operation. Fewer than the last number take no time at all.
 _SOME, _FULL, _UNNOTICED = 300_000, 200_000_000, 100_000_000
+_UNOPTIMIZED = "jax_disable_most_optimizations"
 _compiled: "weakref.WeakValueDictionary[Hashable, Callable]" = weakref.WeakValueDictionary()
 
 
@@ -200,13 +201,17 @@ def _is_tracer(value: object) -> bool:
 
 def _options(work: Work, runs: int) -> dict[str, bool | int]:
     """They follow from the program alone, so that a result never depends on what ran before."""
-    if default_device().platform != "cpu" or runs * work.numbers > _FULL * work.operations:
+    if default_device().platform != "cpu":
         return {}
-    slight = runs * work.numbers <= _UNNOTICED + _SOME * work.operations
+    total = runs * work.numbers
+    if total <= _UNNOTICED + _SOME * work.operations or jax.config.read(_UNOPTIMIZED):
+        level = 0
+    else:
+        level = 1 if total <= _FULL * work.operations else 3
     options = {
-        "xla_backend_optimization_level": 0 if slight else 1,
-        "xla_llvm_disable_expensive_passes": True,
+        "xla_backend_optimization_level": level,
+        "xla_llvm_disable_expensive_passes": level < 3,
     }
-    if jax.__version_info__ < (0, 11):  # later versions have only the slower code generator
-        options["xla_cpu_use_fusion_emitters"] = False
+    if jax.__version_info__ < (0, 11):  # later versions have only the newer code generator
+        options["xla_cpu_use_fusion_emitters"] = level == 3
     return options

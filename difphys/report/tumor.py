@@ -11,8 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
-from difphys.applications.tumor import Fit
-from difphys.applications.tumor._settings import INFILTRATED
+from difphys.applications.tumor import INFILTRATED, Fit
 from difphys.grid import Image
 from difphys.report._figures import (
     FONT_SIZE,

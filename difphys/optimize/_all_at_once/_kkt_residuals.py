@@ -6,18 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.core._evolution import Evolution
-from difphys.core._problem import Problem
-from difphys.linalg import _tree as tree
-from difphys.linalg._solver import ratio
-from difphys.linalg._tree import PyTree
+from difphys import tree
+from difphys.core import Problem
+from difphys.linalg import ratio
 from difphys.optimize._all_at_once._bounds import Penalty, box, state_is_within
 from difphys.optimize._all_at_once._scales import after_start, signs_like
 from difphys.optimize._all_at_once._system import Blocks, Primal
 from difphys.optimize._coordinates import Coordinates
+from difphys.tree import PyTree
 
 
-class Standing(NamedTuple):
+class KKTResiduals(NamedTuple):
     objective: Array
     gradient: Primal  # of the Lagrangian
     gradient_norm: Array  # of its part in the parameters
@@ -26,7 +25,7 @@ class Standing(NamedTuple):
     noise: Array  # the rounding error in the Lagrangian's value
 
 
-def assess(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> Standing:
+def assess(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> KKTResiduals:
     blocks, eps, (u, m) = Blocks(problem, x), tree.epsilon(x), x
     objective, slope = jax.value_and_grad(lambda x: problem._value(*x))(x)
     gradient = tree.add(slope, blocks.transposed(adjoint))
@@ -54,7 +53,7 @@ def assess(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> St
     feasible = tree.all_true((met, start, unfelt)) & state_is_within(problem, x)
     values = objective, norm, infeasibility, noise
     objective, norm, infeasibility, noise = (value.astype(tree.dtype(x)) for value in values)
-    return Standing(objective, gradient, norm, infeasibility, feasible, noise)
+    return KKTResiduals(objective, gradient, norm, infeasibility, feasible, noise)
 
 
 def holds_entry_by_entry(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> Array:
@@ -78,7 +77,7 @@ def holds_entry_by_entry(problem: Problem, x: Primal, adjoint: PyTree, penalty: 
 
 
 def _odd_steps(problem: Problem, u: PyTree) -> PyTree:
-    if not isinstance(problem.model, Evolution):
+    if not problem.model.evolves:
         return u
     return jax.tree.map(lambda leaf: leaf.at[::2].set(0), u)
 

@@ -8,9 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from difphys.applications.frap import ImageFit, Rate
-from difphys.applications.frap._filters import quotient
-from difphys.applications.frap._map import Map
+from difphys.applications.frap import ImageFit, Map, Rate, quotient
 from difphys.report._figures import (
     FONT_SIZE,
     LINE_COLOR,

@@ -12,27 +12,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys._errors import InputError
-from difphys._programs import kernel
-from difphys.core._evolution import Evolution
-from difphys.core._inputs import as_floats, as_pytree_function, broadcast, require
-from difphys.core._model import forward
-from difphys.core._problem import Problem
-from difphys.core._status import NEWTON_FAILED, OK, first_that_holds
-from difphys.core._steady import Steady
-from difphys.linalg import _tree as tree
-from difphys.linalg._tree import PyTree
-from difphys.optimize import _method as reasons
-from difphys.optimize._expansion import Landscape
-from difphys.optimize._flow_field import NEAR, Field, Station
-from difphys.optimize._flow_solvers import integrate
-from difphys.optimize._method import Answer, Iterate, Method, Scrutiny
-from difphys.optimize._retraction import (
+from difphys import tree
+from difphys.base import kernel
+from difphys.core import (
+    Evolution,
+    Problem,
+    Status,
+    Steady,
+    as_floats,
+    as_pytree_function,
+    broadcast,
+    first_that_holds,
+    forward,
+    require,
+)
+from difphys.errors import InputError
+from difphys.optimize._method import Answer, Iterate, Method, Verification
+from difphys.optimize.flow._expansion import SteadyProblem
+from difphys.optimize.flow._field import NEAR, Field, FlowPoint
+from difphys.optimize.flow._retraction import (
     NewtonRetraction,
     ResidualRetraction,
     Retraction,
     lumped_mass,
 )
+from difphys.optimize.flow._solvers import integrate
+from difphys.tree import PyTree
 
 _DIRECTIONS = ("gauss-newton", "gradient", "newton", "quasi-newton")
 _FACTORS = ("adaptive", "estimated")
@@ -48,7 +53,7 @@ _SAMPLES, _MARGIN = 16, 10  # of the estimate of lambda
 
 class _State(NamedTuple):
     iterate: Iterate
-    station: Station
+    station: FlowPoint
     retraction: Retraction
     start: Array
     natural: Array
@@ -156,14 +161,14 @@ class Flow(Method):
         return _bound_at(self, problem.prepare(m), m, as_floats(u, "The state"))
 
     def init(self, problem: Problem, params: PyTree) -> _State:
-        landscape = Landscape(problem, params)
-        start, guess = landscape.ravel(params), landscape.steady.guess
+        posed = SteadyProblem(problem, params)
+        start, guess = posed.ravel(params), posed.steady.guess
         if self.initial_state is None:
-            point, outcome = forward(landscape.steady, params)
-            state = landscape.ravel(tree.select(outcome == OK, point.state, guess))
+            point, outcome = forward(posed.steady, params)
+            state = posed.ravel(tree.select(outcome == Status.OK, point.state, guess))
         else:
-            state = landscape.ravel(broadcast(self.initial_state, guess, "The initial state"))
-        field = self._field(landscape, self._retraction(landscape, start, state), start)
+            state = posed.ravel(broadcast(self.initial_state, guess, "The initial state"))
+        field = self._field(posed, self._retraction(posed, start, state), start)
         if isinstance(self.retraction, str):
             factor = _estimate(field) if self.retraction == "estimated" else jnp.ones(())
         else:
@@ -175,24 +180,24 @@ class Flow(Method):
         return _State(iterate, station, field.retraction, start, field.natural, zero + 1, best)
 
     def step(self, problem: Problem, state: _State) -> _State:
-        landscape = Landscape(problem, state.iterate.params)
-        field = self._field(landscape, state.retraction, state.start, state.natural)
+        posed = SteadyProblem(problem, state.iterate.params)
+        field = self._field(posed, state.retraction, state.start, state.natural)
         first = jnp.isinf(state.station.initial_norm)
-        accuracy = self.accuracy.astype(landscape.dtype)
+        accuracy = self.accuracy.astype(posed.dtype)
         large = state.station.at.state.size > _LARGE_STATE
         steps = int(self.record_every or (_STEPS_IF_LARGE if large else 1))
         leg = integrate(field, self.solver, state.station, state.length, accuracy, steps)
-        at, stuck = leg.station.at, (leg.accepted == 0) | (leg.station.status == reasons.STALLED)
+        at, stuck = leg.station.at, (leg.accepted == 0) | (leg.station.status == Status.STALLED)
         near = field.distance(at) < NEAR
         status = first_that_holds(
             (~stuck, leg.station.status),
-            (leg.station.slight, reasons.ROUNDING_LEVEL),
-            (~near, NEWTON_FAILED),
-            otherwise=reasons.STALLED,
+            (leg.station.slight, Status.ROUNDING_LEVEL),
+            (~near, Status.NEWTON_FAILED),
+            otherwise=Status.STALLED,
         )
         station = leg.station._replace(status=status)
 
-        def begin() -> tuple[Array, Station, Array]:
+        def begin() -> tuple[Array, FlowPoint, Array]:
             calibrated, beginning = field.calibrated(station)
             return calibrated.natural, beginning, _first_length(calibrated, beginning, accuracy)
 
@@ -205,8 +210,8 @@ class Flow(Method):
         iterate = self._iterate(field, station, time, leg.rejected)
         return _State(iterate, station, state.retraction, state.start, natural, length, best)
 
-    def scrutiny(self, problem: Problem, state: _State, gained: float) -> Scrutiny:
-        return Scrutiny((self.tolerance or 0) * gained)
+    def verification(self, problem: Problem, state: _State, gained: float) -> Verification:
+        return Verification((self.tolerance or 0) * gained)
 
     def restarted(self, fresh: _State, old: _State) -> _State:
         details = fresh.iterate.details | {"time": old.iterate.details["time"]}
@@ -219,24 +224,26 @@ class Flow(Method):
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         last, at = state.iterate.params, state.station.at
-        if int(state.iterate.status) in reasons.CONVERGED:
+        if Status(int(state.iterate.status)).converged:
             return _answer(problem, last, at.params, at.state)
         # Off the manifold the objective may be lower than any that the model can reach.
         best = _answer(problem, last, *state.best[:2])
         candidates = [last, best.params]
-        solved = [Answer.at(problem, m) for m in candidates if forward(problem.model, m)[1] == OK]
+        solved = [
+            Answer.at(problem, m) for m in candidates if forward(problem.model, m)[1] == Status.OK
+        ]
         if finite := [answer for answer in solved if math.isfinite(answer.objective)]:
             return min(finite, key=lambda answer: float(answer.objective))
         return best._replace(objective=state.best[2])
 
-    def _retraction(self, landscape: Landscape, params: Array, state: Array) -> Retraction:
+    def _retraction(self, posed: SteadyProblem, params: Array, state: Array) -> Retraction:
         if self.retract_along == "newton":
             return NewtonRetraction()
-        return ResidualRetraction(landscape, params, state)
+        return ResidualRetraction(posed, params, state)
 
     def _field(
         self,
-        landscape: Landscape,
+        posed: SteadyProblem,
         retraction: Retraction,
         start: Array,
         natural: Array | None = None,
@@ -247,7 +254,7 @@ class Flow(Method):
             implicit = isinstance(self.solver, diffrax.AbstractImplicitSolver)
             lead = _LEAD if self.solver is None else _IMPLICIT_LEAD if implicit else _EXPLICIT_LEAD
         return Field(
-            landscape,
+            posed,
             retraction,
             start,
             natural,
@@ -257,9 +264,9 @@ class Flow(Method):
             self.tolerance,
         )
 
-    def _iterate(self, field: Field, station: Station, time: Array, rejected: Array) -> Iterate:
-        at, landscape = station.at, field.landscape
-        params = landscape.as_params(at.params)
+    def _iterate(self, field: Field, station: FlowPoint, time: Array, rejected: Array) -> Iterate:
+        at, posed = station.at, field.posed
+        params = posed.as_params(at.params)
         details = {
             "time": time,
             "retraction": station.factor,
@@ -267,7 +274,7 @@ class Flow(Method):
             "rejected_steps": rejected,
         }
         if self.track is not None:
-            details |= self.track(landscape.as_state(at.state), params)
+            details |= self.track(posed.as_state(at.state), params)
         return Iterate(params, at.objective, station.gradient_norm, station.status, details)
 
 
@@ -283,7 +290,7 @@ def _positive(name: str, value: Any) -> Array:
     return as_floats(value, name)
 
 
-def _first_length(field: Field, station: Station, accuracy: Array) -> Array:
+def _first_length(field: Field, station: FlowPoint, accuracy: Array) -> Array:
     """One in which nothing changes by much more than the accuracy."""
     at = station.at
     pull = station.factor * jnp.max(jnp.abs(field.retraction.pull(at)) / field.scales(at))
@@ -293,37 +300,37 @@ def _first_length(field: Field, station: Station, accuracy: Array) -> Array:
 
 @kernel
 def _answer(problem: Problem, like: PyTree, params: Array, state: Array) -> Answer:
-    return Landscape(problem, like).answer(params, state)
+    return SteadyProblem(problem, like).answer(params, state)
 
 
 def _bound(field: Field, params: Array, solution: Array, state: Array) -> Array:
-    landscape = field.landscape
+    posed = field.posed
     both = jax.lax.map(
-        lambda u: field.expand(landscape.factor(params, u)), jnp.stack([solution, state])
+        lambda u: field.expand(posed.factor(params, u)), jnp.stack([solution, state])
     )
-    return field.bound(tree.index(both, 0), tree.index(both, 1), lumped_mass(landscape))
+    return field.bound(tree.index(both, 0), tree.index(both, 1), lumped_mass(posed))
 
 
-def _solved(landscape: Landscape, params: Array) -> Array:
-    return landscape.ravel(forward(landscape.steady, landscape.as_params(params))[0].state)
+def _solved(posed: SteadyProblem, params: Array) -> Array:
+    return posed.ravel(forward(posed.steady, posed.as_params(params))[0].state)
 
 
 @kernel
 def _bound_at(flow: Flow, problem: Problem, m: PyTree, u: PyTree) -> Array:
-    landscape = Landscape(problem, m)
-    params, state = landscape.ravel(m), broadcast(u, landscape.steady.guess, "The state")
-    solution = _solved(landscape, params)
-    field = flow._field(landscape, flow._retraction(landscape, params, solution), params)
-    return _bound(field, params, solution, landscape.ravel(state))
+    posed = SteadyProblem(problem, m)
+    params, state = posed.ravel(m), broadcast(u, posed.steady.guess, "The state")
+    solution = _solved(posed, params)
+    field = flow._field(posed, flow._retraction(posed, params, solution), params)
+    return _bound(field, params, solution, posed.ravel(state))
 
 
 def _estimate(field: Field) -> Array:
     """Samples parameters around the start, and pairs each with the solution for another."""
-    landscape, start = field.landscape, field.start
+    posed, start = field.posed, field.start
     offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (_SAMPLES, start.size))
     sizes = field.sizes(start)
     params = jax.vmap(field.move, (None, 0))(start, sizes * offsets.astype(start.dtype))
-    states = jax.lax.map(lambda m: _solved(landscape, m), params)
+    states = jax.lax.map(lambda m: _solved(posed, m), params)
     bounds = jax.lax.map(lambda x: _bound(field, *x), (params, states, jnp.roll(states, 1, 0)))
     largest = jnp.max(jnp.where(jnp.isfinite(bounds), bounds, 0))
     return jnp.where(largest > 0, _MARGIN * largest, 1)
