@@ -45,6 +45,7 @@ nav:
       - jax-fem.md
       - linear-solvers.md
       - adjoints.md
+      - extending.md
   - Fitting:
       - methods.md
       - all-at-once.md

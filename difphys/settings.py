@@ -5,7 +5,7 @@ import os
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import platformdirs
 
@@ -13,6 +13,8 @@ from difphys.errors import InputError
 
 if TYPE_CHECKING:
     import jax
+
+Named: TypeAlias = dict[str, Any]  # keyword arguments, or what becomes a JSON object
 
 _HOST_CALLBACKS = "DIFPHYS_HOST_CALLBACKS"
 _MAX_CACHE_BYTES = 10**9

@@ -5,7 +5,7 @@ import itertools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.base import namespace
-
-PyTree: TypeAlias = Any
+from difphys.base import PyTree, Scalar, Vector, namespace
 
 
 def add(x: PyTree, y: PyTree) -> PyTree:
@@ -34,11 +32,11 @@ def divide(x: PyTree, y: PyTree) -> PyTree:
     return jax.tree.map(operator.truediv, x, y)
 
 
-def scale(factor: Any, x: PyTree) -> PyTree:
+def scale(factor: Scalar, x: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: (factor * leaf).astype(leaf.dtype), x)
 
 
-def add_scaled(x: PyTree, factor: Any, y: PyTree) -> PyTree:
+def add_scaled(x: PyTree, factor: Scalar, y: PyTree) -> PyTree:
     return add(x, scale(factor, y))
 
 
@@ -52,18 +50,18 @@ def ones_like(x: PyTree) -> PyTree:
     return jax.tree.map(jnp.ones_like, x)
 
 
-def select(condition: Any, x: PyTree, y: PyTree) -> PyTree:
+def select(condition: Scalar, x: PyTree, y: PyTree) -> PyTree:
     if not isinstance(condition, Array) and np.ndim(condition) == 0:
         return x if condition else y
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), x, y)
 
 
-def nan_unless(condition: Any, x: PyTree) -> PyTree:
+def nan_unless(condition: Scalar, x: PyTree) -> PyTree:
     """A product rather than a choice, so that the derivatives turn NaN as well."""
     return scale(namespace(condition).where(condition, 1.0, jnp.nan), x)
 
 
-def index(x: PyTree, position: Any) -> PyTree:
+def index(x: PyTree, position: Scalar) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[position], x)
 
 
@@ -105,7 +103,7 @@ def all_finite(x: PyTree) -> Array:
     return all_true(jax.tree.map(namespace(x).isfinite, x))
 
 
-def ravel(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+def ravel(x: PyTree) -> tuple[Vector, Callable[[Vector], PyTree]]:
     """All entries in one vector, and the function that lays such a vector out like `x`."""
     leaves, structure = jax.tree.flatten(x)
     if namespace(leaves) is jnp:
@@ -114,8 +112,8 @@ def ravel(x: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
 
     def unravel(flat: Array) -> PyTree:
         pairs = zip(leaves, itertools.pairwise(ends), strict=True)
-        return structure.unflatten(
-            flat[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, (a, b) in pairs
+        return jax.tree.unflatten(
+            structure, (flat[a:b].reshape(leaf.shape).astype(leaf.dtype) for leaf, (a, b) in pairs)
         )
 
     return np.concatenate([leaf.ravel() for leaf in leaves]), unravel

@@ -18,5 +18,9 @@ def test_another_library_finds_the_same_minimum(experiment):
     assert ours["objective"] <= theirs["objective"] <= 1.001 * ours["objective"]
 
 
+def test_the_first_answers_are_those_by_hand(experiment):
+    assert max(model["difference"] for model in experiment("first_answer").values()) < 1e-4
+
+
 def test_a_long_run_has_the_stored_one_s_gradient(experiment):
     assert experiment("long_run")["Reduced"]["difference"] < 1e-10

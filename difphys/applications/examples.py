@@ -7,11 +7,10 @@ import numpy as np
 
 from difphys import fem
 from difphys.applications import chemokine, frap, patterns, registration, tumor
-from difphys.base import require_memory
+from difphys.base import PyTree, require_memory
 from difphys.core import Problem
 from difphys.errors import InputError
 from difphys.grid import Grid
-from difphys.tree import PyTree
 
 _LEAST_SIZE = 8
 

@@ -36,16 +36,22 @@ from difphys.base._sharding import (
     spread,
     to_host,
 )
+from difphys.base._types import AnyArray, Matrix, PyTree, Scalar, Vector
 
 __all__ = [
     "DOUBLE",
     "ENDLESSLY",
     "OFTEN",
     "RARELY",
+    "AnyArray",
     "Kernels",
     "Layout",
+    "Matrix",
+    "PyTree",
+    "Scalar",
     "Unconstrained",
     "Value",
+    "Vector",
     "active_mesh",
     "along",
     "automatic",

@@ -1,16 +1,15 @@
 """Arrays that users hand in, taken to the device without a change of meaning."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from difphys.base._types import PyTree
 from difphys.errors import InputError
 
 DOUBLE = 'call `difphys.configure(precision="double")` before you make any array'
 
 
-def on_device(values: Any, floating: bool = False) -> jax.Array:
+def on_device(values: PyTree, floating: bool = False) -> jax.Array:
     """A copy that later writes to `values` do not reach, concrete even while a trace is running.
 
     Masked entries become NaN. Whole numbers become floats if that is asked for, or if they are too

@@ -82,7 +82,7 @@ def _operations(jaxpr: Jaxpr, numbers: dict[Var, int]) -> Hashable:
 
 def _content(value: Any) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
         numbers = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
         return _operations(jaxpr, numbers), _content(getattr(value, "consts", ()))
     if isinstance(value, tuple | list):

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.typing import ArrayLike
-from jaxtyping import PyTree
+
+from difphys.base._types import PyTree, Scalar
 
 Value = TypeVar("Value")
 
@@ -41,21 +41,17 @@ def namespace(*values: PyTree) -> Any:
 def on_host(values: Value) -> Value:
     """Arrays as NumPy's. If any is traced, all stay as they are."""
     leaves, structure = jax.tree.flatten(values)
-    return structure.unflatten(map(np.asarray, leaves)) if is_concrete(leaves) else values
+    return jax.tree.unflatten(structure, map(np.asarray, leaves)) if is_concrete(leaves) else values
 
 
-def cond(
-    condition: ArrayLike, if_true: Callable[[], Value], if_false: Callable[[], Value]
-) -> Value:
+def cond(condition: Scalar, if_true: Callable[[], Value], if_false: Callable[[], Value]) -> Value:
     """`jax.lax.cond`, or Python's `if` where the condition is at hand."""
     if isinstance(condition, jax.core.Tracer):
         return jax.lax.cond(condition, if_true, if_false)
     return if_true() if condition else if_false()
 
 
-def either(
-    condition: ArrayLike, if_true: Callable[[], Value], if_false: Callable[[], Value]
-) -> Value:
+def either(condition: Scalar, if_true: Callable[[], Value], if_false: Callable[[], Value]) -> Value:
     """Like `cond`, for cheap branches: a trace computes both, which compiles faster."""
     if isinstance(condition, jax.core.Tracer):
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true(), if_false())
@@ -63,7 +59,7 @@ def either(
 
 
 def while_loop(
-    condition: Callable[[Value], ArrayLike],
+    condition: Callable[[Value], Scalar],
     body: Callable[[Value], Value],
     carry: Value,
     compiled: bool = False,

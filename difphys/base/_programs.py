@@ -8,21 +8,21 @@ import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Hashable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
-from jaxtyping import PyTree
 
 from difphys.base._computation import Computation, Work
-from difphys.base._control import is_tracing
+from difphys.base._control import Value, is_tracing
 from difphys.base._memory import default_device
 from difphys.base._sharding import Layout
+from difphys.base._types import PyTree
 
-Arguments, Value = ParamSpec("Arguments"), TypeVar("Value")
+Arguments = ParamSpec("Arguments")
 
 RARELY, OFTEN, ENDLESSLY = 10, 1000, 10**9  # how many times a program is expected to run
 # Functions whose programs are kept. Each holds up to a few hundred memory maps, and Linux ends a
@@ -87,7 +87,7 @@ class Kernels:
         return _NOTHING.trace().jaxpr, *map(jax.typeof, self._leaves)
 
     def __call__(self, function: Callable[..., Value], *arrays: PyTree, **options: PyTree) -> Value:
-        if jax.config.jax_disable_jit:
+        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
             return function(put_together(self._arrays, self._rest), *arrays, **options)
         extra, rest = take_apart(options)
         if (staged := self._staged.get((function, rest))) is None:
@@ -132,7 +132,7 @@ class _Staged:
     def program(self, *arguments: PyTree) -> "_Program | None":
         """None if the function closes over a traced value."""
         traced = self._function.trace(*arguments)
-        closed, count = traced.jaxpr, traced.in_tree.num_leaves
+        closed, count = traced.jaxpr, len(jax.tree.leaves(arguments))
         if len(closed.in_avals) != count or any(map(_is_tracer, closed.consts)):
             return None
         if closed not in self._programs:

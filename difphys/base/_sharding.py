@@ -5,16 +5,15 @@ import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
+from difphys.base._types import AnyArray, PyTree
 from difphys.errors import InputError
-
-PyTree = Any
 
 
 def is_split(values: PyTree) -> bool:
@@ -22,12 +21,12 @@ def is_split(values: PyTree) -> bool:
     return any(map(_is_split, jax.tree.leaves(values)))
 
 
-def _is_split(leaf: Any) -> bool:
+def _is_split(leaf: PyTree) -> bool:
     concrete = isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
     return concrete and isinstance(leaf.sharding, NamedSharding) and not leaf.is_fully_replicated
 
 
-def automatic(array: Any) -> Any:
+def automatic(array: AnyArray) -> AnyArray:
     """The same parts, under a mesh that leaves the layout of intermediate values to the compiler.
 
     `jax.make_mesh` gives one that wants the layout stated for every gather and reshape.
@@ -44,7 +43,7 @@ def automatic(array: Any) -> Any:
     )
 
 
-def mesh_for(devices: Sequence[Any] | None) -> Mesh | None:
+def mesh_for(devices: Sequence[jax.Device] | None) -> Mesh | None:
     """All the devices in one row; None if there is nothing to split."""
     if devices is None or len(check_devices(devices)) == 1:
         return None
@@ -52,7 +51,7 @@ def mesh_for(devices: Sequence[Any] | None) -> Mesh | None:
     return Mesh(np.array(devices), ("slabs",))
 
 
-def _warn_of_overlap(devices: Sequence[Any]) -> None:
+def _warn_of_overlap(devices: Sequence[jax.Device]) -> None:
     """With several threads, XLA overlaps independent loops on a CPU, in an order that differs from
     process to process. Their messages then cross."""
     processes = {device.process_index for device in devices if device.platform == "cpu"}
@@ -66,14 +65,14 @@ def _warn_of_overlap(devices: Sequence[Any]) -> None:
         )
 
 
-def check_devices(devices: Any) -> list[Any]:
+def check_devices(devices: Sequence[Device] | None) -> list[jax.Device]:
     listed = list(devices) if isinstance(devices, Sequence | np.ndarray) else []
     if not (listed and all(isinstance(device, jax.Device) for device in listed)):
         raise InputError(f"devices must be a list such as `jax.devices()`, not {devices!r}.")
     return listed
 
 
-def spread(array: Any, mesh: Mesh | None, dim: int) -> Any:
+def spread(array: AnyArray, mesh: Mesh | None, dim: int) -> AnyArray:
     """Split a field along the first of its `dim` last axes that divides evenly, as stored arrays
     must. If none does, each device gets a copy."""
     if mesh is None:
@@ -85,7 +84,7 @@ def spread(array: Any, mesh: Mesh | None, dim: int) -> Any:
     return jax.make_array_from_callback(values.shape, sharding, values.__getitem__)
 
 
-def to_host(array: Any) -> np.ndarray:
+def to_host(array: AnyArray) -> np.ndarray:
     """The whole array. If it spans processes, all of them must make this call."""
     if isinstance(array, np.ndarray):
         return array

@@ -1,7 +1,7 @@
 """`difphys cardiac`. Files are often named after the patient, so no result holds their names."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -11,6 +11,7 @@ from difphys.cli._messages import in_users_words, with_flags
 from difphys.cli._options import MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
 from difphys.errors import InputError
+from difphys.settings import Named
 
 _FILES = "labels.nii.gz", "displacement.nii.gz", "volumes.csv", "segments.csv"
 _CINE = typer.Argument(
@@ -57,7 +58,7 @@ def cardiac(
         from difphys.cli._given import digest
 
         marks, frames = io.read_image(labels), io.read_cine(cine, skip=labels)
-    options: dict[str, Any] = {"label_frame": label_frame, "beta": beta}
+    options: Named = {"label_frame": label_frame, "beta": beta}
     options |= {"resolution": resolution} | ({"max_steps": max_steps} if max_steps else {})
     try:
         result = fit(frames, marks, precision=run.precision, progress=run.monitor, **options)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from difphys.applications.cardiac import Fit, Segment
 from difphys.cli._messages import with_flags
@@ -10,9 +10,10 @@ from difphys.cli._run import Run
 from difphys.io import write_series
 from difphys.report import DISCLAIMER
 from difphys.report import cardiac as report
+from difphys.settings import Named
 
 
-def finish(run: Run, result: Fit, settings: Mapping[str, Any], notes: Sequence[str]) -> NoReturn:
+def finish(run: Run, result: Fit, settings: Mapping[str, object], notes: Sequence[str]) -> NoReturn:
     run.finish(
         title="Motion of the heart",
         converged=result.converged,
@@ -27,7 +28,7 @@ def finish(run: Run, result: Fit, settings: Mapping[str, Any], notes: Sequence[s
     )
 
 
-def _values(fit: Fit) -> dict[str, Any]:
+def _values(fit: Fit) -> Named:
     return {
         "ejection_fraction": fit.ejection_fraction,
         "right_ejection_fraction": fit.right_ejection_fraction,

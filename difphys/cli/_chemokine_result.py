@@ -1,8 +1,8 @@
 """A chemokine fit as `result.json` and `fit.tif`. Imports JAX, so it is imported late."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from difphys.cli._run import Run
 from difphys.grid import Image
 from difphys.io import write_image
 from difphys.report import chemokine as report
+from difphys.settings import Named
 
 _UNITS = {"diffusivity": "um^2", "decay_length": "um", "binding": "image", "background": "image"}
 
 
-def finish(run: Run, fit: Fit, settings: Mapping[str, Any], notes: Sequence[str]) -> NoReturn:
+def finish(run: Run, fit: Fit, settings: Named, notes: Sequence[str]) -> NoReturn:
     def write_files(folder: Path) -> None:
         write_image(folder / "fit.tif", Image(fit.predicted.T.astype(np.float32), np.eye(3)))
 

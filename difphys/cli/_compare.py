@@ -7,7 +7,7 @@ import sys
 import traceback
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -76,7 +76,7 @@ def compare(
     )
 
 
-def _built_in(name: str, size: int) -> tuple["Problem", Any]:
+def _built_in(name: str, size: int) -> tuple["Problem", object]:
     from difphys.applications.examples import EXAMPLES, example_problem
 
     if name not in EXAMPLES:
@@ -85,7 +85,7 @@ def _built_in(name: str, size: int) -> tuple["Problem", Any]:
         return example_problem(name, size)
 
 
-def _from_file(path: Path) -> tuple["Problem", Any]:
+def _from_file(path: Path) -> tuple["Problem", object]:
     from difphys.core import Problem
     from difphys.io import check_input_file
 

@@ -2,7 +2,7 @@
 
 import enum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NoReturn
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
@@ -19,6 +19,7 @@ from difphys.cli._jax import skip_optimization
 from difphys.cli._options import Derivatives, MaxSteps, Out, Overwrite, file_option, positive_option
 from difphys.cli._run import Run
 from difphys.errors import InputError
+from difphys.settings import Named
 
 if TYPE_CHECKING:
     from difphys.optimize import Method
@@ -214,7 +215,7 @@ def _fit_images(
     fit_and_finish(run, paths, dt, times, given, max_steps)
 
 
-def _timing(dt: float | None, times: str | None) -> dict[str, Any]:
+def _timing(dt: float | None, times: str | None) -> Named:
     if dt is None and times is None:
         raise InputError("Give the seconds between frames with --dt, or their times with --times.")
     return {"dt": dt, "times": None if times is None else parse_times(times)}
@@ -223,7 +224,7 @@ def _timing(dt: float | None, times: str | None) -> dict[str, Any]:
 def _build(name: MethodName, max_steps: int | None) -> "Method":
     from difphys.optimize import BlockKKT, GaussNewton, Newton
 
-    limit: dict[str, Any] = {} if max_steps is None else {"max_steps": max_steps}
+    limit: Named = {} if max_steps is None else {"max_steps": max_steps}
     if name is MethodName.BLOCK_KKT:
         return BlockKKT(proximal=_PROXIMAL, **limit)
     return Newton(**limit) if name is MethodName.NEWTON else GaussNewton(**limit)

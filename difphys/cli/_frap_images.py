@@ -13,6 +13,7 @@ from difphys.cli._frap_inputs import read_inputs
 from difphys.cli._run import Run
 from difphys.io import blaming, format_table, write_imagej
 from difphys.report import frap_images as report
+from difphys.settings import Named
 
 _UNITS = {"length": "um", "time": "s", "diffusivity": "um^2/s", "rate": "1/s"}
 
@@ -30,7 +31,7 @@ def fit_and_finish(
     for fact in inputs.facts:
         _console.say(fact)
     prior = (given.prior or Prior.TOTAL_VARIATION).value if given.map else False
-    options: dict[str, Any] = {"mobile_fraction": given.mobile_fraction, "map": prior}
+    options: Named = {"mobile_fraction": given.mobile_fraction, "map": prior}
     options |= {"binding": given.binding}
     options |= {"boundary": given.boundary.value if given.boundary else "auto"}
     options |= {"max_steps": max_steps} if max_steps else {}
@@ -54,7 +55,7 @@ def fit_and_finish(
     )
 
 
-def _values(fit: ImageFit, names: dict[int, str]) -> dict[str, Any]:
+def _values(fit: ImageFit, names: dict[int, str]) -> Named:
     sample, curve = fit.sample, fit.curve
     regions = [
         dataclasses.asdict(region)
@@ -62,7 +63,7 @@ def _values(fit: ImageFit, names: dict[int, str]) -> dict[str, Any]:
         | ({"name": names[region.label]} if region.label in names else {})
         for region, interval in zip(fit.regions, fit.intervals, strict=True)
     ]
-    values: dict[str, Any] = {
+    values: Named = {
         "regions": regions,
         "mobile_fraction": fit.mobile_fraction,
         "mobile_fraction_std": fit.mobile_fraction_std,

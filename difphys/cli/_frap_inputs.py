@@ -20,6 +20,7 @@ from difphys.io import (
     read_series,
     read_times,
 )
+from difphys.settings import Named
 
 _MAX_LISTED = 6
 
@@ -29,7 +30,7 @@ class Inputs:
     """`facts` say what was read and where it came from; `names` are the regions'."""
 
     frames: np.ndarray
-    arguments: dict[str, Any] = dataclasses.field(default_factory=dict)
+    arguments: Named = dataclasses.field(default_factory=dict)
     names: dict[int, str] = dataclasses.field(default_factory=dict)
     facts: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)

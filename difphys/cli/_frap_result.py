@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from difphys.applications.frap import Fit, Region, TensorRegion
 from difphys.cli._run import Run
 from difphys.io import write_mesh
 from difphys.report import frap as report
+from difphys.settings import Named
 
 _UNITS = {"length": "um", "time": "s", "diffusivity": "um^2/s", "angle": "degree"}
 
@@ -19,7 +20,7 @@ def finish(
     run: Run,
     fit: Fit,
     title: str,
-    settings: Mapping[str, Any],
+    settings: Mapping[str, object],
     *,
     truth: Mapping[int, float] | None = None,
     series_file: str | None = None,
@@ -55,7 +56,7 @@ def finish(
     )
 
 
-def _entry(region: Region, names: Mapping[int, str]) -> dict[str, Any]:
+def _entry(region: Region, names: Mapping[int, str]) -> Named:
     entry = {key: value for key, value in dataclasses.asdict(region).items() if value is not None}
     return entry | ({"name": names[region.label]} if region.label in names else {})
 

@@ -6,7 +6,6 @@ import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 _CLEAR_LINE_AND_SHOW_CURSOR = b"\r\x1b[2K\x1b[?25h"
 
@@ -50,7 +49,7 @@ def _leave(number: int, _: object) -> None:
 
 
 @contextlib.contextmanager
-def _handled_by(number: int, handler: Callable[..., Any]) -> Iterator[None]:
+def _handled_by(number: int, handler: Callable) -> Iterator[None]:
     earlier = signal.getsignal(number)
     # A shell starts background jobs with the signal ignored, and they should stay so.
     ignored = earlier in (signal.SIG_IGN, None)

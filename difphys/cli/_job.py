@@ -12,7 +12,7 @@ from typing import Any
 
 from difphys.cli._options import Device, Precision, Resume
 from difphys.errors import InputError
-from difphys.settings import configure, parse_device
+from difphys.settings import Named, configure, parse_device
 
 # None of these changes which problem is solved. Of two dates, only the days between them do.
 _INCIDENTAL = ("out", "overwrite", "max_steps", "date", "second_date")
@@ -22,7 +22,7 @@ _INCIDENTAL = ("out", "overwrite", "max_steps", "date", "second_date")
 class Job:
     """One call of a command. `cleanup` is closed when the command ends."""
 
-    arguments: dict[str, Any]
+    arguments: Named
     resume: bool | None  # None if the command keeps no checkpoints
     device: str | None
     precision: str | None

@@ -3,7 +3,7 @@
 import enum
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -25,15 +25,15 @@ def positive(value: float | None) -> float | None:
     return value
 
 
-def plain_option(metavar: str, description: str) -> Any:
+def plain_option(metavar: str, description: str) -> object:
     return typer.Option(metavar=metavar, help=description)
 
 
-def file_option(description: str) -> Any:
+def file_option(description: str) -> object:
     return plain_option("FILE", description)
 
 
-def positive_option(metavar: str, description: str) -> Any:
+def positive_option(metavar: str, description: str) -> object:
     return typer.Option(metavar=metavar, callback=positive, help=description)
 
 

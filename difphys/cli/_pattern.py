@@ -3,7 +3,7 @@
 import enum
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,6 +12,7 @@ from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
 from difphys.errors import InputError
+from difphys.settings import Named
 
 if TYPE_CHECKING:
     from difphys.cli._pattern_inputs import Box
@@ -85,12 +86,12 @@ def pattern(
 
     kinetics = patterns.schnakenberg() if model is ModelName.SCHNAKENBERG else default_kinetics()
     method = AllAtOnce() if max_steps is None else AllAtOnce(max_steps=max_steps)
-    options: dict[str, Any] = {"resolution": resolution, "num_steps": time_steps, "cost": beta}
+    options: Named = {"resolution": resolution, "num_steps": time_steps, "cost": beta}
     with blaming(paths[-1], "read"):
         outcome = patterns.from_pictures(
             pictures, kinetics, method=method, progress=run.monitor, **options
         )
-    settings: dict[str, Any] = {"images": paths, "model": model.value, "crop": box}
+    settings: Named = {"images": paths, "model": model.value, "crop": box}
     settings |= {
         "invert": invert,
         "resolution": max(outcome.system.shape),

@@ -1,21 +1,22 @@
 """A pattern as `result.json` and `solution.npz`. Imports JAX, so the command imports it late."""
 
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
 from difphys.applications.patterns import Controlled
 from difphys.cli._run import Run
 from difphys.report import patterns as report
+from difphys.settings import Named
 
 _FORMAT_VERSION = 1
 _POOR_ERROR = 0.05
 
 
-def finish(run: Run, outcome: Controlled, settings: dict[str, Any], notes: list[str]) -> NoReturn:
+def finish(run: Run, outcome: Controlled, settings: Named, notes: list[str]) -> NoReturn:
     def write(folder: Path) -> None:
-        arrays: dict[str, Any] = {"state": outcome.state[0], "target": outcome.target[0]}
+        arrays: Named = {"state": outcome.state[0], "target": outcome.target[0]}
         arrays |= {"second_state": outcome.state[1], "second_target": outcome.target[1]}
         arrays |= {"control_a": outcome.controls[0], "control_b": outcome.controls[1]}
         arrays |= {"times": outcome.system.times, "format_version": _FORMAT_VERSION}

@@ -3,7 +3,7 @@
 import enum
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -13,6 +13,7 @@ from difphys.cli._memory import collect_rarely, keep_freed_memory
 from difphys.cli._options import Derivatives, Out, Overwrite, file_option, positive_option
 from difphys.cli._run import Run
 from difphys.errors import InputError
+from difphys.settings import Named
 
 FILES = [f"{name}.nii.gz" for name in ("warped", "displacement", "inverse", "jacobian", "velocity")]
 FILES += ["affine.mat"]
@@ -47,7 +48,7 @@ class Regularization(enum.StrEnum):
     INCOMPRESSIBLE = "incompressible"
 
 
-def _number(metavar: str, description: str, low: float = 0, high: float = math.inf) -> Any:
+def _number(metavar: str, description: str, low: float = 0, high: float = math.inf) -> object:
     def check(value: float | None) -> float | None:
         if value is not None and not (math.isfinite(value) and low <= value <= high):
             limits = f"at least {low:g}" + (f" and at most {high:g}" if high < math.inf else "")
@@ -170,7 +171,7 @@ def register(
     paths |= {"fixed_labels": fixed_labels, "moving_labels": moving_labels, "initial": initial}
     for side, channels in {"fixed": fixed_channel, "moving": moving_channel}.items():
         paths |= {f"{side}_channel_{number}": path for number, path in enumerate(channels, 2)}
-    options: dict[str, Any] = {"preset": preset.value, "distance": distance.value}
+    options: Named = {"preset": preset.value, "distance": distance.value}
     options |= {"affine": "rigid" if rigid else affine, "align_centers": align_centers}
     options |= {"regularization": regularization and regularization.value, "beta": beta}
     options |= {"divergence": divergence, "jacobian_bound": jacobian_bound, "window": window}
@@ -180,7 +181,7 @@ def register(
     _register({role: path for role, path in paths.items() if path}, options, out, overwrite)
 
 
-def _register(paths: dict[str, Path], options: dict[str, Any], out: Path, overwrite: bool) -> None:
+def _register(paths: dict[str, Path], options: Named, out: Path, overwrite: bool) -> None:
     collect_rarely()
     keep_freed_memory()
     run = Run("register", out, overwrite, FILES, x64=False, splits=True)

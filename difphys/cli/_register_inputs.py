@@ -4,7 +4,6 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from difphys.cli._messages import with_files
 from difphys.errors import InputError
 from difphys.grid import Image
 from difphys.io import PICTURE_EXTENSIONS, read_bands, read_channels, read_image, read_transform
+from difphys.settings import Named
 
 _SIDES = "fixed", "moving"
 
@@ -34,8 +34,8 @@ class Inputs:
         found = (f"{self.paths[r]}: {n}" for r, image in self.images.items() for n in image.notes)
         return list(dict.fromkeys(found))
 
-    def register(self, options: Mapping[str, Any]) -> registration.Registration:
-        given: dict[str, Any] = {r: i for r, i in self.images.items() if r.endswith("mask")}
+    def register(self, options: Named) -> registration.Registration:
+        given: Named = {r: i for r, i in self.images.items() if r.endswith("mask")}
         given |= {**self.channels, "initial": self.initial}
         try:
             with warnings.catch_warnings():

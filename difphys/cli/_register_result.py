@@ -2,13 +2,14 @@
 
 import statistics
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from difphys.applications.registration import Registration, dice, resample, warp_image
 from difphys.cli._register_inputs import Inputs
 from difphys.cli._run import Run
 from difphys.io import write_field, write_image, write_transform
 from difphys.report import Section, Table
+from difphys.settings import Named
 
 Overlaps = dict[int, tuple[float, float]]  # each label's Dice coefficient, before and after
 
@@ -85,7 +86,7 @@ def _means(overlaps: Overlaps) -> list[float]:
     return [statistics.fmean(scores) for scores in zip(*overlaps.values(), strict=True)]
 
 
-def _dice_entry(overlaps: Overlaps) -> dict[str, Any]:
+def _dice_entry(overlaps: Overlaps) -> Named:
     before, after = _means(overlaps)
     labels = [{"label": n, "before": b, "after": a} for n, (b, a) in overlaps.items()]
     return {"before": before, "after": after, "labels": labels}

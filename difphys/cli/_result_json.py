@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from difphys.io import FORMAT_VERSION, RESULT
+from difphys.settings import Named
 
 _PACKAGES = (
     *("difphys", "jax", "jaxlib", "numpy", "scipy"),
@@ -18,7 +19,7 @@ _PACKAGES = (
 )
 
 
-def write_result(folder: Path, values: Mapping[str, Any]) -> None:
+def write_result(folder: Path, values: Named) -> None:
     """Write `result.json` as strict JSON, adding `format_version`, `files` and `versions`.
 
     Arrays become lists, paths strings, and numbers that are not finite null.
@@ -37,7 +38,7 @@ def versions() -> dict[str, str]:
     return found
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):

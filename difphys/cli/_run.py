@@ -4,11 +4,12 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import typer
 
 from difphys.cli import _console, _interrupt, _job
+from difphys.settings import Named
 
 if TYPE_CHECKING:
     from difphys.report import Section, Table
@@ -66,8 +67,8 @@ class Run:
         title: str,
         converged: bool,
         message: str,
-        settings: Mapping[str, Any],
-        values: Mapping[str, Any],
+        settings: Mapping[str, object],
+        values: Named,
         summary: "Table",
         sections: Callable[[], Sequence["Section"]],
         write_files: Callable[[Path], None],

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, NoReturn
+from typing import Literal, NoReturn
 
 from difphys.applications import tumor
 from difphys.cli._given import digest
@@ -15,6 +15,7 @@ from difphys.grid import Image
 from difphys.io import PICTURE_EXTENSIONS, read_channels, read_image, write_image
 from difphys.report import DISCLAIMER
 from difphys.report import tumor as report
+from difphys.settings import Named
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +28,9 @@ class Files:
     direction_frame: Literal["fsl", "world"]
     notes: list[str] = dataclasses.field(default_factory=list)
 
-    def read(self) -> dict[str, Any]:
+    def read(self) -> Named:
         """The images among the arguments of `tumor.fit`."""
-        images: dict[str, Any] = {"segmentation": self._read("Segmentation", self.segmentation)[0]}
+        images: Named = {"segmentation": self._read("Segmentation", self.segmentation)[0]}
         tissues = (self._read("Tissue", path, several=True) for path in self.tissue)
         images["tissue"] = [image for channels in tissues for image in channels]
         images["second"] = self.second and self._read("Second scan", self.second)[0]
@@ -46,12 +47,12 @@ class Files:
         self.notes.extend(f"{role}: {note}" for note in images[0].notes)
         return images
 
-    def digests(self) -> dict[str, Any]:
+    def digests(self) -> Named:
         paths = {name: value for name, value in vars(self).items() if isinstance(value, Path)}
-        found: dict[str, Any] = {name: digest([path]) for name, path in paths.items()}
+        found: Named = {name: digest([path]) for name, path in paths.items()}
         return found | ({"tissue": [digest([path]) for path in self.tissue]} if self.tissue else {})
 
-    def fit(self, images: Mapping[str, Any], labels: dict, settings: dict) -> tumor.Fit:
+    def fit(self, images: Named, labels: dict, settings: dict) -> tumor.Fit:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict says it
@@ -69,7 +70,7 @@ class Files:
         }
 
 
-def finish(run: Run, files: Files, fit: tumor.Fit, settings: Mapping[str, Any]) -> NoReturn:
+def finish(run: Run, files: Files, fit: tumor.Fit, settings: Named) -> NoReturn:
     def write_files(folder: Path) -> None:
         for name in fit.names:
             write_image(folder / f"{name}.nii.gz", fit.image(name))

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from difphys import tree
-from difphys.base import RARELY, to_host
+from difphys.base import RARELY, PyTree, to_host
 from difphys.core._condensed import condensed
 from difphys.core._inputs import as_floats
 from difphys.core._linearization import solving
@@ -16,7 +16,6 @@ from difphys.core._model import Point, compiled_forward
 from difphys.core._problem import Problem, limits, objective_at
 from difphys.core._reduced import Reduced
 from difphys.core._status import Status
-from difphys.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

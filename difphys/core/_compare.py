@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core._check import cancels, random_direction, smallness, taylor_rate
 from difphys.core._comparison import Comparison, Part, Route
 from difphys.core._inputs import as_floats, require
@@ -22,7 +23,6 @@ from difphys.core._problem import Problem
 from difphys.core._reduced import Reduced
 from difphys.core._timing import Timed
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 _FEW = 12  # an array of up to so many numbers is taken for separate parameters, not for a field
 _LEAST_REPEATS = 3  # the scatter between them is the estimate of rounding error

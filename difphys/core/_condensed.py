@@ -1,7 +1,7 @@
 """A problem whose trajectory is too large to store, posed for what its loss sees of it."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core._equation import Shift
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import UserFunction
@@ -17,7 +18,6 @@ from difphys.core._model import Model, Point, Solution
 from difphys.core._problem import Problem
 from difphys.errors import InputError
 from difphys.linalg import LinearSolution, SparseMatrix
-from difphys.tree import PyTree
 
 
 def condensed(problem: Problem, m: PyTree) -> Problem:
@@ -93,7 +93,7 @@ class Condensed(Model):
     def _block(self, point: Point, step: PyTree) -> SparseMatrix:
         raise InputError(_NO_TRAJECTORY)
 
-    def solve_block(self, *arguments: Any) -> LinearSolution:  # type: ignore[override]
+    def solve_block(self, *arguments: PyTree) -> LinearSolution:  # type: ignore[override]
         raise InputError(_NO_TRAJECTORY)
 
 

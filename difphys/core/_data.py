@@ -1,18 +1,15 @@
 """Measured data as a loss keeps them: finite everywhere, with marks on those that are present."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from difphys.base import is_concrete, is_split, on_device
+from difphys.base import PyTree, Scalar, is_concrete, is_split, on_device
 from difphys.core._inputs import as_floats, broadcast, require
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 
-def as_data(data: PyTree, mask: PyTree = None) -> tuple[PyTree, PyTree, Any]:
+def as_data(data: PyTree, mask: PyTree = None) -> tuple[PyTree, PyTree, PyTree]:
     """The data, with 1 in place of those that are not used; which are used, or None if all are;
     and how many are missing: NaN or masked, and not left out by `mask`, or None."""
     data = as_floats(data, "The data")
@@ -31,11 +28,11 @@ def as_data(data: PyTree, mask: PyTree = None) -> tuple[PyTree, PyTree, Any]:
 _INFINITE = "The data hold infinity. Put NaN in place of a value that is missing."
 
 
-def _is_nan(y: jax.Array) -> Any:
+def _is_nan(y: jax.Array) -> Scalar:
     return jnp.isnan(y) if is_split(y) else np.isnan(y)  # on the host there is nothing to compile
 
 
-def _count(marks: PyTree) -> Any:
+def _count(marks: PyTree) -> Scalar:
     return sum(leaf.sum() for leaf in jax.tree.leaves(marks))
 
 

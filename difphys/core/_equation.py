@@ -16,7 +16,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import is_concrete, kernel
+from difphys.base import PyTree, is_concrete, kernel
 from difphys.core._graft import graft
 from difphys.core._inputs import UserFunction
 from difphys.core._loads import loaded
@@ -42,7 +42,6 @@ from difphys.linalg import (
     take,
 )
 from difphys.settings import host_callbacks_allowed
-from difphys.tree import PyTree
 
 _LINEAR = Status.SINGULAR, Status.SINGULAR_ON_THE_WAY  # the failures of a linear solve
 _Flat = Callable[[Array], Array]
@@ -235,7 +234,7 @@ class _System(NamedTuple):
     """The equation as Newton's method and its continuations see it."""
 
     plan: Any
-    function: Any
+    function: PyTree
     guess: Array
     continues: bool
 

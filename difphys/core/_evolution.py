@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from difphys import tree
-from difphys.base import is_split
+from difphys.base import AnyArray, PyTree, Scalar, is_split
 from difphys.core import _recompute as recompute
 from difphys.core._equation import Equation, Shift
 from difphys.core._inputs import UserFunction, as_floats, shape_of_call
@@ -24,7 +25,6 @@ from difphys.core._steppers import Explicit, Implicit
 from difphys.core._weight import Weight, required_arguments
 from difphys.errors import InputError
 from difphys.linalg import LinearSolution, LinearSolver, Pattern, SparseMatrix
-from difphys.tree import PyTree
 
 Save = Literal["all", "last"] | Sequence[int]
 
@@ -64,7 +64,7 @@ class Evolution(Model):
         *,
         save: Save = "all",
         args: PyTree = None,
-        mass: Any = None,
+        mass: PyTree = None,
         memory: float = _MEMORY,
     ):
         if not memory > 0:
@@ -89,7 +89,7 @@ class Evolution(Model):
         *,
         save: Save = "all",
         args: PyTree = None,
-        mass: Any = None,
+        mass: PyTree = None,
         memory: float = _MEMORY,
         solver: LinearSolver | None = None,
         sparsity: Pattern | None = None,
@@ -108,16 +108,16 @@ class Evolution(Model):
     @classmethod
     def from_diffrax(
         cls,
-        field: Any,
+        field: AnyArray,
         initial: Callable[..., PyTree] | PyTree,
-        times: Any,
+        times: ArrayLike,
         *,
-        solver: Any = None,
-        controller: Any = None,
+        solver: PyTree = None,
+        controller: PyTree = None,
         dt: float | None = None,
-        jumps: Any = None,
+        jumps: PyTree = None,
         max_steps: int = 1_000_000,
-        **options: Any,
+        **options: PyTree,
     ) -> Self:
         """The states of `du/dt = field(t, u, m)` at the given times, by a solver of Diffrax.
 
@@ -253,7 +253,7 @@ class Evolution(Model):
         slots = np.full(self.num_steps + 1, len(steps))  # the other steps share a spare slot
         slots[steps] = np.arange(len(steps))
 
-        def store(kept: PyTree, u: PyTree, k: Any) -> tuple:
+        def store(kept: PyTree, u: PyTree, k: Scalar) -> tuple:
             return jax.tree.map(lambda a, b: a.at[jnp.asarray(slots)[k]].set(b), kept, u), None
 
         def begin(u: PyTree) -> PyTree:
@@ -325,7 +325,7 @@ class Evolution(Model):
         later = jax.vmap(one)(steps) if batched else jax.lax.map(jax.checkpoint(one), steps)
         return _prepend(first, later)
 
-    def _at(self, point: Point, k: Any) -> tuple[PyTree, tuple, Shift | None]:
+    def _at(self, point: Point, k: Scalar) -> tuple[PyTree, tuple, Shift | None]:
         """The state after step `k`, the step's inputs, and its shift."""
         k, shift = jnp.asarray(k, int), point.shift
         if shift is not None:
@@ -339,7 +339,7 @@ class Evolution(Model):
         self._check_whole(state)
         point = Point(state, m, None, shift)
 
-        def factor(k: Any) -> PyTree:
+        def factor(k: Scalar) -> PyTree:
             return self._stepper.factor(*self._at(point, k))
 
         if self._shares_factors(point):
@@ -366,7 +366,7 @@ class Evolution(Model):
     def tangent(self, point: Point, rhs: PyTree, dm: PyTree, guess: PyTree) -> tuple[PyTree, Array]:
         m = point.params
 
-        def source(k: Any) -> PyTree:
+        def source(k: Scalar) -> PyTree:
             return (
                 tree.zeros_like(tree.index(point.state, 0)) if rhs is None else tree.index(rhs, k)
             )

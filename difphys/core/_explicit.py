@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import on_device
+from difphys.base import PyTree, on_device
 from difphys.core._equation import Equation
 from difphys.core._inputs import Transformable, UserFunction, as_floats, shape_of_call
 from difphys.core._model import Point
@@ -21,7 +21,6 @@ from difphys.core._steady import Steady
 from difphys.core._weight import Weight
 from difphys.errors import InputError
 from difphys.linalg import LinearSolution, LinearSolver, Operator
-from difphys.tree import PyTree
 
 
 class Explicit(Steady):

@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from difphys.tree import PyTree
+from difphys.base import PyTree
 
 
 @jax.tree_util.register_static
@@ -18,7 +18,7 @@ from difphys.tree import PyTree
 class _Fixed:
     value: Any
 
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
+    def __call__(self, *arguments: PyTree, **options: PyTree) -> PyTree:
         return self.value(*arguments, **options)
 
     def __bool__(self) -> bool:
@@ -33,12 +33,12 @@ class _Text(str):
 
 
 def freeze(values: PyTree) -> PyTree:
-    def fix(leaf: Any) -> Any:
+    def fix(leaf: PyTree) -> PyTree:
         if isinstance(leaf, str):
             return _Text(leaf)
         return _Fixed(leaf) if callable(leaf) or isinstance(leaf, bool) else leaf
 
-    def is_module(node: Any) -> bool:
+    def is_module(node: PyTree) -> bool:
         return isinstance(node, eqx.Module)
 
     return jax.tree.map(
@@ -49,7 +49,7 @@ def freeze(values: PyTree) -> PyTree:
 def thaw(values: PyTree) -> PyTree:
     """The structure that the user gave."""
 
-    def is_fixed(node: Any) -> bool:
+    def is_fixed(node: PyTree) -> bool:
         return isinstance(node, _Fixed | _Text)
 
     return jax.tree.map(lambda x: x.value if is_fixed(x) else x, values, is_leaf=is_fixed)

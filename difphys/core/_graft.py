@@ -6,7 +6,6 @@ A primitive is never taken apart in that way.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from difphys.tree import PyTree
+from difphys.base import PyTree
 
 _graft = Primitive("graft")
 _graft.def_impl(lambda value, *operands, rule: value)
@@ -35,7 +34,9 @@ def graft(value: Array, operands: PyTree, rule: Callable[[Array, PyTree, PyTree]
     return _graft.bind(value, *leaves, rule=flat_rule)
 
 
-def _differentiate(primals: Sequence, tangents: Sequence, *, rule: Callable) -> tuple[Array, Any]:
+def _differentiate(
+    primals: Sequence, tangents: Sequence, *, rule: Callable
+) -> tuple[Array, PyTree]:
     # Grafted again, so that higher derivatives see the value move.
     value = _graft.bind(*primals, rule=rule)
     given = [None if type(t) is ad.Zero else t for t in tangents[1:]]

@@ -4,17 +4,19 @@ Compiling Newton's method with a sparse factorization inside takes seconds. For 
 size, SciPy has factored all the Jacobians of a fit in less.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import Kernels, on_host
+from difphys.base import Kernels, PyTree, Vector, on_host
 from difphys.core._equation import Equation
 from difphys.core._root import Factors, Linearized, Root, damped_newton, step_status
 from difphys.core._status import Status
 from difphys.linalg import Factorization, HostMatrix, LinearSolution, SuperLU
-from difphys.tree import PyTree
 
 _SOLVER = SuperLU()
 
@@ -76,30 +78,29 @@ class _System:
     def __init__(self, owner: HostEquation, inputs: tuple):
         self._owner, self._inputs, self.continues = owner, inputs, owner.equation.continues
 
-    def _call(self, function: object, *arrays: np.ndarray) -> PyTree:
+    def _call(self, function: Callable, *arrays: Vector) -> PyTree:
         typed = (np.asarray(array, self._owner.start.dtype) for array in arrays)
         return on_host(self._owner.kernels(function, self._inputs, *typed))
 
-    def residual(self, x: np.ndarray, load: np.ndarray) -> np.ndarray:
+    def residual(self, x: Vector, load: Vector) -> Vector:
         if self._owner.affine:
             return self._call(_residual, x)
         return self.with_terms(x, load, x)[0]  # which spares a program
 
-    def with_terms(
-        self, x: np.ndarray, load: np.ndarray, size: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def with_terms(self, x: Vector, load: Vector, size: Vector) -> tuple[Vector, Vector]:
         return self._call(_residual_with_terms, x, load, size)
 
-    def linearize(self, x: np.ndarray, load: np.ndarray, shift: np.ndarray) -> Linearized:
+    def linearize(self, x: Vector, load: Vector, shift: Vector) -> Linearized:
         values, verified = self._call(_jacobian, x, load)
         if self._owner.positions is None:
             matrix = HostMatrix.from_dense(values)
         else:
             values = tree.nan_unless(verified, values)
-            matrix = HostMatrix(values, *self._owner.positions, (len(x), len(x)))
-        matrix = matrix.shifted(shift) if shift.any() else matrix
-        made = Factorization(_SOLVER, matrix, _SOLVER.factor(matrix))
-        return Linearized(Factors(None, HostFactors(made), verified), made.solve, matrix.diagonal)
+            rows, columns = self._owner.positions
+            matrix = HostMatrix(values, rows, columns, (len(x), len(x)))
+        shifted: Any = matrix.shifted(shift) if shift.any() else matrix  # no traced `Operator`
+        made = Factorization(_SOLVER, shifted, _SOLVER.factor(shifted))
+        return Linearized(Factors(None, HostFactors(made), verified), made.solve, shifted.diagonal)
 
 
 def _residual(owner: tuple[Equation, PyTree], inputs: tuple, x: Array) -> Array:

@@ -3,7 +3,6 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -14,6 +13,7 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from difphys.base import (
+    PyTree,
     automatic,
     is_concrete,
     is_split,
@@ -26,13 +26,12 @@ from difphys.core._fixed import freeze
 from difphys.core._stamp import Stamp, is_ours
 from difphys.errors import InputError
 from difphys.linalg import SparseMatrix
-from difphys.tree import PyTree
 
 
 def as_floats(values: PyTree, name: str) -> PyTree:
     """Every leaf as a float array with a definite dtype, so that loops and caches see one type."""
 
-    def convert(leaf: Any) -> jax.Array:
+    def convert(leaf: PyTree) -> jax.Array:
         if not eqx.is_array_like(leaf) or jnp.iscomplexobj(leaf):
             raise InputError(f"{name} must be a PyTree of real arrays, but holds {leaf!r}.")
         leaf = automatic(on_device(leaf, floating=True))
@@ -55,13 +54,13 @@ def in_precision(values: PyTree, precision: str) -> PyTree:
     """With every float array cast to "single" or "double"."""
     dtype = np.float32 if precision == "single" else np.float64
 
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: PyTree) -> PyTree:
         return leaf.astype(dtype) if eqx.is_inexact_array(leaf) and leaf.dtype != dtype else leaf
 
     return jax.tree.map(cast, values)
 
 
-def as_single(values: Any) -> jax.Array:
+def as_single(values: PyTree) -> jax.Array:
     """Host values in single precision, whatever JAX's setting."""
     return jax.device_put(np.array(values, np.float32))
 
@@ -71,7 +70,7 @@ def as_leaves(values: PyTree) -> PyTree:
     integers stay as they are, since they may be shapes, unless they are too large for JAX's.
     SciPy matrices become `SparseMatrix`."""
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if sp.issparse(leaf):
             return SparseMatrix.from_scipy(leaf)
         if type(leaf) is float:
@@ -90,21 +89,21 @@ def as_leaves(values: PyTree) -> PyTree:
 class _Stamped(eqx.Module):
     """A function that reads values from outside itself. It keeps the function's attributes."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     stamp: Stamp = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         with self.stamp.tracing(self.function):
             return self.function(*arguments)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         if name.startswith("__") or name == "function":
             raise AttributeError(name)
         function = self.function
         return getattr(function.func if isinstance(function, Partial) else function, name)
 
 
-def as_pytree_function(function: Any, name: str) -> Any:
+def as_pytree_function(function: Callable, name: str) -> PyTree:
     """A plain function becomes part of a PyTree's structure rather than one of its leaves, and so
     do the present values of the globals and closures that it reads."""
     if not callable(function):
@@ -120,9 +119,9 @@ def as_pytree_function(function: Any, name: str) -> Any:
 class Wrapper(eqx.Module):
     """Holds a user's function, and keeps its attributes."""
 
-    given: Any
+    given: PyTree
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         if name.startswith("__") or name == "given":
             raise AttributeError(name)
         return getattr(self.given, name)
@@ -138,7 +137,7 @@ def scalar(value: ArrayLike, name: str) -> jax.Array:
     return jnp.asarray(value, jnp.result_type(value, 0.0))
 
 
-def shape_of_call(function: Callable[..., Any], *arguments: Any) -> PyTree:
+def shape_of_call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """The shapes and dtypes of a result. Traced once for each kind of function and arguments."""
     return _call.eval_shape(*take_apart((function, arguments)))
 
@@ -149,7 +148,7 @@ def _call(arrays: list, rest: tuple) -> PyTree:
     return function(*arguments)
 
 
-def require(condition: Callable[[np.ndarray], Any], values: PyTree, message: str) -> None:
+def require(condition: Callable[[np.ndarray], PyTree], values: PyTree, message: str) -> None:
     """Check every leaf whose value is at hand."""
     for leaf in jax.tree.leaves(values):
         parts = [shard.data for shard in leaf.addressable_shards] if is_split(leaf) else [leaf]
@@ -158,7 +157,11 @@ def require(condition: Callable[[np.ndarray], Any], values: PyTree, message: str
 
 
 def match(
-    function: Callable[[Any, Any], Any], given: Any, like: PyTree, name: str, partial: bool = False
+    function: Callable[[PyTree, PyTree], PyTree],
+    given: PyTree,
+    like: PyTree,
+    name: str,
+    partial: bool = False,
 ) -> PyTree:
     """Map `function(part of given, leaf)` over `like`. A value that is no container stands for
     every leaf below its place. If `partial`, None stands in for keys that a dictionary lacks."""
@@ -178,11 +181,11 @@ def match(
 
 
 def broadcast(
-    given: Any, like: PyTree, name: str, default: Any = None, partial: bool = False
+    given: PyTree, like: PyTree, name: str, default: PyTree = None, partial: bool = False
 ) -> PyTree:
     """`given` as a PyTree with the shapes and dtypes of `like`. None stands for `default`."""
 
-    def expand(part: Any, leaf: jax.Array) -> jax.Array:
+    def expand(part: PyTree, leaf: jax.Array) -> jax.Array:
         if isinstance(part, dict):
             raise InputError(f"{name} holds a dictionary where an array is expected.")
         xp = namespace(part, leaf)
@@ -198,14 +201,14 @@ def broadcast(
 class UserFunction(eqx.Module):
     """A user's function, with the `args` that it takes last."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     args: PyTree
 
-    def __init__(self, function: Callable[..., Any], args: PyTree, name: str):
+    def __init__(self, function: Callable[..., PyTree], args: PyTree, name: str):
         self.function = as_pytree_function(function, name)
         self.args = as_leaves(args)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         # An accelerator's default keeps 10 bits of a product, too few to solve any equation.
         with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             return self.function(*arguments, *(() if self.args is None else (self.args,)))

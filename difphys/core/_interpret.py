@@ -1,12 +1,13 @@
 """Evaluates a function operation by operation, with a note beside what depends on its input."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+
+from difphys.base import AnyArray, PyTree
 
 # `rule(equation, values, notes)` gives the results and their notes. None is the lack of a note.
 Rule = Callable[[JaxprEqn, list, list], tuple[list, list]]
@@ -20,7 +21,7 @@ MOVES = {
 }
 
 
-def is_float(value: Any) -> bool:
+def is_float(value: AnyArray) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(value).dtype, jnp.inexact)
 
 
@@ -31,13 +32,13 @@ def apply(equation: JaxprEqn, values: Sequence) -> list:
     return list(results) if primitive.multiple_results else [results]
 
 
-def interpret(function: Callable[[Array], Array], x: Array, note: Any, rule: Rule) -> tuple:
+def interpret(function: Callable[[Array], Array], x: Array, note: PyTree, rule: Rule) -> tuple:
     """`function(x)` and its note. The rule is asked about each operation that meets a note."""
     (value,), (note,) = _run(jax.make_jaxpr(function)(x), [x], [note], rule)
     return value, note
 
 
-def _run(traced: Any, values: list, notes: list, rule: Rule) -> tuple[list, list]:
+def _run(traced: ClosedJaxpr, values: list, notes: list, rule: Rule) -> tuple[list, list]:
     jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
     known = {v: (value, None) for v, value in zip(jaxpr.constvars, constants, strict=True)}
     known.update(zip(jaxpr.invars, zip(values, notes, strict=True), strict=True))

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core._data import as_data, as_noise
 from difphys.core._inputs import UserFunction, as_floats, broadcast, require
 from difphys.core._losses import Loss
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 
 class _Likelihood(Loss):
@@ -23,7 +23,7 @@ class _Likelihood(Loss):
 
     observe: UserFunction
     data: PyTree
-    noise: Any
+    noise: PyTree
     mask: PyTree
     num_missing: Array
     _logarithmic: ClassVar[bool]
@@ -32,7 +32,7 @@ class _Likelihood(Loss):
         self,
         observe: Callable[..., PyTree],
         data: PyTree,
-        noise: Any = None,
+        noise: PyTree = None,
         *,
         mask: PyTree = None,
         args: PyTree = None,

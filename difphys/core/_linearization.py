@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import OFTEN, Value, kernel
+from difphys.base import OFTEN, PyTree, Scalar, Value, kernel
 from difphys.core._equation import Shift
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import Transformable, as_floats, broadcast, require
@@ -19,7 +19,6 @@ from difphys.core._priors import Prior
 from difphys.core._problem import Problem, penalty
 from difphys.errors import InputError
 from difphys.linalg import SparseMatrix
-from difphys.tree import PyTree
 
 
 def solving(function: Callable[..., Value], runs: int = OFTEN) -> Callable[..., Value]:
@@ -140,19 +139,19 @@ class Linearization(Transformable):
         dm = broadcast(dm, self.params, "The direction", 0)
         return self.problem.model.tangent(self._point, None, dm, guess)
 
-    def state_jacobian(self, step: Any = None) -> SparseMatrix:
+    def state_jacobian(self, step: Scalar | None = None) -> SparseMatrix:
         """`R_u` for the raveled state; for an `Evolution`, one step's derivative in `u_next`."""
         return self.problem.model._block(self._point, self._check(step))
 
     @solving
-    def solve_step(self, step: Any, rhs: PyTree, *, transpose: bool = False) -> PyTree:
+    def solve_step(self, step: Scalar | None, rhs: PyTree, *, transpose: bool = False) -> PyTree:
         """Solve with `state_jacobian(step)`."""
         model = self.problem.model
         return model.solve_block(
             self._point, self._check(step), rhs, transpose, None
         ).value_or_nan()
 
-    def _check(self, step: Any) -> Any:
+    def _check(self, step: Scalar | None) -> PyTree:
         model = self.problem.model
         if isinstance(model, Evolution):
             last = model.num_steps - 1
@@ -162,7 +161,7 @@ class Linearization(Transformable):
             require(lambda k: 0 <= k <= last, step, message)
         return step
 
-    def shifted(self, diagonal: PyTree = 0.0, mass: Any = 0.0) -> Self:
+    def shifted(self, diagonal: PyTree = 0.0, mass: Scalar = 0.0) -> Self:
         """A copy whose solves use `R_u + diag(diagonal) + mass * M`, for the model's mass matrix M.
 
         `diagonal` is a number or shaped like the state. Row 0 of an `Evolution` is not shifted.

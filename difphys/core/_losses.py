@@ -2,14 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import is_concrete
+from difphys.base import AnyArray, PyTree, is_concrete
 from difphys.core._data import as_data, as_noise, where_used
 from difphys.core._inputs import (
     Transformable,
@@ -23,7 +22,6 @@ from difphys.core._inputs import (
 from difphys.core._weight import Weight
 from difphys.errors import InputError
 from difphys.linalg import probe
-from difphys.tree import PyTree
 
 
 class Loss(Transformable):
@@ -55,7 +53,7 @@ class _Given(Loss, Wrapper):
         return self.given(u, m)
 
     def curvature(self, u: PyTree, m: PyTree, du: PyTree, dm: PyTree) -> tuple[PyTree, PyTree]:
-        return (self.given if self.has_curvature else super()).curvature(u, m, du, dm)
+        return (self.given.curvature if self.has_curvature else super().curvature)(u, m, du, dm)
 
     @property
     def has_curvature(self) -> bool:
@@ -99,7 +97,7 @@ class LeastSquares(Loss):
         data: PyTree,
         noise: PyTree = 1.0,
         *,
-        weight: Any = None,
+        weight: PyTree = None,
         args: PyTree = None,
     ):
         self.observe = UserFunction(observe, args, "observe")
@@ -140,11 +138,11 @@ class LeastSquares(Loss):
         return normal_product(self.residual, self.weight, (u, m), (du, dm))
 
 
-def _present(used: Any, misfit: Array) -> Array:
+def _present(used: PyTree, misfit: Array) -> Array:
     return jnp.where(jnp.asarray(used), misfit, 0)
 
 
-def _misfit(data: Any, predicted: Array) -> Array:
+def _misfit(data: AnyArray, predicted: Array) -> Array:
     if jnp.iscomplexobj(predicted):
         raise InputError("`observe` gives complex values; stack their real and imaginary parts.")
     data = jnp.asarray(data, jnp.result_type(predicted))

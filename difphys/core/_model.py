@@ -5,7 +5,7 @@ import copy
 import operator
 import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,7 +14,17 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import Kernels, Layout, Unconstrained, is_concrete, is_tracing, kernel, on_host
+from difphys.base import (
+    Kernels,
+    Layout,
+    PyTree,
+    Scalar,
+    Unconstrained,
+    is_concrete,
+    is_tracing,
+    kernel,
+    on_host,
+)
 from difphys.core._equation import Equation, Shift
 from difphys.core._host import HostFactors
 from difphys.core._inputs import Transformable, as_floats
@@ -23,7 +33,6 @@ from difphys.core._stamp import Stamp
 from difphys.core._status import Status
 from difphys.errors import ConvergenceWarning
 from difphys.linalg import LinearSolution, SparseMatrix, sparse_jacobian
-from difphys.tree import PyTree
 
 
 class Solution(eqx.Module):
@@ -79,7 +88,7 @@ class Model(Transformable):
 
     evolves: ClassVar[bool] = False
     _stamp: Stamp | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
-    _prepared_for: Any = eqx.field(default=None, static=True, kw_only=True, repr=False)
+    _prepared_for: tuple | None = eqx.field(default=None, static=True, kw_only=True, repr=False)
 
     def __call__(self, m: PyTree) -> PyTree:
         """The state for parameters `m`, or NaN (infinity, on overflow) if it cannot be found."""
@@ -214,7 +223,7 @@ class Model(Transformable):
         """This prepared model without its fallbacks, for a caller that sees whether it fails."""
         return self._with_equations(Equation.without_fallbacks)
 
-    def _with_fallback(self, outcome: Any) -> Self:
+    def _with_fallback(self, outcome: Scalar) -> Self:
         """The model to try after this outcome; itself if there is none, or no need. A traced
         outcome might be any failure, except that pivoting is chosen only on the host."""
         code = int(outcome) if is_concrete(outcome) else Status.NEWTON_FAILED

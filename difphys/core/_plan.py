@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import equinox as eqx
@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
-from difphys.base import is_concrete, is_split
+from difphys.base import PyTree, is_concrete, is_split
 from difphys.linalg import (
     SMALL,
     Coloring,
@@ -31,7 +31,6 @@ from difphys.linalg import (
     judged_by_parts,
     lacks_diagonal,
 )
-from difphys.tree import PyTree
 
 _MAX_COLORS = 500
 _MAX_COMPONENTS = 4
@@ -47,11 +46,11 @@ class Plan(eqx.Module):
     coloring: Coloring | OwnEntries | None
     affine: bool = eqx.field(static=True)
     depends_on: tuple[bool, ...] = eqx.field(static=True)  # the Jacobian, on each input
-    shapes: Any = eqx.field(static=True)  # of the unknown and inputs that it was made for
+    shapes: Hashable = eqx.field(static=True)  # of the unknown and inputs that it was made for
     suits_host: bool = eqx.field(static=True, default=False)  # whether SciPy may take its place
 
 
-def shapes_of(values: PyTree) -> Any:
+def shapes_of(values: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(values)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
@@ -85,7 +84,7 @@ class Skeleton:
         return eqx.partition(values, lambda x: isinstance(x, np.ndarray | jax.ShapeDtypeStruct))
 
 
-def _reduce(leaf: Any) -> Any:
+def _reduce(leaf: PyTree) -> PyTree:
     if not eqx.is_array(leaf):
         return leaf
     if is_discrete(leaf.dtype) and is_concrete(leaf) and not is_split(leaf):
@@ -93,14 +92,14 @@ def _reduce(leaf: Any) -> Any:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, weak_type=jax.typeof(leaf).weak_type)
 
 
-def _fingerprint(leaf: Any) -> Any:
+def _fingerprint(leaf: PyTree) -> PyTree:
     if isinstance(leaf, np.ndarray):
         return leaf.shape, leaf.dtype, hashlib.blake2b(leaf.tobytes()).digest()
     return leaf
 
 
 @functools.lru_cache(maxsize=16)
-def make_plan(skeleton: Skeleton, shapes: Any, split: bool, callbacks: bool) -> Plan:
+def make_plan(skeleton: Skeleton, shapes: Hashable, split: bool, callbacks: bool) -> Plan:
     """Analyze the equation with this skeleton, for an unknown and inputs of these shapes.
 
     `callbacks` is the setting that `choose_solver` reads. It is here to tell cached plans apart.

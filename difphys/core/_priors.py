@@ -2,12 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
 
 from jax import Array
 from jax.typing import ArrayLike
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.core._inputs import (
     Transformable,
     Wrapper,
@@ -20,7 +20,6 @@ from difphys.core._inputs import (
 from difphys.core._losses import half_square, hessian_product, normal_product
 from difphys.core._stamp import is_ours
 from difphys.core._weight import Weight
-from difphys.tree import PyTree
 
 
 class Prior(Transformable):
@@ -129,11 +128,11 @@ class Tikhonov(Prior):
 
     def __init__(
         self,
-        strength: Any,
+        strength: Scalar,
         center: PyTree = None,
         *,
         transform: Callable[[PyTree], PyTree] | None = None,
-        weight: Any = None,
+        weight: PyTree = None,
     ):
         self.strength = as_floats(strength, "The strength")
         require(lambda value: value >= 0, self.strength, "The strength must not be negative.")

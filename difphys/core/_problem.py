@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import is_tracing, kernel
+from difphys.base import PyTree, is_tracing, kernel
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import (
     Transformable,
@@ -21,7 +21,7 @@ from difphys.core._inputs import (
     require,
     scalar,
 )
-from difphys.core._losses import Loss, RunningLoss, as_loss
+from difphys.core._losses import RunningLoss, as_loss
 from difphys.core._model import (
     Forward,
     Model,
@@ -33,7 +33,6 @@ from difphys.core._model import (
 from difphys.core._priors import Prior, as_prior
 from difphys.core._weight import Weight
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 Solver = Callable[[Model], Forward]
 
@@ -101,8 +100,9 @@ class Problem(Transformable):
     """
 
     model: Model
-    loss: Loss
-    regularizer: Prior | None
+    # A `Loss` and a `Prior`, each with the attributes of what was given, which adjoints may read.
+    loss: Any
+    regularizer: Any
     bounds: tuple[PyTree, PyTree] | None
     positive: PyTree
     fixed: PyTree
@@ -119,7 +119,7 @@ class Problem(Transformable):
         *,
         positive: PyTree = False,
         fixed: PyTree = False,
-        inner_product: Any = None,
+        inner_product: PyTree = None,
         adjoint: Adjoint | None = None,
         state_bounds: tuple[PyTree, PyTree] | None = None,
     ):
@@ -201,7 +201,7 @@ def _as_marks(marks: PyTree, name: str) -> PyTree:
     return None if marks is False else as_leaves(arrays)
 
 
-def _as_bounds(bounds: Any, name: str) -> tuple[PyTree, PyTree] | None:
+def _as_bounds(bounds: PyTree, name: str) -> tuple[PyTree, PyTree] | None:
     if bounds is None:
         return None
     if not (isinstance(bounds, tuple | list) and len(bounds) == 2):
@@ -211,7 +211,7 @@ def _as_bounds(bounds: Any, name: str) -> tuple[PyTree, PyTree] | None:
     return pair
 
 
-def limits(bounds: Any, positive: PyTree, m: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+def limits(bounds: PyTree, positive: PyTree, m: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     """A problem's lower bounds, upper bounds and marks of positivity, each shaped like `m`."""
     lower, upper = bounds or (None, None)
     return (
@@ -226,7 +226,7 @@ def _marked(marks: PyTree, m: PyTree, name: str) -> PyTree:
 
 
 @kernel
-def _held(bounds: Any, positive: PyTree, fixed: PyTree, m: PyTree) -> tuple[tuple, PyTree]:
+def _held(bounds: PyTree, positive: PyTree, fixed: PyTree, m: PyTree) -> tuple[tuple, PyTree]:
     *sides, positive = limits(bounds, positive, m)
     held = _marked(fixed, m, "fixed")
     closed = tuple(jax.tree.map(jnp.where, held, m, side) for side in sides)

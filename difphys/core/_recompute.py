@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.tree import PyTree
+from difphys.base import PyTree
 
 # Memory per state of a trajectory, in states. Autodiff keeps a few for an implicit step.
 # A checkpoint has a tangent in a Hessian product, and a cotangent may be stored beside each.

@@ -10,13 +10,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core._condensed import condensed
 from difphys.core._inputs import Transformable, as_floats, broadcast
 from difphys.core._linearization import Linearization, penalty_product, solving
 from difphys.core._model import Point, warn_on_failure
 from difphys.core._problem import Problem, objective_at
-from difphys.tree import PyTree
 
 
 class Reduced(Transformable):

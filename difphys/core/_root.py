@@ -17,10 +17,9 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import cond, either, namespace, while_loop
+from difphys.base import PyTree, Scalar, Vector, cond, either, namespace, while_loop
 from difphys.core._status import Status, first_that_holds
 from difphys.linalg import SMALL, LinearSolution, probe, ratio
-from difphys.tree import PyTree
 
 _MIN_DAMPING, _MAX_TRIALS = 2.0**-30, 80
 _MAX_STALLS = 3
@@ -38,13 +37,13 @@ class Factors(NamedTuple):
 
     values: Array | None
     data: PyTree
-    verified: Array
+    verified: Scalar
 
 
 class Root(NamedTuple):
     value: PyTree
     factors: Factors
-    status: Array
+    status: Scalar
 
 
 class Linearized(NamedTuple):
@@ -60,15 +59,15 @@ class System(Protocol):
     def continues(self) -> bool:
         """Whether to try more than Newton's method."""
 
-    def residual(self, x: Array, load: Array) -> Array: ...
+    def residual(self, x: Vector, load: Scalar) -> Array: ...
 
-    def with_terms(self, x: Array, load: Array, size: Array) -> tuple[Array, Array]: ...
+    def with_terms(self, x: Vector, load: Scalar, size: Vector) -> tuple[Array, Array]: ...
 
-    def linearize(self, x: Array, load: Array, shift: Array) -> Linearized:
+    def linearize(self, x: Vector, load: Scalar, shift: Array) -> Linearized:
         """The Jacobian plus the diagonal `shift`."""
 
 
-def step_status(r: Array, factors: Factors, solved: Array) -> Array:
+def step_status(r: Vector, factors: Factors, solved: Scalar) -> Array:
     return first_that_holds(
         (~tree.all_finite(r), Status.NOT_FINITE),
         (~factors.verified, Status.WRONG_PATTERN),
@@ -79,49 +78,49 @@ def step_status(r: Array, factors: Factors, solved: Array) -> Array:
 class _Path(NamedTuple):
     """The path of `R(x, load) = (1 - load) R(guess, 0)`, as far as it has been followed."""
 
-    point: Array
-    load: Array
-    slope: Array
-    stride: Array
-    offset: Array
+    point: Vector
+    load: Scalar
+    slope: Vector
+    stride: Scalar
+    offset: Vector
 
 
 class _Stage(NamedTuple):
-    number: Array
-    x: Array
-    load: Array
+    number: Scalar
+    x: Vector
+    load: Scalar
     path: _Path
     shift: Array  # the inverse of the step in pseudo-time, relative to each equation's own
-    largest: Array  # of each unknown so far
-    remainder: Array  # what the last linear solve left of each equation
-    error: Array  # the last backward error, and the last step's length
-    length: Array
-    step: Array
-    creeps: Array  # the steps in a row that have gone on the same way, hardly shorter
-    steps: Array
-    stalls: Array
+    largest: Vector  # of each unknown so far
+    remainder: Vector  # what the last linear solve left of each equation
+    error: Scalar  # the last backward error, and the last step's length
+    length: Scalar
+    step: Vector
+    creeps: Scalar  # the steps in a row that have gone on the same way, hardly shorter
+    steps: Scalar
+    stalls: Scalar
 
 
 class _State(NamedTuple):
     stage: _Stage
     factors: Factors
-    signs: Array  # of the Jacobian's diagonal at the guess
-    cause: Array  # for which Newton's method itself failed
-    status: Array
+    signs: Vector  # of the Jacobian's diagonal at the guess
+    cause: Scalar  # for which Newton's method itself failed
+    status: Scalar
 
 
 class _Search(NamedTuple):
-    step: Array
-    remainder: Array
-    solved: Array
-    damping: Array
-    contraction: Array
-    accepted: Array
-    overshoot: Array  # the residual after the full step, beside that before
-    trials: Array
+    step: Vector
+    remainder: Vector
+    solved: Scalar
+    damping: Scalar
+    contraction: Scalar
+    accepted: Scalar
+    overshoot: Scalar  # the residual after the full step, beside that before
+    trials: Scalar
 
 
-def damped_newton(system: System, guess: Array, tolerance: float | None, max_steps: int) -> Root:
+def damped_newton(system: System, guess: Vector, tolerance: float | None, max_steps: int) -> Root:
     """The root, with factors from a point within the tolerance of it."""
     xp, eps = namespace(guess), tree.epsilon(guess)
     tolerance = eps ** (2 / 3) if tolerance is None else tolerance
@@ -136,7 +135,7 @@ def damped_newton(system: System, guess: Array, tolerance: float | None, max_ste
             r, shift = r - offset, _shift(s, state.signs, terms)
         error = xp.max(ratio(xp.maximum(abs(r) - 2 * s.remainder, 0), terms))
 
-        def residual(dx: Array) -> Array:
+        def residual(dx: Vector) -> Array:
             return system.residual(s.x + dx, s.load) - offset + shift * dx
 
         jacobian = system.linearize(s.x, s.load, shift)
@@ -183,7 +182,7 @@ def damped_newton(system: System, guess: Array, tolerance: float | None, max_ste
     return Root(end.stage.x, end.factors, end.status)
 
 
-def _begin(number: Array, guess: Array) -> _Stage:
+def _begin(number: Scalar, guess: Vector) -> _Stage:
     xp = namespace(guess)
     zeros, zero, none = xp.zeros_like(guess), xp.zeros((), guess.dtype), xp.int32(0)
     x = xp.where(number == _NUDGE, guess + _or_largest(guess) * probe(guess) / 10, guess)
@@ -195,7 +194,7 @@ def _begin(number: Array, guess: Array) -> _Stage:
     return _Stage(number, x, load, path, shift, abs(x), *last, none, none)
 
 
-def _following(number: Array, cause: Array, size: int) -> Array:
+def _following(number: Scalar, cause: Scalar, size: int) -> Array:
     number = number + 1
     number += (number == _REVERSED_TIME) & (size > SMALL)
     number += (number == _NUDGE) & (cause != Status.SINGULAR) & (cause != Status.NOT_FINITE)
@@ -208,7 +207,7 @@ def _or_largest(values: Array) -> Array:
     return xp.where(values != 0, abs(values), xp.where(largest > 0, largest, 1))
 
 
-def _shift(s: _Stage, signs: Array, terms: Array) -> Array:
+def _shift(s: _Stage, signs: Vector, terms: Vector) -> Array:
     """At a `shift` of 1, no unknown would change by much more than its own size."""
     xp = namespace(terms)
     signs = xp.where(s.number == _REVERSED_TIME, -signs, signs)
@@ -218,24 +217,26 @@ def _shift(s: _Stage, signs: Array, terms: Array) -> Array:
 def _search(
     residual: Callable[[Array], Array],
     jacobian: Linearized,
-    r: Array,
-    terms: Array,
-    negligible: Array,
-    last: Array,
-    undamped: Array,
+    r: Vector,
+    terms: Vector,
+    negligible: Vector,
+    last: Vector,
+    undamped: Scalar,
 ) -> _Search:
     """The first pass solves for the step, and each later one tries a fraction of it."""
     xp = namespace(r)
 
-    def solve(rhs: Array) -> tuple[Array, Array, Array]:
+    def solve(rhs: Vector) -> tuple[Array, Array, Array]:
         step, _, _, solved, left = jacobian.solve(rhs)
         return step, zeros if left is None else abs(left), solved
 
-    def first(s: _Search, step: Array, remainder: Array, solved: Array) -> _Search:
+    def first(s: _Search, step: Vector, remainder: Vector, solved: Scalar) -> _Search:
         done = undamped | ~solved | _is_final(step, last, negligible)
         return s._replace(step=step, remainder=remainder, solved=solved, accepted=done)
 
-    def later(s: _Search, damping: Array, fall: Array, needed: Array, correction: Array) -> _Search:
+    def later(
+        s: _Search, damping: Scalar, fall: Scalar, needed: Scalar, correction: Vector
+    ) -> _Search:
         # The rounding error of an unknown that has converged must not hide one in smaller units.
         moving = abs(s.step) > negligible
         weights = moving / tree.max_abs(s.step * moving)
@@ -269,14 +270,14 @@ def _search(
     return while_loop(unfinished, attempt, start, xp is jnp)
 
 
-def _is_final(step: Array, last: Array, negligible: Array) -> Array:
+def _is_final(step: Vector, last: Vector, negligible: Vector) -> Array:
     """Beside a large offset every step is small, so it must also be far shorter than the last."""
     now, before = (ratio(abs(x), negligible).max() for x in (step, last))
     return (abs(step) <= negligible).all() & (now <= namespace(now).maximum(before, 1) / 100)
 
 
 def _is_root(
-    s: _Stage, new: _Stage, search: _Search, size: Array, error: Array, tolerance: float
+    s: _Stage, new: _Stage, search: _Search, size: Vector, error: Scalar, tolerance: float
 ) -> Array:
     """`error` is the largest residual beside the terms of its equation."""
     eps, step, length = tree.epsilon(size), abs(search.step), tree.max_abs(search.step)
@@ -294,11 +295,11 @@ def _is_root(
     return final | at_rounding | ((nearly | within) & rough)
 
 
-def _is_full(search: _Search, broken: Array) -> Array:
+def _is_full(search: _Search, broken: Scalar) -> Array:
     return ~broken & search.accepted & (search.damping == 1)
 
 
-def _advance(s: _Stage, search: _Search, broken: Array, error: Array) -> _Stage:
+def _advance(s: _Stage, search: _Search, broken: Scalar, error: Scalar) -> _Stage:
     xp = namespace(error)
     # A stalled step is taken all the same: it moves off a kink in the residual.
     x = xp.where(broken, s.x, s.x + search.damping * search.step)
@@ -319,7 +320,7 @@ def _advance(s: _Stage, search: _Search, broken: Array, error: Array) -> _Stage:
 
 
 def _continue(
-    s: _Stage, failed: Array, search: _Search, broken: Array, converged: Array
+    s: _Stage, failed: Scalar, search: _Search, broken: Scalar, converged: Scalar
 ) -> tuple[_Stage, Array]:
     """The stage with its next load or step in pseudo-time, and whether it has failed."""
     xp, full = namespace(failed), _is_full(search, broken)
@@ -336,7 +337,7 @@ def _continue(
     return tree.select(following, under_load, tree.select(s.shift > 0, in_time, (s, failed)))
 
 
-def _follow(s: _Stage, arrived: Array, lost: Array) -> _Stage:
+def _follow(s: _Stage, arrived: Scalar, lost: Scalar) -> _Stage:
     """Go on along the secant from a point that has been reached, or else try a shorter stride."""
     xp, old = namespace(arrived), s.path
     slope = ratio(s.x - old.point, s.load - old.load) * (s.load > 0)

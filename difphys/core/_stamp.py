@@ -9,12 +9,14 @@ import gc
 import sys
 import types
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+
+from difphys.base import PyTree
 
 _LIBRARIES = {"difphys", "diffrax", "equinox", "jax", "jaxlib", "lineax", "optax", "optimistix"}
 _SETTLED = _LIBRARIES | {"numpy", "scipy", *sys.stdlib_module_names}  # no user changes their code
@@ -25,7 +27,7 @@ _VALUES = (type(None), bool, int, float, complex, str, bytes, range, np.generic,
 class Stamp:
     """Equal to another if the function read the same values when each was made."""
 
-    def __init__(self, function: Any):
+    def __init__(self, function: Callable):
         self._key = self._expected = _reads(function)
         self._hash, self._outdated = hash(self._key), False
 
@@ -41,7 +43,7 @@ class Stamp:
         return self._key == other._key
 
     @contextlib.contextmanager
-    def tracing(self, function: Any) -> Iterator[None]:
+    def tracing(self, function: Callable) -> Iterator[None]:
         """A program that is traced after the values have changed must serve no later model."""
         self._outdated |= _reads(function) != self._expected
         yield
@@ -70,10 +72,10 @@ def _package(name: Any) -> str:
     return str(name).partition(".")[0]
 
 
-def _reads(function: Any) -> tuple:
+def _reads(function: Callable) -> tuple:
     """The arrays of a function that is a PyTree are arguments of its programs, and are left out."""
-    found: list[Any] = []
-    seen: dict[int, Any] = {}
+    found: list[PyTree] = []
+    seen: dict[int, PyTree] = {}
     names: set[str] = set()
     modules: list[types.ModuleType] = []
     waiting = _code_in(function)
@@ -99,7 +101,7 @@ def _reads(function: Any) -> tuple:
     return tuple(found)
 
 
-def _code_in(node: Any) -> list:
+def _code_in(node: PyTree) -> list:
     """The functions and classes in a PyTree, static ones too."""
     if isinstance(node, jax.tree_util.Partial):
         return [part for child in (node.func, node.args, node.keywords) for part in _code_in(child)]

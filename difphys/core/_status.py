@@ -6,11 +6,8 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.typing import ArrayLike
 
-from difphys.base import DOUBLE, is_concrete
-from difphys.tree import PyTree
+from difphys.base import DOUBLE, PyTree, Scalar, is_concrete
 
 
 class Status(enum.IntEnum):
@@ -141,9 +138,7 @@ _IN_ANY_PRECISION = (
 )
 
 
-def first_that_holds(
-    *cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike = Status.OK
-) -> Array:
+def first_that_holds(*cases: tuple[Scalar, Scalar], otherwise: Scalar = Status.OK) -> Scalar:
     """The status of the first `(condition, status)` whose condition is true."""
     if is_concrete((cases, otherwise)):
         return np.int32(next((value for condition, value in cases if condition), otherwise))

@@ -1,19 +1,18 @@
 """Models given by one system of equations."""
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 from jax import Array
 
-from difphys.base import default_device, is_split, is_tracing, on_host
+from difphys.base import PyTree, default_device, is_split, is_tracing, on_host
 from difphys.core._equation import Equation, Shift, promote
 from difphys.core._host import HostEquation
 from difphys.core._inputs import UserFunction, as_floats, shape_of_call
 from difphys.core._model import Forward, Model, Point, Solution
 from difphys.core._weight import Weight
 from difphys.linalg import LinearSolution, LinearSolver, Pattern, SparseMatrix
-from difphys.tree import PyTree
 
 
 class Steady(Model):
@@ -42,7 +41,7 @@ class Steady(Model):
         guess: PyTree,
         *,
         args: PyTree = None,
-        mass: Any = None,
+        mass: PyTree = None,
         solver: LinearSolver | None = None,
         sparsity: Pattern | None = None,
         tolerance: float | None = None,

@@ -5,7 +5,7 @@
 
 import abc
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core._equation import Equation, Shift, promote
 from difphys.core._inputs import Transformable, UserFunction, shape_of_call
 from difphys.core._root import Factors
@@ -21,7 +22,6 @@ from difphys.core._status import Status, first_that_holds
 from difphys.core._weight import Weight
 from difphys.errors import InputError
 from difphys.linalg import MINRES, LinearSolution, MatrixFree, SparseMatrix, sparse_jacobian
-from difphys.tree import PyTree
 
 
 class Reporting(Transformable):
@@ -135,5 +135,5 @@ class Implicit(eqx.Module):
     def jacobian(self, following: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
         return self.equation.jacobian(following, inputs, shift)
 
-    def linear_solve(self, *arguments: Any) -> LinearSolution:
+    def linear_solve(self, *arguments: PyTree) -> LinearSolution:
         return self.equation.linear_solve(*arguments)

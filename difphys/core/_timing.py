@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
+
+from difphys.base import PyTree
 
 
 class Timed:
@@ -16,16 +17,16 @@ class Timed:
         memory: the bytes of its temporaries and results, or None if the device does not tell.
     """
 
-    def __init__(self, function: Any, *arguments: Any):
+    def __init__(self, function: PyTree, *arguments: PyTree):
         began = time.perf_counter()
         program = function.lower(*arguments).compile()
         self.compile_seconds = time.perf_counter() - began
         self.seconds = self.cpu_seconds = float("inf")
         sizes = program.compiled.memory_analysis()
         self.memory = sizes and int(sizes.temp_size_in_bytes + sizes.output_size_in_bytes)
-        self._program: Callable[..., Any] = program
+        self._program: Callable[..., PyTree] = program
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         jax.block_until_ready(arguments)
         began, cpu_began = time.perf_counter(), time.process_time()
         result = jax.block_until_ready(self._program(*arguments))

@@ -1,7 +1,7 @@
 """Symmetric positive operators: mass matrices, inner products and the weights of misfits."""
 
 import inspect
-from typing import Any
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core._inputs import as_leaves, as_pytree_function, broadcast, match, require
 from difphys.errors import InputError
 from difphys.linalg import SparseMatrix, cg
-from difphys.tree import PyTree
 
 
 class Weight(eqx.Module):
@@ -25,10 +25,10 @@ class Weight(eqx.Module):
     inner product `(x, y) -> x . W y`.
     """
 
-    operator: Any
+    operator: PyTree
     name: str = eqx.field(static=True)
 
-    def __init__(self, operator: Any, name: str):
+    def __init__(self, operator: PyTree, name: str):
         self.name = name
         if callable(operator):
             function = as_pytree_function(operator, name)
@@ -48,7 +48,7 @@ class Weight(eqx.Module):
             return self.operator(x)
         return match(self._apply, self.operator, x, self.name)
 
-    def _apply(self, part: Any, x: Array) -> Array:
+    def _apply(self, part: PyTree, x: Array) -> Array:
         if part is None:
             return x
         if not _is_matrix(part, x):
@@ -82,15 +82,15 @@ class Weight(eqx.Module):
         return size * jnp.sqrt(tree.dot(unit, self.solve(unit)))
 
 
-def _is_matrix(part: Any, x: Array) -> bool:
+def _is_matrix(part: PyTree, x: Array) -> bool:
     return isinstance(part, SparseMatrix) or (getattr(part, "ndim", 0) == 2 and x.ndim == 1)
 
 
-def _apply_form(form: Any, x: PyTree) -> PyTree:
+def _apply_form(form: Callable, x: PyTree) -> PyTree:
     return jax.grad(form)(tree.zeros_like(x), x)
 
 
-def required_arguments(function: Any) -> int:
+def required_arguments(function: Callable) -> int:
     """How many positional arguments a function cannot do without."""
     try:
         parameters = inspect.signature(function).parameters.values()

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from operator import add
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys.base import PyTree
 from difphys.fem._coefficients import Coefficient, Field
 from difphys.fem._elements import ELEMENTS
 from difphys.fem._geometry import dual_basis, measure, tangents
@@ -105,7 +105,7 @@ class Block(eqx.Module):
         index = self.cell if coefficient.per == "cell" else self.region
         return jnp.moveaxis(take(coefficient.values, index), 0, -1)[None]
 
-    def evaluate(self, function: Callable[..., Any], *samples: Field | Array) -> Array:
+    def evaluate(self, function: Callable[..., PyTree], *samples: Field | Array) -> Array:
         """Apply a pointwise function everywhere, giving (points, *its shape, cells)."""
         num_points, num_cells = self.weights.shape
         # What is constant on a cell is not mapped over the points, so it is computed only once.
@@ -120,13 +120,13 @@ class Block(eqx.Module):
         """The integral over each cell."""
         return _total(w * f for w, f in zip(self.weights, integrand, strict=True))
 
-    def test(self, form: Callable[..., Any], *samples: Field | Array) -> list[Array]:
+    def test(self, form: Callable[..., PyTree], *samples: Field | Array) -> list[Array]:
         """The integrals of `form` with each corner's shape function, as (*components, cells).
 
         The first sample is the field `u`.
         """
 
-        def factors(u: Field, *rest: Any) -> tuple[Array, Array]:
+        def factors(u: Field, *rest: object) -> tuple[Array, Array]:
             # The form is linear in v, so its derivatives are the factors of v.value and v.grad.
             def integrand(value: Array, grad: Array) -> Array:
                 return form(u, Field(value, grad, u.x, u.normal), *rest)
@@ -147,7 +147,7 @@ class Block(eqx.Module):
         ]
 
     def matrices(
-        self, form: Callable[..., Any], shape: tuple[int, ...], points: Array, *samples: Any
+        self, form: Callable[..., PyTree], shape: tuple[int, ...], points: Array, *samples: PyTree
     ) -> Array:
         """The matrix of each cell for a field of this shape, with the trial function first."""
         zero = jnp.zeros((len(self.nodes), *shape, len(self.cell)), self.weights.dtype)

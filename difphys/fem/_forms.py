@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from difphys.base import PyTree
 from difphys.errors import InputError
 from difphys.fem._coefficients import Coefficient, Field
 from difphys.linalg import Operation, Trace, evaluate, is_discrete
@@ -38,14 +39,14 @@ def examine(
 ) -> Reads:
     """Refuses `form(u, v, *coefficients)` unless it is linear in `v`, a field of that shape."""
 
-    def blank(*shape: int) -> Any:
+    def blank(*shape: int) -> PyTree:
         return jax.ShapeDtypeStruct(shape, dtype)
 
     def field(shape: tuple[int, ...]) -> Field:
         grad = blank(*shape, dim)
         return Field(blank(*shape), grad, blank(dim), blank(dim) if on_boundary else None, grad)
 
-    def sample(c: Coefficient) -> Any:
+    def sample(c: Coefficient) -> PyTree:
         own = c.values.shape[1:]
         return field(own) if c.per == "node" else jax.ShapeDtypeStruct(own, c.values.dtype)
 

@@ -1,7 +1,6 @@
 """Weak forms integrated over a mesh or over part of its boundary."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys.base import kernel, on_device
+from difphys.base import PyTree, kernel, on_device
 from difphys.core import as_pytree_function
 from difphys.errors import InputError
 from difphys.fem._block import Block, float_array
@@ -31,7 +30,7 @@ class _Domain(eqx.Module):
     num_cells: int = eqx.field(static=True)
     num_regions: int = eqx.field(static=True)
 
-    def _build(self, mesh: Mesh, parts: Sequence[tuple[str, Any, Any]], degree: int) -> None:
+    def _build(self, mesh: Mesh, parts: Sequence[tuple[str, PyTree, PyTree]], degree: int) -> None:
         if not (isinstance(degree, int) and degree >= 1):
             raise InputError(f"The quadrature degree must be a positive integer, not {degree!r}.")
         self.points = float_array(mesh.points)
@@ -42,7 +41,7 @@ class _Domain(eqx.Module):
     def num_nodes(self) -> int:
         return len(self.points)
 
-    def residual(self, form: Form, u: ArrayLike, *coefficients: Any) -> Array:
+    def residual(self, form: Form, u: ArrayLike, *coefficients: PyTree) -> Array:
         """The integral of `form(u, v, *coefficients)` for each shape function `v`.
 
         Args:
@@ -71,7 +70,7 @@ class _Domain(eqx.Module):
             )
         return result
 
-    def integrate(self, function: Form, *coefficients: Any) -> Array:
+    def integrate(self, function: Form, *coefficients: PyTree) -> Array:
         """The integral of the pointwise `function(*coefficients)`, which may have any shape."""
         domain, given = self._prepare(coefficients, self._dtype(coefficients))
         pointwise, varying = _bind_constants(lambda *a: jnp.asarray(function(*a)), given)
@@ -81,7 +80,9 @@ class _Domain(eqx.Module):
             totals.append(block.integrals(values).sum(axis=-1))
         return sum(totals[1:], totals[0])
 
-    def matrix(self, form: Form, *coefficients: Any, components: int | None = None) -> SparseMatrix:
+    def matrix(
+        self, form: Form, *coefficients: PyTree, components: int | None = None
+    ) -> SparseMatrix:
         """The matrix of a bilinear form: `matrix @ u` equals `residual(form, u, *coefficients)`.
 
         For a field with `components`, it acts on `u.ravel()`. The coefficients may be traced, but
@@ -136,12 +137,14 @@ class _Domain(eqx.Module):
         pattern = Pattern(rows, columns, (size, size))
         return pattern, [pattern.locate(*pair).astype(np.int32) for pair in pairs]
 
-    def _dtype(self, coefficients: Sequence[Any]) -> np.dtype:
+    def _dtype(self, coefficients: Sequence[PyTree]) -> np.dtype:
         """The precision of the coefficients that vary, or else that of the space."""
         arrays = [c.values for c in coefficients if isinstance(c, Coefficient)]
         return jnp.result_type(*(list(filter(eqx.is_inexact_array, arrays)) or [self.points]))
 
-    def _prepare(self, coefficients: Sequence[Any], dtype: np.dtype) -> tuple["_Domain", list[Any]]:
+    def _prepare(
+        self, coefficients: Sequence[PyTree], dtype: np.dtype
+    ) -> tuple["_Domain", list[PyTree]]:
         """Check the lengths, which a gather would not, and bring all floats to one precision."""
         counts = {"node": self.num_nodes, "cell": self.num_cells, "region": self.num_regions}
         for c in coefficients:
@@ -151,7 +154,7 @@ class _Domain(eqx.Module):
                     f"but they have shape {c.values.shape}."
                 )
 
-        def cast(leaf: Any) -> Any:
+        def cast(leaf: PyTree) -> PyTree:
             if (
                 isinstance(leaf, int | np.ndarray | np.number)
                 and np.asarray(leaf).dtype.kind in "iuf"
@@ -208,7 +211,7 @@ def _for_gradient(block: Block, needed: bool) -> Block:
 def _matrix_values(
     domain: _Domain,
     form: Form,
-    given: list[Any],
+    given: list[PyTree],
     entries: list[np.ndarray],
     shape: tuple,
     nnz: int,
@@ -224,7 +227,7 @@ def _matrix_values(
 
 
 def _scalar(form: Form) -> Callable[..., Array]:
-    def checked(*arguments: Any) -> Array:
+    def checked(*arguments: PyTree) -> Array:
         value = jnp.asarray(form(*arguments))
         if value.shape != ():
             raise InputError(
@@ -237,12 +240,12 @@ def _scalar(form: Form) -> Callable[..., Array]:
 
 
 def _bind_constants(
-    function: Callable[..., Array], coefficients: Sequence[Any]
+    function: Callable[..., Array], coefficients: Sequence[PyTree]
 ) -> tuple[Callable[..., Array], list[Coefficient]]:
     """Fix the constants among the last arguments, and list the coefficients that are left."""
     varying = [c for c in coefficients if isinstance(c, Coefficient)]
 
-    def bound(*arguments: Any) -> Array:
+    def bound(*arguments: PyTree) -> Array:
         first = len(arguments) - len(varying)
         samples = iter(arguments[first:])
         merged = [next(samples) if isinstance(c, Coefficient) else c for c in coefficients]

@@ -8,13 +8,12 @@ large.
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from difphys.base import along
+from difphys.base import Scalar, along
 from difphys.grid._fft import divisible
 from difphys.grid._window import Window
 
@@ -70,7 +69,7 @@ def gather(kernel: Callable, table: Array, points: Sequence[Array], window: Wind
     def on_device(slab: Array, index: Array, *fractions: Array) -> Array:
         turn, local, passes = ring.route(index, total)
 
-        def serve(k: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def serve(k: Scalar, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             held, values = carry
             held = lax.cond(k > 0, lambda: ring.hand(held, -1), lambda: held)
 
@@ -94,7 +93,7 @@ def scatter(kernel: Callable, values: Array, points: Sequence[Array], window: Wi
     def on_device(values: Array, index: Array, *fractions: Array) -> Array:
         turn, local, passes = ring.route(index, total)
 
-        def serve(number: Any, held: Array) -> Array:
+        def serve(number: Scalar, held: Array) -> Array:
             k = passes - 1 - number
 
             def add() -> Array:

@@ -10,7 +10,6 @@ and reverse mode to any order.
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +19,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from difphys.base import active_mesh
+from difphys.base import AnyArray, PyTree, Scalar, active_mesh
 from difphys.grid import _halo
 from difphys.grid._window import Window
 
@@ -123,17 +122,17 @@ def _scatter_jvp(tangent: Array, values: Array, *points: Array, window: Window) 
 def _define(
     name: str,
     kernel: Callable[..., Array],
-    result_shape: Callable[[Any, Window], tuple[int, ...]],
+    result_shape: Callable[[AnyArray, Window], tuple[int, ...]],
     position_jvp: Callable[..., Array],
     transposed: Callable[..., Array],
 ) -> Primitive:
     """A primitive of `(linear operand, index, *fractions)`."""
     primitive = Primitive(name)
 
-    def abstract(linear: Any, index: Any, *_: Any, window: Window) -> ShapedArray:
+    def abstract(linear: AnyArray, index: AnyArray, *_: Scalar, window: Window) -> ShapedArray:
         return ShapedArray(result_shape(index, window), linear.dtype)
 
-    def jvp(primals: Any, tangents: Any, *, window: Window) -> tuple[Array, Array]:
+    def jvp(primals: PyTree, tangents: PyTree, *, window: Window) -> tuple[Array, Array]:
         value = primitive.bind(*primals, window=window)
         terms = [
             position_jvp(tangent, *primals, window=window.differentiated(axis))
@@ -144,12 +143,14 @@ def _define(
             terms.append(primitive.bind(tangents[0], *primals[1:], window=window))
         return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
-    def transpose(cotangent: Any, _: Any, *points: Array, window: Window) -> list[Array | None]:
+    def transpose(
+        cotangent: AnyArray, _: Scalar, *points: Array, window: Window
+    ) -> list[Array | None]:
         zero = isinstance(cotangent, ad.Zero)
         result = None if zero else transposed(cotangent, *points, window=window)
         return [result, *(None for _ in points)]
 
-    def batch(operands: Any, axes: Any, *, window: Window) -> tuple[Array, int]:
+    def batch(operands: PyTree, axes: Sequence[int | None], *, window: Window) -> tuple[Array, int]:
         # A loop keeps the rules above and the memory of one call.
         mapped = {k: jnp.moveaxis(operands[k], a, 0) for k, a in enumerate(axes) if a is not None}
 

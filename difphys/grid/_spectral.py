@@ -4,13 +4,14 @@ Each acts on the last `grid.dim` axes of a field. Axes before them are channels.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from difphys.base import AnyArray
 from difphys.errors import InputError
 from difphys.grid._fft import from_modes, to_modes
 from difphys.grid._grid import Grid, as_field, as_float, as_vector_field, checked_shape
@@ -114,7 +115,7 @@ def resample(field: ArrayLike, shape: Sequence[int]) -> Array:
     return result
 
 
-def _resample_rows(xp: Any, rows: Any, new: int) -> Any:
+def _resample_rows(xp: ModuleType, rows: AnyArray, new: int) -> AnyArray:
     """Resample along the last axis, with `xp` either NumPy or its JAX counterpart."""
     old = rows.shape[-1]
     coarse = min(old, new)

@@ -11,13 +11,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import kernel
-from difphys.core import Reduced, penalty_product
+from difphys.base import PyTree, kernel
+from difphys.core import Prior, Reduced, penalty_product
 from difphys.errors import InputError
 from difphys.inference._banded import Banded
 from difphys.inference._gaussians import BLOCK, Gaussian
 from difphys.linalg import Trace, find_pattern, sparse_jacobian
-from difphys.tree import PyTree
 
 _MAX_SENSITIVITIES = 20_000_000  # numbers
 _MAX_WITHOUT_PRIOR = 500
@@ -96,7 +95,7 @@ def _sparse_curvature(reduced: Reduced, full: bool) -> sp.csr_array:
 class _Offered:
     """A regularizer's own `root` and `variance`."""
 
-    def __init__(self, regularizer: Any, params: PyTree):
+    def __init__(self, regularizer: Prior, params: PyTree):
         self._parts = regularizer, params
 
     def root(self, noise: np.ndarray) -> np.ndarray:
@@ -142,7 +141,7 @@ def _whole_products(reduced: Reduced, rows: Array, count: Array, full: bool) -> 
 
 
 @kernel
-def _roots(prior: Any, params: PyTree, rows: Array, count: Array, transpose: bool) -> Array:
+def _roots(prior: Prior, params: PyTree, rows: Array, count: Array, transpose: bool) -> Array:
     def root(noise: PyTree) -> PyTree:
         return prior.root(params, noise)
 

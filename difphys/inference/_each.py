@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from difphys.base import check_devices
+from difphys.base import PyTree, check_devices
 from difphys.core import Problem, Status
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._threads import Places, side_by_side, usable_workers
@@ -24,7 +24,6 @@ from difphys.optimize import (
     run_fit,
     set_up,
 )
-from difphys.tree import PyTree
 
 Fit = tuple[Problem, PyTree, Method]
 
@@ -35,7 +34,7 @@ def minimize_each(
     method: Method | None = None,
     *,
     workers: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | Monitor = False,
 ) -> list[Result]:
     """Fit independent problems, such as one per experiment, side by side. Warns if one fails.
@@ -69,7 +68,7 @@ def run_each(
     fits: Sequence[Fit],
     name: str,
     workers: int | None,
-    devices: Sequence[Any] | None,
+    devices: Sequence[jax.Device] | None,
     monitor: Monitor,
 ) -> tuple[list[Result], bool]:
     """The results in order, and whether Ctrl-C cut them short.

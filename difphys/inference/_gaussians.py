@@ -6,16 +6,18 @@ transpose, and `variance` is the diagonal of the covariance, or None where that 
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import numpy as np
+
+from difphys.base import AnyArray
 
 BLOCK = 16
 _SAMPLES = 1024
 
 
 class Gaussian(Protocol):
-    def root(self, noise: Any) -> Any: ...
+    def root(self, noise: AnyArray) -> AnyArray: ...
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray: ...
 
@@ -73,7 +75,7 @@ class Dense:
     def covariance(self) -> np.ndarray:
         return self.factor @ self.factor.T
 
-    def root(self, noise: Any) -> Any:
+    def root(self, noise: AnyArray) -> AnyArray:
         return noise @ self.factor.T
 
     def transposed(self, vectors: np.ndarray) -> np.ndarray:
@@ -95,10 +97,10 @@ class LowRank:
     vectors: np.ndarray  # U, with orthonormal rows
     free: np.ndarray
 
-    def _shrink(self, x: np.ndarray, factors: Any) -> np.ndarray:
+    def _shrink(self, x: np.ndarray, factors: AnyArray) -> np.ndarray:
         return x + (x @ self.vectors.T * (factors - 1)) @ self.vectors
 
-    def root(self, noise: Any) -> np.ndarray:
+    def root(self, noise: AnyArray) -> np.ndarray:
         whitened = self._shrink(np.asarray(noise), (1 + self.eigenvalues) ** -0.5)
         return self.free * self.prior.root(whitened)
 

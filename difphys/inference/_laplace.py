@@ -4,16 +4,15 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import RARELY, is_concrete, kernel, mesh_for, spread
+from difphys.base import RARELY, PyTree, is_concrete, kernel, mesh_for, spread
 from difphys.core import Model, Problem, Reduced, as_floats, as_rows, condensed, limits, require
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
@@ -31,7 +30,6 @@ from difphys.optimize import (
     raveled,
     unraveled,
 )
-from difphys.tree import PyTree
 
 _FEW = 100
 _CHEAP, _CHEAP_WITH_ROOT, _CHEAP_ENTRIES = 5000, 1000, 50_000_000
@@ -79,7 +77,9 @@ class Posterior:
         factor = self._gaussian.root(np.eye(size))
         return factor.T @ factor
 
-    def sample(self, key: Array, num_samples: int, devices: Sequence[Any] | None = None) -> PyTree:
+    def sample(
+        self, key: Array, num_samples: int, devices: Sequence[Device] | None = None
+    ) -> PyTree:
         """Draws, stacked on a leading axis, that the model can take: parameters declared positive
         are Gaussian in their logarithms, and a draw beyond a bound is moved onto it.
 

@@ -12,11 +12,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import Problem, Reduced, as_floats
 from difphys.errors import ConvergenceWarning
 from difphys.linalg import cg
-from difphys.tree import PyTree
 
 
 def marginal_covariance(

@@ -1,7 +1,6 @@
 """Gaussian priors for fields, whose precision is the square of an elliptic operator."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from jax.typing import ArrayLike
 
 from difphys import fem
-from difphys.base import kernel
+from difphys.base import AnyArray, kernel
 from difphys.core import Prior, as_floats, broadcast, require
 from difphys.errors import InputError
 from difphys.grid import Grid
@@ -41,14 +41,14 @@ class Matern(Prior):
     std: Array
     mean: Array
     log: bool = eqx.field(static=True)
-    _field: Any
+    _field: "_OnGrid | _OnMesh"
 
     def __init__(
         self,
         domain: fem.Mesh | Grid,
-        std: Any,
+        std: ArrayLike,
         length: float,
-        mean: Any = 0.0,
+        mean: ArrayLike = 0.0,
         *,
         log: bool = False,
         periodic: bool = False,
@@ -116,7 +116,7 @@ class Matern(Prior):
 
 
 @kernel
-def _color_all(field: Any, noise: Array) -> Array:
+def _color_all(field: AnyArray, noise: Array) -> Array:
     return jax.lax.map(field.color, noise)
 
 
@@ -218,5 +218,5 @@ def _solve(solver: Factorization, rhs: Array) -> Array:
 
 
 @kernel
-def _solve_all(solver: Factorization, rhs: Any) -> Array:
+def _solve_all(solver: Factorization, rhs: AnyArray) -> Array:
     return jax.lax.map(lambda row: _solve(solver, row), rhs)

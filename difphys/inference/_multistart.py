@@ -5,11 +5,12 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 import numpy as np
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.core import Problem, thaw
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._each import run_each
@@ -26,7 +27,6 @@ from difphys.optimize import (
     set_up,
     unraveled,
 )
-from difphys.tree import PyTree
 
 _SAME_PLACE = 1e-2  # of each parameter's range
 
@@ -84,7 +84,7 @@ def multistart(
     seed: int = 0,
     tolerance: float = 1e-5,
     workers: int | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     progress: bool | Monitor = False,
     checkpoint: str | os.PathLike | None = None,
     resume: bool = False,
@@ -153,7 +153,7 @@ def _grouped(results: list[Result], starts: list[PyTree], box: Box, tolerance: f
         low, high = finite[a].objective, finite[b].objective
         return high - low <= tolerance * abs(low) + floor
 
-    def near(a: int, b: int, fraction: Any) -> bool:
+    def near(a: int, b: int, fraction: Scalar) -> bool:
         scale = np.where(box.log, 1, np.maximum(np.abs(places[a]), widths / 100))
         return bool(np.all(np.abs(places[a] - places[b]) <= fraction * scale))
 

@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import LeastSquares, Problem
 from difphys.errors import InputError
 from difphys.linalg import probe
-from difphys.tree import PyTree
 
 
 def lacks_noise(problem: Problem) -> bool:

@@ -4,11 +4,12 @@ import dataclasses
 import math
 import statistics
 import warnings
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import numpy as np
 
+from difphys.base import PyTree
 from difphys.core import Problem
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._laplace import laplace
@@ -16,7 +17,6 @@ from difphys.inference._noise import lacks_noise
 from difphys.inference._profile_walk import Side, Walker
 from difphys.inference._threads import side_by_side, usable_workers
 from difphys.optimize import Callback, Method, Monitor, Result, check_start, unraveled
-from difphys.tree import PyTree
 
 _MAX_UNCHOSEN = 100  # parameters that are all profiled without being named
 _BETTER = 0.01  # a drop of the objective that shows the given point not to be the optimum
@@ -86,7 +86,7 @@ def profile(
     params: PyTree,
     method: Method | None = None,
     *,
-    which: Any = None,
+    which: str | int | Sequence[str | int] | None = None,
     level: float = 0.95,
     reach: float = 1e4,
     workers: int | None = None,
@@ -151,7 +151,7 @@ def _names(params: PyTree) -> list[str]:
     return names
 
 
-def _chosen(names: list[str], which: Any) -> list[int]:
+def _chosen(names: list[str], which: str | int | Sequence[str | int] | None) -> list[int]:
     if which is None:
         if len(names) > _MAX_UNCHOSEN:
             raise InputError(f"There are {len(names):,} parameters; name some with `which`.")

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import equinox as eqx
 import numpy as np
 
+from difphys.base import PyTree
 from difphys.core import Problem, Reduced, Status, limits
 from difphys.errors import InputError
 from difphys.inference._ranges import Box
 from difphys.optimize import Callback, Method, Monitor, Result, raveled, run_fit, set_up, unraveled
-from difphys.tree import PyTree
 
 _MAX_FITS, _MAX_FAILURES = 60, 12  # on one side
 _STRIDE = 0.4  # of the way to the threshold, in one step

@@ -1,14 +1,14 @@
 """The box from which `multistart` draws, and Latin hypercubes in it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from difphys.base import PyTree
 from difphys.core import Problem, as_floats, broadcast, limits
 from difphys.errors import InputError
 from difphys.optimize import raveled
-from difphys.tree import PyTree
 
 _FACTOR = 100  # around a positive start with no bounds
 _SPAN = 1e-6  # the least of a logarithmic range, over its top, where the bound below is zero
@@ -35,7 +35,7 @@ class Box(NamedTuple):
         return self.plain(low + (high - low) * qmc.LatinHypercube(len(low), rng=seed).random(count))
 
 
-def shape_of_params(problem: Problem, m0: PyTree, ranges: Any) -> PyTree:
+def shape_of_params(problem: Problem, m0: PyTree, ranges: PyTree) -> PyTree:
     """`m0`, or else the limit that says most about the parameters' structure."""
     if m0 is not None:
         return as_floats(m0, "The start")
@@ -51,7 +51,7 @@ def shape_of_params(problem: Problem, m0: PyTree, ranges: Any) -> PyTree:
     return max(sides, key=lambda side: (raveled(side).size, not isinstance(side, jax.Array)))
 
 
-def box_for(problem: Problem, like: PyTree, around: bool, ranges: Any, log: Any) -> Box:
+def box_for(problem: Problem, like: PyTree, around: bool, ranges: PyTree, log: PyTree) -> Box:
     """The ranges within the bounds. Sides that neither gives lie `around` the values of `like`."""
     if problem.fixed is not None and not around:
         raise InputError("multistart needs `m0` for the values of the fixed parameters.")

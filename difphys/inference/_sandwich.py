@@ -17,10 +17,9 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import Linearization, Problem, as_rows, pair, unit_vectors
 from difphys.inference._gaussians import Dense
-from difphys.tree import PyTree
 
 _PROBES = 4
 _BATCH = 16

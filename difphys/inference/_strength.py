@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import (
     LeastSquares,
     Problem,
@@ -25,7 +25,6 @@ from difphys.core import (
 )
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.optimize import Method, Monitor, Result, minimize
-from difphys.tree import PyTree
 
 _DECADES = np.arange(0, -8.1, -0.5)
 _MAX_FITS = 30

@@ -7,21 +7,20 @@ import queue
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import equinox as eqx
 import jax
 
-from difphys.base import check_devices, is_split
+from difphys.base import PyTree, check_devices, is_split
 from difphys.core import Problem
 from difphys.errors import InputError
 from difphys.optimize import Callback, Method, Monitor, calls_host
-from difphys.tree import PyTree
 
 Outcome = TypeVar("Outcome")
 
 
-def positive_count(name: str, value: Any) -> int:
+def positive_count(name: str, value: PyTree) -> int:
     if not (isinstance(value, numbers.Integral) and int(value) > 0):
         raise InputError(f"{name} must be a positive integer, not {value!r}.")
     return int(value)
@@ -38,7 +37,7 @@ def usable_workers(wanted: int | None, problem: Problem, params: PyTree, method:
 class Places:
     """Hands each running fit the device that has the least to do; by default the usual one."""
 
-    def __init__(self, devices: Sequence[Any] | None, workers: int):
+    def __init__(self, devices: Sequence[jax.Device] | None, workers: int):
         self._free: queue.SimpleQueue = queue.SimpleQueue()
         chosen = [None] if devices is None else check_devices(devices)
         for number in range(workers):
@@ -53,13 +52,13 @@ class Places:
             self._free.put(device)
 
 
-def _put(values: PyTree, device: Any) -> PyTree:
+def _put(values: PyTree, device: jax.Device) -> PyTree:
     return jax.tree.map(lambda x: jax.device_put(x, device) if eqx.is_array(x) else x, values)
 
 
 def side_by_side(
-    job: Callable[[Any, Callback], Outcome],
-    items: Sequence[Any],
+    job: Callable[[PyTree, Callback], Outcome],
+    items: Sequence[PyTree],
     workers: int,
     name: str,
     monitor: Monitor,
@@ -71,7 +70,7 @@ def side_by_side(
     compiled, abandoned = threading.Event(), threading.Event()
     x64 = jax.enable_x64.value  # which a context manager sets for its own thread alone
 
-    def callback(*unused: Any) -> bool:
+    def callback(*unused: object) -> bool:
         compiled.set()
         return abandoned.is_set()
 

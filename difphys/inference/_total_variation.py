@@ -3,7 +3,6 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from difphys import fem
+from difphys.base import PyTree, Scalar
 from difphys.core import Prior, as_floats, as_pytree_function, broadcast, require, unchanged
 from difphys.errors import InputError
 from difphys.grid import Grid
-from difphys.tree import PyTree
 
 
 class TotalVariation(Prior):
@@ -37,14 +36,14 @@ class TotalVariation(Prior):
     strength: Array
     smoothing: Array
     transform: Callable[[PyTree], Array]
-    _domain: Any
+    _domain: "_OnGrid | _OnMesh"
 
     def __init__(
         self,
         domain: fem.Mesh | Grid | None = None,
-        strength: Any = 1.0,
+        strength: Scalar = 1.0,
         *,
-        smoothing: Any = 0.01,
+        smoothing: Scalar = 0.01,
         transform: Callable[[PyTree], Array] | None = None,
     ):
         if not isinstance(domain, fem.Mesh | Grid | None):
@@ -105,7 +104,7 @@ class _OnGrid(eqx.Module):
         dim = fields[0].ndim
         spacing = self.grid.spacing if self.grid else (1.0,) * dim
 
-        def square(field: Array, sides: tuple[int, ...]) -> Any:
+        def square(field: Array, sides: tuple[int, ...]) -> Scalar:
             return sum(
                 jnp.pad(
                     jnp.diff(field, axis=axis) / spacing[axis],

@@ -6,6 +6,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from difphys.base import AnyArray, Scalar
+
 SECONDS = {
     **dict.fromkeys(("us", "µs", "μs", "usec", "microsec", "microsecond", "microseconds"), 1e-6),
     **dict.fromkeys(("ms", "msec", "msecs", "millis", "millisec"), 1e-3),
@@ -35,7 +37,7 @@ class Calibration(NamedTuple):
     bits: int | None = None
 
 
-def in_metres(sizes: Any, times: Any, bits: int | None) -> Calibration:
+def in_metres(sizes: AnyArray, times: AnyArray, bits: int | None) -> Calibration:
     z, y, x = (scaled(size, "m") for size in sizes)
     stamps = None if times is None else np.array(times, float)
     return Calibration((y or x, x) if x else None, z, None, stamps, bits)
@@ -66,7 +68,7 @@ def of_tiff(file: Any) -> Calibration:
     )
 
 
-def scaled(value: Any, unit: Any, units: dict[str, float] = MICROMETERS) -> float | None:
+def scaled(value: AnyArray, unit: Scalar, units: dict[str, float] = MICROMETERS) -> float | None:
     """None unless the value is a positive number in a known unit."""
     try:
         number = float(value) * units[str(unit).strip().lower()]

@@ -9,19 +9,20 @@ import json
 import math
 import os
 import sys
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 
-def _mesh(meshio: Any, path: str, file_format: str) -> dict[str, Any]:
+def _mesh(meshio: ModuleType, path: str, file_format: str) -> dict[str, Any]:
     mesh = meshio.read(path, file_format)
     parts = "points", "point_data", "cell_data", "field_data", "point_sets", "cell_sets"
     cells = [(block.type, block.data) for block in mesh.cells]
     return {"cells": cells} | {name: getattr(mesh, name) for name in parts}
 
 
-def _volume(itk: Any, path: str, most: str) -> dict[str, Any]:
+def _volume(itk: ModuleType, path: str, most: str) -> dict[str, Any]:
     reader = itk.ImageFileReader()
     reader.SetFileName(path)
     reader.SetImageIO("NrrdImageIO" if path.lower().endswith(("nrrd", "nhdr")) else "MetaImageIO")
@@ -33,7 +34,7 @@ def _volume(itk: Any, path: str, most: str) -> dict[str, Any]:
     return found
 
 
-def _transform(itk: Any, path: str, _: str) -> dict[str, Any]:
+def _transform(itk: ModuleType, path: str, _: str) -> dict[str, Any]:
     """Where it takes the origin and the unit points."""
     transform = itk.ReadTransform(path)
     dim = transform.GetDimension()
@@ -45,7 +46,7 @@ def _main(library: str, seconds: str, *arguments: str) -> None:
     answer, arrays = os.fdopen(os.dup(1), "wb"), []
     os.dup2(2, 1)
 
-    def set_aside(array: Any) -> Any:
+    def set_aside(array: Any) -> object:
         arrays.append(np.asarray(array))
         return {"": 0}
 

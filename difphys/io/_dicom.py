@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from difphys.base import AnyArray, PyTree
 from difphys.errors import InputError
 from difphys.io._files import BoundedReader, decoding
 from difphys.io._results import without_results
@@ -101,7 +102,7 @@ def _plane(path: Path, number: int, tags: Any, own: Any) -> _Plane:
     groups = (*own, *tags.get("SharedFunctionalGroupsSequence", [[]])[0])
     items = [item for g in groups if g.VR == "SQ" and not g.is_private for item in g.value]
 
-    def tag(*names: str, default: Any = None) -> Any:
+    def tag(*names: str, default: PyTree = None) -> Any:
         values = (item.get(name) for item in (*items, tags) for name in names)
         return next((value for value in values if value not in (None, "")), default)
 
@@ -219,7 +220,7 @@ def _load(slices: list[list[_Plane]], shape: tuple[int, ...]) -> np.ndarray:
     return np.concatenate(scaled).reshape(shape[::-1]).T  # which also gives the native byte order
 
 
-def _read_pixels(data: Any) -> np.ndarray:
+def _read_pixels(data: AnyArray) -> np.ndarray:
     """pydicom has no plugin for imagecodecs, which decodes all kinds of JPEG."""
     from imagecodecs import jpeg8_decode, jpegls_decode
     from pydicom import encaps, uid

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from difphys.io._files import atomic, blaming
+from difphys.settings import Named
 
 
 def write_imagej(
@@ -27,7 +28,7 @@ def write_imagej(
     images = iter(images)
     first = next(images)
     shape = (len(labels), *first.shape) if labels else first.shape
-    metadata: dict[str, Any] = {"axes": "T" * bool(labels) + "ZYX"[-first.ndim :]}
+    metadata: Named = {"axes": "T" * bool(labels) + "ZYX"[-first.ndim :]}
     metadata |= {"unit": "micron"} | ({"spacing": float(spacing[0])} if first.ndim == 3 else {})
     if (finite := first[np.isfinite(first)]).size:
         metadata |= {"min": float(finite.min()), "max": float(finite.max())}

@@ -8,10 +8,12 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import psutil
+
+from difphys.base import PyTree
 
 _SECONDS, _SECONDS_PER_BYTE = 2, 2e-6  # of the processor's time
 _MEMORY, _MEMORY_PER_BYTE = 500e6, 50
@@ -19,7 +21,7 @@ _PATIENCE = 30  # how much longer than that the clock may run
 _VARIABLES = {"OPENBLAS_NUM_THREADS": "1", "PYTHONUTF8": "1", "COLUMNS": "999", "TERM": "dumb"}
 
 
-def isolated(library: str, path: Path, option: object, size: float) -> tuple[Any, str]:
+def isolated(library: str, path: Path, option: object, size: float) -> tuple[PyTree, str]:
     """What `_child` reads with this library, or None; and what it printed, or why it was ended."""
     seconds = _SECONDS + _SECONDS_PER_BYTE * size
     program = Path(__file__).with_name("_child.py")

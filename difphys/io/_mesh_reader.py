@@ -2,11 +2,11 @@
 
 import re
 from pathlib import Path
-from typing import Any
 
 import meshio
 import numpy as np
 
+from difphys.base import AnyArray
 from difphys.errors import InputError
 from difphys.fem import ELEMENTS, Mesh, checked_cells, checked_points, is_whole, outer_facets
 from difphys.io._files import PathLike, blaming
@@ -136,7 +136,7 @@ def _regions(groups: _Arrays, count: int) -> tuple[np.ndarray, dict[int, str]]:
 
 
 def _boundaries(
-    source: meshio.Mesh, kind: str, numbers: np.ndarray, labels: Any, sets: _Arrays, dim: int
+    source: meshio.Mesh, kind: str, numbers: np.ndarray, labels: AnyArray, sets: _Arrays, dim: int
 ) -> _Arrays:
     """The cells of a lower dimension under each name; a label without one serves as its own."""
     groups, are_facets = _members(sets, numbers), ELEMENTS[kind].dim == dim - 1

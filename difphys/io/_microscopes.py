@@ -4,10 +4,12 @@ import importlib
 import math
 import re
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from difphys.errors import InputError
 from difphys.io._calibration import SECONDS, Calibration, in_metres, scaled
@@ -35,13 +37,13 @@ def read(path: Path, series: str) -> Stack:
     return {"czifile": _zeiss, "nd2": _nikon, "oiffile": _olympus}[name](library, path)
 
 
-def _check(axes: Any, shape: tuple[int, ...], dtype: Any, capacity: float = math.inf) -> None:
+def _check(axes: Any, shape: tuple[int, ...], dtype: DTypeLike, capacity: float = math.inf) -> None:
     if any(size > 1 and axis not in "TZCYXS" for axis, size in zip(axes, shape, strict=True)):
         raise InputError("It holds several positions or spectra; save the one to fit by itself.")
     check_size(shape, dtype, capacity)
 
 
-def _nikon(nd2: Any, path: Path) -> Stack:
+def _nikon(nd2: ModuleType, path: Path) -> Stack:
     with nd2.ND2File(path) as file:
         _check(file.sizes, file.shape, file.dtype)
         channels = file.metadata.channels or []
@@ -56,7 +58,7 @@ def _nikon(nd2: Any, path: Path) -> Stack:
         return Stack(np.array(file.asarray()), "".join(file.sizes), found, names)
 
 
-def _zeiss(czifile: Any, path: Path) -> Stack:
+def _zeiss(czifile: ModuleType, path: Path) -> Stack:
     with BoundedReader(path) as stream, czifile.CziFile(stream) as file:
         # Python 3.11 has only the czifile of 2019. Its scenes are the axis S, and its colors 0.
         recent, blocks = hasattr(file, "scenes"), file.filtered_subblock_directory
@@ -79,7 +81,7 @@ def _zeiss(czifile: Any, path: Path) -> Stack:
         return Stack(data, axes, calibration, tuple(c.get("Name", "") for c in channels))
 
 
-def _leica(liffile: Any, path: Path, series: str) -> Stack:
+def _leica(liffile: ModuleType, path: Path, series: str) -> Stack:
     """Leica's FRAP wizard saves the frames before and after the bleach as separate series."""
     with BoundedReader(path) as stream, liffile.LifFile(stream) as file:
         numbered = {str(number): image for number, image in enumerate(file.images, 1)}
@@ -111,7 +113,7 @@ def _joined(images: list[Any], capacity: int) -> Stack:
     return Stack(np.concatenate(parts), axes, in_metres(steps, times, int(bits)))
 
 
-def _olympus(oiffile: Any, path: Path) -> Stack:
+def _olympus(oiffile: ModuleType, path: Path) -> Stack:
     with oiffile.OifFile(path) as file:
         planes, image = file.series[0], file.mainfile["Reference Image Parameter"]
         axes, shape = planes.axes + "YX", (*planes.shape, image["ImageHeight"], image["ImageWidth"])

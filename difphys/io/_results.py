@@ -4,12 +4,12 @@ import json
 import os
 import re
 from pathlib import Path
-from typing import Any
 
 from difphys.errors import InputError
 from difphys.io import _itk
 from difphys.io._files import blaming, decoding, reading
 from difphys.io._nifti import pair_of
+from difphys.settings import Named
 
 RESULT = "result.json"
 FORMAT_VERSION = 1
@@ -24,7 +24,7 @@ _UNLISTED = {
 _MAPS = re.compile(r"(density|second|forecast)_std\.nii\.gz|diffusivity_std\.tif")
 
 
-def read_result(folder: Path, command: str) -> dict[str, Any]:
+def read_result(folder: Path, command: str) -> Named:
     """The content of the `result.json` that `command` wrote to a folder."""
     wanted = f"give the folder that `difphys {command}` wrote its result to."
     with blaming(folder, "read"):
@@ -54,7 +54,7 @@ def result_files(folder: Path) -> set[str]:
         return set()
 
 
-def _unlisted_files(command: str, settings: dict[str, Any], folder: Path) -> list[str]:
+def _unlisted_files(command: str, settings: Named, folder: Path) -> list[str]:
     """What a result consists of that has no key `files`. A map is ours if its errors are there."""
     names = _UNLISTED["frap images" if command == "frap" and "images" in settings else command]
     maps = [p.name for p in folder.glob("*_std.*") if _MAPS.fullmatch(p.name)]

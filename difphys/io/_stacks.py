@@ -1,9 +1,10 @@
 """The images of one file, as an array with named axes and a calibration."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from difphys.errors import InputError
 from difphys.io._calibration import Calibration
@@ -40,7 +41,7 @@ def check_plane(width: int, height: int, capacity: float = math.inf) -> None:
         raise damaged(f"its {promise}, more than the file can hold")
 
 
-def check_size(shape: tuple[int, ...], dtype: Any, capacity: float = math.inf) -> None:
+def check_size(shape: tuple[int, ...], dtype: DTypeLike, capacity: float = math.inf) -> None:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     if size > MAX_BYTES:
         raise InputError(

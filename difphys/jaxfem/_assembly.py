@@ -1,6 +1,8 @@
 """The residual of a jax-fem problem under its Dirichlet conditions, and its sparse Jacobian."""
 
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -9,9 +11,12 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys.base import PyTree
 from difphys.jaxfem._frozen import CELL_ARRAYS, Frozen
 from difphys.linalg import Pattern, add_at, index_array, take
-from difphys.tree import PyTree
+
+if TYPE_CHECKING:
+    from jax_fem.problem import Problem
 
 _CHUNK = 150_000  # entries of cell matrices that are formed at once
 
@@ -28,7 +33,7 @@ class Assembly(eqx.Module):
     diagonal: Array
 
 
-def plan_assembly(problem: Any, frozen: Frozen) -> tuple[Assembly, Pattern]:
+def plan_assembly(problem: "Problem", frozen: Frozen) -> tuple[Assembly, Pattern]:
     unknowns = np.hstack(
         [
             (offset + fe.vec * np.asarray(fe.cells)[..., None] + np.arange(fe.vec)).reshape(
@@ -58,7 +63,7 @@ def residual(state: list[Array], params: PyTree, assembly: Assembly) -> list[Arr
     spreads a prescribed displacement through the body, where imposing it would fold cells."""
     with assembly.frozen.at(params, assembly.geometry) as problem:
 
-        def all_cells(cells: Array, module: Any, jacobian: bool, variables: Any) -> Array:
+        def all_cells(cells: Array, module: ModuleType, jacobian: bool, variables: PyTree) -> Array:
             return problem.kernel(cells, *(getattr(problem, n) for n in CELL_ARRAYS), *variables)
 
         # jax-fem's own cuts the cells into 20 pieces, each of which would be compiled.
@@ -88,11 +93,11 @@ def entries(state: list[Array], params: PyTree, assembly: Assembly) -> Array:
     return add_at(jnp.where(take(fixed, assembly.rows) != 0, 0, values), assembly.diagonal, fixed)
 
 
-def _conditions(fe: Any) -> Any:
+def _conditions(fe: Any) -> PyTree:
     return zip(fe.node_inds_list, fe.vec_inds_list, fe.vals_list, strict=True)
 
 
-def _add_cells(values: Array, kernel: Any, inputs: list, places: Array) -> Array:
+def _add_cells(values: Array, kernel: Callable, inputs: list, places: Array) -> Array:
     """A few cells at a time. The last batch overlaps the one before it, and adds what is new."""
     cells = len(places)
     size = min(max(_CHUNK // places[0].size, 1), cells)

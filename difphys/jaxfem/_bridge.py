@@ -1,7 +1,7 @@
 """From a jax-fem problem to a `Steady`."""
 
 import warnings
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from difphys.base import kernel
+from difphys.base import AnyArray, PyTree, kernel
 from difphys.core import Steady, as_floats
 from difphys.errors import InputError
 from difphys.jaxfem._assembly import Assembly, entries, plan_assembly, residual
@@ -25,14 +25,16 @@ from difphys.linalg import (
     SuperLU,
     probe,
 )
-from difphys.tree import PyTree
+
+if TYPE_CHECKING:
+    from jax_fem.problem import Problem
 
 _NARROW = 900  # unknowns in a cross-section, up to which a factorization is cheap
 _FLAT = 4.0  # the ratio of a cell's length to its thickness, beyond which multigrid fails
 
 
 def steady(
-    problem: Any,
+    problem: "Problem",
     params: PyTree = None,
     *,
     guess: list | None = None,
@@ -72,11 +74,11 @@ def steady(
     return model.prepare(params)
 
 
-def _shapes(problem: Any) -> list[tuple[int, int]]:
+def _shapes(problem: "Problem") -> list[tuple[int, int]]:
     return [(fe.num_total_nodes, fe.vec) for fe in problem.fes]
 
 
-def _check(problem: Any, params: PyTree) -> None:
+def _check(problem: "Problem", params: PyTree) -> None:
     from jax_fem.problem import Problem
 
     if not isinstance(problem, Problem):
@@ -99,7 +101,7 @@ def _check(problem: Any, params: PyTree) -> None:
         )
 
 
-def _assembles_by_itself(problem: Any) -> bool:
+def _assembles_by_itself(problem: "Problem") -> bool:
     """Whether the residual may hold terms that the kernels' matrices lack."""
     from jax_fem.problem import Problem
 
@@ -120,7 +122,7 @@ def _row_sizes(state: list[Array], params: PyTree, assembly: Assembly) -> Array:
     return jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1)
 
 
-def _default_solver(problem: Any) -> LinearSolver | None:
+def _default_solver(problem: "Problem") -> LinearSolver | None:
     (fe, *others), size = problem.fes, problem.num_total_dofs_all_vars
     if others and size > SMALL:
         return SuperLU()  # a mixed form is often a saddle point
@@ -129,7 +131,7 @@ def _default_solver(problem: Any) -> LinearSolver | None:
     return SparseLU() if _is_thin(np.asarray(fe.points), fe.cells) else GMRES(ElasticAMG(fe.points))
 
 
-def _is_thin(points: np.ndarray, cells: Any) -> bool:
+def _is_thin(points: np.ndarray, cells: AnyArray) -> bool:
     """A small body, a beam or a plate. The last two bend too easily for an iterative solver."""
     corners = points[np.asarray(cells)]
     extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)

@@ -3,13 +3,16 @@
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
+from difphys.base import PyTree
 from difphys.jaxfem._quiet import silenced
-from difphys.tree import PyTree
+
+if TYPE_CHECKING:
+    from jax_fem.problem import Problem
 
 # In the order in which the kernels take them.
 CELL_ARRAYS = ("physical_quad_points", "shape_grads", "JxW", "v_grads_JxW")
@@ -19,7 +22,7 @@ _LOCK = threading.RLock()
 class Frozen:
     """The problem as it was when this was made, whatever has been done to it since."""
 
-    def __init__(self, problem: Any, has_params: bool):
+    def __init__(self, problem: "Problem", has_params: bool):
         self._problem, self._has_params = problem, has_params
         self._parts = [problem, *problem.fes]
         self._attributes = _copy([vars(part) for part in self._parts], {})
@@ -29,7 +32,7 @@ class Frozen:
         return {name: jnp.asarray(self._attributes[0][name]) for name in CELL_ARRAYS}
 
     @contextlib.contextmanager
-    def at(self, params: PyTree, geometry: dict[str, jax.Array]) -> Iterator[Any]:
+    def at(self, params: PyTree, geometry: dict[str, jax.Array]) -> Iterator[PyTree]:
         """The problem with these parameters, which may be traced. Nothing of that lasts."""
         problem = self._problem
         with _LOCK, silenced(), jax.default_matmul_precision("highest"):
@@ -52,7 +55,7 @@ class Frozen:
                     part.__dict__ = attributes
 
 
-def _copy(value: Any, copies: dict[int, Any]) -> Any:
+def _copy(value: PyTree, copies: dict[int, PyTree]) -> PyTree:
     """New containers, at every depth, around the same contents. What was shared stays shared."""
     if id(value) not in copies:
         if type(value) is dict:

@@ -1,15 +1,15 @@
 """Preconditioned biconjugate gradients (Fletcher, 1976)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.linalg._solver import LinearSolution, ratio
-from difphys.tree import PyTree
 
 _Map = Callable[[PyTree], PyTree]
 
@@ -30,8 +30,8 @@ def bicg(
     rhs: PyTree,
     *,
     preconditioners: tuple[_Map, _Map],
-    tolerance: Any,
-    max_iterations: Any,
+    tolerance: Scalar,
+    max_iterations: Scalar,
 ) -> LinearSolution:
     """Solve any square system from zero, given the products with the matrix and with its
     transpose, and a fixed preconditioner with its transpose.

@@ -1,15 +1,15 @@
 """Preconditioned conjugate gradients, with Steihaug's exits for optimization."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.linalg._solver import ratio
-from difphys.tree import PyTree
 
 
 class CGResult(NamedTuple):
@@ -46,9 +46,9 @@ def cg(
     rhs: PyTree,
     *,
     preconditioner: Callable[[PyTree], PyTree] = lambda r: r,
-    tolerance: Any = None,
-    max_iterations: Any = 1000,
-    radius: Any = jnp.inf,
+    tolerance: Scalar = None,
+    max_iterations: Scalar = 1000,
+    radius: Scalar = jnp.inf,
     norm: Callable[[PyTree, PyTree], Array] = lambda r, z: tree.norm(r),
 ) -> CGResult:
     """Minimize `x . A x / 2 - rhs . x` from zero, for symmetric `A`.

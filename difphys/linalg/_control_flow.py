@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import JaxprEqn, jaxpr_as_fun
+
+from difphys.base import PyTree, Scalar
 
 _MAX_UNROLLED = 16
 
@@ -22,8 +24,8 @@ def without_control_flow(equation: Any) -> Any:
     return jax.make_jaxpr(function)(*shapes)
 
 
-def _all_branches(equation: Any) -> Callable:
-    def choose(index: Any, *operands: Any) -> list:
+def _all_branches(equation: JaxprEqn) -> Callable:
+    def choose(index: Scalar, *operands: PyTree) -> list:
         results = [jaxpr_as_fun(branch)(*operands) for branch in equation.params["branches"]]
         return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
@@ -44,7 +46,7 @@ def _loop(equation: Any) -> Callable | None:
     if not 0 < params["length"] <= _MAX_UNROLLED:
         return None
 
-    def unrolled(*inputs: Any) -> list:
+    def unrolled(*inputs: PyTree) -> list:
         constants, carry = inputs[: whole - carried], inputs[whole - carried : whole]
         outputs = {}
         for k in range(params["length"])[:: -1 if params["reverse"] else 1]:
@@ -56,7 +58,7 @@ def _loop(equation: Any) -> Callable | None:
     return unrolled
 
 
-def _stated_transpose(equation: Any) -> Callable | None:
+def _stated_transpose(equation: JaxprEqn) -> Callable | None:
     """A solve whose matrix is the identity only states a transpose, as the grid's stencils do."""
     functions, counts = equation.params["jaxprs"], equation.params["const_lengths"]
     if functions.matvec.eqns:
@@ -64,7 +66,7 @@ def _stated_transpose(equation: Any) -> Callable | None:
     return functools.partial(_solve_alone, jaxpr_as_fun(functions.solve), counts)
 
 
-def _solve_alone(solve: Callable, counts: Any, *inputs: Any) -> list:
+def _solve_alone(solve: Callable, counts: Any, *inputs: PyTree) -> list:
     first = counts.matvec + counts.vecmat
     return solve(*inputs[first : first + counts.solve], *inputs[sum(counts) :])
 

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from difphys.base import Scalar
 from difphys.linalg._relaxation import chebyshev
 
 
@@ -16,7 +17,7 @@ class Stage(NamedTuple):
 
     product: Callable[[Array], Array]
     inverse: Array
-    bounds: tuple[Any, Any]
+    bounds: tuple[Scalar, Scalar]
     restrict: Callable[[Array], Array]
     prolong: Callable[[Array], Array]
 

@@ -15,14 +15,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import cond, namespace, while_loop
+from difphys.base import PyTree, Scalar, cond, namespace, while_loop
 from difphys.linalg._dense import DenseMatrix
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._jacobian import probe
 from difphys.linalg._scaling import Entries, equilibrate
 from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Operator, ratio
 from difphys.linalg._sparse import SparseMatrix, take
-from difphys.tree import PyTree
 
 _MAX_REFINEMENTS = 20
 # The pivots of a larger dense matrix can all be fair while its condition is not.
@@ -48,14 +47,14 @@ class DirectSolver(LinearSolver):
     pivots: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Scalar]:
         """The factors, and whether they leave a doubt that the matrix is regular."""
 
     @abc.abstractmethod
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         """Solve with the scaled matrix."""
 
-    def _factor(self, matrix: Operator) -> tuple[_Factors, Any]:
+    def _factor(self, matrix: Operator) -> tuple[_Factors, Scalar]:
         dense = _densify(matrix) if isinstance(matrix, MatrixFree) else None
         entries = _entries(matrix, dense)
         if self.pivots:
@@ -164,7 +163,8 @@ class DenseLU(DirectSolver):
     def gains_from_entries(self) -> bool:
         return False
 
-    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Scalar]:
+        assert not isinstance(scaled, HostMatrix)
         lu, _, permutation = jax.lax.linalg.lu(scaled.to_dense())
         doubtful = len(lu) > _TRUSTED_PIVOTS or jnp.abs(jnp.diagonal(lu)).min() < small_pivot(lu)
         return (lu, permutation), doubtful

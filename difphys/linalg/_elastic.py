@@ -14,16 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.linalg._blocks import BlockRows, block_pattern, multiply_blocks
 from difphys.linalg._cycle import Stage, pseudo_inverse, v_cycle
 from difphys.linalg._graph import adjacency
 from difphys.linalg._jacobian import probe
 from difphys.linalg._product import Pairs, plan_product
-from difphys.linalg._solver import SparseSolver
+from difphys.linalg._solver import Operator, SparseSolver
 from difphys.linalg._sparse import Pattern, add_at, index_array, pad_groups, take, take_or_zero
-from difphys.tree import PyTree
 
 _COARSEST = 500  # unknowns
 _SMOOTHED_RANGE = 12  # the smoother damps eigenvalues down to the largest over this
@@ -57,7 +58,7 @@ class _Values(NamedTuple):
 class _Points:
     """Coordinates that stay known under `jit`, where the levels may have to be planned."""
 
-    def __init__(self, points: Any):
+    def __init__(self, points: ArrayLike):
         self.values = np.array(getattr(points, "values", points), float)
         if self.values.ndim != 2 or self.values.shape[1] not in (2, 3):
             raise ValueError(f"The points must be (nodes, 2 or 3), not {self.values.shape}.")
@@ -105,12 +106,14 @@ class ElasticAMG(SparseSolver):
         dense = dense.reshape(pattern.shape[0] * size, -1)
         return tuple(levels), pseudo_inverse(dense, _reciprocal(jnp.diag(dense)))
 
-    def product(self, matrix: Any, factors: PyTree, transpose: bool) -> Callable[[Array], Array]:
+    def product(
+        self, matrix: Operator, factors: PyTree, transpose: bool
+    ) -> Callable[[Array], Array]:
         if not self.plan.levels:
             return super().product(matrix, factors, transpose)
         return _product(self.plan.levels[0].rows, factors[0][0].matrix, transpose)
 
-    def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+    def apply(self, matrix: Operator, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         (levels, coarsest), stages = factors, []
         for level, values in zip(self.plan.levels, levels, strict=True):
             product = _product(level.rows, values.matrix, transpose)
@@ -189,7 +192,7 @@ def _largest_eigenvalue(product: Callable[[Array], Array], inverse: Array) -> Ar
     """Of `inverse * matrix`, from below. Gershgorin's bound is far too high for elasticity."""
     scale = jnp.sqrt(jnp.abs(inverse))
 
-    def step(_: Any, x: Array) -> Array:
+    def step(_: Scalar, x: Array) -> Array:
         return scale * product(scale * x / tree.norm(x))
 
     return tree.norm(jax.lax.fori_loop(0, _POWER_STEPS, step, probe(inverse) - 1.5))

@@ -1,15 +1,15 @@
 """Restarted flexible GMRES (Saad, 1993)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.linalg._solver import LinearSolution, ratio
-from difphys.tree import PyTree
 
 
 class _Arnoldi(NamedTuple):
@@ -26,8 +26,8 @@ def gmres(
     rhs: PyTree,
     *,
     preconditioner: Callable[[PyTree], PyTree],
-    tolerance: Any,
-    max_iterations: Any,
+    tolerance: Scalar,
+    max_iterations: Scalar,
     restart: int,
 ) -> LinearSolution:
     """Solve any square system from zero. The preconditioner need not be linear or fixed."""
@@ -107,5 +107,5 @@ def _cycle(
     return step, end.size, end.residual
 
 
-def _put(stack: PyTree, position: Any, x: PyTree) -> PyTree:
+def _put(stack: PyTree, position: Scalar, x: PyTree) -> PyTree:
     return jax.tree.map(lambda rows, row: rows.at[position].set(row), stack, x)

@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys.base import on_every_device
+from difphys.base import PyTree, on_every_device
 from difphys.linalg._coarsening import Shapes
 from difphys.linalg._cycle import Stage, pseudo_inverse, v_cycle
 from difphys.linalg._solver import LinearSolver, Operator
-from difphys.tree import PyTree
 
 _COMPONENTS = 4  # an axis up to this long holds components, not positions
 _COARSEST = 256

@@ -5,47 +5,49 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from difphys.base import Matrix, Vector
+
 
 class HostMatrix(NamedTuple):
     """A square one. The entries are in row-major order."""
 
-    values: np.ndarray
+    values: Vector
     rows: np.ndarray
     columns: np.ndarray
     shape: tuple[int, int]
 
     @classmethod
-    def from_dense(cls, matrix: np.ndarray) -> Self:
+    def from_dense(cls, matrix: Matrix) -> Self:
         """With room for the whole diagonal."""
         rows, columns = np.nonzero((matrix != 0) | np.eye(len(matrix), dtype=bool))
         return cls(matrix[rows, columns], rows, columns, matrix.shape)
 
-    def _sums(self, terms: np.ndarray, transpose: bool) -> np.ndarray:
+    def _sums(self, terms: Vector, transpose: bool) -> Vector:
         targets = self.columns if transpose else self.rows
         return np.bincount(targets, terms, self.shape[0]).astype(terms.dtype, copy=False)
 
-    def _terms(self, x: np.ndarray, transpose: bool) -> np.ndarray:
+    def _terms(self, x: Vector, transpose: bool) -> Vector:
         return self.values * x.take(self.rows if transpose else self.columns)
 
-    def matvec(self, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+    def matvec(self, x: Vector, transpose: bool = False) -> Vector:
         return self._sums(self._terms(x, transpose), transpose)
 
-    def with_terms(self, transpose: bool) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
-        def product(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def with_terms(self, transpose: bool) -> Callable[[Vector], tuple[Vector, Vector]]:
+        def product(x: Vector) -> tuple[Vector, Vector]:
             terms = self._terms(x, transpose)
             return self._sums(terms, transpose), self._sums(abs(terms), transpose)
 
         return product
 
-    def diagonal(self) -> np.ndarray:
+    def diagonal(self) -> Vector:
         return self._sums(np.where(self.rows == self.columns, self.values, 0), False)
 
-    def shifted(self, diagonal: np.ndarray) -> Self:
+    def shifted(self, diagonal: Vector) -> Self:
         added = np.where(self.rows == self.columns, diagonal.take(self.rows), 0)
         return self._replace(values=self.values + added.astype(self.values.dtype))
 
     def magnitudes(self) -> Self:
         return self._replace(values=abs(self.values))
 
-    def divided(self, rows: np.ndarray, columns: np.ndarray) -> Self:
+    def divided(self, rows: Vector, columns: Vector) -> Self:
         return self._replace(values=self.values / rows.take(self.rows) / columns.take(self.columns))

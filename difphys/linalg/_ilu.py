@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys.base import PyTree, Scalar
 from difphys.linalg._graph import adjacency, color
 from difphys.linalg._product import Pairs, meet
-from difphys.linalg._solver import SparseSolver
+from difphys.linalg._solver import Operator, SparseSolver
 from difphys.linalg._sparse import Pattern, index_array, pad_groups, take, take_or_zero
-from difphys.tree import PyTree
 
 
 class _Plan(NamedTuple):
@@ -64,13 +64,13 @@ class ILU(SparseSolver):
         plan, original = self.plan, take_or_zero(matrix.values, self.plan.source)
 
         # Each pass makes one more color final.
-        def eliminate(_: Any, values: Array) -> Array:
+        def eliminate(_: Scalar, values: Array) -> Array:
             scaled = values / take(take(values, plan.diagonal), plan.column)
             return original - plan.updates.multiply(scaled, values, len(values))
 
         return jax.lax.fori_loop(1, len(plan.rows), eliminate, original)
 
-    def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+    def apply(self, matrix: Operator, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         plan = self.plan
         values = take(factors, plan.mirror) if transpose else factors
         diagonal = take(values, plan.diagonal)

@@ -1,7 +1,6 @@
 """Sparse Jacobians from a few directional derivatives, by coloring the columns."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import namespace
+from difphys.base import PyTree, Scalar, namespace
 from difphys.linalg._graph import color
 from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
 from difphys.linalg._sparsity import find_pattern
@@ -57,10 +56,10 @@ class Coloring(eqx.Module):
 class Assembled(eqx.Module):
     """A function that brings the entries of its own Jacobian, as finite elements can."""
 
-    function: Callable[..., Any]
+    function: Callable[..., PyTree]
     entries: Callable[..., Array]
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(*arguments)
 
 
@@ -69,7 +68,7 @@ class OwnEntries(eqx.Module):
 
     pattern: Pattern
 
-    def assemble(self, function: Any, x: Array) -> tuple[SparseMatrix, Array]:
+    def assemble(self, function: Assembled, x: Array) -> tuple[SparseMatrix, Array]:
         return SparseMatrix(self.pattern, function.entries(x)), jnp.array(True)
 
 
@@ -80,7 +79,7 @@ def probe(x: Array) -> Array:
     return 1 + (bits >> 16).astype(x.dtype) / 2**16
 
 
-def signs(x: Array, salt: Any = 1) -> Array:
+def signs(x: Array, salt: Scalar = 1) -> Array:
     """Plus and minus one in no order, shaped like `x`. Each `salt` gives other ones."""
     bits = jnp.arange(x.size, dtype=jnp.uint32) + jnp.uint32(salt) * np.uint32(0x3C6EF372)
     for factor in (0x85EBCA6B, 0xC2B2AE35, 0x9E3779B1):

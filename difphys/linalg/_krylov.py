@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.linalg._cg import cg
 from difphys.linalg._gmres import gmres
 from difphys.linalg._jacobian import probe, signs
@@ -27,7 +28,6 @@ from difphys.linalg._solver import (
     ratio,
 )
 from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
-from difphys.tree import PyTree
 
 _MAX_ROUNDS = 5
 
@@ -40,7 +40,7 @@ class _Krylov(LinearSolver):
     _num_parts: int = eqx.field(default=1, static=True, kw_only=True, repr=False)
 
     @abc.abstractmethod
-    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
         """Run the method from zero."""
 
     def analyze(self, pattern: Pattern | None) -> Self:
@@ -77,8 +77,8 @@ class _Krylov(LinearSolver):
         return tree.epsilon(rhs) ** (3 / 4) if self.tolerance is None else self.tolerance
 
     def _from_zero(
-        self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, tolerance: Any
-    ) -> Any:
+        self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, tolerance: Scalar
+    ) -> PyTree:
         inner, own = self.preconditioner, factors[0]
         return self._iterate(
             (inner or self).product(matrix, own, transpose),
@@ -123,7 +123,13 @@ class _Krylov(LinearSolver):
         return end._replace(success=end.success & (tree.max_abs(left) == 0))
 
     def _overlooked(
-        self, matrix: Any, factors: PyTree, reach: PyTree, rhs: PyTree, r: PyTree, transpose: bool
+        self,
+        matrix: Operator,
+        factors: PyTree,
+        reach: PyTree,
+        rhs: PyTree,
+        r: PyTree,
+        transpose: bool,
     ) -> PyTree:
         """The residual where it is large beside the terms in its part of the system; else zero."""
         if factors[1] is None and self._parts is None:
@@ -158,11 +164,11 @@ class CG(_Krylov):
     `tolerance` is relative to the right-hand side, and by default follows the dtype.
     """
 
-    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
         return _signed_cg(matvec, rhs, **options)
 
 
-def _signed_cg(matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+def _signed_cg(matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
     # Residuals are as often written `laplace(u) + f` as with the opposite sign. The sign of the
     # preconditioner cancels in the iteration.
     sign = jnp.where(tree.dot(rhs, matvec(rhs)) < 0, -1, 1)
@@ -172,7 +178,7 @@ def _signed_cg(matvec: Callable, rhs: PyTree, **options: Any) -> Any:
 class MINRES(_Krylov):
     """MINRES, for symmetric matrices, with a positive definite preconditioner."""
 
-    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
         return minres(matvec, rhs, **options)
 
 
@@ -181,7 +187,7 @@ class GMRES(_Krylov):
 
     restart: int = eqx.field(default=50, static=True, kw_only=True)
 
-    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
         return gmres(matvec, rhs, restart=self.restart, **options)
 
 
@@ -191,10 +197,10 @@ class Krylov(_Krylov):
 
     restart: int = eqx.field(default=30, static=True, kw_only=True)
 
-    def _iterate(self, matvec: Callable, rhs: PyTree, **options: Any) -> Any:
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
         # Each is given no iterations unless it is needed. A branch would run them all under `vmap`.
         symmetric = is_symmetric(MatrixFree(matvec, rhs))
-        methods: list[tuple[Callable, Any]] = [(_signed_cg, symmetric)]
+        methods: list[tuple[Callable, PyTree]] = [(_signed_cg, symmetric)]
         if self.preconditioner is None:
             methods.append((minres, symmetric))
         methods.append((functools.partial(gmres, restart=self.restart), True))

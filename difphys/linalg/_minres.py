@@ -1,15 +1,15 @@
 """Preconditioned MINRES (Paige and Saunders, 1975)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.linalg._solver import LinearSolution, ratio
-from difphys.tree import PyTree
 
 
 class _State(NamedTuple):
@@ -28,8 +28,8 @@ def minres(
     rhs: PyTree,
     *,
     preconditioner: Callable[[PyTree], PyTree],
-    tolerance: Any,
-    max_iterations: Any,
+    tolerance: Scalar,
+    max_iterations: Scalar,
 ) -> LinearSolution:
     """Solve a symmetric system from zero. The preconditioner must be positive definite, and
     the residual is measured in its norm."""

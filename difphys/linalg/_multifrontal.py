@@ -6,18 +6,18 @@ by batched dense algebra, so the compiled program has a few kernels per level an
 """
 
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys.base import PyTree, Scalar
 from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._fronts import Level, Plan, panel_width, plan_fronts
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, take, take_or_zero
-from difphys.tree import PyTree
 
 _MAX_FACTOR_SIZE = 150_000_000
 
@@ -46,7 +46,7 @@ class SparseLU(SparseSolver, DirectSolver):
         """Whether the factors are small enough for it to be chosen by default."""
         return self.factor_size <= _MAX_FACTOR_SIZE
 
-    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Scalar]:
         """For each front [[A, B], [C, D]]: the inverse of A, C, and the inverse of A times B."""
         assert isinstance(scaled, SparseMatrix)
         values, diagonal, doubtful = _with_fair_diagonal(scaled, self.plan)

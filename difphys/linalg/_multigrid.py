@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys.base import PyTree
 from difphys.linalg._coarsening import Level, Shapes, plan_levels
 from difphys.linalg._cycle import Stage, pseudo_inverse, v_cycle
 from difphys.linalg._product import Pairs
 from difphys.linalg._relaxation import inverse_diagonal, spectral_bound
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix
-from difphys.tree import PyTree
 
 _SMOOTHED_RANGE = 6  # the smoother damps eigenvalues down to the largest over this
 

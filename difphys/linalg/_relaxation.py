@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.linalg._solver import SparseSolver
+from difphys.base import PyTree, Scalar
+from difphys.linalg._solver import Operator, SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix
-from difphys.tree import PyTree
 
 
 def inverse_diagonal(matrix: SparseMatrix) -> Array:
@@ -36,7 +36,7 @@ def chebyshev(
     """`degree` steps from `start` or zero, for a spectrum of `inverse * matrix` within `bounds`."""
     center, half_width = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
 
-    def iterate(number: Any, state: tuple) -> tuple:
+    def iterate(number: Scalar, state: tuple) -> tuple:
         x, step, last = state
         share = jnp.where(number == 0, 0, half_width**2 * last / jnp.where(number == 1, 2, 4))
         factor = 1 / (center - share)
@@ -60,7 +60,7 @@ class Jacobi(SparseSolver):
     def factor(self, matrix: Any) -> PyTree:
         return inverse_diagonal(matrix)
 
-    def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+    def apply(self, matrix: Operator, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         return factors * rhs
 
 
@@ -84,6 +84,6 @@ class Chebyshev(SparseSolver):
         bounds = self.bounds or (upper / max(self.degree**2, 2), upper)
         return inverse, jnp.asarray(bounds, inverse.dtype)
 
-    def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+    def apply(self, matrix: Operator, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         inverse, bounds = factors
         return chebyshev(lambda x: matrix.matvec(x, transpose), inverse, rhs, bounds, self.degree)

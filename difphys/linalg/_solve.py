@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from difphys import tree
-from difphys.base import is_concrete
+from difphys.base import AnyArray, PyTree, is_concrete
 from difphys.linalg._direct import DenseLU, DirectSolver
 from difphys.linalg._krylov import GMRES, Krylov
 from difphys.linalg._multifrontal import SparseLU
@@ -21,7 +20,6 @@ from difphys.linalg._solver import Factorization, LinearSolver, MatrixFree, Oper
 from difphys.linalg._sparse import Pattern, SparseMatrix, as_values
 from difphys.linalg._superlu import SuperLU
 from difphys.settings import host_callbacks_allowed
-from difphys.tree import PyTree
 
 SMALL = 150  # up to here a dense factorization is as fast as a sparse one, and compiles faster
 _MAX_DENSE = 3000
@@ -75,7 +73,7 @@ def lacks_diagonal(pattern: Pattern) -> bool:
     return bool(present < pattern.shape[0])
 
 
-def solve(matrix: Any, rhs: PyTree, solver: LinearSolver | None = None) -> PyTree:
+def solve(matrix: PyTree, rhs: PyTree, solver: LinearSolver | None = None) -> PyTree:
     """Solve `matrix @ x = rhs`, differentiably to any order in both arguments.
 
     `matrix` is a `SparseMatrix`, a SciPy sparse matrix or a dense array, with a vector or several
@@ -111,7 +109,7 @@ def _widened(leaf: Array, image: jax.ShapeDtypeStruct) -> Array:
     return leaf.astype(image.dtype) if jnp.iscomplexobj(image) else leaf
 
 
-def _as_system(matrix: Any, rhs: Any) -> tuple[SparseMatrix | Array, Array]:
+def _as_system(matrix: PyTree, rhs: AnyArray) -> tuple[SparseMatrix | Array, Array]:
     """The matrix and the right-hand side in one float dtype."""
     if sp.issparse(matrix):
         matrix = SparseMatrix.from_scipy(matrix)

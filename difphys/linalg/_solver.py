@@ -11,10 +11,9 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import namespace
+from difphys.base import PyTree, namespace
 from difphys.linalg._jacobian import signs
 from difphys.linalg._sparse import Pattern, SparseMatrix
-from difphys.tree import PyTree
 
 
 class MatrixFree(eqx.Module):

@@ -1,7 +1,6 @@
 """Sparse matrices whose pattern is fixed and whose values may be traced."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +10,7 @@ import scipy.sparse as sp
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys.base import on_device
+from difphys.base import AnyArray, PyTree, on_device
 
 # Up to this row length an unrolled product is the faster one; beyond, it only compiles slowly.
 _MAX_UNROLLED = 32
@@ -71,7 +70,7 @@ class _Layout(eqx.Module):
         """The product with a vector, from what `arrange` gave."""
         return _add_rows(self.terms(arranged, x))
 
-    def terms(self, arranged: Array, x: Array) -> Any:
+    def terms(self, arranged: Array, x: Array) -> AnyArray:
         def term(values: Array, columns: Array) -> Array:
             return values * x.at[columns].get(mode="clip", wrap_negative_indices=False)
 
@@ -85,7 +84,7 @@ class _Layout(eqx.Module):
         return _add_rows(padded * take_or_zero(x, self.columns))
 
 
-def _add_rows(terms: Any) -> Array:
+def _add_rows(terms: AnyArray) -> Array:
     return sum(terms[1:], terms[0]) if len(terms) <= _MAX_UNROLLED else _contract_rows(terms)
 
 
@@ -114,7 +113,7 @@ class Pattern(eqx.Module):
         self._by_column = _Layout(j, i, (self.shape[1], self.shape[0]))
 
     @classmethod
-    def from_scipy(cls, matrix: Any) -> "Pattern":
+    def from_scipy(cls, matrix: PyTree) -> "Pattern":
         """The stored entries of a SciPy sparse matrix, or the nonzeros of a dense one."""
         coo = sp.coo_array(matrix)
         return cls(coo.row, coo.col, coo.shape)
@@ -139,7 +138,7 @@ class Pattern(eqx.Module):
         return sp.csr_array((np.ones(self.nnz), positions), shape=self.shape)
 
 
-def as_values(values: Any) -> Array:
+def as_values(values: AnyArray) -> Array:
     return (
         on_device(values, floating=True) if isinstance(values, np.ndarray) else jnp.asarray(values)
     )
@@ -159,7 +158,7 @@ class SparseMatrix(eqx.Module):
             )
 
     @classmethod
-    def from_scipy(cls, matrix: Any) -> "SparseMatrix":
+    def from_scipy(cls, matrix: PyTree) -> "SparseMatrix":
         """Convert a SciPy sparse matrix or a dense array; repeated entries are summed."""
         csr = sp.csr_array(matrix, copy=True)
         csr.sum_duplicates()

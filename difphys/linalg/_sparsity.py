@@ -7,12 +7,13 @@ An operation without a rule is taken to connect all its inputs to all its output
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse as sp
 
+from difphys.base import PyTree
 from difphys.linalg._sparse import Pattern
 from difphys.linalg._trace import Operation, Trace, evaluate, is_discrete
 
@@ -252,7 +253,7 @@ def _last_axes(count: Callable[[dict], int]) -> Callable:
     return rule
 
 
-def _unchanged(trace: Trace, operation: Operation, inputs: _Inputs) -> list[Any]:
+def _unchanged(trace: Trace, operation: Operation, inputs: _Inputs) -> list[PyTree]:
     return list(inputs)
 
 

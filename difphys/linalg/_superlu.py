@@ -2,7 +2,7 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,14 +11,14 @@ from jax import Array
 from scipy.sparse.linalg import SuperLU as ScipyFactors
 from scipy.sparse.linalg import splu
 
+from difphys.base import PyTree, Scalar, Vector
 from difphys.errors import InputError
 from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern
-from difphys.settings import host_callbacks_allowed
-from difphys.tree import PyTree
+from difphys.settings import Named, host_callbacks_allowed
 
 _FAIR_PIVOT = 0.05  # beside the sum of magnitudes in its row
 # SciPy ties the memory of its factors to the Python thread that made them, and XLA's threads are
@@ -26,7 +26,7 @@ _FAIR_PIVOT = 0.05  # beside the sum of magnitudes in its row
 _worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="difphys-superlu")
 # A compiled program cannot hold a host object, so each solve sends the matrix, and the worker
 # remembers the factors of the last one that it saw.
-_last: dict[str, Any] = {}
+_last: Named = {}
 
 
 class SuperLU(SparseSolver, DirectSolver):
@@ -44,7 +44,7 @@ class SuperLU(SparseSolver, DirectSolver):
             )
         return pattern.rows, pattern.columns
 
-    def _decompose(self, scaled: Entries) -> tuple[PyTree, Any]:
+    def _decompose(self, scaled: Entries) -> tuple[PyTree, Scalar]:
         if not isinstance(scaled, HostMatrix):
             return scaled.values, True  # the pivots stay on the host
         factors = _factor(scaled)
@@ -61,7 +61,7 @@ class SuperLU(SparseSolver, DirectSolver):
 class _Factors(NamedTuple):
     transposed: ScipyFactors | None  # None for a matrix that is singular or not finite
 
-    def solve(self, rhs: np.ndarray, transpose: bool) -> np.ndarray:
+    def solve(self, rhs: Vector, transpose: bool) -> Vector:
         if self.transposed is None:
             return np.full_like(rhs, np.nan)
         return self.transposed.solve(_double(rhs), "N" if transpose else "T").astype(rhs.dtype)

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, Primitive
+from jax.typing import DTypeLike
 
+from difphys.base import AnyArray, PyTree
 from difphys.linalg._control_flow import without_control_flow
-from difphys.tree import PyTree
+from difphys.settings import Named
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
 # Operations that are affine in all their float inputs together.
@@ -29,8 +31,8 @@ _BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 class Operation(NamedTuple):
     """One primitive applied to numbered variables."""
 
-    primitive: Any
-    params: dict[str, Any]
+    primitive: Primitive
+    params: Named
     inputs: list[int]
     outputs: list[int]
 
@@ -42,13 +44,13 @@ class Trace:
     values of concrete ones are known to the analysis, which needs them for indices and masks.
     """
 
-    def __init__(self, function: Callable[..., Any], x: Any, *others: PyTree):
-        def derivative(direction: Any, x: Any, *others: PyTree) -> Any:
+    def __init__(self, function: Callable[..., PyTree], x: AnyArray, *others: PyTree):
+        def derivative(direction: AnyArray, x: AnyArray, *others: PyTree) -> PyTree:
             return jax.jvp(lambda y: function(y, *others), (x,), (direction,))
 
         self.operations: list[Operation] = []
-        self.types: list[Any] = []
-        self._values: dict[int, Any] = {}
+        self.types: list[PyTree] = []
+        self._values: dict[int, PyTree] = {}
         traced = jax.make_jaxpr(derivative)(x, x, *others)
         inputs = [self._new(variable.aval) for variable in traced.jaxpr.invars]
         self.direction, self.point, *rest = inputs
@@ -58,16 +60,16 @@ class Trace:
         self.others = [list(itertools.islice(remaining, len(jax.tree.leaves(o)))) for o in others]
         self.value, self.derivative = self._inline(traced, inputs)
 
-    def _new(self, aval: Any, value: Any = None) -> int:
+    def _new(self, aval: Any, value: PyTree = None) -> int:
         self.types.append(aval)
         self._remember(len(self.types) - 1, value)
         return len(self.types) - 1
 
-    def _remember(self, variable: int, value: Any) -> None:
+    def _remember(self, variable: int, value: PyTree) -> None:
         if value is not None and not isinstance(value, jax.core.Tracer | jax.ShapeDtypeStruct):
             self._values[variable] = value
 
-    def _inline(self, traced: Any, inputs: Sequence[int]) -> list[int]:
+    def _inline(self, traced: ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
         jaxpr, constants = getattr(traced, "jaxpr", traced), getattr(traced, "consts", [])
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, constants, strict=True):
@@ -143,12 +145,12 @@ class Trace:
         return np.asarray(self._values[variable])
 
 
-def is_discrete(dtype: Any) -> bool:
+def is_discrete(dtype: DTypeLike) -> bool:
     """Whether values of this dtype can be indices or masks."""
     return jax.dtypes.issubdtype(dtype, np.integer) or jax.dtypes.issubdtype(dtype, np.bool_)
 
 
-def evaluate(operation: Operation, arguments: Sequence[Any], **changes: Any) -> list[Any]:
+def evaluate(operation: Operation, arguments: Sequence[PyTree], **changes: Any) -> list[PyTree]:
     """Run one operation now, even while a trace is under way. NumPy has no random keys."""
     with jax.core.eval_context():
         results = operation.primitive.bind(*arguments, **{**operation.params, **changes})

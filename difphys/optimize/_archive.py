@@ -8,11 +8,12 @@ import uuid
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from difphys.errors import InputError
+from difphys.settings import Named
 
 PARTIAL = ".partial"
 _HEADER = "header.json"
@@ -57,7 +58,7 @@ class Format(NamedTuple):
 
     def read(
         self, path: Path, names: list[str] | None = None
-    ) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    ) -> tuple[Named, dict[str, np.ndarray]]:
         """The header, and the named arrays; by default all. Checksums are verified."""
         try:
             with zipfile.ZipFile(path) as archive:

@@ -10,17 +10,17 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Linearization, Problem, Status, first_that_holds, forward, shape_of_call
 from difphys.errors import InputError
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._dense_step import Dense
 from difphys.optimize._elimination import Schur, adjoint_step, combine, eliminate, sensitivities
 from difphys.optimize._kernels import Box
-from difphys.optimize._method import Answer, Iterate, Method, Verification
+from difphys.optimize._method import Answer, Iterate, Method, Verification, traced_option
 from difphys.optimize._quadratic import Quadratic
 from difphys.optimize._steps import Step, is_sufficient, next_radius, shorter
 from difphys.optimize._stopping import gradient_is_small, judge_step
-from difphys.tree import PyTree
 
 _MAX_PARAMS = 500
 _MAX_SENSITIVITIES = 200_000_000  # numbers
@@ -78,7 +78,7 @@ class BlockKKT(Method):
 
     proximal: float = eqx.field(default=0.0, static=True, kw_only=True)
     decay: float = eqx.field(default=0.1, static=True, kw_only=True)
-    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    tolerance: float | None = eqx.field(default=None, converter=traced_option, kw_only=True)
     max_steps: int = eqx.field(default=200, static=True, kw_only=True)
 
     def __check_init__(self) -> None:

@@ -17,18 +17,17 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
 
-from difphys.base import is_split
+from difphys.base import PyTree, is_split
 from difphys.errors import InputError
 from difphys.optimize import _archive as archive
 from difphys.optimize._method import Method
 from difphys.optimize._snapshot import Progress, on_host, pack, spans_processes, unpack
-from difphys.tree import PyTree
+from difphys.settings import Named
 
 _WORK_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
 _LEAST_SECONDS, _BYTES_PER_SECOND = 0.25, 3e8
@@ -54,7 +53,7 @@ class Checkpoints:
     def __init__(
         self,
         folder: str | os.PathLike,
-        job: Callable[[], dict[str, Any]],
+        job: Callable[[], Named],
         resume: bool,
         flags: tuple[str, str] = ("`resume=True`", "choose another folder"),
         tolerance: float = 0.0,
@@ -159,7 +158,7 @@ class Slot:
         self._written, self._cost = time.perf_counter(), 0.0
         self._warned = False
 
-    def restore(self, blank: Any, init: Callable) -> Progress | None:
+    def restore(self, blank: PyTree, init: Callable) -> Progress | None:
         """The newest whole checkpoint, laid out like the method's first state."""
         for path in (self._path, self._earlier):
             if self._owner.resume and path.exists():
@@ -223,7 +222,7 @@ def digest(values: PyTree) -> str:
 def describe_method(method: Method) -> str:
     """Its options that differ from the defaults. A resumed fit may be given more steps."""
 
-    def plain(value: Any) -> Any:
+    def plain(value: PyTree) -> PyTree:
         return float(f"{value:.6g}") if eqx.is_inexact_array(value) and not value.ndim else value
 
     options = {
@@ -236,7 +235,7 @@ def describe_method(method: Method) -> str:
     return f"{type(method).__name__}{options}"
 
 
-def _job_in(paths: list[Path], remedy: str) -> dict[str, Any]:
+def _job_in(paths: list[Path], remedy: str) -> Named:
     for path in paths:
         try:
             return _FORMAT.read(path, [])[0]["job"]
@@ -245,8 +244,8 @@ def _job_in(paths: list[Path], remedy: str) -> dict[str, Any]:
     raise InputError(f"{cause} No other one is whole; to start anew, {remedy}.")
 
 
-def _differences(stored: dict[str, Any], given: dict[str, Any], tolerance: float) -> list[str]:
-    def same(a: Any, b: Any) -> bool:
+def _differences(stored: Named, given: Named, tolerance: float) -> list[str]:
+    def same(a: PyTree, b: PyTree) -> bool:
         if isinstance(a, list) and isinstance(b, list) and len(a) == len(b):
             return np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
         return a == b

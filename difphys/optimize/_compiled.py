@@ -2,16 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from difphys.base import RARELY, Kernels, Layout, put_together, take_apart
+from difphys.base import RARELY, Kernels, Layout, PyTree, put_together, take_apart
 from difphys.core import Problem
 from difphys.optimize._kernels import Line, ProblemKernels, attempt
 from difphys.optimize._method import Method
-from difphys.tree import PyTree
 
 
 def compile_method(
@@ -55,7 +53,7 @@ def calls_host(problem: Problem, params: PyTree, method: Method) -> bool:
     return _has_callback(solve(params))
 
 
-def _has_callback(value: Any) -> bool:
+def _has_callback(value: PyTree) -> bool:
     if isinstance(value, tuple | list):
         return any(map(_has_callback, value))
     return any(

@@ -4,8 +4,8 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Iterable
-from typing import Any
 
+from difphys.base import PyTree
 from difphys.core import Problem
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.optimize._driver import Callback
@@ -13,14 +13,13 @@ from difphys.optimize._method import Method
 from difphys.optimize._minimize import minimize
 from difphys.optimize._monitor import Monitor
 from difphys.optimize._result import Record, Result
-from difphys.tree import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class Stage:
     """How the fit for one value of a continuation ended. The other fields are `Result`'s."""
 
-    value: Any
+    value: PyTree
     accepted: bool
     converged: bool
     message: str
@@ -31,20 +30,20 @@ class Stage:
 class Continued:
     """The `result` for the last `value` that was accepted, and all `stages` that were tried."""
 
-    value: Any
+    value: PyTree
     result: Result
     stages: list[Stage]
 
 
 def continuation(
-    build: Callable[[Any, PyTree], tuple[Problem, PyTree]],
-    values: Iterable[Any],
+    build: Callable[[PyTree, PyTree], tuple[Problem, PyTree]],
+    values: Iterable[PyTree],
     m0: PyTree,
-    method: Method | Callable[[Any], Method] | None = None,
+    method: Method | Callable[[PyTree], Method] | None = None,
     *,
-    accept: Callable[[Any, Result], bool] | None = None,
+    accept: Callable[[PyTree, Result], bool] | None = None,
     bisections: int = 0,
-    midpoint: Callable[[Any, Any], Any] = lambda a, b: math.sqrt(a * b),
+    midpoint: Callable[[PyTree, PyTree], PyTree] = lambda a, b: math.sqrt(a * b),
     callback: Callback | None = None,
     progress: bool | Monitor = False,
 ) -> Continued:
@@ -70,7 +69,7 @@ def continuation(
     stages: list[Stage] = []
     best: Continued | None = None
 
-    def attempt(value: Any) -> bool:
+    def attempt(value: PyTree) -> bool:
         nonlocal best
         problem, start = build(value, m0 if best is None else best.result.params)
         chosen = method(value) if callable(method) else method

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Problem, Weight, limits
-from difphys.tree import PyTree
 
 MAX_LOG_STEP = 2.3  # a positive parameter changes by at most a factor of ten in one step
 _NEAR = 1e-3  # within this fraction of the last step, a parameter counts as being at its bound

@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import namespace, on_host
+from difphys.base import PyTree, Scalar, Vector, namespace, on_host
 from difphys.core import Point, Problem, Reduced, Status
 from difphys.optimize._coordinates import MAX_LOG_STEP
 from difphys.optimize._kernels import (
@@ -24,7 +24,6 @@ from difphys.optimize._kernels import (
 )
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
 from difphys.optimize._steps import COLLAPSE, Step, is_sufficient, rough_lengths
-from difphys.tree import PyTree
 
 _FADE = 0.5  # in each step, of the size that a parameter has had
 _MAX_PARAMS = 100
@@ -46,31 +45,30 @@ class Evaluation(NamedTuple):
     params: PyTree
     state: PyTree
     objective: Array
-    status: Any
-    slope: Any
-    is_lower: Any
+    status: Scalar
+    slope: Scalar
+    is_lower: Scalar
     gradient: PyTree
     norm: Array
     adjoint: PyTree
-    model: Any  # a `Quadratic`
+    model: PyTree  # a `Quadratic`
 
 
 @np.errstate(all="ignore")
 def evaluate_line(
     kernels: ProblemKernels,
     line: Line,
-    objective: Array,
-    metric: Array,
+    objective: Scalar,
+    metric: Vector,
     depth: int,
     second: Callable[..., Array],
 ) -> Evaluation:
     """Solve the model at the end of the line; and if that lowers the `objective` enough, go on to
     the given `depth`. `metric` roughly has the roots of the curvature's diagonal, or zeros.
     `second(function, *arrays)` calls a kernel with the choice between the two matrices."""
-    point, *trial = attempt(kernels, kernels.dense_forward, line)
-    value, outcome, change = trial
+    point, value, outcome, change = attempt(kernels, kernels.dense_forward, line)
     is_lower = is_sufficient(value, objective, change) & (outcome == Status.OK)
-    found = point.params, point.state, *trial, is_lower
+    found = point.params, point.state, value, outcome, change, is_lower
     x, (lower, upper, positive) = raveled(point.params), kernels.box
     xp, eps, dtype = namespace(x), tree.epsilon(line.params), tree.dtype(line.params)
     model = Quadratic(xp.zeros((len(x), len(x)), dtype), xp.zeros(len(x), dtype))

@@ -5,14 +5,13 @@ import dataclasses
 import math
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from difphys import tree
-from difphys.base import is_concrete, kernel
+from difphys.base import PyTree, is_concrete, kernel
 from difphys.core import Problem, Status, as_floats, condensed, limits, require, thaw, uncondensed
 from difphys.errors import InputError
 from difphys.optimize._fit import Fit
@@ -20,7 +19,7 @@ from difphys.optimize._method import Method
 from difphys.optimize._monitor import Monitor
 from difphys.optimize._newton import GaussNewton
 from difphys.optimize._result import Record, Result
-from difphys.tree import PyTree
+from difphys.settings import Named
 
 Callback = Callable[[PyTree, Record], bool | None]
 
@@ -83,7 +82,7 @@ def _result(fit: Fit, reason: Status) -> Result:
     cause = f"{reason.explain(fit.start)}."
     if missing := problem.loss.count_missing():
         cause += f" {missing:,} missing {'value was' if missing == 1 else 'values were'} left out."
-    rest: dict[str, Any] = {
+    rest: Named = {
         "history": history,
         "path": path,
         "num_missing": missing,
@@ -131,7 +130,7 @@ def check_start(problem: Problem, m0: PyTree) -> PyTree:
 
 
 @kernel
-def _project(bounds: Any, marks: PyTree, params: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
+def _project(bounds: PyTree, marks: PyTree, params: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
     """The start within its bounds, whether these are in order, and whether signs are right."""
     lower, upper, positive = limits(bounds, marks, params)
     params = jax.tree.map(jnp.clip, params, lower, upper)

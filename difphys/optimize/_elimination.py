@@ -16,8 +16,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Linearization, pair, unit_vectors
-from difphys.tree import PyTree
 
 
 class Schur(NamedTuple):

@@ -5,19 +5,17 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
 from difphys import tree
-from difphys.base import to_host
+from difphys.base import PyTree, to_host
 from difphys.core import Problem, Status
 from difphys.optimize._compiled import calls_host, compile_method
 from difphys.optimize._kernels import ProblemKernels
 from difphys.optimize._method import Answer, Method
 from difphys.optimize._snapshot import Progress
 from difphys.optimize._verdict import examine, shortcut
-from difphys.tree import PyTree
 
 _MAX_PATH_PARAMS = 1000
 _MAX_RESTARTS = 40
@@ -48,7 +46,7 @@ class Fit:
         )
         self.now = Progress(self.init(start), 0, [], [])
         self.verified: Answer | None = None
-        self._fresh: Any = None  # a state from which the method starts again
+        self._fresh: PyTree = None  # a state from which the method starts again
 
     def _compile(self, problem: Problem) -> None:
         self.problem, self._kernels = problem, ProblemKernels(problem, self.start)
@@ -129,7 +127,7 @@ class Fit:
         return True
 
 
-def _advance(now: Progress, state: Any, began: float) -> Progress:
+def _advance(now: Progress, state: PyTree, began: float) -> Progress:
     iterate = state.iterate
     scalars = {"objective": iterate.objective, "gradient_norm": iterate.gradient_norm}
     scalars |= sorted(iterate.details.items())

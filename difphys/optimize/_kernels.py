@@ -5,7 +5,7 @@ Each is a function of the problem and of arrays. What decides between them runs 
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,8 +15,11 @@ from jax.flatten_util import ravel_pytree
 from difphys import tree
 from difphys.base import (
     RARELY,
+    AnyArray,
     Kernels,
     Layout,
+    PyTree,
+    Scalar,
     Value,
     is_concrete,
     kernel,
@@ -26,7 +29,6 @@ from difphys.base import (
 )
 from difphys.core import Forward, Point, Problem, Reduced, compiled_forward, limits
 from difphys.optimize._coordinates import Coordinates
-from difphys.tree import PyTree
 
 
 class ProblemKernels(Kernels):
@@ -81,7 +83,7 @@ class Line(NamedTuple):
 
     params: PyTree
     step: PyTree
-    length: Array
+    length: Scalar
     gradient: PyTree
 
     @classmethod
@@ -144,9 +146,9 @@ def product(
 class Box(NamedTuple):
     """A problem's raveled bounds, and which parameters are positive."""
 
-    lower: Any
-    upper: Any
-    positive: Any
+    lower: AnyArray
+    upper: AnyArray
+    positive: AnyArray
 
     @classmethod
     def of(cls, problem: Problem, params: PyTree) -> "Box":
@@ -156,14 +158,14 @@ class Box(NamedTuple):
         return cls(*(tree.ravel(part)[0] for part in limits(*given)))
 
 
-def raveled(values: PyTree) -> Any:
+def raveled(values: PyTree) -> AnyArray:
     """On the host and in double precision, unless the values are traced."""
     if not is_concrete(values):
         return ravel_pytree(values)[0]
     return np.concatenate([to_host(leaf).ravel() for leaf in jax.tree.leaves(values)], dtype=float)
 
 
-def unraveled(flat: Any, like: PyTree) -> PyTree:
+def unraveled(flat: Scalar, like: PyTree) -> PyTree:
     """The last axis laid out `like` the parameters."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int)

@@ -1,20 +1,20 @@
 """Inexact minimizers of the quadratic model by CG, within bounds and a trust radius."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.core import Point, Problem
 from difphys.linalg import cg, ratio
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 from difphys.optimize._kernels import Slope, reduced_at
-from difphys.optimize._scales import choose_metric, restraint
+from difphys.optimize._scales import Preconditioner, choose_metric, restraint
 from difphys.optimize._steps import Step
-from difphys.tree import PyTree
 
 _MAX_ROUNDS = 6
 _HARMLESS = 0.8  # clipping that leaves this much of a step's gain calls for no further round
@@ -23,12 +23,14 @@ _HARMLESS = 0.8  # clipping that leaves this much of a step's gain calls for no 
 class Effort(NamedTuple):
     """How far CG is to go."""
 
-    skip: Any  # whether the fit ends here anyway
-    flat: Any  # whether it does if the gradient's norm in the metric has fallen by `tolerance` too
-    max_iterations: Any
-    tolerance: Any
-    radius: Any
-    initial: Any  # that norm at the start; infinite until it is known
+    skip: Scalar  # whether the fit ends here anyway
+    flat: (
+        Scalar  # whether it does if the gradient's norm in the metric has fallen by `tolerance` too
+    )
+    max_iterations: Scalar
+    tolerance: Scalar
+    radius: Scalar
+    initial: Scalar  # that norm at the start; infinite until it is known
 
 
 def krylov_direction(
@@ -40,7 +42,7 @@ def krylov_direction(
     effort: Effort,
     *,
     full: bool,
-    preconditioner: Any,
+    preconditioner: Preconditioner,
 ) -> tuple[Step, Array, Array]:
     """An inexact step by CG on the parameters that no bound pins; the gradient's norm in CG's
     metric; and the step's size beside the parameters."""
@@ -55,7 +57,7 @@ def krylov_direction(
             return image
         return tree.add(image, tree.multiply(jax.tree.map(restraint, gradient, at.positive), v))
 
-    def solve(free: PyTree, slope: PyTree, tolerance: Any) -> Step:
+    def solve(free: PyTree, slope: PyTree, tolerance: Scalar) -> Step:
         result = cg(
             lambda v: tree.multiply(free, product(v)),
             tree.scale(-1, tree.multiply(free, slope)),
@@ -97,12 +99,12 @@ class _Round(NamedTuple):
 
 def _within_bounds(
     at: Coordinates,
-    solve: Callable[[PyTree, PyTree, Any], Step],
+    solve: Callable[[PyTree, PyTree, Scalar], Step],
     product: Callable[[PyTree], PyTree],
     norm: Callable[[PyTree], Array],
     gradient: PyTree,
     pinned: tuple[PyTree, PyTree],
-    tolerance: Any,
+    tolerance: Scalar,
 ) -> Step:
     """Hold the parameters that a step takes past their bounds, and solve for the others again.
 

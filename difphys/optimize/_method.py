@@ -2,17 +2,23 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from difphys.base import OFTEN
+from difphys.base import OFTEN, PyTree, Scalar
 from difphys.core import Problem, Reduced, Status
 from difphys.errors import InputError
 from difphys.optimize._kernels import ProblemKernels
-from difphys.tree import PyTree
+
+
+def traced_option(value: float | None) -> Scalar | None:
+    """As an array, so that a compiled step serves for other values too."""
+    return None if value is None else np.asarray(value, float)
 
 
 class Iterate(NamedTuple):
@@ -25,7 +31,7 @@ class Iterate(NamedTuple):
     details: dict[str, Array]
 
     @classmethod
-    def unevaluated(cls, params: PyTree, dtype: Any, **details: Array) -> "Iterate":
+    def unevaluated(cls, params: PyTree, dtype: DTypeLike, **details: Array) -> "Iterate":
         infinity = jnp.full((), jnp.inf, dtype)
         return cls(params, infinity, infinity, jnp.int32(Status.RUNNING), details)
 
@@ -57,9 +63,9 @@ class Verification(NamedTuple):
 
     leeway: float = 0.0  # the decrease that the user's own rule for stopping leaves undone
     thorough: bool = True  # or else only Newton's step is tried
-    preconditioner: Any = None  # as `GaussNewton` takes these two
+    preconditioner: Callable | None = None  # as `GaussNewton` takes these two
     dense: bool | None = None
-    known: Any = None  # the point's `Evaluation` with Gauss-Newton's model, if the method has it
+    known: PyTree = None  # the point's `Evaluation` with Gauss-Newton's model, if the method has it
     own: OwnSolution | None = None
 
 
@@ -91,37 +97,37 @@ class Method(eqx.Module):
         """Raise an error that names another method, if this one does not suit the problem."""
 
     @abc.abstractmethod
-    def init(self, problem: Problem, params: PyTree) -> Any: ...
+    def init(self, problem: Problem, params: PyTree) -> PyTree: ...
 
     @abc.abstractmethod
-    def step(self, problem: Problem, state: Any) -> Any: ...
+    def step(self, problem: Problem, state: PyTree) -> PyTree: ...
 
     def identity(self, params: PyTree) -> dict[str, str]:
         """What tells its checkpoints from others besides its numeric and named options. A name
         that a checkpoint lacks is not compared."""
         return {}
 
-    def stepper(self, kernels: ProblemKernels) -> Callable[[Any], Any] | None:
+    def stepper(self, kernels: ProblemKernels) -> Callable[[Scalar], Scalar] | None:
         """`step` as a function that runs on the host; None if it is to be compiled whole."""
         return None
 
-    def candidate(self, state: Any) -> tuple[PyTree, Any]:
+    def candidate(self, state: PyTree) -> tuple[PyTree, Scalar]:
         """The parameters that the method holds to be best, and its objective there."""
         return state.iterate.params, state.iterate.objective
 
-    def verification(self, problem: Problem, state: Any, gained: float) -> Verification | None:
+    def verification(self, problem: Problem, state: PyTree, gained: float) -> Verification | None:
         """Once the method has stopped, with the objective lower by `gained` than at the start. None
         leaves the verdict to the method."""
         return Verification()
 
-    def evaluation(self, state: Any) -> Any:
+    def evaluation(self, state: PyTree) -> PyTree:
         """The `Evaluation` of the present point, if the method has a dense model there."""
         return None
 
-    def restarted(self, fresh: Any, old: Any) -> Any:
+    def restarted(self, fresh: PyTree, old: PyTree) -> PyTree:
         """The state from `init` at a lower point, with what outlasts the `old` one."""
         return fresh
 
-    def answer(self, problem: Problem, state: Any) -> Answer:
+    def answer(self, problem: Problem, state: PyTree) -> Answer:
         """Called on the host, once, after at least one finite objective."""
         return Answer.at(problem, self.candidate(state)[0])

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Problem, Reduced, evaluate_objective
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.linalg import probe
@@ -24,7 +25,6 @@ from difphys.optimize._method import Method
 from difphys.optimize._monitor import Monitor
 from difphys.optimize._result import Result
 from difphys.optimize._snapshot import placed_like
-from difphys.tree import PyTree
 
 _CONTENT = "the model, data or regularizer"
 

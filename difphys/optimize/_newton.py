@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from difphys import tree
-from difphys.base import ENDLESSLY, is_split
+from difphys.base import ENDLESSLY, PyTree, is_split
 from difphys.core import Problem, Reduced, Status, forward, preconditions, shape_of_call
 from difphys.errors import InputError
 from difphys.optimize._dense_step import Dense, Evaluation, is_few
@@ -21,7 +21,6 @@ from difphys.optimize._newton_step import Stepper
 from difphys.optimize._prior_inverse import prior_inverse
 from difphys.optimize._scales import needs_scales
 from difphys.optimize._steps import Step
-from difphys.tree import PyTree
 
 
 class _NewtonType(Method):

@@ -1,18 +1,18 @@
 """What Gauss-Newton and Newton carry from step to step, and the rules that dense and Krylov steps
 share. The rules run on the host, or traced."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from difphys import tree
-from difphys.base import namespace
+from difphys.base import PyTree, Scalar, namespace
 from difphys.core import Status, first_that_holds
 from difphys.optimize._method import Iterate
 from difphys.optimize._steps import Step, next_radius
 from difphys.optimize._stopping import gradient_is_small, judge_step
-from difphys.tree import PyTree
+from difphys.settings import Named
 
 _MAX_TRIALS, _TRIALS_AT_ROUNDING = 40, 3
 _PATIENCE = 8  # steps that a model may predict poorly before the other takes its place
@@ -24,18 +24,22 @@ class State(NamedTuple):
     state: PyTree
     adjoint: PyTree
     gradient: PyTree
-    memory: Any  # a `Dense` model; or for Krylov steps the parameters' scales, if those are needed
+    memory: (
+        PyTree  # a `Dense` model; or for Krylov steps the parameters' scales, if those are needed
+    )
     step: Step
-    slight: Any  # whether the step is so small that rounding may hide its gain
-    radius: Any
-    initial: tuple[Any, Any]  # the gradient's norm at the start, and that in the problem's units
-    slow: Any  # whether the last step fell short of `min_decrease`
-    full: Any  # whether the model is Newton's
-    far: Any  # whether the step is longer than some parameter
-    poor: Any  # how many steps this model has predicted poorly
-    steps: Any
-    length: Any  # the fraction of the step that is tried next
-    trials: Any  # of this step so far; zero once one has been accepted, or none is left
+    slight: Scalar  # whether the step is so small that rounding may hide its gain
+    radius: Scalar
+    initial: tuple[
+        Scalar, Scalar
+    ]  # the gradient's norm at the start, and that in the problem's units
+    slow: Scalar  # whether the last step fell short of `min_decrease`
+    full: Scalar  # whether the model is Newton's
+    far: Scalar  # whether the step is longer than some parameter
+    poor: Scalar  # how many steps this model has predicted poorly
+    steps: Scalar
+    length: Scalar  # the fraction of the step that is tried next
+    trials: Scalar  # of this step so far; zero once one has been accepted, or none is left
 
 
 class Rules(NamedTuple):
@@ -48,8 +52,8 @@ class Rules(NamedTuple):
     own_curvature: bool  # whether the loss has a `curvature`
 
     def arrived(
-        self, old: State, params: PyTree, objective: Any, gradient: PyTree, norm: Any
-    ) -> tuple[State, Any, Any]:
+        self, old: State, params: PyTree, objective: Scalar, gradient: PyTree, norm: Scalar
+    ) -> tuple[State, Scalar, Scalar]:
         """The state at an accepted trial, still with the old step; whether the decrease has met
         its tolerance; and whether the model has predicted that less than exactly."""
         xp, first = namespace(objective), old.steps == 0
@@ -78,7 +82,7 @@ class Rules(NamedTuple):
         settled = new.slow & (old.slow | (old.step.predicted < least))
         return new, settled, abs(gain - 1) > tree.epsilon(params) ** 0.4
 
-    def _with_model(self, state: State, poor: Any, decrease: Any) -> State:
+    def _with_model(self, state: State, poor: Scalar, decrease: Scalar) -> State:
         """Gauss-Newton turns to the full Hessian where its matrix keeps mispredicting, and back.
         That of a loss with no `curvature` of its own may be zero, so it gets one chance."""
         xp = namespace(poor, state.full)
@@ -87,7 +91,7 @@ class Rules(NamedTuple):
         switch = count >= xp.where(suspect, 1, _PATIENCE)
         return state._replace(full=state.full ^ switch, poor=xp.where(switch, 0, count))
 
-    def judged(self, state: State, settled: Any, scaled: Any, change: Any) -> State:
+    def judged(self, state: State, settled: Scalar, scaled: Scalar, change: Scalar) -> State:
         """With the next step in place. `scaled` is the gradient's norm in the problem's own units,
         and `change` that step's size beside the parameters."""
         (params, objective, norm, _, details), predicted = state.iterate, state.step.predicted
@@ -107,7 +111,7 @@ class Rules(NamedTuple):
         return state._replace(iterate=iterate, slight=slight, initial=initial, far=change > 1)
 
 
-def retreated(state: State, outcome: Any) -> State:
+def retreated(state: State, outcome: Scalar) -> State:
     """With a shorter step in place after a rejected trial, whose model had this `outcome`: the
     state to try that from, or to end with."""
     first, trials, (params, objective, *_) = state.steps == 0, state.trials + 1, state.iterate
@@ -121,13 +125,13 @@ def retreated(state: State, outcome: Any) -> State:
         (state.slight, Status.ROUNDING_LEVEL),
         otherwise=Status.STALLED,
     )
-    details: Any = dict.fromkeys(state.iterate.details, 0) | {"forward_solves": trials}
+    details: Named = dict.fromkeys(state.iterate.details, 0) | {"forward_solves": trials}
     iterate = state.iterate._replace(status=reason, details=details)
     return state._replace(iterate=iterate, trials=trials * hopeful)
 
 
-def typed_like(new: Any, old: Any) -> Any:
-    def cast(value: Any, like: Any) -> Any:
+def typed_like(new: PyTree, old: PyTree) -> PyTree:
+    def cast(value: PyTree, like: PyTree) -> PyTree:
         if not isinstance(value, jax.Array):
             return np.asarray(value, like.dtype)
         return (

@@ -10,10 +10,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from difphys import tree
-from difphys.base import cond, either, on_host, while_loop
+from difphys.base import PyTree, Scalar, cond, either, on_host, while_loop
 from difphys.core import Problem, Status
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._dense_step import MODEL, Dense, Evaluation, evaluate_line
@@ -32,7 +31,7 @@ from difphys.optimize._newton_state import Rules, State, retreated, typed_like
 from difphys.optimize._scales import find_scales, has_leapt
 from difphys.optimize._steps import Step, is_sufficient, rough_lengths, shorter
 from difphys.optimize._stopping import gradient_is_small, judge_step
-from difphys.tree import PyTree
+from difphys.settings import Named
 
 
 class Stepper:
@@ -53,8 +52,10 @@ class Stepper:
             lambda c: c[1], lambda c: _and_whether_more(attempt(c[0])), (state, True)
         )[0]
 
-    def _by_model(self, state: State, kernel: Callable, *arrays: Any, **options: Any) -> Any:
-        def own() -> Any:
+    def _by_model(
+        self, state: State, kernel: Callable, *arrays: PyTree, **options: PyTree
+    ) -> PyTree:
+        def own() -> PyTree:
             return self.kernels(kernel, *arrays, full=self.full, **options)
 
         if not self.rules.may_switch:
@@ -67,7 +68,8 @@ class Stepper:
         second = functools.partial(self._by_model, old)
         found = evaluate_line(self.kernels, line, before, metric, MODEL, second)
         rules = self.rules._replace(trust_region=self.method.globalization != "line-search")
-        small = on_host([part._replace(state=None, adjoint=None) for part in (old, found)])
+        bare: Named = {"state": None, "adjoint": None}
+        small = on_host((old._replace(**bare), found._replace(**bare)))
         new, accepted = _decide(rules, *small)
         state, adjoint = cond(accepted, lambda: (found.state, found.adjoint), lambda: old[1:3])
         return new._replace(state=state, adjoint=adjoint)
@@ -79,7 +81,7 @@ class Stepper:
         line = Line(params, old.step.value, old.length, old.gradient)
         trial = attempt(self.kernels, self.kernels.forward, line)
 
-        def retreat(length: Any) -> State:
+        def retreat(length: Scalar) -> State:
             return typed_like(retreated(old._replace(length=length), trial.status), old)
 
         def arrive() -> State:
@@ -94,7 +96,7 @@ class Stepper:
             lambda: retreat(shorter(old.length, trial.objective, before, trial.slope)),
         )
 
-    def _arrive(self, old: State, trial: Trial) -> tuple[State, Any]:
+    def _arrive(self, old: State, trial: Trial) -> tuple[State, Scalar]:
         method, point, slope = self.method, trial.point, self.kernels(differentiate, trial.point)
         norm = on_host(slope.norm)
         new, settled, inexact = self.rules.arrived(
@@ -122,14 +124,14 @@ class Stepper:
         return self.rules.judged(new, settled, *on_host(sizes)), leapt
 
     def _rescaled(
-        self, state: State, trial: Trial, slope: Slope, wanted: Any, bold: Any
-    ) -> tuple[PyTree, Any]:
+        self, state: State, trial: Trial, slope: Slope, wanted: Scalar, bold: Scalar
+    ) -> tuple[PyTree, Scalar]:
         """The scales are found anew ever more rarely, and after a `bold` step, which they show to
         have leapt or not."""
         if (before := state.memory) is None:
             return None, np.False_
 
-        def rescale() -> tuple[PyTree, Any]:
+        def rescale() -> tuple[PyTree, Scalar]:
             times = functools.partial(self._by_model, state, product, trial.point, slope)
             after = find_scales(
                 times, before, self.kernels(_lengths, *state.iterate[:2], state.gradient)
@@ -140,16 +142,16 @@ class Stepper:
         return cond(wanted & (due | bold), rescale, lambda: (before, np.False_))
 
 
-def _and_whether_more(state: State) -> tuple[State, Any]:
+def _and_whether_more(state: State) -> tuple[State, Scalar]:
     return state, on_host(state.trials) > 0
 
 
 @np.errstate(all="ignore")
-def _decide(rules: Rules, old: State, found: Evaluation) -> tuple[State, Any]:
+def _decide(rules: Rules, old: State, found: Evaluation) -> tuple[State, Scalar]:
     """The state after a dense trial, and whether that is accepted."""
     objective, before = found.objective, old.iterate.objective
 
-    def arrive() -> tuple[State, Array, Array]:
+    def arrive() -> tuple[State, Scalar, Scalar]:
         new, settled, inexact = rules.arrived(
             old, found.params, objective, found.gradient, found.norm
         )
@@ -176,7 +178,7 @@ def _decide(rules: Rules, old: State, found: Evaluation) -> tuple[State, Any]:
     return either(accepted, judged, lambda: typed_like(retreated(at, found.status), old)), accepted
 
 
-def _lengths(problem: Problem, params: PyTree, objective: Any, gradient: PyTree) -> PyTree:
+def _lengths(problem: Problem, params: PyTree, objective: Scalar, gradient: PyTree) -> PyTree:
     rough = functools.partial(rough_lengths, objective=objective, eps=tree.epsilon(params))
     return jax.tree.map(rough, Coordinates(problem, params).sizes, gradient)
 

@@ -1,7 +1,7 @@
 """First-order and quasi-Newton methods from Optax."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,18 +9,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import fingerprint
+from difphys.base import PyTree, fingerprint
 from difphys.core import Problem, Reduced, Status, first_that_holds, forward
 from difphys.optimize._coordinates import Coordinates
-from difphys.optimize._method import Iterate, Method, Verification
+from difphys.optimize._method import Iterate, Method, Verification, traced_option
 from difphys.optimize._stopping import gradient_is_small
-from difphys.tree import PyTree
 
 
 class _State(NamedTuple):
     iterate: Iterate
     position: PyTree  # the next point, as Optax sees it: positive parameters as logarithms
-    optimizer: Any
+    optimizer: PyTree
     best: tuple[PyTree, Array]
     initial_norm: Array
 
@@ -38,8 +37,8 @@ class Optax(Method):
         max_steps: the limit on steps.
     """
 
-    optimizer: Any = eqx.field(static=True)
-    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    optimizer: PyTree = eqx.field(static=True)
+    tolerance: float | None = eqx.field(default=None, converter=traced_option, kw_only=True)
     max_steps: int = eqx.field(default=2000, static=True, kw_only=True)
     needs_trajectory: ClassVar[bool] = False
 
@@ -128,7 +127,7 @@ class Optax(Method):
         return {name: fingerprint(update, params)}
 
 
-def _is_field(path: tuple, value: Any) -> bool:
+def _is_field(path: tuple, value: PyTree) -> bool:
     """Of a line search's state, and not a parameter that has the same name."""
     return getattr(path[-1], "tuple_name", "").endswith("LinesearchState")
 

@@ -1,8 +1,7 @@
 """CG's preconditioner for a regularizer that brings none: its own sparse curvature, factored."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
@@ -12,7 +11,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.core import Reduced, Skeleton, from_shapes, prior_product, shapes_of
+from difphys.base import PyTree
+from difphys.core import Prior, Reduced, Skeleton, from_shapes, prior_product, shapes_of
 from difphys.linalg import (
     Coloring,
     DenseLU,
@@ -25,7 +25,6 @@ from difphys.linalg import (
     index_array,
     take,
 )
-from difphys.tree import PyTree
 
 _MAX_DENSE = 500
 _MAX_ROW = 40
@@ -78,18 +77,18 @@ class PriorInverse(eqx.Module):
         return mixed, unravel(units)
 
 
-def prior_inverse(regularizer: Any, params: PyTree) -> PriorInverse | None:
+def prior_inverse(regularizer: Prior, params: PyTree) -> PriorInverse | None:
     """None unless the regularizer couples neighbors, and is cheap to factor."""
     return _analyze(Skeleton(regularizer), shapes_of(params))
 
 
-def _flat_product(regularizer: Any, m: PyTree) -> Callable[[Array], Array]:
+def _flat_product(regularizer: Prior, m: PyTree) -> Callable[[Array], Array]:
     unravel = ravel_pytree(m)[1]
     return lambda x: ravel_pytree(prior_product(regularizer, m, unravel(x), exact=False))[0]
 
 
 @functools.lru_cache(maxsize=16)
-def _analyze(skeleton: Skeleton, shapes: Any) -> PriorInverse | None:
+def _analyze(skeleton: Skeleton, shapes: Hashable) -> PriorInverse | None:
     arrays, rest = skeleton.partition()
     m = from_shapes(shapes)
     x = jax.eval_shape(lambda y: ravel_pytree(y)[0], m)

@@ -5,15 +5,13 @@ Both run in NumPy on values that are at hand, and are traced on others.
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from difphys import tree
-from difphys.base import cond, namespace, while_loop
-
-Array = Any  # NumPy's or JAX's
+from difphys.base import AnyArray, Matrix, Scalar, Vector, cond, namespace, while_loop
 
 
 @contextlib.contextmanager
@@ -29,13 +27,13 @@ class Quadratic(NamedTuple):
     The columns of `root` have unit length, so that no unit costs a digit.
     """
 
-    root: Array
-    scale: Array  # zero for a parameter without curvature
+    root: Matrix
+    scale: Vector  # zero for a parameter without curvature
 
     @classmethod
     @dense_algebra()
     def of(
-        cls, in_basis: Callable[[Array], Array], lengths: Array, eps: float, passes: int = 2
+        cls, in_basis: Callable[[Matrix], Matrix], lengths: Vector, eps: float, passes: int = 2
     ) -> "Quadratic":
         """From `in_basis(B) = B H B'`, and rough `lengths` of a step in each parameter.
 
@@ -70,15 +68,15 @@ class Quadratic(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    basis: Array  # in units of the lengths
-    inverse: Array  # of its transpose
-    lengths: Array
-    root: Array
-    number: Array
-    done: Array
+    basis: Matrix  # in units of the lengths
+    inverse: Matrix  # of its transpose
+    lengths: Vector
+    root: Matrix
+    number: Scalar
+    done: Scalar
 
 
-def _row_sizes(matrix: Array) -> Array:
+def _row_sizes(matrix: Matrix) -> Vector:
     """The roots of the diagonal; where that of an indefinite matrix is zero, of the row."""
     xp = namespace(matrix)
     diagonal = abs(xp.diagonal(matrix))
@@ -89,24 +87,24 @@ class Region(NamedTuple):
     """Where a step z may end: within `lower` and `upper`, and damped until `|z| <= limit` and
     `|metric z| <= radius`."""
 
-    lower: Array
-    upper: Array
-    limit: Array
-    metric: Array
-    radius: Array
+    lower: Vector
+    upper: Vector
+    limit: Vector
+    metric: Vector
+    radius: Scalar
 
 
 class _Active(NamedTuple):
-    y: Array
-    free: Array
-    released: Array
-    done: Array
+    y: Vector
+    free: AnyArray
+    released: AnyArray
+    done: Scalar
 
 
 @dense_algebra()
 def minimizer(
-    model: Quadratic, gradient: Array, objective: Array, region: Region, eps: float, patient: bool
-) -> tuple[Array, Array, Array]:
+    model: Quadratic, gradient: Vector, objective: Scalar, region: Region, eps: float, patient: bool
+) -> tuple[Vector, Scalar, Scalar]:
     """The Levenberg-Marquardt step by an active-set method, its length in the region's metric, and
     the reduction that the model predicts.
 
@@ -120,10 +118,10 @@ def minimizer(
     )
     lower, upper, limit = (metric * side for side in region[:3])
 
-    def slope(y: Array) -> Array:
+    def slope(y: Vector) -> Vector:
         return g + (root @ y) @ root
 
-    def value(y: Array) -> Array:
+    def value(y: Vector) -> Scalar:
         return g @ y + xp.sum((root @ y) ** 2) / 2
 
     def iterate(s: _Active) -> _Active:
@@ -153,8 +151,8 @@ def minimizer(
 
 
 def _damped(
-    root: Array, g: Array, level: Array, limit: Array, radius: Array, eps: float, patient: bool
-) -> Array:
+    root: Matrix, g: Vector, level: Scalar, limit: Vector, radius: Scalar, eps: float, patient: bool
+) -> Vector:
     """The least damped step within the limits."""
     xp = namespace(root, g, level, limit, radius)
     _, values, directions = xp.linalg.svd(root)
@@ -169,13 +167,13 @@ def _damped(
         busy = xp.sum(xp.where(doubtful, 0, g**2 / curvatures)) > eps**0.6 * level
         g = xp.where(doubtful & busy, 0, g)
 
-    def first_within(damping: Array) -> tuple[Array, Array]:
+    def first_within(damping: Vector) -> tuple[Vector, Scalar]:
         steps = -(g / (curvatures + damping[:, None])) @ directions
         within = (abs(steps) <= limit).all(axis=1) & (xp.linalg.norm(steps, axis=1) <= radius)
         first = xp.argmax(within | (xp.arange(len(damping)) == len(damping) - 1))
         return steps[first], damping[first]
 
-    def search() -> Array:
+    def search() -> Vector:
         least = floor**2 / 100
         span = xp.log2(
             xp.maximum(xp.linalg.norm(g) / xp.minimum(limit.min(), radius), least) / least

@@ -9,11 +9,10 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from difphys.base import to_host
+from difphys.base import PyTree, to_host
 from difphys.core import Status
 from difphys.errors import InputError
 from difphys.optimize import _archive as archive
-from difphys.tree import PyTree
 
 Record = dict[str, float]
 

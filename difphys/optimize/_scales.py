@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import while_loop
-from difphys.core import Reduced, preconditions
+from difphys.base import PyTree, Scalar, while_loop
+from difphys.core import Prior, Reduced, preconditions
 from difphys.linalg import signs
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 from difphys.optimize._prior_inverse import PriorInverse
 from difphys.optimize._steps import COLLAPSE
-from difphys.tree import PyTree
 
 _PROBES, _MAX_ROUNDS = 4, 12
 _BALANCED = 1e-3, 10.0  # the sizes that a row may have; a few random sums are often small
@@ -23,6 +22,7 @@ _BALANCED = 1e-3, 10.0  # the sizes that a row may have; a few random sums are o
 # regularizer has gathered in one place.
 _ALIKE = 10.0
 
+Preconditioner = Callable[..., PyTree] | None  # a user's, or a `PriorInverse`
 Product = Callable[[PyTree, PyTree], PyTree]
 
 
@@ -53,7 +53,7 @@ def _either(first: PyTree, second: PyTree) -> PyTree:
 
 
 @jax.jit
-def _probe(like: PyTree, number: Array, size: Any = 1.0) -> PyTree:
+def _probe(like: PyTree, number: Array, size: Scalar = 1.0) -> PyTree:
     leaves, structure = jax.tree.flatten(like)
     salted = (signs(leaf, number * len(leaves) + k) for k, leaf in enumerate(leaves))
     return tree.scale(size, jax.tree.unflatten(structure, salted))
@@ -93,14 +93,18 @@ class Metric(NamedTuple):
     natural: bool
 
 
-def needs_scales(regularizer: Any, preconditioner: Any) -> bool:
+def needs_scales(regularizer: Prior | None, preconditioner: Preconditioner) -> bool:
     if isinstance(preconditioner, PriorInverse):
         return preconditioner.coupled is not None
     return preconditioner is None and not preconditions(regularizer)
 
 
 def choose_metric(
-    at: Coordinates, reduced: Reduced, gradient: PyTree, preconditioner: Any, scales: PyTree
+    at: Coordinates,
+    reduced: Reduced,
+    gradient: PyTree,
+    preconditioner: Preconditioner,
+    scales: PyTree,
 ) -> Metric:
     """In the coordinates in which methods step. What a user gives is in their units already."""
     regularizer = reduced.problem.regularizer
@@ -156,7 +160,7 @@ def _corrections(at: Coordinates, scales: PyTree) -> PyTree:
         lambda s, w: jnp.log(s) + jnp.log(jnp.where(lumped, w, 1)) / 2, scales, sums
     )
 
-    def mean(values: list[Array]) -> Any:
+    def mean(values: list[Array]) -> Scalar:
         total = sum(jnp.sum(jnp.where(jnp.isfinite(x), x, 0)) for x in values)
         return total / sum(jnp.sum(jnp.isfinite(x)) for x in values)
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from difphys.base import to_host
+from difphys.base import PyTree, to_host
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 
 class Progress(NamedTuple):
@@ -18,7 +17,7 @@ class Progress(NamedTuple):
     The lists are shared with later steps, and an interruption may leave them one entry ahead.
     """
 
-    state: Any
+    state: PyTree
     length: int
     history: list[dict[str, float]]
     path: list[PyTree]
@@ -35,11 +34,11 @@ def spans_processes(progress: Progress) -> bool:
     )
 
 
-def _is_key(leaf: Any) -> bool:
+def _is_key(leaf: PyTree) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def on_host(leaf: Any) -> np.ndarray:
+def on_host(leaf: PyTree) -> np.ndarray:
     return to_host(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
@@ -58,7 +57,7 @@ def placed_like(array: np.ndarray, like: jax.Array) -> jax.Array:
 
 
 def unpack(
-    path: Path, header: dict, arrays: dict[str, np.ndarray], blank: Any, init: Callable
+    path: Path, header: dict, arrays: dict[str, np.ndarray], blank: PyTree, init: Callable
 ) -> Progress:
     """`init(params)` gives a state like `blank`. A method that kept another state in format 1
     starts again from the latest parameters."""

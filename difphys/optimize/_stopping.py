@@ -1,12 +1,12 @@
 """When a Newton-type method stops. Whether it has converged is for `_verdict` to say."""
 
-from typing import Any
-
 from difphys import tree
-from difphys.tree import PyTree
+from difphys.base import PyTree, Scalar
 
 
-def judge_step(params: PyTree, objective: Any, predicted: Any, change: Any) -> tuple[Any, Any]:
+def judge_step(
+    params: PyTree, objective: Scalar, predicted: Scalar, change: Scalar
+) -> tuple[Scalar, Scalar]:
     """Whether a step is not worth taking, and whether it is so small that a failure to lower the
     objective along it can be put down to rounding. `change` is its size beside the parameters."""
     eps = tree.epsilon(params)
@@ -15,5 +15,5 @@ def judge_step(params: PyTree, objective: Any, predicted: Any, change: Any) -> t
     return negligible, slight
 
 
-def gradient_is_small(norm: Any, initial: Any, tolerance: Any) -> Any:
+def gradient_is_small(norm: Scalar, initial: Scalar, tolerance: Scalar) -> Scalar:
     return norm <= (0 if tolerance is None else tolerance * initial)

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
+from difphys.settings import Named
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -69,7 +71,7 @@ class Page:
     summary: Table
     notes: Sequence[str] = ()
     sections: Sequence[Section] = ()
-    settings: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    settings: Mapping[str, object] = dataclasses.field(default_factory=dict)
     versions: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def render(self) -> str:
@@ -82,7 +84,7 @@ class Page:
         return environment.from_string(source).render(page=self)
 
 
-def _image(picture: "Figure | Animation") -> dict[str, Any]:
+def _image(picture: "Figure | Animation") -> Named:
     """The attributes of an `img` element."""
     content = io.BytesIO()
     with warnings.catch_warnings():
@@ -93,7 +95,7 @@ def _image(picture: "Figure | Animation") -> dict[str, Any]:
             _save_animation(picture, content)
         else:
             figure, kind = picture, "png"
-            options: dict[str, Any] = {"metadata": {"Software": None}, "pil_kwargs": _QUICKLY}
+            options: Named = {"metadata": {"Software": None}, "pil_kwargs": _QUICKLY}
             figure.savefig(content, format=kind, dpi=DOTS_PER_INCH, **options)
     width, height = (round(inches * _CSS_PIXELS_PER_INCH) for inches in figure.get_size_inches())
     source = f"data:image/{kind};base64," + base64.b64encode(content.getvalue()).decode()

@@ -1,7 +1,6 @@
 """The sections of a registration's report."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,9 +11,10 @@ from difphys.grid import Image
 from difphys.report._figures import FONT_SIZE, LINE_COLOR, count_along_x, set_labels
 from difphys.report._page import Section, Table
 from difphys.report._registration_cuts import cut_sections
+from difphys.settings import Named
 
 Overlaps = Mapping[int, tuple[float, float]]  # each label's Dice coefficient, before and after
-Stage = Mapping[str, Any]
+Stage = Named
 
 _WIDTH = 4.2
 _MAX_NAMED = 40

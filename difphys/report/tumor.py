@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Ellipse
 
 from difphys.applications.tumor import INFILTRATED, Fit
+from difphys.base import AnyArray
 from difphys.grid import Image
 from difphys.report._figures import (
     FONT_SIZE,
@@ -23,6 +24,7 @@ from difphys.report._figures import (
 from difphys.report._numbers import with_error
 from difphys.report._page import Section, Table
 from difphys.report._planes import Plane, planes_through
+from difphys.settings import Named
 
 _PIXELS, _MARGIN = 320, 28.0
 _WHOLE, _CORE, _FAINT = "#00d5ff", "#ff2e2e", "#b6ff4d"
@@ -158,7 +160,7 @@ class _Views:
 
 def _line(axes: Axes, values: np.ndarray, level: float, color: str, **style: Any) -> None:
     if values.min() < level < values.max():
-        usual: dict[str, Any] = {"linewidths": 1.1, "linestyles": "solid"}
+        usual: Named = {"linewidths": 1.1, "linestyles": "solid"}
         axes.contour(values, [level], colors=color, **usual | style)
 
 
@@ -258,7 +260,7 @@ def _origin(views: _Views) -> Section:
 
 
 def _places(fit: Fit) -> Table:
-    def place(point: Any) -> list[str]:
+    def place(point: AnyArray) -> list[str]:
         return [f"{x:z.1f} ± {s:.1f}" for x, s in zip(point.center, point.center_std, strict=True)]
 
     rows = [(f"Origin of focus {origin.focus}", *place(origin), "") for origin in fit.origins]

@@ -201,6 +201,33 @@ def test_a_full_disk_loses_neither_the_checkpoint_nor_the_fit(tmp_path, monkeypa
     assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
 
 
+def by_hand(factor):
+    def gradient(point):
+        adjoint = point.solve(-point.gradient()[0], transpose=True)
+        return factor * point.vjp(adjoint)[1], adjoint
+
+    return dp.Adjoint(gradient)
+
+
+@pytest.mark.parametrize(
+    ("options", "others", "cause"),
+    [
+        (lambda: (None, dp.Optax(optax.adam(0.1))), (None, dp.Optax(optax.adam(0.2))), "optimizer"),
+        (lambda: (None, dp.Optax(optax.sgd(0.1))), (None, dp.Optax(optax.lbfgs())), "optimizer"),
+        (lambda: (None, None), (by_hand(1), None), "adjoint"),
+        (lambda: (by_hand(1), None), (by_hand(1.01), None), "adjoint"),
+    ],
+)
+def test_another_optimizer_or_adjoint_is_refused(options, others, cause, tmp_path):
+    def fit(adjoint, method):
+        keep = {"checkpoint": tmp_path, "resume": True, "callback": lambda m, entry: True}
+        return dp.minimize(posed(adjoint=adjoint), START, method, **keep)
+
+    assert [len(fit(*options()).history) for _ in range(2)] == [1, 2]
+    with pytest.raises(dp.InputError, match=f"differs in the {cause}"):
+        fit(*others)
+
+
 def test_version_1_still_opens_and_a_later_one_says_why_not(tmp_path):
     folder = shutil.copytree(STORED, tmp_path / "stored")
     result, first = resume(folder)

@@ -135,6 +135,7 @@ def _errors(
         solved = cg(
             product, slope, preconditioner=inverse, tolerance=_TOLERANCE, max_iterations=_ITERATIONS
         )
-        return jnp.sqrt(tree.dot(slope, solved.value))
+        # Stopped early, CG would give too small an error.
+        return jnp.where(solved.success, jnp.sqrt(tree.dot(slope, solved.value)), jnp.inf)
 
     return jax.lax.map(error, jnp.eye(len(shares), dtype=shares.dtype))

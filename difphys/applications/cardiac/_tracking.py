@@ -1,7 +1,7 @@
 """The inverse problem: each frame as the labeled one deformed, under the mechanics of the wall."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from difphys.applications.cardiac._anatomy import Anatomy
 from difphys.applications.cardiac._images import template
 from difphys.applications.cardiac._motion import Amplitudes, Motion, Origin
 from difphys.applications.cardiac._stack import WALL
-from difphys.base import kernel
+from difphys.base import PyTree, Scalar, kernel
 from difphys.core import (
     Adjoint,
     Explicit,
@@ -228,7 +228,7 @@ class Diagonal(eqx.Module):
         each = jax.lax.map(squares, jax.random.split(jax.random.key(0), _PROBES))
         return cls(jax.tree.map(lambda x: x.mean(axis=0), each))
 
-    def inverse(self, strength: Any) -> Callable[[Amplitudes], Amplitudes]:
+    def inverse(self, strength: Scalar) -> Callable[[Amplitudes], Amplitudes]:
         return lambda r: jax.tree.map(lambda x, c: x / (c + strength), r, self.curvatures)
 
     def __call__(self, reduced: Reduced) -> Callable[[Amplitudes], Amplitudes]:
@@ -244,7 +244,7 @@ def _in_frames(params: Amplitudes, tracking: Tracking) -> Amplitudes:
     return tracking.in_frames(params)
 
 
-def _linearized(point: Linearization) -> tuple[Any, Callable, Callable]:
+def _linearized(point: Linearization) -> tuple[PyTree, Callable, Callable]:
     """Done once for each step, where autodiff would read the images in every product."""
     residuals, forward = jax.linearize(point.problem.loss.residuals, point.params)
     return residuals, forward, lambda r: jax.linear_transpose(forward, point.params)(r)[0]

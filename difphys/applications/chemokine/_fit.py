@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from difphys.applications.chemokine._notes import notes_on
 from difphys.applications.chemokine._outcome import Fit
 from difphys.applications.chemokine._pixels import Pixels, Range, ranges, screen
 from difphys.applications.chemokine._tissue import Tissue, check_length
-from difphys.base import kernel
+from difphys.base import AnyArray, PyTree, Scalar, kernel
 from difphys.core import Problem, Steady
 from difphys.inference import multistart, profile
 from difphys.optimize import GaussNewton, Method, Monitor, Result, minimize
@@ -28,8 +27,8 @@ _CORRECTIONS, _SETTLED = 6, 1e-3
 
 
 def fit(
-    image: Any,
-    sources: Any,
+    image: AnyArray,
+    sources: AnyArray,
     pixel_size: float,
     *,
     saturation: float | None = None,
@@ -105,12 +104,12 @@ class _Level:
     def sampled(self, image: np.ndarray) -> np.ndarray:
         return image[:: self.stride, :: self.stride]
 
-    def problem(self, correction: Any = 1) -> Problem:
+    def problem(self, correction: Scalar = 1) -> Problem:
         return models.problem(self.tissue, self.image * correction, self.used, self.bounds)
 
 
 def _corrected_fit(
-    level: _Level, reference: Tissue, params: Any, method: Method, monitor: Monitor
+    level: _Level, reference: Tissue, params: PyTree, method: Method, monitor: Monitor
 ) -> tuple[Problem, Result, np.ndarray]:
     """Defect correction: the data take on the error that the mesh has beside a finer one.
 
@@ -132,5 +131,5 @@ def _corrected_fit(
 
 
 @kernel
-def _image(model: Steady, params: Any, tissue: Tissue) -> Array:
+def _image(model: Steady, params: PyTree, tissue: Tissue) -> Array:
     return models.intensity(model(params), params, tissue)

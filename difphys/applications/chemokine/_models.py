@@ -6,25 +6,26 @@ The parameters are a dictionary. With u the free chemokine over its dissociation
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from difphys.applications.chemokine import _adjoint
 from difphys.applications.chemokine._tissue import Tissue
 from difphys.applications.derivatives import Derivatives, by_hand
+from difphys.base import AnyArray, PyTree, Scalar
 from difphys.core import Adjoint, LogNormalLikelihood, Problem, Steady
 from difphys.linalg import SparseLU
 
-Params = Mapping[str, Any]
+Params = Mapping[str, Scalar]
 Species = dict[str, Array]
 
 NAMES = ("diffusivity", "production", "binding", "background", "noise")
 
 
-def balance(u: Array, m: Params, tissue: Tissue, stimulus: Any = 1) -> Array:
+def balance(u: Array, m: Params, tissue: Tissue, stimulus: Scalar = 1) -> Array:
     supply = stimulus * m["production"] * tissue.load
     return m["diffusivity"] * (tissue.stiffness @ u) + tissue.mass * u - supply
 
@@ -49,9 +50,9 @@ def _noise(m: Params) -> Array:
 
 def problem(
     tissue: Tissue,
-    image: Any,
-    mask: Any = None,
-    bounds: Any = None,
+    image: ArrayLike,
+    mask: AnyArray = None,
+    bounds: PyTree = None,
     *,
     derivatives: Derivatives = "autodiff",
 ) -> Problem:

@@ -1,9 +1,10 @@
 """Which pixels of an image can be fitted, and the parameters that their intensities suggest."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from difphys.applications.chemokine._tissue import check_sources
 from difphys.errors import InputError
@@ -23,7 +24,7 @@ class Pixels(NamedTuple):
     saturation: float
 
 
-def screen(image: Any, sources: Any, saturation: float | None = None) -> Pixels:
+def screen(image: ArrayLike, sources: ArrayLike, saturation: float | None = None) -> Pixels:
     """Check an image against its mask, and leave out what log-normal noise cannot describe."""
     image = np.asarray(image)
     if image.ndim != 2 or image.dtype.kind not in "iuf":

@@ -1,7 +1,7 @@
 """CCL21 in time: the free chemokine, the sugar that binds it, and their complex."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ from jax import Array
 
 from difphys.applications.chemokine._models import Params, Species, balance
 from difphys.applications.chemokine._tissue import Tissue
+from difphys.base import PyTree
 from difphys.core import Evolution, Save, Steady
 from difphys.errors import InputError
 
@@ -86,7 +87,7 @@ def evolution(
             raise InputError(f"{name} must be a positive number, not {value}.")
     if time_stepping not in _IMPLICITNESS:
         raise InputError(f'time_stepping is "backward-euler" or "midpoint", not {time_stepping!r}.')
-    initial: Any = _empty
+    initial: PyTree = _empty
     if stimulus is not None:
         if not 0 <= stimulus < math.inf:
             raise InputError(f"The stimulus must not be negative, but is {stimulus}.")

@@ -1,15 +1,16 @@
 """The field of view as a mesh, and the way between its nodes and the image's pixels."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from jax.typing import ArrayLike
 
 from difphys import fem
+from difphys.base import AnyArray, PyTree
 from difphys.errors import InputError
 from difphys.linalg import SparseMatrix, take
 
@@ -59,7 +60,12 @@ class Tissue(eqx.Module):
     _columns: _Axis
 
     def __init__(
-        self, sources: Any, pixel_size: float, cell_size: float | None = None, *, stride: int = 1
+        self,
+        sources: ArrayLike,
+        pixel_size: float,
+        cell_size: float | None = None,
+        *,
+        stride: int = 1,
     ):
         sources = check_sources(sources)
         check_length("pixel size", pixel_size)
@@ -74,7 +80,7 @@ class Tissue(eqx.Module):
         self._rows = _Axis(sources.shape[0], rows, stride)
         self._columns = _Axis(sources.shape[1], columns, stride)
 
-    def pixel_means(self, values: Any) -> Array:
+    def pixel_means(self, values: AnyArray) -> Array:
         """The mean over each pixel of a field with these values at the nodes."""
         grid = jnp.asarray(values).reshape(self.cells[0] + 1, self.cells[1] + 1)
         return self._columns(self._rows(grid)).mean(axis=(0, 2))
@@ -101,13 +107,13 @@ def _overlaps(pixels: int, cells: int) -> sp.csr_array:
     return sp.csr_array((values, positions), shape=(cells + 1, pixels))
 
 
-def check_length(name: str, value: Any) -> float:
+def check_length(name: str, value: PyTree) -> float:
     if value is None or not 0 < value < math.inf:
         raise InputError(f"The {name} must be a positive number of micrometers, not {value}.")
     return value
 
 
-def check_sources(sources: Any, shape: tuple[int, ...] | None = None) -> np.ndarray:
+def check_sources(sources: ArrayLike, shape: tuple[int, ...] | None = None) -> np.ndarray:
     """The mask as fractions. `shape` is that of its image."""
     sources = np.asarray(sources, float)
     if shape is not None and sources.shape != shape:

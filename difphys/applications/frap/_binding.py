@@ -8,17 +8,19 @@ so the model needs no other solves than diffusion alone does.
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import special
 
+from difphys.base import Scalar
+
 DETERMINED = 0.05  # the largest relative standard error, so that a 95 % interval is within 10 %
 
 
-def remaining(rates: Array, time: Any, binding: Array, since: Any = 0.0) -> Array:
+def remaining(rates: Array, time: Scalar, binding: Array, since: Scalar = 0.0) -> Array:
     """What is left of each mode after `time`, of what it had `since` after the bleach. `rates`
     are those of the effective diffusivity, `D k_off / (k_on + k_off)`."""
     if not binding.size:

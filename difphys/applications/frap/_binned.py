@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -13,8 +13,8 @@ from difphys.applications.frap._filters import blur, quotient, spread
 from difphys.applications.frap._recovery import Camera, Medium, Params, evolution, observe
 from difphys.applications.frap._sample import Sample
 from difphys.applications.frap._schedule import make_schedule, projection
-from difphys.base import kernel
-from difphys.core import LeastSquares, Problem
+from difphys.base import AnyArray, PyTree, Scalar, kernel
+from difphys.core import LeastSquares, Prior, Problem
 
 _MAX_ROWS = 40
 _TOLERANCE = 1e-4  # of the time integration, relative to the bleach's depth
@@ -139,7 +139,9 @@ class Binned:
             self.data, self.weights, self._rates * shift, times / shift, shares, self._projection
         )
 
-    def each_frame(self, states: Any, params: Params) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def each_frame(
+        self, states: AnyArray, params: Params
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The model's brightness in each bin, and each frame's gain and concentration."""
         camera = self.camera(each_frame=True)
         brightness, concentration = map(np.asarray, _each(states, params, self.camera(), camera))
@@ -151,7 +153,7 @@ class Binned:
     def likely_delay(self) -> float:
         return float(min(self.sample.longest_delay, self.sample.times[1]) / self._schedule.shift)
 
-    def seconds(self, delay: Any) -> float:
+    def seconds(self, delay: Scalar) -> float:
         return float(delay * self._schedule.shift)
 
     def with_binding(self, ratio: float, release: float) -> Self:
@@ -160,7 +162,7 @@ class Binned:
         other.start = self.start._replace(binding=np.log([ratio, self.seconds(release)]))
         return other
 
-    def predict(self, states: Any, params: Params) -> np.ndarray:
+    def predict(self, states: AnyArray, params: Params) -> np.ndarray:
         """The model's value for each datum."""
         return np.asarray(_observe(states, params, self.camera()))
 
@@ -188,7 +190,11 @@ class Binned:
         return Medium(volumes, conductances, shared, fractions, self._schedule)
 
     def problem(
-        self, fractions: np.ndarray | None, mobile: float | None, delay: float | None, prior: Any
+        self,
+        fractions: np.ndarray | None,
+        mobile: float | None,
+        delay: float | None,
+        prior: Prior | None,
     ) -> Problem:
         """For a diffusivity in each region or, with a `prior` and no `fractions`, in each bin.
 
@@ -250,11 +256,11 @@ _observe = jax.jit(observe)
 
 
 @kernel
-def _each(states: Any, params: Params, rows: Camera, frames: Camera) -> tuple[Any, Any]:
+def _each(states: AnyArray, params: Params, rows: Camera, frames: Camera) -> tuple[PyTree, PyTree]:
     return rows.parts(states, params)[0], frames.concentration(states, params)
 
 
-def _with_params(states: Any, params: Params, camera: Camera) -> tuple[Any, Params]:
+def _with_params(states: AnyArray, params: Params, camera: Camera) -> tuple[PyTree, Params]:
     return observe(states, params, camera), params
 
 

@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy import ndimage, optimize
 
 from difphys.applications.frap._filters import block_sums
+from difphys.base import AnyArray
 from difphys.grid import hats
 
 # By dimension. Counts come in steps, so that similar series share a compiled program.
@@ -92,7 +93,7 @@ class Cells:
         return _LAYERS[len(self.edges)]
 
     @property
-    def core(self) -> Any:
+    def core(self) -> AnyArray:
         """The index of the window's bins, in the last axes of an array of cells."""
         return (..., *[slice(self.layers, -self.layers)] * len(self.edges))
 

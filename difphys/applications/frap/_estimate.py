@@ -11,7 +11,7 @@ import numpy as np
 from difphys.applications.frap._binned import Binned
 from difphys.applications.frap._misfit import noise_weights, structure
 from difphys.applications.frap._recovery import Params
-from difphys.core import Problem
+from difphys.core import Prior, Problem
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference import marginal_covariance
 from difphys.optimize import GaussNewton, Monitor, Result, minimize
@@ -64,7 +64,7 @@ class Estimator:
     method: GaussNewton
     progress: bool | Monitor
     delay: float | None = 0.0
-    prior: Any = None
+    prior: Prior | None = None
 
     def problem(self, mobile: float | None = None) -> Problem:
         return self.binned.problem(self.fractions, mobile or self.mobile, self.delay, self.prior)

@@ -1,9 +1,9 @@
 """A FRAP series as a `Problem`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from difphys import fem
 from difphys.applications.derivatives import Derivatives, by_hand
@@ -11,6 +11,7 @@ from difphys.applications.frap import _adjoint
 from difphys.applications.frap._model import Diffusion, evolution, later_frames
 from difphys.applications.frap._schedule import TimeStepping, frame_times, make_schedule
 from difphys.applications.frap._unknowns import Axis, lay_out
+from difphys.base import AnyArray
 from difphys.core import Adjoint, LeastSquares, Problem
 from difphys.errors import InputError
 from difphys.linalg import LinearSolver
@@ -46,10 +47,10 @@ class Experiment:
     def __init__(
         self,
         mesh: fem.Mesh,
-        frames: Any,
+        frames: AnyArray,
         *,
         dt: float | None = None,
-        times: Any = None,
+        times: AnyArray = None,
         tensors: Mapping[int, Axis] | None = None,
         ties: Iterable[Sequence[int]] = (),
         time_stepping: TimeStepping = "exact",
@@ -92,13 +93,13 @@ class Experiment:
             raise InputError(f"The starting diffusivity must be a positive number, not {value:g}.")
         return np.full(len(self.names), float(value))
 
-    def predict(self, state: Any) -> np.ndarray:
+    def predict(self, state: AnyArray) -> np.ndarray:
         """All frames in the data's units, from a state of the problem's model."""
         later = self._schedule.combination @ np.asarray(state)
         return np.vstack([self.frames[0], self._offset + self._range * later])
 
 
-def _checked(frames: Any, mesh: fem.Mesh) -> np.ndarray:
+def _checked(frames: ArrayLike, mesh: fem.Mesh) -> np.ndarray:
     frames = np.atleast_2d(np.asarray(frames, float))
     if frames.shape[1:] != (mesh.num_nodes,):
         raise InputError(

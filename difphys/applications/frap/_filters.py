@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from scipy import ndimage
+
+from difphys.base import AnyArray
 
 _FAINT = 0.04  # noise in the difference of two frames, relative to the brightness
 
@@ -28,11 +29,11 @@ def thumbnail(image: np.ndarray, side: int) -> np.ndarray:
     return block_sums(image, block) / math.prod(block)
 
 
-def blur(image: np.ndarray, sigma: Any) -> np.ndarray:
+def blur(image: np.ndarray, sigma: AnyArray) -> np.ndarray:
     return ndimage.gaussian_filter(image.astype(np.float32), sigma, truncate=3.0)
 
 
-def quotient(numerator: Any, denominator: Any, default: float = 0.0) -> np.ndarray:
+def quotient(numerator: AnyArray, denominator: AnyArray, default: float = 0.0) -> np.ndarray:
     """`default` wherever the denominator is not positive."""
     positive = denominator > 0
     return np.where(positive, numerator / np.where(positive, denominator, 1), default)

@@ -8,6 +8,7 @@ import numpy as np
 from difphys import fem
 from difphys.applications.frap._experiment import Experiment
 from difphys.applications.frap._regions import Region, describe
+from difphys.base import AnyArray, PyTree
 from difphys.errors import InputError
 from difphys.inference import sandwich
 from difphys.optimize import Method, Monitor, Result, Verdict, minimize
@@ -42,7 +43,7 @@ class Fit(Verdict):
 
 def fit(
     mesh: fem.Mesh,
-    frames: Any,
+    frames: AnyArray,
     *,
     start: float | None = None,
     noise: float | None = None,
@@ -104,7 +105,7 @@ def fit(
     )
 
 
-def _inflation(residual: np.ndarray, mass: Any) -> float:
+def _inflation(residual: np.ndarray, mass: PyTree) -> float:
     """The factor by which a residual that is correlated raises the variances: its power over
     distances of several cells and frames, beside that of independent noise. One if it is not."""
     links = mass.tocoo()

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from difphys.applications.frap._binding import Binding, describe
 from difphys.applications.frap._binned import Binned
@@ -23,6 +24,7 @@ from difphys.applications.frap._map import Map, Prior, fit_map
 from difphys.applications.frap._misfit import Structure, structure
 from difphys.applications.frap._regions import MAX_RELATIVE_ERROR, ScalarRegion
 from difphys.applications.frap._sample import Boundary, Sample, as_stack, prepare
+from difphys.base import AnyArray
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.optimize import Monitor, Result, Verdict
 
@@ -96,12 +98,12 @@ class ImageFit(Verdict):
 
 
 def fit_images(
-    frames: Any,
-    pixel_size: Any,
+    frames: ArrayLike,
+    pixel_size: ArrayLike,
     *,
     dt: float | None = None,
-    times: Any = None,
-    regions: Any = None,
+    times: AnyArray = None,
+    regions: AnyArray = None,
     mobile_fraction: float | None = None,
     map: Prior | bool = False,
     binding: bool = False,
@@ -179,7 +181,7 @@ def _check_options(mobile: float | None, prior: Prior | bool, boundary: str) -> 
     return prior
 
 
-def _fractions(regions: Any, binned: Binned) -> tuple[list[int], np.ndarray]:
+def _fractions(regions: ArrayLike, binned: Binned) -> tuple[list[int], np.ndarray]:
     """The labels, and the part of each cell's sample that each one covers."""
     inside, cells = binned.sample.inside, binned.cells
     if regions is None:

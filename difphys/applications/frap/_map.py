@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -24,6 +24,7 @@ from difphys.grid import Grid
 from difphys.inference import Matern, TotalVariation, discrepancy, laplace
 from difphys.linalg import Coloring, LinearSolver, Pattern, SparseLU
 from difphys.optimize import Result
+from difphys.settings import Named
 
 Prior = Literal["total-variation", "smooth"]
 
@@ -132,7 +133,7 @@ def _on_pixels(
     problem = coefficient_problem(binned.medium(None), camera, params, vague)
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         # Cutting the spectrum short only makes the standard deviations larger.
-        options: dict[str, Any] = {"threshold": _LEAST_EIGENVALUE, "max_rank": _MAX_RANK}
+        options: Named = {"threshold": _LEAST_EIGENVALUE, "max_rank": _MAX_RANK}
         posterior = laplace(problem, params.log_diffusivity, dense=False, **options)
     filled = nearest(binned.pixels > 0)
     # Across an edge, it is the resistances that add up.
@@ -150,7 +151,7 @@ def _on_pixels(
 class _OnMap(core.Prior):
     """A prior for the coefficients alone."""
 
-    prior: Any
+    prior: core.Prior
 
     def __call__(self, params: Params) -> Array:
         return self.prior(params.log_diffusivity)

@@ -1,15 +1,17 @@
 """Diffusion with no flux through the boundary, as an `Evolution` over a `Schedule`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from difphys import fem
 from difphys.applications.frap._schedule import Schedule, TimeStepping, frame_times, make_schedule
+from difphys.base import AnyArray
 from difphys.core import Evolution
 from difphys.errors import InputError
 from difphys.linalg import LinearSolver, SparseMatrix
@@ -28,7 +30,7 @@ class Diffusion(NamedTuple):
     schedule: Schedule
 
     @classmethod
-    def on(cls, mesh: fem.Mesh, tensors: Any, weights: Callable, schedule: Schedule) -> Self:
+    def on(cls, mesh: fem.Mesh, tensors: AnyArray, weights: Callable, schedule: Schedule) -> Self:
         """`tensors[j]` has K_j's diffusion tensor for each region."""
         space = fem.Space(mesh)
         parts = jax.vmap(lambda part: space.matrix(_stiffness, fem.per_region(part)).values)
@@ -46,7 +48,7 @@ def _residual(following: Array, w: Array, params: Array, k: Array, diffusion: Di
     return diffusion.step_matrix(params) @ x - diffusion.mass @ w
 
 
-def evolution(diffusion: Diffusion, initial: Any, solver: LinearSolver | None) -> Evolution:
+def evolution(diffusion: Diffusion, initial: AnyArray, solver: LinearSolver | None) -> Evolution:
     steps = len(diffusion.schedule.nodes)
     return Evolution.implicit(_residual, initial, steps, args=diffusion, solver=solver)
 
@@ -57,9 +59,9 @@ def later_frames(states: Array, params: Array, combination: Array) -> Array:
 
 def simulate(
     mesh: fem.Mesh,
-    initial: Any,
-    times: Any,
-    diffusivity: Any,
+    initial: AnyArray,
+    times: ArrayLike,
+    diffusivity: ArrayLike,
     *,
     time_stepping: TimeStepping = "exact",
 ) -> np.ndarray:

@@ -14,7 +14,7 @@ dividing by it would print its noise on every frame, where it passes for an immo
 each bin's brightness is fitted to all frames, in closed form.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,7 +23,8 @@ from jax import Array
 
 from difphys.applications.frap._binding import remaining
 from difphys.applications.frap._schedule import Schedule
-from difphys.core import Evolution, LeastSquares, Problem
+from difphys.base import AnyArray, Scalar
+from difphys.core import Evolution, LeastSquares, Prior, Problem
 
 _FINEST = 0.02  # keeps the share smooth in the mobile fraction where exp(r delay) is huge
 _SIDES = (0, -1), (1, None)
@@ -32,21 +33,21 @@ _SIDES = (0, -1), (1, None)
 class Params(NamedTuple):
     """Each is an array; `delay` is in units of the schedule's shift."""
 
-    log_diffusivity: Any  # (regions,), or shaped like the bins
-    initial: Any  # the first frame's concentration in each cell
-    gains: Any  # of each row of frames
-    binding: Any  # the logarithms of k_on / k_off and of k_off times the shift; or empty
-    mobile: Any
-    delay: Any
+    log_diffusivity: AnyArray  # (regions,), or shaped like the bins
+    initial: AnyArray  # the first frame's concentration in each cell
+    gains: AnyArray  # of each row of frames
+    binding: AnyArray  # the logarithms of k_on / k_off and of k_off times the shift; or empty
+    mobile: Scalar
+    delay: Scalar
 
 
 class Medium(eqx.Module):
     """The cells, as `Cells.geometry` gives them, and the part of each that a region fills."""
 
-    volumes: Any
+    volumes: AnyArray
     conductances: list
     shared: list
-    fractions: Any  # (regions, *cells), or None for a coefficient in each bin
+    fractions: AnyArray  # (regions, *cells), or None for a coefficient in each bin
     schedule: Schedule
 
     def diffusivity(self, logarithm: Array) -> Array:
@@ -84,14 +85,14 @@ def evolution(medium: Medium) -> Evolution:
 class Camera(eqx.Module):
     """Row 0 of `data` and `weights` is the pre-bleach image, and the others are the frames."""
 
-    data: Any
-    weights: Any
-    rates: Any  # per unit of the schedule's shift
-    times: Any  # (rows, points), in the same units: each row is a mean over these
-    shares: Any  # (rows, points), the weights of that mean
-    projection: Any  # (rates, steps)
+    data: AnyArray
+    weights: AnyArray
+    rates: AnyArray  # per unit of the schedule's shift
+    times: AnyArray  # (rows, points), in the same units: each row is a mean over these
+    shares: AnyArray  # (rows, points), the weights of that mean
+    projection: AnyArray  # (rates, steps)
 
-    def concentration(self, states: Any, params: Params) -> Array:
+    def concentration(self, states: AnyArray, params: Params) -> Array:
         kept = _FINEST + (1 - _FINEST) * remaining(self.rates, params.delay, params.binding)
         share = params.mobile * kept / (params.mobile * kept + 1 - params.mobile)
         left = remaining(self.rates, self.times[..., None], params.binding, params.delay)
@@ -99,7 +100,7 @@ class Camera(eqx.Module):
         combination = jnp.matmul(recovered * share, self.projection, precision="highest")
         return states[0] - jnp.tensordot(combination, states[1:], 1, precision="highest")
 
-    def parts(self, states: Any, params: Params) -> tuple[Array, Array]:
+    def parts(self, states: AnyArray, params: Params) -> tuple[Array, Array]:
         """Each bin's brightness, and what multiplies it in each row."""
         dim, layers = self.data.ndim - 1, (states.shape[1] - self.data.shape[1]) // 2
         seen = self.concentration(states[(..., *[slice(layers, -layers)] * dim)], params)
@@ -114,7 +115,9 @@ def observe(states: Array, params: Params, camera: Camera) -> Array:
     return brightness * rows
 
 
-def coefficient_problem(medium: Medium, camera: Camera, known: Params, prior: Any) -> Problem:
+def coefficient_problem(
+    medium: Medium, camera: Camera, known: Params, prior: Prior | None
+) -> Problem:
     """The problem for the diffusivity's logarithm alone, with the other parameters `known`."""
     steps = len(medium.schedule.nodes)
     model = Evolution.implicit(_residual_given, known.initial, steps, args=(known, medium))

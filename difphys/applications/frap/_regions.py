@@ -1,9 +1,10 @@
 """The estimate for each region, with standard errors carried over from the unknowns'."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+
+from difphys.settings import Named
 
 # A coefficient counts as determined while its standard error is below this fraction of it.
 MAX_RELATIVE_ERROR = 0.5
@@ -74,7 +75,7 @@ def describe(
         gaps = np.maximum(logs[-1] - logs[:-1], 1e-12)
         turn = rotated[:, :-1, -1] / gaps @ axes[:, :-1].T
     flat = max(np.hypot(axis[0], axis[1]), 1e-12)
-    fields: dict[str, Any] = {}
+    fields: Named = {}
     if len(axis) == 3:
         fields["middle"], fields["middle_std"] = values[1], values[1] * relative[1]
         fields["elevation"] = float(np.degrees(np.arctan2(axis[2], flat)))

@@ -2,9 +2,10 @@
 
 import dataclasses
 import itertools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 from scipy import ndimage
 
 from difphys.applications.frap._bleach import (
@@ -20,6 +21,7 @@ from difphys.applications.frap._filters import blur, nearest, pixel_noise, thumb
 from difphys.applications.frap._outline import Outline, find_outline
 from difphys.applications.frap._saturation import recognize, survey, uncensored
 from difphys.applications.frap._schedule import frame_times
+from difphys.base import AnyArray
 from difphys.errors import InputError
 
 Boundary = Literal["auto", "open", "closed"]
@@ -58,7 +60,7 @@ class Sample:
     first: int
     longest_delay: float
     spacing: np.ndarray
-    dark: Any
+    dark: AnyArray
     reference: np.ndarray
     references: int
     inside: np.ndarray
@@ -70,7 +72,7 @@ class Sample:
     distance: np.ndarray
     notes: tuple[str, ...]
 
-    def signal(self, frame: int, window: Any = ...) -> np.ndarray:
+    def signal(self, frame: int, window: AnyArray = ...) -> np.ndarray:
         """A frame less the dark level, and zero where it is not usable."""
         dark = self.dark[window] if np.ndim(self.dark) else self.dark
         image = uncensored(self.frames[frame][window], self.saturation)
@@ -78,17 +80,17 @@ class Sample:
 
 
 def prepare(
-    frames: Any,
-    pixel_size: Any,
+    frames: AnyArray,
+    pixel_size: AnyArray,
     dt: float | None,
-    times: Any,
+    times: AnyArray,
     *,
-    prebleach: Any = None,
-    dark: Any = None,
-    mask: Any = None,
+    prebleach: AnyArray = None,
+    dark: AnyArray = None,
+    mask: AnyArray = None,
     boundary: Boundary = "auto",
     bleach_frame: int | None = None,
-    bleach: Any = None,
+    bleach: AnyArray = None,
     saturation: float | None = None,
 ) -> Sample:
     frames = _checked_frames(frames)
@@ -160,15 +162,15 @@ class _Place(NamedTuple):
     """What is known before the images are looked at. `calm` pixels may belong to the bleach."""
 
     spacing: np.ndarray
-    dark: Any
-    mask: Any
+    dark: AnyArray
+    mask: AnyArray
     boundary: Boundary
     area: np.ndarray | None
     calm: np.ndarray
 
 
 class _Scene(NamedTuple):
-    dark: Any
+    dark: AnyArray
     first: np.ndarray
     reference: np.ndarray
     inside: np.ndarray
@@ -243,7 +245,7 @@ def _left_out(pixels: np.ndarray, fault: str) -> list[str]:
     return [f"{subject} {fault}, and left out of all frames."] if count else []
 
 
-def _checked_frames(frames: Any) -> np.ndarray:
+def _checked_frames(frames: AnyArray) -> np.ndarray:
     frames = np.asarray(frames)
     if frames.ndim not in (3, 4) or frames.dtype.kind not in "uif":
         raise InputError(
@@ -257,7 +259,7 @@ def _checked_frames(frames: Any) -> np.ndarray:
     return frames
 
 
-def _checked_spacing(pixel_size: Any, dim: int) -> np.ndarray:
+def _checked_spacing(pixel_size: ArrayLike, dim: int) -> np.ndarray:
     spacing = np.asarray(pixel_size, float)
     if spacing.shape != (dim,) and (spacing.ndim or dim == 3):
         wanted = "one number, or (y, x)" if dim == 2 else "(z, y, x) for z-stacks"
@@ -267,7 +269,7 @@ def _checked_spacing(pixel_size: Any, dim: int) -> np.ndarray:
     return spacing * np.ones(dim)
 
 
-def as_stack(images: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+def as_stack(images: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
     """One image or several of the frames' shape, on a leading axis."""
     images = np.asarray(images)
     if images.shape != shape and images.shape[1:] != shape:
@@ -276,7 +278,7 @@ def as_stack(images: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
     return images.reshape(-1, *shape)
 
 
-def _mean(images: Any) -> np.ndarray:
+def _mean(images: AnyArray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return np.nan_to_num(np.asarray(images).mean(axis=0, dtype=np.float32), posinf=0, neginf=0)
 
@@ -292,7 +294,9 @@ def _timing(frames: np.ndarray, given: int | None, notes: list[str]) -> Timing:
     return timing
 
 
-def _times(count: int, timing: Timing, dt: float | None, times: Any) -> tuple[np.ndarray, float]:
+def _times(
+    count: int, timing: Timing, dt: float | None, times: ArrayLike
+) -> tuple[np.ndarray, float]:
     """The times may be those of all frames, or of the frames after the bleach."""
     after = count - timing.first
     if times is None or np.size(times) == count or not timing.first:
@@ -322,14 +326,14 @@ def _outline(
     return outline if bleach is None or outline.inside[bleach.area].mean() > 0.4 else None
 
 
-def _marked(images: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
+def _marked(images: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
     marked = np.count_nonzero(as_stack(images, shape, name), axis=0) > 0
     if not marked.any():
         raise InputError(f"The {name} is empty.")
     return marked
 
 
-def _checked_dark(dark: Any, image: np.ndarray) -> Any:
+def _checked_dark(dark: AnyArray, image: np.ndarray) -> AnyArray:
     if np.ndim(dark) == 0:
         if not np.isfinite(dark):
             raise InputError(f"The dark level must be a finite number, not {dark}.")

@@ -11,10 +11,11 @@ is the special case of nodes 0, scale 1 and the identity for a combination.
 """
 
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from difphys.base import AnyArray, Scalar
 from difphys.errors import InputError
 
 TimeStepping = Literal["exact", "backward-euler"]
@@ -25,13 +26,13 @@ _SCALE = 4.0  # the inverse capacity of [0, 1], which keeps the basis near size 
 
 
 class Schedule(NamedTuple):
-    shift: Any
-    scale: Any
-    nodes: Any  # (steps,)
-    combination: Any  # (later frames, steps + 1)
+    shift: Scalar
+    scale: Scalar
+    nodes: AnyArray  # (steps,)
+    combination: AnyArray  # (later frames, steps + 1)
 
 
-def frame_times(count: int | None, dt: float | None, times: Any) -> np.ndarray:
+def frame_times(count: int | None, dt: float | None, times: AnyArray) -> np.ndarray:
     """Checked times in seconds, counted from the first frame."""
     if (dt is None) == (times is None):
         raise InputError("Give either the time between frames (dt) or the time of each frame.")
@@ -63,7 +64,7 @@ def make_schedule(
     if time_stepping == "backward-euler" and np.ptp(steps) <= 1e-12 * later[-1]:
         return Schedule(steps.mean(), 1.0, np.zeros(len(steps)), np.eye(len(times))[1:])
 
-    def decay(rate: np.ndarray, frames: Any) -> np.ndarray:
+    def decay(rate: np.ndarray, frames: AnyArray) -> np.ndarray:
         """What is left of a mode with this rate of decay, in these frames."""
         if time_stepping == "exact":
             return np.exp(-later[frames, None] * rate)

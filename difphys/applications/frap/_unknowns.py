@@ -7,7 +7,7 @@ the projectors along and across it; a full tensor has the duals of evenly spread
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import coo_array, csgraph
 
+from difphys.base import AnyArray
 from difphys.errors import InputError
 from difphys.fem import Mesh
 
@@ -25,9 +26,9 @@ _GOLDEN = (1 + 5**0.5) / 2
 
 
 class Unknowns(eqx.Module):
-    basis: Any  # (regions, unknowns, dim, dim)
+    basis: AnyArray  # (regions, unknowns, dim, dim)
     kinds: tuple[str, ...] = eqx.field(static=True)  # of each region: "scalar", "axis" or "full"
-    duals: Any  # like `basis`: recovers from the regions' tensors the weight of each B_j
+    duals: AnyArray  # like `basis`: recovers from the regions' tensors the weight of each B_j
 
     def __call__(self, params: Array) -> Array:
         """The weights w_j for which each region's tensor is `sum_j w_j B_j`."""
@@ -120,7 +121,7 @@ def _basis(dim: int, tensor: bool, axis: Axis) -> tuple[str, dict[str, np.ndarra
     return "full", {f"direction {number}": dual for number, dual in enumerate(duals, 1)}
 
 
-def _direction(dim: int, axis: Any) -> np.ndarray:
+def _direction(dim: int, axis: AnyArray) -> np.ndarray:
     angles = np.radians(np.atleast_1d(np.asarray(axis, float)))
     if not (1 <= len(angles) < dim and np.isfinite(angles).all()):
         wanted = "one angle" if dim == 2 else "an angle, or an angle and an elevation,"

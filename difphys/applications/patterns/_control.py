@@ -12,6 +12,7 @@ from difphys.applications.derivatives import Derivatives, by_hand
 from difphys.applications.patterns._adjoint import adjoint_of
 from difphys.applications.patterns._elements import Elements
 from difphys.applications.patterns._system import Fields, System
+from difphys.base import PyTree
 from difphys.core import LeastSquares, Problem, Tikhonov
 from difphys.errors import InputError
 from difphys.optimize import AllAtOnce, Method, Monitor, Result, Verdict, minimize
@@ -34,7 +35,7 @@ def _state(u: Fields, controls: Fields) -> Fields:
     return u
 
 
-def _per_species(system: System, weight: Any, name: str) -> np.ndarray:
+def _per_species(system: System, weight: PyTree, name: str) -> np.ndarray:
     values, count = np.ravel(np.asarray(weight, float)), len(system.initial)
     if len(values) not in (1, count) or not np.all(np.isfinite(values) & (values >= 0)):
         raise InputError(f"{name} must be a number that is not negative, or one per species.")
@@ -43,13 +44,13 @@ def _per_species(system: System, weight: Any, name: str) -> np.ndarray:
 
 def problem(
     system: System,
-    target: Any,
+    target: PyTree,
     *,
-    tracking: Any = 100.0,
-    final: Any = 0.0,
-    cost: Any = _COST,
-    bounds: tuple[Any, Any] | None = None,
-    state_bounds: tuple[Any, Any] | None = None,
+    tracking: PyTree = 100.0,
+    final: PyTree = 0.0,
+    cost: PyTree = _COST,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    state_bounds: tuple[PyTree, PyTree] | None = None,
     derivatives: Derivatives = "autodiff",
 ) -> Problem:
     """Half the sum of three squared norms, each with a weight that may differ by species.
@@ -95,7 +96,7 @@ class Controlled(Verdict):
 
     system: System
     problem: Problem = dataclasses.field(repr=False)
-    cost: Any
+    cost: PyTree
     result: Result
     target: Fields = dataclasses.field(repr=False)
     state: Fields = dataclasses.field(repr=False)
@@ -118,9 +119,9 @@ class Controlled(Verdict):
 
 def control(
     system: System,
-    target: Any,
+    target: PyTree,
     *,
-    cost: Any = _COST,
+    cost: PyTree = _COST,
     method: Method | None = None,
     progress: bool | Monitor = False,
     **options: Any,

@@ -1,12 +1,14 @@
 """Multilinear elements on a regular grid with no flux through its sides, one axis at a time."""
 
 import functools
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+
+from difphys.base import AnyArray, PyTree
 
 
 class Elements(eqx.Module):
@@ -31,7 +33,7 @@ class Elements(eqx.Module):
         first, *rest = map(term, self._axes)
         return sum(rest, first)
 
-    def solve(self, mass: Any, stiffness: Any, rhs: Array) -> Array:
+    def solve(self, mass: PyTree, stiffness: AnyArray, rhs: Array) -> Array:
         """With `mass * M + stiffness * K`. Mirrored at its sides the grid is periodic, so the
         Fourier transform diagonalizes both."""
         masses, ratios, weights = np.ones(()), np.zeros(()), np.ones(())
@@ -49,7 +51,7 @@ class Elements(eqx.Module):
         solution = jnp.fft.irfftn(jnp.fft.rfftn(mirrored) / symbol, mirrored.shape)
         return solution[tuple(map(slice, self.shape))]
 
-    def _widths(self, axis: int, dtype: Any) -> np.ndarray:
+    def _widths(self, axis: int, dtype: DTypeLike) -> np.ndarray:
         widths = np.full(self.shape[axis], self.spacing, dtype)
         widths[[0, -1]] /= 2
         return widths.reshape(-1, *[1] * (-1 - axis))

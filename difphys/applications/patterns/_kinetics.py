@@ -1,15 +1,14 @@
 """What the species do at one point, and how fast they spread."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
+from difphys.base import PyTree
 from difphys.core import UserFunction, as_floats, require
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 
 class Kinetics(eqx.Module):
@@ -26,7 +25,11 @@ class Kinetics(eqx.Module):
     diffusivities: tuple[Array, ...]
 
     def __init__(
-        self, reaction: Callable[..., Any], diffusivities: Sequence[Any], *, args: PyTree = None
+        self,
+        reaction: Callable[..., PyTree],
+        diffusivities: Sequence[object],
+        *,
+        args: PyTree = None,
     ):
         self.reaction = UserFunction(reaction, args, "reaction")
         self.diffusivities = as_floats(tuple(diffusivities), "The diffusivities")
@@ -63,7 +66,7 @@ def _schnakenberg_transposed(*values: Array) -> tuple:
     return by_species, (gamma * p, gamma * q)
 
 
-_TRANSPOSED: dict[Any, Callable[..., tuple]] = {
+_TRANSPOSED: dict[object, Callable[..., tuple]] = {
     _gierer_meinhardt: _gierer_meinhardt_transposed,
     _schnakenberg: _schnakenberg_transposed,
 }

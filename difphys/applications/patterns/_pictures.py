@@ -13,7 +13,7 @@ import scipy.fft
 from difphys.applications.patterns._control import Controlled, control
 from difphys.applications.patterns._kinetics import Kinetics, gierer_meinhardt
 from difphys.applications.patterns._system import MIN_NODES, System
-from difphys.base import require_memory
+from difphys.base import AnyArray, require_memory
 from difphys.errors import InputError
 
 DARKEST, BRIGHTEST = 1.0, 2.0
@@ -117,7 +117,7 @@ def choose_cost(system: System, targets: np.ndarray) -> float:
 
 
 def from_pictures(
-    pictures: Any,
+    pictures: AnyArray,
     kinetics: Kinetics | None = None,
     *,
     resolution: int | None = None,

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 
 from difphys.applications.patterns._elements import Elements
 from difphys.applications.patterns._kinetics import Kinetics
+from difphys.base import AnyArray, PyTree
 from difphys.core import Evolution, as_floats, broadcast, require
 from difphys.errors import InputError
 from difphys.linalg import AMG, GMRES, LinearSolver
@@ -50,7 +50,7 @@ class System:
         *,
         duration: float = 1.0,
         length: float = 1.0,
-        initial: Any = 1.0,
+        initial: AnyArray = 1.0,
         lumped: bool = True,
         solver: LinearSolver | None = None,
     ):
@@ -69,15 +69,15 @@ class System:
             _residual, self.initial, num_steps, args=args, solver=solver
         )
 
-    def controls(self, values: Any = 0.0) -> Fields:
+    def controls(self, values: PyTree = 0.0) -> Fields:
         """Controls of the full shape, from numbers or arrays per species."""
         return self._fields(values, (self.num_steps,), "A control")
 
-    def simulate(self, controls: Any) -> Fields:
+    def simulate(self, controls: PyTree) -> Fields:
         """Each species at all `times`."""
         return self.model(self.controls(controls))
 
-    def blend(self, pictures: Sequence[Any], species: int = 0) -> Array:
+    def blend(self, pictures: Sequence[AnyArray], species: int = 0) -> Array:
         """A target that runs in straight lines from the initial state through these arrays, which
         are evenly spread over the time and end with it."""
         shapes = {np.shape(picture) for picture in pictures}
@@ -89,7 +89,7 @@ class System:
         shares = np.maximum(1 - abs(position[:, None] - np.arange(len(keys))), 0)
         return jnp.asarray(np.tensordot(shares, keys, 1), first.dtype)
 
-    def target(self, given: Any) -> Fields:
+    def target(self, given: PyTree) -> Fields:
         """Each species' target at all `times`.
 
         One species' target is a function `f(t, x, y)` of broadcast arrays, with one coordinate per
@@ -103,7 +103,7 @@ class System:
         fields = tuple(self._one_target(part, species) for species, part in enumerate(parts))
         return self._fields(fields, self.times.shape, "A target")
 
-    def _one_target(self, part: Callable[..., Any] | Any, species: int) -> Any:
+    def _one_target(self, part: Callable[..., PyTree] | AnyArray, species: int) -> PyTree:
         if part is None:
             return self.initial[species]
         if callable(part):
@@ -111,7 +111,7 @@ class System:
             return part(*np.meshgrid(self.times, *axes, indexing="ij", sparse=True))
         return self.blend([part], species) if np.shape(part) == self.shape else part
 
-    def _fields(self, values: Any, leading: tuple[int, ...], name: str) -> Fields:
+    def _fields(self, values: PyTree, leading: tuple[int, ...], name: str) -> Fields:
         like = jax.ShapeDtypeStruct((*leading, *self.shape), jnp.result_type(float))
         fields = broadcast(
             as_floats(values, name), (like,) * len(self.kinetics.diffusivities), name

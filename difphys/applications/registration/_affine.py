@@ -1,6 +1,6 @@
 """The rigid and affine stages."""
 
-from typing import Any
+from types import ModuleType
 
 import equinox as eqx
 import jax
@@ -13,7 +13,8 @@ from difphys.applications.registration._distances import decrease_factor, make_d
 from difphys.applications.registration._lattice import Lattice, homogeneous, transform, windows
 from difphys.applications.registration._volume import Volume
 from difphys.applications.registration._warp import mapped_nodes
-from difphys.core import Evolution, Problem, as_single
+from difphys.base import AnyArray, PyTree
+from difphys.core import Explicit, Problem, as_single
 from difphys.errors import InputError
 from difphys.grid import interpolate
 from difphys.optimize import GaussNewton, Monitor, Stage, continuation
@@ -70,9 +71,9 @@ def fit_affine(
             distance, target.channels, weights, windows(samples, centers, window * size)
         )
         pair = _Pair(*jax.tree.map(as_single, (source.channels, before, after)))
-        blank = tuple(np.zeros(samples.shape, "f") for _ in source.channels)
-        model = Evolution(_sample, blank, 1, save="last", args=pair)
-        return Problem(model, loss, bounds=_bounds(dim, kind == "rigid")), params
+        return Problem(
+            Explicit(_sample, args=pair), loss, bounds=_bounds(dim, kind == "rigid")
+        ), params
 
     method = GaussNewton(min_decrease=1e-3 * decrease_factor(distance), max_steps=100)
     stages = [("rigid", *stage[1:]) if rigid else stage for stage in _STAGES]
@@ -94,7 +95,7 @@ def _difference(fixed: Volume, moving: Volume, matrix: np.ndarray) -> float:
     return float(np.sum((warped - values) ** 2))
 
 
-def _matrix(xp: Any, params: Any) -> Any:
+def _matrix(xp: ModuleType, params: PyTree) -> AnyArray:
     """A rotation times a stretch, and a shift, in NumPy or JAX. It can never be a reflection.
 
     The last column of `params` is the shift. Of the square before it, the part below the diagonal
@@ -117,10 +118,10 @@ def _bounds(dim: int, rigid: bool) -> tuple[np.ndarray, np.ndarray]:
     return -upper, upper
 
 
-def _sample(warped: tuple, params: Array, k: Array, pair: _Pair) -> tuple:
+def _sample(params: Array, pair: _Pair) -> tuple:
     with jax.default_matmul_precision("highest"):
         matrix = pair.after @ _matrix(jnp, params) @ pair.before
-    points = mapped_nodes(matrix, warped[0].shape)
+    points = mapped_nodes(matrix, (_SAMPLES[len(params)],) * len(params))
     return tuple(interpolate(table, points, 1, "clamp") for table in pair.tables)
 
 

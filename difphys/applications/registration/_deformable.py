@@ -33,7 +33,7 @@ from difphys.applications.registration._similarity import self_similarity
 from difphys.applications.registration._sobolev import named_prior
 from difphys.applications.registration._volume import FOREGROUND, Volume
 from difphys.applications.registration._warp import is_inside, mapped_nodes
-from difphys.base import kernel, spread, to_host
+from difphys.base import AnyArray, kernel, spread, to_host
 from difphys.core import Problem, as_single, in_precision
 from difphys.errors import ConvergenceWarning
 from difphys.grid import Grid, fft_size, interpolate, jacobian_determinant
@@ -146,7 +146,7 @@ def _is_within(bound: float, result: Result) -> bool:
 
 
 @kernel
-def _determinant(displacement: Array) -> Array:
+def _determinant(displacement: AnyArray) -> Array:
     return jacobian_determinant(Grid(displacement.shape[1:]), displacement)
 
 

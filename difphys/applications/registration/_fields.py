@@ -15,7 +15,7 @@ from difphys.applications.registration._lattice import Lattice, along_axes, blur
 from difphys.applications.registration._map_problem import Flow
 from difphys.applications.registration._unfolding import unfolded
 from difphys.applications.registration._warp import combine, determinant, is_inside, mapped_nodes
-from difphys.base import kernel
+from difphys.base import AnyArray, kernel
 from difphys.grid import Image, interpolate
 
 # The least determinant of the deformable part. The gap to zero is for rounding.
@@ -166,7 +166,12 @@ def _smoothed(
 
 @kernel
 def _displacement(
-    flow: Flow, velocity: Array, prolong: list[Array], linear: Array, ramp: Array, to_index: Array
+    flow: Flow,
+    velocity: AnyArray,
+    prolong: list[AnyArray],
+    linear: AnyArray,
+    ramp: AnyArray,
+    to_index: AnyArray,
 ) -> tuple[Array, Array, Array]:
     """The map on the velocity's grid, the field to be written, and that field's determinant."""
     coarse = flow(velocity)
@@ -227,6 +232,6 @@ def _inverse(
 
 
 @kernel
-def _velocity(flow: Flow, velocity: Array, axes: Array, prolong: list[Array]) -> Array:
+def _velocity(flow: Flow, velocity: AnyArray, axes: AnyArray, prolong: list[AnyArray]) -> Array:
     moving = flow.tapered(flow.prior.project(velocity))
     return jnp.stack([along_axes(prolong, part) for part in combine(axes, moving)])

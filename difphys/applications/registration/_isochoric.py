@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from difphys.applications.registration._warp import combine, determinant
-from difphys.base import kernel
+from difphys.base import AnyArray, kernel
 from difphys.grid import fft_size
 
 TOLERANCE = 0.01
@@ -36,7 +36,9 @@ def isochoric(field: Array, affine: np.ndarray, ratio: float) -> tuple[Array, Ar
 
 
 @kernel
-def _step(field: Array, axes: Array, to_index: Array, ratio: Array) -> tuple[Array, Array]:
+def _step(
+    field: AnyArray, axes: AnyArray, to_index: AnyArray, ratio: AnyArray
+) -> tuple[Array, Array]:
     """Precede the map by a small potential flow, whose divergence makes up for the volumes."""
     volumes = determinant(list(field), to_index)
     shape = [fft_size(size + _PADDING) for size in volumes.shape]

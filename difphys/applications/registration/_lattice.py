@@ -3,14 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys.base import active_mesh, in_slabs
+from difphys.base import AnyArray, active_mesh, in_slabs
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +75,7 @@ def transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
 
 
-def along_axes(matrices: Sequence[Any], field: Any) -> Any:
+def along_axes(matrices: Sequence[AnyArray], field: AnyArray) -> AnyArray:
     """Apply one matrix along each axis of a scalar field, in NumPy or in JAX.
 
     Each product takes the first axis and leaves it last, so nothing is ever transposed in memory.
@@ -89,7 +88,7 @@ def along_axes(matrices: Sequence[Any], field: Any) -> Any:
     return field.reshape([matrix.shape[0] for matrix in matrices])
 
 
-def _along_split_axes(matrices: Sequence[Any], field: jax.Array) -> jax.Array:
+def _along_split_axes(matrices: Sequence[AnyArray], field: jax.Array) -> jax.Array:
     """Devices exchange the field along its first axis, so that is done while it is smallest."""
     grows = math.prod(len(matrix) for matrix in matrices) > field.size
     for axis in range(len(matrices))[:: 1 if grows else -1]:
@@ -98,7 +97,7 @@ def _along_split_axes(matrices: Sequence[Any], field: jax.Array) -> jax.Array:
     return in_slabs(field)
 
 
-def transposed(matrices: Sequence[Any]) -> list[Any]:
+def transposed(matrices: Sequence[AnyArray]) -> list[AnyArray]:
     return [matrix.T for matrix in matrices]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
+from jax import Device
 from numpy.typing import ArrayLike
 
 from difphys.applications.registration._deformable import at_rest, fit_velocity
@@ -34,6 +35,7 @@ from difphys.base import mesh_for
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.grid import Image
 from difphys.optimize import Monitor, Stage
+from difphys.settings import Named
 
 _TRANSFORMS = "rigid", "affine", "deformable"
 
@@ -77,8 +79,8 @@ class Registration:
     jacobian_max: float
     converged: bool
     message: str
-    history: list[dict[str, Any]] = dataclasses.field(repr=False)
-    settings: dict[str, Any] = dataclasses.field(repr=False)
+    history: list[Named] = dataclasses.field(repr=False)
+    settings: Named = dataclasses.field(repr=False)
     notes: tuple[str, ...]
 
 
@@ -95,7 +97,7 @@ def register(
     fixed_mask: Image | None = None,
     moving_mask: Image | None = None,
     derivatives: str = "adjoint",
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: bool | Monitor = False,
     **options: Any,
 ) -> Registration:
@@ -221,7 +223,7 @@ def _warn_of_missing(**counts: int) -> tuple[str, ...]:
     return notes
 
 
-def _entry(name: str, stage: Stage, **details: float) -> dict[str, Any]:
+def _entry(name: str, stage: Stage, **details: float) -> Named:
     outcome = {"converged": stage.converged, "message": stage.message, "steps": stage.history}
     return {"name": name, **details, **outcome}
 

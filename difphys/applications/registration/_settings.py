@@ -2,12 +2,12 @@
 
 import dataclasses
 import math
-from typing import Any
 
 from difphys.applications.registration._distances import DISTANCES
 from difphys.applications.registration._sobolev import MODELS
 from difphys.core import check_precision
 from difphys.errors import InputError
+from difphys.settings import Named
 
 
 def check_choice(name: str, value: str, choices: tuple[str, ...]) -> None:
@@ -82,7 +82,7 @@ PRESETS = {
 }
 
 
-def choose(preset: str, options: dict[str, Any]) -> Settings:
+def choose(preset: str, options: Named) -> Settings:
     """A preset, with those of `options` that are not None in place of its own values."""
     check_choice("preset", preset, tuple(PRESETS))
     given = {name: value for name, value in options.items() if value is not None}

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 
 from difphys.applications.registration._settings import check_choice
 from difphys.applications.registration._sobolev import Sobolev
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import Adjoint, Evolution, LeastSquares, Linearization, Problem, as_floats
 from difphys.errors import InputError
 from difphys.grid import (
@@ -28,7 +28,6 @@ from difphys.grid import (
     divergence,
     gradient,
 )
-from difphys.tree import PyTree
 
 
 class Transport(eqx.Module):

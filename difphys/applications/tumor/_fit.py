@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
@@ -36,7 +36,7 @@ def fit(
     second: Image | None = None,
     fibers: Fibers | None = None,
     labels: Labels | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[Device] | None = None,
     progress: bool | Monitor = False,
     **settings: Any,
 ) -> Fit:

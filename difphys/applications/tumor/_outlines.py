@@ -13,7 +13,7 @@ Time is counted in the tumor's age T at the first scan. The parameters are:
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -27,11 +27,11 @@ from difphys.applications.tumor._growth import GRAY_RATIO, Brain, strang_step
 from difphys.applications.tumor._labels import CORE, EDEMA
 from difphys.applications.tumor._settings import Settings
 from difphys.applications.tumor._voxels import Box
-from difphys.base import spread
+from difphys.base import AnyArray, Scalar, spread
 from difphys.core import Evolution, LeastSquares, Problem, Tikhonov, as_single
 from difphys.grid import Grid
 
-Params = dict[str, Any]
+Params = dict[str, AnyArray]
 
 # An outline counts as one measurement per patch of this size, in mm, with this error.
 PATCH, TYPICAL_ERROR = 10.0, 2.0
@@ -190,7 +190,7 @@ class Level(eqx.Module):
         return Tikhonov(np.float32(1), center, transform=_logarithms, weight=weight)
 
 
-def _in_slabs(field: Any, mesh: Mesh, dim: int) -> Array:
+def _in_slabs(field: AnyArray, mesh: Mesh, dim: int) -> Array:
     """Cells without tissue are added until the slabs are even. They change nothing."""
     widths = [(0, 0)] * field.ndim
     widths[-dim] = (0, -field.shape[-dim] % mesh.size)
@@ -202,12 +202,12 @@ def time_steps(m: Params, span: float) -> int:
     return min(math.ceil(max(12, 2 * float(m["growth"])) * span) + 1, 64)
 
 
-def infiltration_length(m: Params) -> Any:
+def infiltration_length(m: Params) -> Scalar:
     """`sqrt(k / rho)` in white matter, in mm."""
     return (m["spread"] / m["growth"]) ** 0.5
 
 
-def seeded(m: Params, axes: Sequence[Any], width: Any, spacing: Sequence[float]) -> Array:
+def seeded(m: Params, axes: Sequence[AnyArray], width: Scalar, spacing: Sequence[float]) -> Array:
     """The sum of the seeds. One that is narrower than a cell is widened, and keeps its mass."""
     bumps = m["weights"]
     for axis, (x, h) in enumerate(zip(axes, spacing, strict=True)):
@@ -250,7 +250,7 @@ def _volumes(shares: Array, level: Level) -> Array:
     return jnp.sum(shares * tissue, axis=tuple(range(2, shares.ndim)))
 
 
-def logit(c: Any) -> Array:
+def logit(c: AnyArray) -> Array:
     return jnp.log((jnp.maximum(c, 0) + _FLOOR) / (1 - jnp.minimum(c, 1) + _FLOOR))
 
 

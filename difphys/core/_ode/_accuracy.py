@@ -5,13 +5,14 @@ however wrong its derivatives came out, so one derivative of it is integrated be
 as well: that in a rough direction of the state and the parameters. Arrays have a row for each.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys.base import Scalar
 from difphys.core._ode._field import Parameters
 from difphys.core._ode._runge_kutta import Attempt, Step, finite_part
 from difphys.linalg import probe
@@ -49,7 +50,7 @@ class Samples(NamedTuple):
     abrupt: Array  # whether a rate that matters changes between times that are all but the same
 
 
-def rough(like: Array, seed: Any = 0) -> Array:
+def rough(like: Array, seed: Scalar = 0) -> Array:
     """Numbers of both signs and of sizes from 1/2 to 1."""
     fraction = (probe(like) * 997 + jnp.asarray(seed % 1024, like.dtype) * 0.618034) % 1
     return jnp.where(fraction < 0.5, fraction - 1, fraction).reshape(like.shape).astype(like.dtype)
@@ -62,11 +63,11 @@ def rough_direction(m: Parameters) -> list[Array]:
 class Accuracy:
     """`tolerances` are the relative and absolute ones of a user's controller, if it has them."""
 
-    def __init__(self, u: Array, rows: int, tolerances: tuple[Any, Array] | None):
+    def __init__(self, u: Array, rows: int, tolerances: tuple[Scalar, Array] | None):
         self._rows, self._type = rows, jnp.finfo(u.dtype)
         self.rtol = max(_RELATIVE, _ROUNDING_UNITS * float(self._type.eps))
         self._shares = jnp.asarray([[self.rtol], [_DERIVATIVE * self.rtol]][:rows], u.dtype)
-        self._atol: Any = 0
+        self._atol: Scalar = 0
         if tolerances is not None:
             self._shares = jnp.full_like(self._shares, jnp.maximum(tolerances[0], self._type.eps))
             self._atol = tolerances[1]
@@ -106,7 +107,7 @@ class Accuracy:
         points = jnp.stack([y, y + shift, y - shift, y, y.at[1:].set(gauge.mode)])
         blur = 4 * jnp.finfo(step.h.dtype).eps * abs(step.origin + step.elapsed)
 
-        def rates(y: Array, delay: Any, forced: Any) -> Array:
+        def rates(y: Array, delay: Scalar, forced: Scalar) -> Array:
             return step.rates(delay * blur, y, [forced.astype(x.dtype) * x for x in direction])
 
         delays, forced = np.array([1, 1, 1, 2, 1]), np.array([1, 1, 1, 1, 0])

@@ -1,7 +1,6 @@
 """A user's step size controller from Diffrax."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import jax
@@ -9,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from difphys.tree import PyTree
+from difphys.base import PyTree
 
 
-def without_stops(controller: Any) -> tuple[Any, list[Array]]:
+def without_stops(controller: PyTree) -> tuple[PyTree, list[Array]]:
     """The controller, or None for constant steps; and the times at which it was told to stop."""
     if isinstance(controller, diffrax.ClipStepSizeController):
         inner, stops = without_stops(controller.controller)
@@ -26,7 +25,13 @@ class Controller:
     """It sees the state alone, in the user's own form. Times are given as `origin + elapsed`."""
 
     def __init__(
-        self, controller: Any, solver: Any, terms: Any, unravel: Callable, u: Array, m: PyTree
+        self,
+        controller: PyTree,
+        solver: diffrax.AbstractSolver,
+        terms: PyTree,
+        unravel: Callable,
+        u: Array,
+        m: PyTree,
     ):
         self._inner, self._solver, self._terms = controller.wrap(1), solver, terms
         self._unravel, self._m, self._order = unravel, m, solver.error_order(terms)

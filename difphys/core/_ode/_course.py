@@ -1,17 +1,17 @@
 """What stays fixed between two output times, and the position within that interval."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys.base import PyTree
 from difphys.core._ode._accuracy import Accuracy, Gauge
 from difphys.core._ode._controller import Controller
 from difphys.core._ode._field import Field, Parameters
 from difphys.core._ode._runge_kutta import Step
-from difphys.tree import PyTree
 
 
 def either(condition: Array, first: PyTree, second: PyTree) -> PyTree:
@@ -70,7 +70,7 @@ class Position(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Course:
     field: Field
-    method: Any  # a `RungeKutta` or a `DiffraxSolver`
+    method: PyTree  # a `RungeKutta` or a `DiffraxSolver`
     order: float
     accuracy: Accuracy
     controller: Controller | None

@@ -6,13 +6,14 @@ step would be too long to see what a smooth input does.
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys.base import PyTree
 from difphys.core._ode._graph import MOVING, STATE, TIME, Graph, Node
 
 
@@ -167,7 +168,9 @@ def unbounded(graph: Graph, nodes: Sequence[Node]) -> list[Node]:
     return [n for n in nodes if n.name not in _RULES and _follows_time(graph, n.outputs)]
 
 
-def enclose(graph: Graph, nodes: Sequence[Node], stretch: Range, *others: Any) -> dict[int, Value]:
+def enclose(
+    graph: Graph, nodes: Sequence[Node], stretch: Range, *others: PyTree
+) -> dict[int, Value]:
     """All variables for times in the stretch. Without a rule, the values at its ends must do."""
 
     def apply(node: Node, *inputs: Value) -> Sequence[Value]:
@@ -228,7 +231,7 @@ class Features:
         unknown = unbounded(graph, graph.nodes)
         self.blind = any(not n.depends & STATE or "callback" in n.name for n in unknown)
 
-    def has_pole(self, stretch: Range, *others: Any) -> Array:
+    def has_pole(self, stretch: Range, *others: PyTree) -> Array:
         """Whether a quotient or a tangent of the time alone is unbounded in the stretch."""
         graph, found = self._graph, jnp.array(False)
         nodes = [n for n in graph.nodes if n.name in _POLES and n.depends == TIME | MOVING]
@@ -238,7 +241,7 @@ class Features:
             found |= jnp.isinf(jnp.stack(_ends(ranges[variable]))).any()
         return found
 
-    def missed(self, stretch: Range, *others: Any) -> tuple[Array, Array]:
+    def missed(self, stretch: Range, *others: PyTree) -> tuple[Array, Array]:
         """In what depends on time alone, and in what depends on the state as well."""
         graph, found = self._graph, [jnp.array(False), jnp.array(False)]
         ranges = enclose(graph, self._nodes, stretch, *others)

@@ -7,13 +7,13 @@ branch for each. A switch is "timed" if the state has no part in it.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys.base import PyTree
 from difphys.core._ode import _enclosure as enclosure
 from difphys.core._ode._enclosure import Features, Range
 from difphys.core._ode._graph import STATE, TIME, Graph, Node
@@ -73,7 +73,7 @@ class Field:
         )
         self._drop_unbounded(excused)
 
-    def _number(self, nodes: Any) -> None:
+    def _number(self, nodes: PyTree) -> None:
         self._switches = [node for node in nodes if math.prod(self._shape(node))]
         sizes = [math.prod(self._shape(node)) for node in self._switches]
         ends = np.cumsum(sizes, dtype=int)
@@ -109,7 +109,7 @@ class Field:
     def _share(self, node: Node, vector: Array) -> Array:
         return vector[self._slices[node.outputs[0]]].reshape(self._shape(node))
 
-    def _on_branch(self, node: Node, method: str, held: Array, inputs: Sequence[Array]) -> Any:
+    def _on_branch(self, node: Node, method: str, held: Array, inputs: Sequence[Array]) -> PyTree:
         return getattr(node.switch, method)(held.astype(jnp.result_type(inputs[-1])), *inputs)
 
     def _result(self, node: Node, held: Array, inputs: Sequence[Array]) -> Array:
@@ -117,7 +117,9 @@ class Field:
         result = self._on_branch(node, "result", held, inputs)
         return jnp.broadcast_to(result, kind.shape).astype(kind.dtype)
 
-    def _held_parts(self, t: Array, u: Array, m: Parameters, held: Array, hold: Any) -> list[Array]:
+    def _held_parts(
+        self, t: Array, u: Array, m: Parameters, held: Array, hold: PyTree
+    ) -> list[Array]:
         def apply(node: Node, *inputs: Array) -> Sequence[Array]:
             if node.switch is None or node.outputs[0] not in self._slices:
                 return node.apply(*inputs)
@@ -176,7 +178,7 @@ class Field:
         u: Array,
         m: Parameters,
         held: Array,
-        free: Any,
+        free: PyTree,
         earlier: Array | None = None,
     ) -> tuple[Array, Array, Array]:
         """Lets the `free` switches take the branch that their inputs call for, and so too any
@@ -225,5 +227,5 @@ def total(parts: Sequence[Array], like: Array) -> Array:
     return sum(parts[1:], parts[0]) if parts else jnp.zeros_like(like)
 
 
-def _joined(rows: Sequence[tuple[Array, ...]]) -> Any:
+def _joined(rows: Sequence[tuple[Array, ...]]) -> PyTree:
     return tuple(jnp.concatenate(column) for column in zip(*rows, strict=True))

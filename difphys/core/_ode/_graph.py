@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 
+from difphys.base import PyTree
 from difphys.core import _interpret as interpret
 from difphys.core._ode._switches import GUARDS, KINKS, NAMES, Switch, switch_for
+from difphys.settings import Named
 
 # What a variable depends on. It is MOVING if it also changes between switches.
 TIME, STATE, MOVING = 1, 2, 4
@@ -25,7 +27,7 @@ _SINGULAR = {"sqrt", "rsqrt", "cbrt", "pow", "log", "log1p", "div", "stop_gradie
 
 class Node(NamedTuple):
     name: str
-    params: dict[str, Any]
+    params: Named
     apply: Callable[..., Sequence[Array]]
     inputs: list[int]
     outputs: list[int]
@@ -41,11 +43,11 @@ class Graph:
     false, no operation counts as a switch and no derivative rule is kept.
     """
 
-    def __init__(self, function: Callable[..., list], *arguments: Any, marked: bool = True):
+    def __init__(self, function: Callable[..., list], *arguments: PyTree, marked: bool = True):
         self.nodes: list[Node] = []
-        self.types: list[Any] = []
+        self.types: list[PyTree] = []
         self.depends: list[int] = []
-        self.constants: dict[int, Any] = {}
+        self.constants: dict[int, PyTree] = {}
         self._marked = marked
         traced = jax.make_jaxpr(function)(*arguments)
         kinds = [TIME | MOVING, STATE | MOVING, *[0] * (len(arguments) - 2)]
@@ -61,7 +63,7 @@ class Graph:
                 nodes.append(node)
         return nodes[::-1]
 
-    def run(self, nodes: Sequence[Node], arguments: Sequence, apply: Callable) -> dict[int, Any]:
+    def run(self, nodes: Sequence[Node], arguments: Sequence, apply: Callable) -> dict[int, PyTree]:
         """All variables, where `apply(node, *inputs)` gives the outputs of a node."""
         values = {**self.constants, **dict(zip(self.inputs, arguments, strict=True))}
         for node in nodes:
@@ -74,14 +76,14 @@ class Graph:
         self.depends.append(depends)
         return len(self.types) - 1
 
-    def _constant(self, kind: Any, value: Any) -> int:
+    def _constant(self, kind: Any, value: PyTree) -> int:
         self.constants[len(self.types)] = value
         return self._new(kind)
 
     def _joined(self, variables: Iterable[int]) -> int:
         return functools.reduce(operator.or_, (self.depends[v] for v in variables), 0)
 
-    def _inline(self, traced: Any, inputs: Sequence[int]) -> list[int]:
+    def _inline(self, traced: ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
         jaxpr = getattr(traced, "jaxpr", traced)
         names = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(traced, "consts", []), strict=True):
@@ -119,7 +121,7 @@ class Graph:
                 return self._expand(functools.partial(_unrolled, equation), inputs)
         return self._keep(equation, name, inputs)
 
-    def _keep(self, equation: Any, name: str, inputs: list[int]) -> list[int]:
+    def _keep(self, equation: JaxprEqn, name: str, inputs: list[int]) -> list[int]:
         depends, apply = self._joined(inputs), functools.partial(_apply, equation)
         moving, switch = bool(depends & MOVING), None
         if self._marked and moving and _is_float(self.types[inputs[-1]]):
@@ -139,7 +141,7 @@ class Graph:
         self.nodes.append(node)
         return outputs
 
-    def _with_rule(self, equation: Any, inputs: list[int]) -> list[int]:
+    def _with_rule(self, equation: JaxprEqn, inputs: list[int]) -> list[int]:
         """A function with a derivative rule of its own is written out only for its switches."""
         start = len(self.nodes)
         results = self._inline(equation.params["call_jaxpr"], inputs)
@@ -168,18 +170,18 @@ def _is_closed(node: Node) -> bool:
     return bool(node.depends) and (node.name == "while" or "callback" in node.name)
 
 
-def _apply(equation: Any, *inputs: Any) -> Sequence[Array]:
+def _apply(equation: JaxprEqn, *inputs: PyTree) -> Sequence[Array]:
     return interpret.apply(equation, inputs)
 
 
-def _equations_inside(equation: Any) -> Iterator[Any]:
+def _equations_inside(equation: JaxprEqn) -> Iterator[PyTree]:
     for jaxpr in jaxprs_in_params(equation.params):
         for inner in jaxpr.eqns:
             yield inner
             yield from _equations_inside(inner)
 
 
-def _switch_names(equation: Any) -> set[str]:
+def _switch_names(equation: JaxprEqn) -> set[str]:
     """Of the operations on floats inside a loop or a branch that could be switches."""
     inside = _equations_inside(equation)
     names = {e.primitive.name for e in inside if e.invars and _is_float(e.invars[-1].aval)}

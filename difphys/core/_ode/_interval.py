@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
-from difphys.base import is_concrete
+from difphys.base import AnyArray, PyTree, Scalar, is_concrete
 from difphys.core._inputs import as_floats, as_leaves, as_pytree_function
 from difphys.core._ode._accuracy import Accuracy, rough_direction
 from difphys.core._ode._controller import Controller, without_stops
@@ -28,30 +29,29 @@ from difphys.core._ode._runge_kutta import RungeKutta
 from difphys.core._ode._solvers import DiffraxSolver, is_ordinary, is_single, single_terms
 from difphys.core._steppers import Reporting
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 
 class Interval(Reporting):
     """Step `k` integrates from `times[k]` to `times[k + 1]`, and gives NaN if that fails."""
 
-    field: Any
+    field: AnyArray
     times: Array
-    solver: Any
-    controller: Any  # None for the default one, or for constant steps
+    solver: PyTree
+    controller: PyTree  # None for the default one, or for constant steps
     dt: Array | None
-    jumps: Any
+    jumps: PyTree
     stops: list[Array]
     constant: bool = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
 
     def __init__(
         self,
-        field: Any,
-        times: Any,
-        solver: Any,
-        controller: Any,
-        dt: Any,
-        jumps: Any,
+        field: AnyArray,
+        times: ArrayLike,
+        solver: diffrax.AbstractSolver,
+        controller: PyTree,
+        dt: Scalar,
+        jumps: PyTree,
         max_steps: int,
     ):
         self.times = _checked_times(times)
@@ -116,7 +116,9 @@ class Interval(Reporting):
         state, outcome = march(course, state, window, delays, jnp.asarray(h, span.dtype))
         return unravel(state), outcome
 
-    def _traced(self, terms: Any, unravel: Callable, unflatten: Callable, example: tuple) -> Field:
+    def _traced(
+        self, terms: PyTree, unravel: Callable, unflatten: Callable, example: tuple
+    ) -> Field:
         def parts(t: Array, u: Array, *m: Array) -> list[Array]:
             state, ordinary = unravel(u), filter(is_ordinary, single_terms(terms))
             rates = (term.vector_field(t, state, unflatten(m)) for term in ordinary)
@@ -135,13 +137,15 @@ class Interval(Reporting):
         return Field(parts, jumps if told else None, example, told, not self.constant)
 
 
-def _as_term(term: Any) -> Any:
+def _as_term(term: PyTree) -> PyTree:
     if not is_ordinary(term):
         return term
     return diffrax.ODETerm(as_pytree_function(term.vector_field, "The term's vector field"))
 
 
-def _refuse_jumps(term: Any, unravel: Callable, unflatten: Callable, example: tuple) -> None:
+def _refuse_jumps(
+    term: diffrax.AbstractTerm, unravel: Callable, unflatten: Callable, example: tuple
+) -> None:
     def values(t: Array, u: Array, *m: Parameters) -> list:
         return jax.tree.leaves(term.vf(t, unravel(u), unflatten(m)))
 
@@ -172,7 +176,7 @@ def _just_before(times: Array) -> Array:
     return times - 2 * jnp.finfo(times.dtype).eps * jnp.maximum(abs(times), nearest)
 
 
-def _checked_times(times: Any) -> Array:
+def _checked_times(times: ArrayLike) -> Array:
     given = np.asarray(times) if is_concrete(times) else jnp.asarray(times)
     converted = as_floats(given, "The times")
     if converted.ndim != 1 or not len(converted):
@@ -189,7 +193,7 @@ def _checked_times(times: Any) -> Array:
     return converted
 
 
-def _checked_jumps(jumps: Any) -> Array:
+def _checked_jumps(jumps: PyTree) -> Array:
     given = np.asarray(jumps, float) if is_concrete(jumps) else jnp.asarray(jumps)
     if is_concrete(given) and np.isnan(given).any():
         raise InputError("jumps must be times, or a function of the parameters that gives them.")

@@ -23,9 +23,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from difphys import tree
+from difphys.base import AnyArray, PyTree
 from difphys.core._status import Status
 from difphys.errors import InputError
-from difphys.tree import PyTree
 
 # A reverse sweep keeps one step for each digit at each place of a step's number, and computes the
 # others again: one more forward sweep for each place that is in use.
@@ -259,10 +259,10 @@ def _unpacked(vectors: list[Array], like: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _types(*operands: Any, call: _Call) -> list:
+def _types(*operands: PyTree, call: _Call) -> list:
     sizes = tuple(size for size, _ in reversed(call.batches))
 
-    def like(index: int) -> Any:
+    def like(index: int) -> PyTree:
         own = operands[index].shape[sum(batched[index] for _, batched in call.batches) :]
         return jax.core.ShapedArray(sizes + own, operands[index].dtype)
 
@@ -272,7 +272,7 @@ def _types(*operands: Any, call: _Call) -> list:
 
 
 class _Operand(NamedTuple):
-    value: Any
+    value: PyTree
     batched: tuple[bool, ...]
 
     @property
@@ -330,7 +330,7 @@ def _by_columns(call: _Call, inputs: list, groups: list[Group], direction: Group
     units = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1], axis=1)
     nowhere = (False,) * len(call.batches)
 
-    def column(*units: Any) -> Array:
+    def column(*units: AnyArray) -> Array:
         basis = {
             i: _Operand(unit.reshape(operand.shape).astype(operand.value.dtype), nowhere)
             for (i, operand), unit in zip(direction.items(), units, strict=True)
@@ -348,7 +348,7 @@ def _by_columns(call: _Call, inputs: list, groups: list[Group], direction: Group
     return [(jacobian * jnp.concatenate(list(map(entries, direction.values())), -1)).sum(-1)]
 
 
-def _transpose(cotangents: Sequence, *values: Any, call: _Call) -> list:
+def _transpose(cotangents: Sequence, *values: AnyArray, call: _Call) -> list:
     inputs, groups = _taken_apart(values, call)
     positions = [p for p, value in enumerate(values) if ad.is_undefined_primal(value)]
     everywhere = (True,) * len(call.batches)

@@ -5,13 +5,14 @@ their ends moved: by the *delay* of a switch, which is zero but depends on the p
 Switches that coincide flip one by one, with a step of no length between each two.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import AnyArray, PyTree, Scalar
 from difphys.core._ode._course import Course, Hunt, Piece, Position, either
 from difphys.core._ode._enclosure import Range
 from difphys.core._ode._loop import MAX_LENGTH, Progress, loop
@@ -31,7 +32,7 @@ class Record(NamedTuple):
     held: Array
     hold: Array
     fresh: Array
-    notes: Any
+    notes: PyTree
     edge: Array  # the margin, among those of all switches, that is zero at its end; or -1
 
     def step(self, course: Course) -> Step:
@@ -56,10 +57,10 @@ def march(
     idle += [] if course.field.has_timed else ["piece", "seeking"]
     idle += [] if course.field.size or course.method.memory_size else ["fresh"]
 
-    def without_idle(values: Any) -> Any:
+    def without_idle(values: AnyArray) -> PyTree:
         return values._replace(**{name: None for name in idle if name in values._fields})
 
-    def with_idle(values: Any) -> Any:
+    def with_idle(values: AnyArray) -> PyTree:
         return values._replace(**{n: getattr(origin, n) for n in idle if n in values._fields})
 
     def plan(position: Position) -> tuple[Position, Progress]:
@@ -88,7 +89,7 @@ def march(
     return value[: len(u)], outcome
 
 
-def _packed(u: Array, delay: Any, memory: Array) -> Array:
+def _packed(u: Array, delay: Scalar, memory: Array) -> Array:
     return jnp.concatenate([u, jnp.full(1, delay, u.dtype), memory])
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
 
+from difphys.base import AnyArray, PyTree, Scalar
 from difphys.core._ode._field import Parameters, total
 
 _NEWTON_STEPS = 12
@@ -31,10 +32,10 @@ class Step(NamedTuple):
     origin: Array  # the time of that
     fresh: Array  # whether this is the first step since
 
-    def rate(self, s: Any, u: Array, m: Parameters | None = None) -> Array:
+    def rate(self, s: Scalar, u: Array, m: Parameters | None = None) -> Array:
         return total(self.parts(jnp.asarray(s, self.h.dtype), u, self.m if m is None else m), u)
 
-    def rates(self, s: Any, y: Array, direction: Parameters) -> Array:
+    def rates(self, s: Scalar, y: Array, direction: Parameters) -> Array:
         """For `y` with the state in its first row and perhaps a derivative of it in the second."""
         if len(y) == 1:
             return self.rate(s, y[0])[None]
@@ -48,7 +49,7 @@ class Attempt(NamedTuple):
     noise: Array  # the part of the error that may be rounding
     solved: Array
     memory: Array  # what the method hands to its next step, row by row like `y`
-    notes: Any = None  # what `repeat` would otherwise have to find again
+    notes: PyTree = None  # what `repeat` would otherwise have to find again
 
 
 Allowed = Callable[[Array, Array], Array]  # the error to allow, from the new `y` and the noise
@@ -58,7 +59,7 @@ def finite_part(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
-def _combined(weights: Any, increments: Array) -> Array:
+def _combined(weights: AnyArray, increments: Array) -> Array:
     weights = jnp.asarray(weights, increments.dtype)
     return (weights.reshape(-1, *[1] * (increments.ndim - 1)) * increments).sum(0)
 
@@ -68,13 +69,13 @@ class RungeKutta:
 
     memory_size = 0
 
-    def __init__(self, a: Any, b: Any, error: Any, gamma: float = 0.0):
+    def __init__(self, a: AnyArray, b: AnyArray, error: AnyArray, gamma: float = 0.0):
         self.a, self.b, self.error, self.gamma = np.array(a), np.array(b), error, float(gamma)
         self.c = self.a.sum(1) + gamma * (np.arange(len(b)) > 0)
         self.implicit, self.has_estimate = gamma != 0, error is not None
 
     @classmethod
-    def of(cls, solver: Any) -> "RungeKutta | None":
+    def of(cls, solver: PyTree) -> "RungeKutta | None":
         """The method of a Diffrax solver, unless it has another form or settings of its own."""
         kind = type(solver)
         if kind is diffrax.Euler:
@@ -103,7 +104,7 @@ class RungeKutta:
         increments = jax.lax.scan(stage, jnp.zeros((len(self.b), *y.shape), y.dtype), rows)[0]
         return y + _combined(self.b, increments), increments
 
-    def _implicit(self, first: Array, h: Array, y: Array, solve: Callable, given: Any) -> tuple:
+    def _implicit(self, first: Array, h: Array, y: Array, solve: Callable, given: PyTree) -> tuple:
         """Like `advance`, and what each stage reports. `solve(s, known, guess, given)` gives the
         stage's value less its `known` part, and that report."""
 
@@ -132,7 +133,7 @@ class RungeKutta:
         """`jitter` holds samples of what rounding does to the rates."""
         h = step.h.astype(y.dtype)
 
-        def rates(s: Any, y: Array) -> Array:
+        def rates(s: Scalar, y: Array) -> Array:
             return step.rates(s, y, direction)
 
         if not self.implicit:
@@ -147,7 +148,7 @@ class RungeKutta:
         divide = _solver(matrix, scale)
         noise = abs(divide(h * jitter)).max(0)
 
-        def solve(s: Array, known: Array, guess: Array, _: Any) -> tuple:
+        def solve(s: Array, known: Array, guess: Array, _: Scalar) -> tuple:
             def improve(state: tuple) -> tuple:
                 change, _, size, count = state
                 correction = divide(self.gamma * h * rates(s, known + change) - change)
@@ -174,12 +175,12 @@ class RungeKutta:
         return Attempt(new, error, noise, solved.all(), memory, (stages, scale))
 
     def repeat(
-        self, step: Step, delays: tuple[Array, Array], u: Array, memory: Array, notes: Any
+        self, step: Step, delays: tuple[Array, Array], u: Array, memory: Array, notes: PyTree
     ) -> tuple[Array, Array]:
         """The same step for the state alone, with its two ends moved by the `delays`."""
         h = step.h + (delays[1] - delays[0])
 
-        def rate(s: Any, u: Array) -> Array:
+        def rate(s: Scalar, u: Array) -> Array:
             return step.rate(delays[0] + s, u)
 
         if not self.implicit:
@@ -201,7 +202,7 @@ class RungeKutta:
 def _balancing(matrix: Array) -> Array:
     """Units for the unknowns in which pivots mean the same, whichever the user chose."""
 
-    def improve(_: Any, scale: Array) -> Array:
+    def improve(_: Scalar, scale: Array) -> Array:
         sizes = abs(matrix) * scale / scale[:, None]
         excess = finite_part(jnp.log2(sizes.max(1) / sizes.max(0)))
         return scale * jnp.exp2(jnp.round(excess / 3))

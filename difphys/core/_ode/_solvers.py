@@ -1,7 +1,6 @@
 """One step of any other solver of Diffrax, for any of its terms."""
 
 from collections.abc import Callable
-from typing import Any
 
 import diffrax
 import equinox as eqx
@@ -11,22 +10,22 @@ import optimistix as optx
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys.base import PyTree, Scalar
 from difphys.core._ode._field import Parameters
 from difphys.core._ode._runge_kutta import KUTTA, Allowed, Attempt, Step, finite_part
-from difphys.tree import PyTree
 
 _ROOT_TOLERANCE = 0.1  # of the error that a step may make
 
 
-def is_single(term: Any) -> bool:
+def is_single(term: diffrax.AbstractTerm) -> bool:
     return isinstance(term, diffrax.AbstractTerm) and not isinstance(term, diffrax.MultiTerm)
 
 
-def single_terms(terms: Any) -> list:
+def single_terms(terms: PyTree) -> list:
     return jax.tree.leaves(terms, is_leaf=is_single)
 
 
-def is_ordinary(term: Any) -> bool:
+def is_ordinary(term: diffrax.AbstractTerm) -> bool:
     return type(term) is diffrax.ODETerm
 
 
@@ -38,8 +37,8 @@ class DiffraxSolver:
 
     def __init__(
         self,
-        solver: Any,
-        terms: Any,
+        solver: diffrax.AbstractSolver,
+        terms: PyTree,
         unravel: Callable[[Array], PyTree],
         unflatten: Callable[[Parameters], PyTree],
         example: tuple[Array, Array, Parameters],
@@ -57,7 +56,7 @@ class DiffraxSolver:
         floats = all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves)
         self.memory_size = sum(leaf.size for leaf in leaves) if floats and not self.implicit else 0
 
-    def _step(self, step: Step, u: Array, memory: Array, m: Parameters, unit: Any) -> tuple:
+    def _step(self, step: Step, u: Array, memory: Array, m: Parameters, unit: Scalar) -> tuple:
         """The new state, its error and the new memory; and whether the step was solved."""
         solver, unravel, h = self._solver, self._unravel, step.h
         # A root finder has one tolerance for all entries and for their rates, so it is given the
@@ -68,7 +67,7 @@ class DiffraxSolver:
         origin, unit, pace = (u, unit, h.astype(u.dtype)) if scaled else (0, 1, 1)
 
         def part(number: int) -> diffrax.ODETerm:
-            def rate(t: Any, y: PyTree, _: Any) -> PyTree:
+            def rate(t: Scalar, y: PyTree, _: Scalar) -> PyTree:
                 s = t * h if scaled else t - start
                 value = step.parts(s, origin + unit * ravel_pytree(y)[0], m)[number]
                 return unravel(pace * value / unit)
@@ -124,7 +123,7 @@ class DiffraxSolver:
         return Attempt(rows[0], rows[1], noise, jnp.asarray(solved), rows[2], unit)
 
     def repeat(
-        self, step: Step, delays: tuple[Array, Array], u: Array, memory: Array, unit: Any
+        self, step: Step, delays: tuple[Array, Array], u: Array, memory: Array, unit: Scalar
     ) -> tuple[Array, Array]:
         """A control such as a Brownian path has no derivative in time. So the step keeps its ends,
         and the ordinary terms alone carry the state there from the moved ones."""
@@ -133,7 +132,7 @@ class DiffraxSolver:
         return KUTTA.advance(lambda s, u: step.rate(step.h + s, u), delays[1], u)[0], memory
 
 
-def _with_both_modes(solver: Any) -> Any:
+def _with_both_modes(solver: diffrax.AbstractSolver) -> PyTree:
     """By default, the loop over the stages has no forward mode."""
     if type(solver) is diffrax.HalfSolver:
         return diffrax.HalfSolver(_with_both_modes(solver.solver))
@@ -142,7 +141,7 @@ def _with_both_modes(solver: Any) -> Any:
     return eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
 
 
-def _with_tolerances(solver: Any, rtol: float, atol: float) -> Any:
+def _with_tolerances(solver: diffrax.AbstractSolver, rtol: float, atol: float) -> PyTree:
     """Fills in those that the root finder would take from Diffrax's controller."""
     blank = diffrax.Kvaerno3().root_finder.rtol
     values = {"rtol": rtol, "atol": atol, "norm": optx.max_norm}

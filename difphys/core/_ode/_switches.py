@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from difphys.base import PyTree
 
 Margins = tuple[Array, Array]
 
@@ -136,5 +138,5 @@ def switch_for(name: str, params: dict, apply: Callable) -> Switch | None:
     return _BY_NAME.get(name)
 
 
-def _only_result(apply: Callable, *inputs: Any) -> Array:
+def _only_result(apply: Callable, *inputs: PyTree) -> Array:
     return apply(*inputs)[0]

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Problem, broadcast, limits
 from difphys.errors import InputError
 from difphys.optimize._all_at_once._scales import after_start
 from difphys.optimize._all_at_once._system import Primal
-from difphys.tree import PyTree
 
 _FIRST_STRENGTH, _GROWTH = 100.0, 10.0
 # Powers of the rounding unit. A stiff penalty is harmless on controls, and slows Krylov on states.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Problem
 from difphys.linalg import ratio
 from difphys.optimize._all_at_once._bounds import Penalty, box, state_is_within
 from difphys.optimize._all_at_once._scales import after_start, signs_like
 from difphys.optimize._all_at_once._system import Blocks, Primal
 from difphys.optimize._coordinates import Coordinates
-from difphys.tree import PyTree
 
 
 class KKTResiduals(NamedTuple):

@@ -9,11 +9,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.linalg import LinearSolution, bicg, gmres, minres
 from difphys.optimize._all_at_once._matching import Sweeps
 from difphys.optimize._all_at_once._null_space import Elimination
 from difphys.optimize._all_at_once._system import Vector
-from difphys.tree import PyTree
 
 NAMES = ("gmres", "minres", "bicg")
 _MAX_NESTED = 4  # iterations around a preconditioner that is a solver itself

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.linalg import chebyshev, ratio
 from difphys.optimize._all_at_once import _scales as scales
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
-from difphys.tree import PyTree
 
 _CHEBYSHEV_DEGREE = 10
 

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Problem
 from difphys.linalg import ratio
 from difphys.optimize._all_at_once._system import Primal, Vector, residual
 from difphys.optimize._coordinates import MAX_LOG_STEP, Coordinates
 from difphys.optimize._steps import shorter
-from difphys.tree import PyTree
 
 _SUFFICIENT = 0.1
 _MIN_LENGTH = 1e-3

@@ -10,11 +10,11 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Linearization, preconditions, unit_vectors
 from difphys.linalg import cg
 from difphys.optimize._all_at_once import _scales as scales
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
-from difphys.tree import PyTree
 
 _FEW = 100  # parameters, for each of which the reduced Hessian's diagonal entry is worked out
 _MAX_ITERATIONS = 500

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import Evolution, Problem
 from difphys.linalg import signs
 from difphys.optimize._all_at_once._system import Blocks, Primal
-from difphys.tree import PyTree
 
 # A mass matrix's eigenvalues, relative to its row sums, reach down to this for trilinear elements.
 LEAST_MASS = 1 / 27

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Problem, Status, as_floats, first_that_holds
 from difphys.errors import InputError
 from difphys.linalg import LinearSolution, LinearSolver, ratio
@@ -26,8 +27,14 @@ from difphys.optimize._all_at_once._start import (
     with_block_solver,
 )
 from difphys.optimize._all_at_once._system import Blocks, Primal, Vector
-from difphys.optimize._method import Answer, Iterate, Method, OwnSolution, Verification
-from difphys.tree import PyTree
+from difphys.optimize._method import (
+    Answer,
+    Iterate,
+    Method,
+    OwnSolution,
+    Verification,
+    traced_option,
+)
 
 _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e6
 _USEFUL_RESIDUAL = 0.1  # of a Krylov solve, above which a small step proves nothing
@@ -92,10 +99,10 @@ class AllAtOnce(Method):
         default=None, static=True, kw_only=True
     )
     guess: PyTree = eqx.field(default=None, kw_only=True, repr=False)
-    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    tolerance: float | None = eqx.field(default=None, converter=traced_option, kw_only=True)
     max_steps: int = eqx.field(default=100, static=True, kw_only=True)
     max_krylov_iterations: int = eqx.field(default=200, static=True, kw_only=True)
-    _analysis: Any = eqx.field(default=None, kw_only=True, repr=False)
+    _analysis: PyTree = eqx.field(default=None, kw_only=True, repr=False)
     solves_model: ClassVar[bool] = False
 
     def __check_init__(self) -> None:

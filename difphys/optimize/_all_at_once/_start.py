@@ -4,11 +4,10 @@ import equinox as eqx
 import jax
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import MAX_STORED_FACTORS, Model, Problem, Status, broadcast, forward
 from difphys.linalg import AMG, LinearSolver, SparseLU, Unchecked
 from difphys.optimize._all_at_once._scales import count_steps
-from difphys.tree import PyTree
 
 _CYCLES = 2
 

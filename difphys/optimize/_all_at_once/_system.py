@@ -8,14 +8,13 @@ Here `x = (u, m)`, and `B = [L C]` holds the residual's Jacobians in the state a
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree, Scalar
 from difphys.core import Linearization, Point, Problem
-from difphys.tree import PyTree
 
 Primal = tuple[PyTree, PyTree]
 Vector = tuple[Primal, PyTree]
@@ -64,7 +63,9 @@ class Blocks:
     def params_curvature(self, dm: PyTree) -> PyTree:
         return self.curvature((None, dm))[1]
 
-    def hessian(self, adjoint: PyTree, full: Any, diagonal: Primal) -> Callable[[Primal], Primal]:
+    def hessian(
+        self, adjoint: PyTree, full: Scalar, diagonal: Primal
+    ) -> Callable[[Primal], Primal]:
         """The product with H plus a diagonal. H is the Lagrangian's own Hessian where `full`."""
 
         def exact(dx: Primal) -> Primal:

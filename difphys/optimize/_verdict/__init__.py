@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from difphys.base import PyTree
 from difphys.core import Status
 from difphys.optimize._dense_step import MODEL, Evaluation, evaluate_at, is_few
 from difphys.optimize._kernels import ProblemKernels, raveled, unraveled
@@ -19,7 +20,6 @@ from difphys.optimize._verdict._few import examine_few
 from difphys.optimize._verdict._many import evaluate_many, examine_many
 from difphys.optimize._verdict._neighborhood import Neighborhood
 from difphys.optimize._verdict._valleys import follow_path
-from difphys.tree import PyTree
 
 
 class Finding(NamedTuple):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from difphys.base import PyTree
 from difphys.core import Status
 from difphys.optimize._kernels import raveled
 from difphys.optimize._quadratic import Quadratic, Region, minimizer
 from difphys.optimize._verdict._neighborhood import Neighborhood
 from difphys.optimize._verdict._plateaus import walk
 from difphys.optimize._verdict._valleys import follow_unseen, leads_to_infinity
-from difphys.tree import PyTree
 
 _MAX_PROBES = 10
 # About the chance that the probes overlook a direction of negative curvature. A method is repelled

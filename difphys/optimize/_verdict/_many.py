@@ -3,11 +3,11 @@
 import functools
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from difphys.base import Kernels
+from difphys.base import Kernels, PyTree
 from difphys.core import Point, Problem, Status, preconditions
 from difphys.linalg import hoist
 from difphys.optimize._coordinates import Coordinates
@@ -23,10 +23,9 @@ from difphys.optimize._kernels import (
     reduced_at,
     unraveled,
 )
-from difphys.optimize._scales import choose_metric, find_scales, needs_scales
+from difphys.optimize._scales import Preconditioner, choose_metric, find_scales, needs_scales
 from difphys.optimize._verdict._neighborhood import Neighborhood
 from difphys.optimize._verdict._plateaus import walk
-from difphys.tree import PyTree
 
 _MAX_ITERATIONS, _MAX_ROUNDS = 1000, 5
 _MAX_KEPT = 20_000_000  # numbers in the residuals against which CG orthogonalizes
@@ -40,13 +39,13 @@ Operator = Callable[[np.ndarray], np.ndarray]
 def evaluate_many(kernels: ProblemKernels, params: PyTree, depth: int) -> Evaluation:
     """In place of a dense model it has what products with the Hessian need."""
     point, value, status, change = attempt(kernels, kernels.forward, Line.at(params))
-    slope: Any = kernels(differentiate, point) if depth > VALUE else (None,) * 3
+    slope: PyTree = kernels(differentiate, point) if depth > VALUE else (None,) * 3
     gradient, norm, adjoint = slope[:3]
     solved = point.params, point.state, value, status, change, True
     return Evaluation(*solved, gradient, norm, adjoint, (point, slope))
 
 
-def examine_many(site: Neighborhood, preconditioner: Any) -> Status:
+def examine_many(site: Neighborhood, preconditioner: Preconditioner) -> Status:
     times = functools.partial(site.kernels.second_order, product, *site.here.model)
     sizes = np.where(site.size > 0, site.size, 1)
     found = find_scales(times, *(unraveled(x, site.like) for x in (0 * sizes, site.lengths)))
@@ -83,7 +82,7 @@ def examine_many(site: Neighborhood, preconditioner: Any) -> Status:
     return Status.OK if site.is_slight(own, -site.gradient @ own) else Status.STALLED
 
 
-def _preconditioner(site: Neighborhood, given: Any, scales: PyTree) -> Operator:
+def _preconditioner(site: Neighborhood, given: PyTree, scales: PyTree) -> Operator:
     """The method's or the prior's, between scaled steps. It only saves work: CG is judged by its
     residual in the parameters' own units."""
     regularizer = site.kernels.problem.regularizer
@@ -96,7 +95,7 @@ def _preconditioner(site: Neighborhood, given: Any, scales: PyTree) -> Operator:
 
 
 def _inverse(
-    problem: Problem, point: Point, slope: Slope, scales: PyTree, *, preconditioner: Any
+    problem: Problem, point: Point, slope: Slope, scales: PyTree, *, preconditioner: Preconditioner
 ) -> Callable[[PyTree], PyTree]:
     at, reduced = Coordinates(problem, point.params), reduced_at(problem, point, slope)
     metric = choose_metric(at, reduced, slope.gradient, preconditioner, scales)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import Status
 from difphys.optimize._dense_step import GRADIENT, MODEL, VALUE, Evaluation
 from difphys.optimize._kernels import (
@@ -16,7 +17,6 @@ from difphys.optimize._kernels import (
 )
 from difphys.optimize._method import Answer, OwnSolution
 from difphys.optimize._steps import rough_lengths
-from difphys.tree import PyTree
 
 _NEAR_ZERO = 1e-3  # of a positive parameter, where a step would take it to zero
 _MAX_STRIDES = 50

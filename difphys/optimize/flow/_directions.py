@@ -1,12 +1,11 @@
 """The flow's direction `g = -P^-1 gradient`: its metric P, and descent within bounds."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import Scalar
 from difphys.optimize.flow._expansion import times
 
 
@@ -25,7 +24,7 @@ def semidefinite(matrix: Array) -> Array:
     return times(vectors * jnp.abs(eigenvalues), vectors.T)
 
 
-def damped(matrix: Array, weight: Array, sizes: Array, damping: Any) -> Array:
+def damped(matrix: Array, weight: Array, sizes: Array, damping: Scalar) -> Array:
     """Adds the inner product of relative changes, at `damping` times the largest curvature."""
     relative = weight / sizes[:, None] / sizes
     largest = jnp.max(jnp.diag(matrix) / jnp.diag(relative))

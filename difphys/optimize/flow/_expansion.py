@@ -16,11 +16,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
+from difphys.base import PyTree
 from difphys.core import (
     Evolution,
     Linearization,
     Point,
     Problem,
+    Shift,
     Status,
     Steady,
     as_rows,
@@ -28,10 +30,8 @@ from difphys.core import (
     pair,
     unit_vectors,
 )
-from difphys.core.equation import Shift
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._method import Answer
-from difphys.tree import PyTree
 
 
 class Expansion(NamedTuple):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import kernel
 from difphys.core import Point, Status, as_rows, first_that_holds, unit_vectors
 from difphys.optimize._coordinates import MAX_LOG_STEP
 from difphys.optimize._stopping import gradient_is_small, judge_step
@@ -49,7 +50,7 @@ class Field(eqx.Module):
     damping: Array
     direction: str = eqx.field(static=True)
     lead: float | None = eqx.field(static=True)
-    tolerance: float | None = eqx.field(static=True)
+    tolerance: float | None
 
     def blank(self, state: Array, factor: Array) -> FlowPoint:
         """A station at the start, from which a step evaluates it and does not move."""
@@ -60,7 +61,7 @@ class Field(eqx.Module):
         progress = zero > 0, infinity, zero, zero
         return FlowPoint(at, metric, at.gradient, factor, infinity, infinity, *progress)
 
-    @eqx.filter_jit
+    @kernel
     def expand(self, point: Point) -> Expansion:
         at = self.posed.expand(point, self.direction == "newton")
         # Implicit solvers differentiate the field. They can do without the metric's derivative,

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core import (
     Evolution,
     Problem,
@@ -27,7 +27,7 @@ from difphys.core import (
     require,
 )
 from difphys.errors import InputError
-from difphys.optimize._method import Answer, Iterate, Method, Verification
+from difphys.optimize._method import Answer, Iterate, Method, Verification, traced_option
 from difphys.optimize.flow._expansion import SteadyProblem
 from difphys.optimize.flow._field import NEAR, Field, FlowPoint
 from difphys.optimize.flow._retraction import (
@@ -37,7 +37,6 @@ from difphys.optimize.flow._retraction import (
     lumped_mass,
 )
 from difphys.optimize.flow._solvers import integrate
-from difphys.tree import PyTree
 
 _DIRECTIONS = ("gauss-newton", "gradient", "newton", "quasi-newton")
 _FACTORS = ("adaptive", "estimated")
@@ -91,14 +90,14 @@ class Flow(Method):
 
     direction: str = eqx.field(static=True)
     retract_along: str = eqx.field(static=True)
-    retraction: Any
+    retraction: PyTree
     initial_state: PyTree
     damping: Array
-    solver: Any
+    solver: PyTree
     accuracy: Array
     track: Callable[[PyTree, PyTree], dict[str, Array]] | None
     record_every: int | None = eqx.field(static=True)
-    tolerance: float | None = eqx.field(static=True)
+    tolerance: float | None
     max_steps: int = eqx.field(static=True)
 
     def __init__(
@@ -134,7 +133,7 @@ class Flow(Method):
         self.damping, self.accuracy = _positive("damping", damping), _positive("accuracy", accuracy)
         self.track = None if track is None else as_pytree_function(track, "track")
         self.solver, self.record_every = solver, record_every
-        self.tolerance, self.max_steps = tolerance, max_steps
+        self.tolerance, self.max_steps = traced_option(tolerance), max_steps
 
     def validate(self, problem: Problem, params: PyTree) -> None:
         model, count = problem.model, tree.size(params)
@@ -284,7 +283,7 @@ def _one_of(name: str, value: str, choices: tuple[str, ...]) -> str:
     return value
 
 
-def _positive(name: str, value: Any) -> Array:
+def _positive(name: str, value: PyTree) -> Array:
     if not (eqx.is_array_like(value) and np.ndim(value) == 0 and 0 < value < math.inf):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return as_floats(value, name)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
+from difphys.base import PyTree, Scalar, kernel
 from difphys.core import Point, Status
 from difphys.optimize.flow._directions import descend, solve_among
 from difphys.optimize.flow._expansion import Expansion, times
@@ -29,7 +30,7 @@ class _Position(NamedTuple):
     steps: Array
 
 
-def _velocity(t: Any, y: _Position, args: tuple[Field, FlowPoint]) -> _Position:
+def _velocity(t: Scalar, y: _Position, args: tuple[Field, FlowPoint]) -> _Position:
     field, station = args
     by_params, by_state = field.velocity(y.params, y.state, station)
     scale = field.posed.ravel(field.posed.coordinates(y.params).scale)
@@ -53,14 +54,21 @@ class _FlowSolver(diffrax.AbstractAdaptiveSolver):
     @abc.abstractmethod
     def attempt(self, field: Field, old: FlowPoint, length: Array) -> _Trial: ...
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> FlowPoint:
+    def init(self, terms: PyTree, t0: Scalar, t1: Scalar, y0: PyTree, args: PyTree) -> FlowPoint:
         return args[1]
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: PyTree, t0: Scalar, y0: PyTree, args: PyTree) -> PyTree:
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: PyTree,
+        t0: Scalar,
+        t1: Scalar,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: PyTree,
+        made_jump: Scalar,
     ) -> tuple:
         new, errors = self._judged(args[0], solver_state, jnp.asarray(t1 - t0, y0.params.dtype))
         y1 = _Position(new.at.params, new.at.state, new.status.astype(y0.steps.dtype), y0.steps + 1)
@@ -68,7 +76,7 @@ class _FlowSolver(diffrax.AbstractAdaptiveSolver):
         error = _Position(errors[0], errors[1], 0 * y0.steps, 0 * y0.steps)
         return y1, error, {"y0": y0, "y1": y1}, new, diffrax.RESULTS.successful
 
-    @eqx.filter_jit  # Diffrax traces a step several times
+    @kernel  # Diffrax traces a step several times
     def _judged(self, field: Field, old: FlowPoint, length: Array) -> tuple[FlowPoint, tuple]:
         at, point, params_error, state_error = self.attempt(field, old, length)
         errors = (
@@ -89,10 +97,10 @@ class LinearlyImplicit(_FlowSolver):
     sparse solve for the retraction. The field at its end gives the error, and starts the next.
     """
 
-    def order(self, terms: Any) -> int:
+    def order(self, terms: PyTree) -> int:
         return 1
 
-    def error_order(self, terms: Any) -> int:
+    def error_order(self, terms: PyTree) -> int:
         return 2
 
     def attempt(self, field: Field, old: FlowPoint, length: Array) -> _Trial:
@@ -120,10 +128,10 @@ class Mounted(_FlowSolver):
     accuracy: Array
 
     def __init__(self, solver: diffrax.AbstractSolver, accuracy: Array):
-        def is_implicit(node: Any) -> bool:
+        def is_implicit(node: PyTree) -> bool:
             return isinstance(node, diffrax.AbstractImplicitSolver)
 
-        def with_tolerances(node: Any) -> Any:
+        def with_tolerances(node: PyTree) -> PyTree:
             if not is_implicit(node) or isinstance(node.root_finder.rtol, numbers.Real | Array):
                 return node
             return eqx.tree_at(_root_tolerances, node, (accuracy / 10, accuracy / 10, tree.max_abs))
@@ -133,7 +141,7 @@ class Mounted(_FlowSolver):
         self.accuracy = accuracy
         self.solver = solver if adaptive else diffrax.HalfSolver(solver)
 
-    def error_order(self, terms: Any) -> Any:
+    def error_order(self, terms: PyTree) -> PyTree:
         return self.solver.error_order(terms)
 
     def attempt(self, field: Field, old: FlowPoint, length: Array) -> _Trial:
@@ -143,7 +151,7 @@ class Mounted(_FlowSolver):
         def locate(y: tuple[Array, Array]) -> tuple[Array, Array]:
             return field.move(before.params, sizes * y[0]), scales * y[1]
 
-        def velocity(t: Any, y: tuple[Array, Array], args: None) -> tuple[Array, Array]:
+        def velocity(t: Scalar, y: tuple[Array, Array], args: None) -> tuple[Array, Array]:
             by_params, by_state = field.velocity(*locate(y), old)
             return by_params / sizes, by_state / scales
 
@@ -158,7 +166,7 @@ class Mounted(_FlowSolver):
         return _Trial(field.expand(point), point, sizes * error[0], scales * error[1])
 
 
-def _root_tolerances(solver: Any) -> tuple:
+def _root_tolerances(solver: PyTree) -> tuple:
     return solver.root_finder.rtol, solver.root_finder.atol, solver.root_finder.norm
 
 
@@ -166,13 +174,15 @@ class _Resumable(diffrax.PIDController):
     """Keeps the next step's length in its state, so that a later solve can go on with it."""
 
     # Not passed as `dt0`, whose check by a callback would bar the compilation cache.
-    first: Any = None
+    first: PyTree = None
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, *rest: Any) -> tuple:  # type: ignore[override]
+    def init(
+        self, terms: PyTree, t0: Scalar, t1: Scalar, y0: PyTree, dt0: Scalar, *rest: PyTree
+    ) -> tuple:  # type: ignore[override]
         t1, state = super().init(terms, t0, t1, y0, self.first, *rest)
         return t1, (state, t1 - t0)
 
-    def adapt_step_size(self, *arguments: Any) -> tuple:  # type: ignore[override]
+    def adapt_step_size(self, *arguments: PyTree) -> tuple:  # type: ignore[override]
         given = *arguments[:-1], arguments[-1][0]
         keep, t0, t1, jump, state, result = super().adapt_step_size(*given)
         return keep, t0, t1, jump, (state, t1 - t0), result
@@ -187,7 +197,12 @@ class Leg(NamedTuple):
 
 
 def integrate(
-    field: Field, solver: Any, station: FlowPoint, length: Array, accuracy: Array, steps: int
+    field: Field,
+    solver: diffrax.AbstractSolver,
+    station: FlowPoint,
+    length: Array,
+    accuracy: Array,
+    steps: int,
 ) -> Leg:
     """Follow the flow for this many steps, or until it comes to rest.
 
@@ -196,7 +211,7 @@ def integrate(
     zero = jnp.zeros_like(length)
     wanted = jnp.where(jnp.isinf(station.initial_norm), 1, steps)
 
-    def stop(t: Any, y: _Position, args: Any, **unused: Any) -> Array:
+    def stop(t: Scalar, y: _Position, args: PyTree, **unused: Any) -> Array:
         return (y.status != Status.OK) | (y.steps >= wanted)
 
     longest = float(jnp.finfo(length.dtype).max) ** 0.75
@@ -215,6 +230,6 @@ def integrate(
         max_steps=_ATTEMPTS * steps,
         throw=False,
     )
-    ends: Any = solution.solver_state, solution.ts, solution.controller_state
+    ends: PyTree = solution.solver_state, solution.ts, solution.controller_state
     counts = solution.stats["num_accepted_steps"], solution.stats["num_rejected_steps"]
     return Leg(ends[0], ends[1][0], ends[2][1], *(jnp.int32(count) for count in counts))
