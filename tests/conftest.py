@@ -14,7 +14,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 # For the tests' own JAX code, most of which runs once. Each program of difphys sets these options
 # itself, and so is compiled as it is for users.
-QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", QUICK)
 

@@ -10,7 +10,8 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from difphys import InputError, _memory
+from difphys import InputError
+from difphys.base import _memory
 
 ROOT = Path(__file__).parents[1]
 
@@ -33,7 +34,7 @@ def test_the_demo_runs_with_the_lowest_versions_that_are_allowed(tmp_path):
 
 
 def test_memory_is_the_machines_on_any_system(monkeypatch):
-    monkeypatch.setattr(_memory, "_default_device", lambda: SimpleNamespace(platform="cpu"))
+    monkeypatch.setattr(_memory, "default_device", lambda: SimpleNamespace(platform="cpu"))
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=10**9))
     with pytest.raises(InputError, match="needs about 2 GB of memory, and this computer has 1 GB"):
         _memory.require_memory(2 * 10**9, "It", "shrink it")
@@ -41,7 +42,7 @@ def test_memory_is_the_machines_on_any_system(monkeypatch):
 
 def test_memory_is_the_devices_where_one_is_used(monkeypatch):
     device = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 80 * 10**9})
-    monkeypatch.setattr(_memory, "_default_device", lambda: device)
+    monkeypatch.setattr(_memory, "default_device", lambda: device)
     _memory.require_memory(70 * 10**9, "It", "shrink it")
     with pytest.raises(InputError, match="the GPU has 80 GB"):
         _memory.require_memory(90 * 10**9, "It", "shrink it")

@@ -1,19 +1,23 @@
 """What a traced function computes, as a value that can be compared, and how much work that is."""
 
+import dataclasses
 import hashlib
 import math
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-# Their parameters hold rules for derivatives, which a program that is only run never calls.
+# Their parameters hold rules for derivatives, which a program that is only run never calls...
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2", "graft"}
-_TURNS = 10  # assumed of a loop whose length is not known
+# ...unless they are inside another operation than these, which may differentiate as it is compiled.
+_ONLY_RUN = _WITH_RULES | {"jit", "pjit", "closed_call", "cond", "scan", "while", "shard_map"}
+_ONLY_RUN |= {"custom_linear_solve"}
+_TURNS = {"while": 10, "planned_loop": 300}  # assumed of loops whose length is not known
 
 
 class Computation:
@@ -53,8 +57,8 @@ def fingerprint(function: Callable, *arguments: object) -> str:
     return hashlib.blake2b(re.sub("0x[0-9a-f]+", "", text).encode(), digest_size=10).hexdigest()
 
 
-def _operations(jaxpr: Jaxpr, numbers: dict[Var, int]) -> Hashable:
-    """Variables get their `numbers` as they turn up."""
+def _operations(jaxpr: Jaxpr, numbers: dict[Var, int], rules: bool = False) -> Hashable:
+    """Variables get their `numbers` as they turn up. `rules` says whether those count."""
 
     def named(atoms: Sequence[Var | Literal]) -> Hashable:
         return tuple(
@@ -68,9 +72,10 @@ def _operations(jaxpr: Jaxpr, numbers: dict[Var, int]) -> Hashable:
         )
 
     def operation(equation: JaxprEqn) -> Hashable:
-        skip = equation.primitive.name in _WITH_RULES
+        kind = equation.primitive.name
+        skip = kind in _WITH_RULES and not rules
         options = tuple(
-            (name, _content(value))
+            (name, _content(value, rules or kind not in _ONLY_RUN))
             for name, value in equation.params.items()
             if not skip or isinstance(value, Jaxpr | ClosedJaxpr)
         )
@@ -80,13 +85,13 @@ def _operations(jaxpr: Jaxpr, numbers: dict[Var, int]) -> Hashable:
     return *map(operation, jaxpr.eqns), named(jaxpr.outvars)
 
 
-def _content(value: Any) -> Hashable:
+def _content(value: Any, rules: bool = False) -> Hashable:
     if isinstance(value, Jaxpr | ClosedJaxpr):
         jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
         numbers = {v: k for k, v in enumerate([*jaxpr.constvars, *jaxpr.invars])}
-        return _operations(jaxpr, numbers), _content(getattr(value, "consts", ()))
-    if isinstance(value, tuple | list):
-        return tuple(map(_content, value))
+        return _operations(jaxpr, numbers, rules), _content(getattr(value, "consts", ()))
+    if (parts := _parts(value)) is not None:
+        return tuple(_content(part, rules) for part in parts)
     if isinstance(value, int | float | complex):
         return repr(value)  # which tells 0.0 from -0.0, and takes NaN for itself
     if hasattr(value, "__array__") and not isinstance(value, type):
@@ -94,6 +99,20 @@ def _content(value: Any) -> Hashable:
         array = np.asarray(jax.random.key_data(value) if is_key else value)
         return array.shape, value.dtype, hashlib.blake2b(array.tobytes()).digest()
     return value
+
+
+def _parts(value: object) -> Sequence | None:
+    """Of a sequence; or those that count of a dataclass, as our own primitives take them."""
+    if dataclasses.is_dataclass(value) and type(value).__module__.startswith("difphys."):
+        return [getattr(value, field.name) for field in dataclasses.fields(value) if field.compare]
+    return value if isinstance(value, tuple | list) else None
+
+
+def _bodies(values: Iterable) -> Iterator[Jaxpr]:
+    for value in values:
+        if isinstance(value, Jaxpr | ClosedJaxpr):
+            yield value.jaxpr if isinstance(value, ClosedJaxpr) else value
+        yield from _bodies(_parts(value) or ())
 
 
 class Work(NamedTuple):
@@ -108,9 +127,9 @@ class Work(NamedTuple):
         for equation in jaxpr.eqns:
             shapes = (getattr(variable.aval, "shape", ()) for variable in equation.outvars)
             size = max(map(math.prod, shapes), default=0)
-            loops = equation.primitive.name == "while"
-            turns = _TURNS if loops and not in_loop else equation.params.get("length", 1)
-            inner = [cls.of(body, in_loop or loops) for body in jaxprs_in_params(equation.params)]
+            assumed = 0 if in_loop else _TURNS.get(equation.primitive.name, 0)
+            turns = assumed or equation.params.get("length", 1)
+            inner = [cls.of(b, in_loop or assumed > 0) for b in _bodies(equation.params.values())]
             parts += [work._replace(numbers=turns * work.numbers) for work in inner]
             parts.append(cls(1, 0 if inner else size))
         return cls(*map(sum, zip(*parts, strict=True)))

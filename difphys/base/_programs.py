@@ -24,14 +24,14 @@ from difphys.base._types import PyTree
 
 Arguments = ParamSpec("Arguments")
 
-RARELY, OFTEN, ENDLESSLY = 10, 1000, 10**9  # how many times a program is expected to run
+RARELY, OFTEN, ENDLESSLY = 10, 100, 10**9  # how many times a program is expected to run
 # Functions whose programs are kept. Each holds up to a few hundred memory maps, and Linux ends a
 # process at 65,530.
 _KEPT = 128
 # Beside full optimization, light one compiles in 0.45 of the time and runs up to a fifth slower;
 # none compiles in 0.2 of it and runs five times slower. Each step up pays from so many numbers
 # computed, in all runs and for each operation. Fewer than the last number take no time at all.
-_SOME, _FULL, _UNNOTICED = 300_000, 200_000_000, 100_000_000
+_SOME, _FULL, _UNNOTICED = 300_000, 20_000_000, 10_000_000
 _UNOPTIMIZED = "jax_disable_most_optimizations"
 _compiled: "weakref.WeakValueDictionary[Hashable, Callable]" = weakref.WeakValueDictionary()
 

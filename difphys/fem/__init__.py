@@ -1,7 +1,7 @@
 """Finite elements in pure JAX: meshes, weak forms, boundary conditions and point evaluation."""
 
 from difphys.fem._builders import box, interval, rectangle
-from difphys.fem._coefficients import Field, per_cell, per_node, per_region
+from difphys.fem._coefficients import Coefficient, Field, per_cell, per_node, per_region
 from difphys.fem._dirichlet import Dirichlet
 from difphys.fem._elements import ELEMENTS
 from difphys.fem._mesh import Mesh
@@ -13,6 +13,7 @@ from difphys.fem._validation import checked_cells, checked_points, is_whole
 __all__ = [
     "ELEMENTS",
     "Boundary",
+    "Coefficient",
     "Dirichlet",
     "Field",
     "Mesh",

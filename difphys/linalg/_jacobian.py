@@ -68,7 +68,7 @@ class OwnEntries(eqx.Module):
 
     pattern: Pattern
 
-    def assemble(self, function: Assembled, x: Array) -> tuple[SparseMatrix, Array]:
+    def assemble(self, function: PyTree, x: Array) -> tuple[SparseMatrix, Array]:
         return SparseMatrix(self.pattern, function.entries(x)), jnp.array(True)
 
 

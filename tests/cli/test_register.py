@@ -204,10 +204,10 @@ def test_every_flag_reaches_the_library(difphys, pair, monkeypatch):
     given = difphys("register", "fixed.nii", "moving.nii", *flags).status
     assert given.pop("moving_mask").shape == (30, 40)
     assert given.pop("devices") is None
+    assert given.pop("progress").show
     assert given == wanted | {
         "affine": "rigid",
         "align_centers": True,
-        "progress": True,
         "initial": None,
         "transform": "deformable",
     }

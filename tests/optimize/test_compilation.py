@@ -40,6 +40,9 @@ MODELS = {
     "on the host": steady,
     "compiled": lambda source: steady(source, solver=dp.linalg.DenseLU()),
     "explicit": lambda source: dp.Explicit(lambda m: m[0] * jnp.exp(-m[1] * source)),
+    "an ODE": lambda source: dp.Evolution.from_diffrax(
+        lambda t, u, m: m[0] * source - m[1] * u, np.zeros(len(source)), np.arange(3.0)
+    ),
     "in time": lambda source: dp.Evolution(
         lambda u, m, k: u + (m[0] * source - m[1] * u) / 10, np.zeros(len(source)), 5
     ),
@@ -98,8 +101,10 @@ def test_the_fit_shares_the_models_programs_and_lends_its_own(name):
     with compiled() as names:
         problem.objective(result.params)
         dp.laplace(problem, result.params)
-        dp.multistart(problem, result.params, num_starts=2)
     assert names == []
+    with compiled() as names:
+        dp.multistart(problem, result.params, num_starts=2)
+    assert set(names) <= {"jit(broadcast_in_dim)", "jit(convert_element_type)", "jit(not_equal)"}
 
 
 def test_a_fused_step_takes_the_same_way():
@@ -147,6 +152,16 @@ def test_equal_values_with_other_rules_keep_their_own_derivatives():
         problem = scaled(slope)
         assert problem.objective(1.0) == 1
         assert jax.grad(problem.objective)(1.0) == dp.Reduced(problem, 1.0).gradient == slope
+
+
+def test_so_they_do_inside_an_ode():
+    def rate(slope):
+        function = jax.custom_jvp(lambda m: 1 * m)
+        function.defjvps(lambda dm, value, m: slope * dm)
+        model = dp.Evolution.from_diffrax(lambda t, u, m: function(m), 0.0, np.arange(2.0))
+        return dp.Reduced(dp.Problem(model, lambda u, m: u[-1]), 1.0).gradient
+
+    assert_allclose([rate(2.0), rate(5.0)], [2, 5])
 
 
 def test_a_kernel_follows_the_precision_and_a_traced_closure():

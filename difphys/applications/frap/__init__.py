@@ -4,14 +4,14 @@
 """
 
 from difphys.applications.frap._binding import Binding, Rate
-from difphys.applications.frap._bleach import find_bleach_frame, looks_unbleached
+from difphys.applications.frap._bleach import Timing, find_bleach_frame, looks_unbleached
 from difphys.applications.frap._experiment import Experiment
 from difphys.applications.frap._filters import quotient
 from difphys.applications.frap._fit import Fit, fit
 from difphys.applications.frap._image_fit import ImageFit, fit_images
 from difphys.applications.frap._map import Map
 from difphys.applications.frap._model import simulate
-from difphys.applications.frap._phantom import DT, NOISE, make_phantom
+from difphys.applications.frap._phantom import DT, NOISE, Phantom, make_phantom
 from difphys.applications.frap._regions import Region, ScalarRegion, TensorRegion
 from difphys.applications.frap._sample import check_dark
 from difphys.applications.frap._unknowns import Axis
@@ -25,10 +25,12 @@ __all__ = [
     "Fit",
     "ImageFit",
     "Map",
+    "Phantom",
     "Rate",
     "Region",
     "ScalarRegion",
     "TensorRegion",
+    "Timing",
     "check_dark",
     "find_bleach_frame",
     "fit",

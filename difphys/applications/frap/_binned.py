@@ -4,7 +4,6 @@ import copy
 import math
 from typing import Self
 
-import jax
 import numpy as np
 
 from difphys.applications.frap import _curve
@@ -252,7 +251,7 @@ class Binned:
         return Params(local + _VAGUE, initial, by_row / 4 + 1, binding, total / 2, total / 100)
 
 
-_observe = jax.jit(observe)
+_observe = kernel(observe)
 
 
 @kernel

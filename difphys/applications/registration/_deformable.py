@@ -320,8 +320,8 @@ def _seen_from(
     return dataclasses.replace(fixed, channels=channels, weights=weights, lattice=table)
 
 
-@partial(jax.jit, static_argnums=2)
-def _resample(values: Array, matrix: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+@kernel
+def _resample(values: AnyArray, matrix: AnyArray, shape: tuple[int, ...]) -> tuple[Array, Array]:
     points = mapped_nodes(matrix, shape)
     inside = jnp.broadcast_to(is_inside(points, values.shape), shape)
     return interpolate(values, points, 3, "clamp"), inside

@@ -1,7 +1,6 @@
 """From a velocity to the fields on the images' own grids, none of them folded."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -197,9 +196,9 @@ class _Frames(NamedTuple):
     world_to_moving: Array
 
 
-@partial(jax.jit, static_argnums=4)
+@kernel
 def _inverse(
-    flow: Flow, velocity: Array, forward: Array, frames: _Frames, shape: tuple[int, ...]
+    flow: Flow, velocity: AnyArray, forward: AnyArray, frames: _Frames, shape: tuple[int, ...]
 ) -> Array:
     """The flow of the negated velocity, corrected so that it inverts the field `forward`.
 

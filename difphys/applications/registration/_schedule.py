@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 
 from difphys.applications.registration._sobolev import Sobolev, inverse_regularization
 from difphys.applications.registration._transport import transport_problem, transported_determinant
+from difphys.base import kernel
 from difphys.core import Problem
 from difphys.errors import InputError
 from difphys.grid import resample, smooth
@@ -101,7 +101,7 @@ def solve_transport(
     )
 
 
-_resample = jax.jit(resample, static_argnums=1)
+_resample = kernel(resample)
 
 
 def _settings(

@@ -1,10 +1,8 @@
 """Applying a displacement field to images, label maps and points."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from difphys.applications.registration._lattice import transform
+from difphys.base import AnyArray, kernel
 from difphys.errors import InputError
 from difphys.grid import Image, interpolate
 
@@ -153,13 +152,13 @@ def _pull(
     return Image((result if table is None else table[result]).T, affine)
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@kernel
 def _sample(
-    data: Array,
-    fill: Array,
-    matrix: Array,
-    to_index: Array,
-    moves: Array | None,
+    data: AnyArray,
+    fill: AnyArray,
+    matrix: AnyArray,
+    to_index: AnyArray,
+    moves: AnyArray | None,
     shape: tuple[int, ...],
     order: int,
 ) -> Array:

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from difphys import tree
@@ -61,16 +61,21 @@ def loop(
 
     Both functions may close over traced values. With a `refusal`, differentiating raises that.
     """
-    planned, decided, (_, progress) = _without_closure(plan, control)
-    replayed, varied, _ = _without_closure(replay, start, progress.record)
+    planned, first, decided, (_, progress) = _without_closure(plan, control)
+    replayed, second, varied, _ = _without_closure(replay, start, progress.record)
     leaves, structure = jax.tree.flatten((decided, control))
     inputs = [start, *varied, *leaves]
-    program = _Program(planned, replayed, structure, 1 + len(varied), len(inputs), refusal)
+    program = _Program(
+        planned, replayed, (first, second), structure, 1 + len(varied), len(inputs), refusal
+    )
     return tuple(_loop.bind(*inputs, call=_Call(program)))
 
 
-def _without_closure(function: Callable, *arguments: PyTree) -> tuple[Callable, list, PyTree]:
-    """The function with what it closes over as its first argument, that, and its result's shape."""
+def _without_closure(
+    function: Callable, *arguments: PyTree
+) -> tuple[Callable, Jaxpr, list, PyTree]:
+    """The function with what it closes over as its first argument; its trace; what it closes over;
+    and its result's shape."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
 
@@ -79,13 +84,14 @@ def _without_closure(function: Callable, *arguments: PyTree) -> tuple[Callable, 
         results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, results)
 
-    return call, list(traced.consts), shapes
+    return call, jaxpr, list(traced.consts), shapes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Program:
-    plan: Callable
-    replay: Callable
+    plan: Callable = dataclasses.field(compare=False)
+    replay: Callable = dataclasses.field(compare=False)
+    traces: tuple[Jaxpr, Jaxpr]  # of those two, by which a compiled program is known
     structure: Any  # of the plan's constants and its first control, which are the last inputs
     num_varied: int  # the start and the constants of `replay`, which are the first inputs
     num_inputs: int
