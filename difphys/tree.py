@@ -61,7 +61,7 @@ def nan_unless(condition: Scalar, x: PyTree) -> PyTree:
     return scale(namespace(condition).where(condition, 1.0, jnp.nan), x)
 
 
-def index(x: PyTree, position: Scalar) -> PyTree:
+def index(x: PyTree, position: object) -> PyTree:
     return jax.tree.map(lambda leaf: leaf[position], x)
 
 

@@ -26,7 +26,7 @@ Arguments = ParamSpec("Arguments")
 
 RARELY, OFTEN, ENDLESSLY = 10, 100, 10**9  # how many times a program is expected to run
 # Functions whose programs are kept. Each holds up to a few hundred memory maps, and Linux ends a
-# process at 65,530.
+# process at 65,530. Each also keeps alive the arrays that it has closed over.
 _KEPT = 128
 # Beside full optimization, light one compiles in 0.45 of the time and runs up to a fifth slower;
 # none compiles in 0.2 of it and runs five times slower. Each step up pays from so many numbers
@@ -154,7 +154,7 @@ class _Program:
         self._name, self._jaxpr, self._structure, self._split = name, closed.jaxpr, structure, split
         with jax.core.eval_context():
             self._constants = [
-                c if isinstance(c, Array) else jax.device_put(np.array(c)) for c in closed.consts
+                c if _is_free(c) else jax.device_put(np.array(c)) for c in closed.consts
             ]
         self._executables: dict[int, tuple[Callable, list[int]]] = {}
 
@@ -193,6 +193,14 @@ class _Program:
 
 def _evaluate(jaxpr: Jaxpr, constants: list[Array], leaves: list[Array]) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+
+
+def _is_free(constant: object) -> bool:
+    """Whether it can go to whichever devices the arguments are on, or is split as they are."""
+    if not isinstance(constant, Array):
+        return False
+    is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+    return is_key or not constant.committed or len(constant.sharding.device_set) > 1
 
 
 def _is_tracer(value: object) -> bool:

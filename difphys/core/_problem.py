@@ -21,7 +21,7 @@ from difphys.core._inputs import (
     require,
     scalar,
 )
-from difphys.core._losses import RunningLoss, as_loss
+from difphys.core._losses import Loss, RunningLoss, as_loss
 from difphys.core._model import (
     Forward,
     Model,
@@ -144,7 +144,14 @@ class Problem(Transformable):
 
     def prepare(self, m: PyTree) -> Self:
         """A copy with its model prepared for parameters shaped like `m`."""
-        return self._with_model(self.model.prepare(m))
+        problem = self._with_model(self.model.prepare(m))
+        if isinstance(self.loss, Loss) and isinstance(self.regularizer, Prior | None):
+            return problem
+        # Put there by `equinox.tree_at`, which goes around the constructor.
+        parts = as_loss(self.loss), None if self.regularizer is None else as_prior(self.regularizer)
+        return eqx.tree_at(
+            lambda p: (p.loss, p.regularizer), problem, parts, is_leaf=lambda x: x is None
+        )
 
     def _with_model(self, model: Model) -> Self:
         return self if model is self.model else eqx.tree_at(lambda p: p.model, self, model)

@@ -19,7 +19,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from difphys.base import AnyArray, PyTree, Scalar, active_mesh
+from difphys.base import AnyArray, PyTree, active_mesh
 from difphys.grid import _halo
 from difphys.grid._window import Window
 
@@ -129,7 +129,7 @@ def _define(
     """A primitive of `(linear operand, index, *fractions)`."""
     primitive = Primitive(name)
 
-    def abstract(linear: AnyArray, index: AnyArray, *_: Scalar, window: Window) -> ShapedArray:
+    def abstract(linear: AnyArray, index: AnyArray, *_: object, window: Window) -> ShapedArray:
         return ShapedArray(result_shape(index, window), linear.dtype)
 
     def jvp(primals: PyTree, tangents: PyTree, *, window: Window) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ def _define(
         return value, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(value)
 
     def transpose(
-        cotangent: AnyArray, _: Scalar, *points: Array, window: Window
+        cotangent: AnyArray, _: object, *points: Array, window: Window
     ) -> list[Array | None]:
         zero = isinstance(cotangent, ad.Zero)
         result = None if zero else transposed(cotangent, *points, window=window)

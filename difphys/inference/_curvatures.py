@@ -1,7 +1,6 @@
 """A problem's two curvatures as operators on the host: the loss's, and the prior's inverse."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import PyTree, kernel
+from difphys.base import AnyArray, PyTree, Scalar, kernel
 from difphys.core import Prior, Reduced, penalty_product
 from difphys.errors import InputError
 from difphys.inference._banded import Banded
@@ -110,7 +109,7 @@ class _Offered:
         return None if known is None else np.asarray(ravel_pytree(known)[0], float)
 
 
-def _in_blocks(function: Callable[[Any, Any], Array], rows: np.ndarray) -> np.ndarray:
+def _in_blocks(function: Callable[[AnyArray, Scalar], Array], rows: np.ndarray) -> np.ndarray:
     """Blocks have one shape, so `function(block, rows in use)` is compiled once."""
     result = np.empty(rows.shape)
     for start in range(0, len(rows), BLOCK):

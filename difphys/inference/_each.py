@@ -57,7 +57,9 @@ def minimize_each(
         params = check_start(problem, start)
         prepared, chosen = set_up(problem, params, method)
         fits.append((prepared, params, chosen))
-    results = run_each(fits, "Fits", workers, devices, Monitor.of(progress))[0]
+    results = run_each(
+        fits, "Fits", workers, devices, Monitor.of(progress), isinstance(progress, Monitor)
+    )[0]
     if (failed := len(fits) - sum(result.converged for result in results)) > 0:
         message = f"{failed} of {len(fits)} fits did not converge; see their messages."
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -70,8 +72,9 @@ def run_each(
     workers: int | None,
     devices: Sequence[jax.Device] | None,
     monitor: Monitor,
+    is_part: bool,
 ) -> tuple[list[Result], bool]:
-    """The results in order, and whether Ctrl-C cut them short.
+    """The results in order, and whether Ctrl-C cut them short. A part of a larger job raises then.
 
     An exception in a fit becomes its message, unless all fits raise.
     """
@@ -114,6 +117,8 @@ def run_each(
         except KeyboardInterrupt:
             if not interrupted.is_set() or results[0] is None:
                 raise
+    if is_part and interrupted.is_set():
+        raise KeyboardInterrupt
     if len(errors) == len(fits):
         raise errors[0]
     begun = list(itertools.takewhile(lambda result: result is not None, results))

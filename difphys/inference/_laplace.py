@@ -13,7 +13,18 @@ from jax.flatten_util import ravel_pytree
 
 from difphys import tree
 from difphys.base import RARELY, PyTree, is_concrete, kernel, mesh_for, spread
-from difphys.core import Model, Problem, Reduced, as_floats, as_rows, condensed, limits, require
+from difphys.core import (
+    Model,
+    Problem,
+    Reduced,
+    as_floats,
+    as_pytree_function,
+    as_rows,
+    condensed,
+    limits,
+    require,
+    shape_of_call,
+)
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
 from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs
@@ -99,7 +110,8 @@ class Posterior:
         It is exact for up to 256 outputs or parameters, and beyond that has an error of 4 %.
         For a function that is far from linear, apply it to `sample` instead.
         """
-        like = jax.eval_shape(function, self.mean)
+        function = as_pytree_function(function, "function")
+        like = shape_of_call(function, self.mean)
         inputs, outputs = tree.size(self.mean), tree.size(like)
         if outputs <= min(inputs, _EXACT_SWEEPS):
             slopes = np.asarray(_gradients(function, self.mean), float)
@@ -309,18 +321,14 @@ def _drawn(bounds: PyTree, positive: PyTree, mean: PyTree, steps: PyTree) -> PyT
     return jax.tree.map(move, mean, steps, *limits(bounds, positive, mean))
 
 
+@functools.partial(kernel, runs=RARELY)
 def _gradients(function: Callable[[PyTree], PyTree], m: PyTree) -> Array:
-    def rows(m: PyTree) -> Array:
-        value, pull_back = jax.vjp(lambda m: ravel_pytree(function(m))[0], m)
-        return as_rows(jax.lax.map(pull_back, jnp.eye(value.size, dtype=value.dtype)))
-
-    return kernel(rows, RARELY)(m)
+    value, pull_back = jax.vjp(lambda m: ravel_pytree(function(m))[0], m)
+    return as_rows(jax.lax.map(pull_back, jnp.eye(value.size, dtype=value.dtype)))
 
 
+@functools.partial(kernel, runs=RARELY)
 def _summed_squares(function: Callable[[PyTree], PyTree], m: PyTree, steps: PyTree) -> Array:
-    def total(m: PyTree, steps: PyTree) -> Array:
-        value, change = jax.linearize(lambda m: ravel_pytree(function(m))[0], m)
-        zeros = jnp.zeros_like(value)
-        return jax.lax.scan(lambda so_far, dm: (so_far + change(dm) ** 2, None), zeros, steps)[0]
-
-    return kernel(total, RARELY)(m, steps)
+    value, change = jax.linearize(lambda m: ravel_pytree(function(m))[0], m)
+    zeros = jnp.zeros_like(value)
+    return jax.lax.scan(lambda so_far, dm: (so_far + change(dm) ** 2, None), zeros, steps)[0]

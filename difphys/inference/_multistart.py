@@ -121,7 +121,9 @@ def multistart(
     problem, chosen = set_up(problem, starts[0], method)
     monitor = monitor_for(progress, checkpoint, resume, problem, starts, chosen)
     fits = [(problem, start, chosen) for start in starts]
-    results, interrupted = run_each(fits, "Starts", workers, devices, monitor)
+    results, interrupted = run_each(
+        fits, "Starts", workers, devices, monitor, isinstance(progress, Monitor)
+    )
     order = sorted(range(len(results)), key=lambda number: results[number].objective)
     outcome = _grouped([results[k] for k in order], [starts[k] for k in order], box, tolerance)
     if not outcome.best.converged:

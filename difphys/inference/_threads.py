@@ -17,10 +17,11 @@ from difphys.core import Problem
 from difphys.errors import InputError
 from difphys.optimize import Callback, Method, Monitor, calls_host
 
+Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 
-def positive_count(name: str, value: PyTree) -> int:
+def positive_count(name: str, value: object) -> int:
     if not (isinstance(value, numbers.Integral) and int(value) > 0):
         raise InputError(f"{name} must be a positive integer, not {value!r}.")
     return int(value)
@@ -57,8 +58,8 @@ def _put(values: PyTree, device: jax.Device) -> PyTree:
 
 
 def side_by_side(
-    job: Callable[[PyTree, Callback], Outcome],
-    items: Sequence[PyTree],
+    job: Callable[[Item, Callback], Outcome],
+    items: Sequence[Item],
     workers: int,
     name: str,
     monitor: Monitor,

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from difphys.base import AnyArray, Scalar
+from difphys.base import AnyArray
 
 SECONDS = {
     **dict.fromkeys(("us", "µs", "μs", "usec", "microsec", "microsecond", "microseconds"), 1e-6),
@@ -68,7 +68,7 @@ def of_tiff(file: Any) -> Calibration:
     )
 
 
-def scaled(value: AnyArray, unit: Scalar, units: dict[str, float] = MICROMETERS) -> float | None:
+def scaled(value: AnyArray, unit: object, units: dict[str, float] = MICROMETERS) -> float | None:
     """None unless the value is a positive number in a known unit."""
     try:
         number = float(value) * units[str(unit).strip().lower()]

@@ -69,14 +69,18 @@ class DirectSolver(LinearSolver):
     def factor(self, matrix: Operator) -> PyTree:
         factors, doubtful = self._factor(matrix)
         entries = _entries(matrix, factors.dense)
+        if doubtful is not True:  # a matrix that is not symmetric may be singular with fair pivots
+            doubtful |= ~_is_symmetric(entries)
         regular = cond(
             doubtful, lambda: self._is_regular(entries, factors), lambda: factors.regular
         )
         return factors._replace(regular=regular)
 
     def _is_regular(self, matrix: Entries, factors: _Factors) -> Array:
-        """By two steps of the power method. A singular system that has solutions leaves no trace
-        of that in them, so this needs a right-hand side of its own."""
+        """By the power method, each step of which bounds the condition from above.
+
+        A singular system that has solutions leaves no trace of that in them, so this needs a
+        right-hand side of its own."""
         absolute, xp = matrix.magnitudes(), namespace(matrix.values)
 
         def step(state: tuple) -> tuple:
@@ -87,8 +91,13 @@ class DirectSolver(LinearSolver):
 
         start = absolute.matvec(probe(factors.columns) / factors.columns)
         state = start, start[0], xp.array(True), xp.int32(0)
-        _, growth, solved, _ = while_loop(lambda s: s[3] < 2, step, state, xp is jnp)
-        return solved & (growth <= tree.epsilon(start) ** -0.85)
+        limit = tree.epsilon(start) ** -0.85
+
+        def unsure(state: tuple) -> Scalar:
+            return (state[3] == 0) | ((state[3] == 1) & (state[1] > limit**0.5))
+
+        _, growth, solved, _ = while_loop(unsure, step, state, xp is jnp)
+        return solved & (growth <= limit)
 
     def diagonal(self, matrix: Operator, factors: PyTree) -> Array:
         return _entries(matrix, factors.dense).diagonal()
@@ -140,6 +149,12 @@ class DirectSolver(LinearSolver):
         x, r, _, error, _, count = while_loop(unfinished, refine, start, xp is jnp)
         success = (error <= eps**0.6) & tree.all_finite(x)
         return LinearSolution(x, count, ratio(tree.norm(r), tree.norm(rhs)), success, r)
+
+
+def _is_symmetric(matrix: Entries) -> Array:
+    x = probe(jnp.zeros(matrix.shape[0], matrix.values.dtype))
+    (product, terms), transposed = matrix.with_terms(False)(x), matrix.matvec(x, True)
+    return jnp.all(abs(product - transposed) <= 100 * tree.epsilon(x) * terms)
 
 
 def _densify(matrix: Any) -> DenseMatrix:

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 
 from difphys.base import PyTree, Scalar, Vector
 from difphys.errors import InputError
-from difphys.linalg._direct import DirectSolver, small_pivot
+from difphys.linalg._direct import DirectSolver
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
@@ -21,6 +21,11 @@ from difphys.linalg._sparse import Pattern
 from difphys.settings import Named, host_callbacks_allowed
 
 _FAIR_PIVOT = 0.05  # beside the sum of magnitudes in its row
+_SYMMETRIC = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": _FAIR_PIVOT / 10,
+    "options": {"SymmetricMode": True},
+}
 # SciPy ties the memory of its factors to the Python thread that made them, and XLA's threads are
 # Python threads only for the length of one callback. So one thread of ours does all the work.
 _worker = ThreadPoolExecutor(max_workers=1, thread_name_prefix="difphys-superlu")
@@ -45,11 +50,8 @@ class SuperLU(SparseSolver, DirectSolver):
         return pattern.rows, pattern.columns
 
     def _decompose(self, scaled: Entries) -> tuple[PyTree, Scalar]:
-        if not isinstance(scaled, HostMatrix):
-            return scaled.values, True  # the pivots stay on the host
-        factors = _factor(scaled)
-        pivots = np.zeros(1) if factors.transposed is None else factors.transposed.U.diagonal()
-        return factors, abs(pivots).min() < small_pivot(scaled.values)
+        factors = _factor(scaled) if isinstance(scaled, HostMatrix) else scaled.values
+        return factors, True  # the pivots cost as much to read as the matrix to test
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         if isinstance(factors, _Factors):
@@ -75,9 +77,8 @@ def _factor(matrix: HostMatrix) -> _Factors:
     transposed = sp.csc_array((_double(values), columns.astype("i"), starts.astype("i")), shape)
     # Where the diagonal can serve as pivots, an ordering for symmetric patterns halves the fill.
     strong = matrix.magnitudes().diagonal().min() >= _FAIR_PIVOT
-    ordering = ("MMD_AT_PLUS_A", _FAIR_PIVOT / 10) if strong else ()
     try:
-        return _Factors(splu(transposed, *ordering))
+        return _Factors(splu(transposed, **_SYMMETRIC if strong else {}))
     except RuntimeError:  # exactly singular
         return _Factors(None)
 

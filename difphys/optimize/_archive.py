@@ -66,7 +66,7 @@ class Format(NamedTuple):
                     raise ValueError("it is compressed")
                 header = json.loads(archive.read(_HEADER))
                 if header.get("kind", "checkpoint") != self.name:
-                    raise ValueError(f"it is a {header.get('kind', 'checkpoint')}")
+                    raise InputError(f"{path}: It is no {self.name}.")
                 if header["format_version"] > self.version:
                     raise InputError(
                         f"{path}: It has format version {header['format_version']}, and this "

@@ -53,7 +53,7 @@ def calls_host(problem: Problem, params: PyTree, method: Method) -> bool:
     return _has_callback(solve(params))
 
 
-def _has_callback(value: PyTree) -> bool:
+def _has_callback(value: object) -> bool:
     if isinstance(value, tuple | list):
         return any(map(_has_callback, value))
     return any(

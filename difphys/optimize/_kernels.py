@@ -165,7 +165,7 @@ def raveled(values: PyTree) -> AnyArray:
     return np.concatenate([to_host(leaf).ravel() for leaf in jax.tree.leaves(values)], dtype=float)
 
 
-def unraveled(flat: Scalar, like: PyTree) -> PyTree:
+def unraveled(flat: AnyArray, like: PyTree) -> PyTree:
     """The last axis laid out `like` the parameters."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([leaf.size for leaf in leaves[:-1]], dtype=int)

@@ -107,7 +107,7 @@ class Method(eqx.Module):
         that a checkpoint lacks is not compared."""
         return {}
 
-    def stepper(self, kernels: ProblemKernels) -> Callable[[Scalar], Scalar] | None:
+    def stepper(self, kernels: ProblemKernels) -> Callable[[PyTree], PyTree] | None:
         """`step` as a function that runs on the host; None if it is to be compiled whole."""
         return None
 

@@ -1,7 +1,7 @@
 """First-order and quasi-Newton methods from Optax."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,9 @@ from difphys.core import Problem, Reduced, Status, first_that_holds, forward
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._method import Iterate, Method, Verification, traced_option
 from difphys.optimize._stopping import gradient_is_small
+
+if TYPE_CHECKING:
+    import optax
 
 
 class _State(NamedTuple):
@@ -37,7 +40,7 @@ class Optax(Method):
         max_steps: the limit on steps.
     """
 
-    optimizer: PyTree = eqx.field(static=True)
+    optimizer: "optax.GradientTransformation" = eqx.field(static=True)
     tolerance: float | None = eqx.field(default=None, converter=traced_option, kw_only=True)
     max_steps: int = eqx.field(default=2000, static=True, kw_only=True)
     needs_trajectory: ClassVar[bool] = False

@@ -82,14 +82,12 @@ class Result:
             raise InputError(str(error)) from None
         if like is None:
             return result
-        stored = [array for name, array in arrays.items() if name.startswith("params.")]
-        numbers, rest = eqx.partition(like, _is_number)
-        leaves, structure = jax.tree.flatten(numbers)
-        if list(map(np.shape, leaves)) != [array.shape for array in stored]:
-            raise InputError(f"{path}: Its parameters are not shaped like those that were given.")
-        steps = [array for name, array in arrays.items() if name.startswith("path.")]
-        params = eqx.combine(jax.tree.unflatten(structure, stored), rest)
-        way = eqx.combine(jax.tree.unflatten(structure, steps), rest) if steps else None
+        try:
+            params = _laid_out(result.params, like, 0)
+            way = None if result.path is None else _laid_out(result.path, like, 1)
+        except (LookupError, TypeError, ValueError):
+            message = f"{path}: Its parameters are not named and shaped like those that were given."
+            raise InputError(message) from None
         return dataclasses.replace(result, params=params, path=way)
 
 
@@ -123,9 +121,26 @@ def _outline(node: PyTree, group: str, arrays: dict[str, np.ndarray]) -> object:
     return [kind, *([_key(key), _outline(child, group, arrays)] for (key,), child in children)]
 
 
+def _laid_out(stored: PyTree, like: PyTree, leading: int) -> PyTree:
+    """Matched by their names, since dictionaries and named tuples order them differently."""
+    if not jax.tree_util.all_leaves([like]) and like is not None:
+        children, structure = jax.tree.flatten_with_path(like, lambda other: other is not like)
+        if len(stored) != len(children):
+            raise ValueError
+        parts = (_laid_out(stored[_key(key)], child, leading) for (key,), child in children)
+        return jax.tree.unflatten(structure, parts)
+    if not _is_number(like):
+        return like
+    if not isinstance(stored, np.ndarray) or stored.shape[leading:] != np.shape(like):
+        raise ValueError
+    return stored
+
+
 def _key(key: object) -> str | int:
     if isinstance(key, jax.tree_util.DictKey) and isinstance(key.key, int):
         return key.key
+    if isinstance(key, jax.tree_util.SequenceKey):
+        return key.idx
     return jax.tree_util.keystr((key,), simple=True)
 
 

@@ -27,7 +27,7 @@ class Step(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def rough_lengths(sizes: AnyArray, gradient: AnyArray, objective: Scalar, eps: float) -> Scalar:
+def rough_lengths(sizes: AnyArray, gradient: AnyArray, objective: Scalar, eps: float) -> AnyArray:
     """Steps along which the curvature neither underflows nor overflows: the parameters' sizes,
     unless those are far from what the gradient says, as that of one near zero is."""
     xp = namespace(sizes, gradient, objective)

@@ -29,6 +29,21 @@ def test_the_state_and_the_posterior_are_the_compiled_ones(size, dtype):
     assert_allclose(posterior.covariance(), np.linalg.inv(jacobian.T @ jacobian), 10 * tolerance)
 
 
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("size", [100, 400])
+def test_advection_with_no_way_out_has_no_steady_state(size, dtype):
+    """Its matrix is singular, and has no small pivot."""
+
+    def residual(u, m):
+        padded = jnp.pad(u, 1, mode="edge")
+        return m[0] * jnp.diff(padded)[:-1] - m[1] * jnp.diff(padded, 2) - 1
+
+    model = dp.Steady(residual, np.zeros(size, dtype))
+    cases = np.random.default_rng(0).uniform([0, 0.5], [2, 1.5], (60, 2)).astype(dtype)
+    assert not any(model.solve(m).success for m in cases)
+    assert not jax.jit(jax.vmap(lambda m: model.solve(m).success))(cases).any()
+
+
 def test_a_subclass_sees_the_present_value_of_a_global():
     box = [2.0]
 

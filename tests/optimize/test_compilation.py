@@ -164,6 +164,11 @@ def test_so_they_do_inside_an_ode():
     assert_allclose([rate(2.0), rate(5.0)], [2, 5])
 
 
+def test_a_closed_over_array_goes_to_the_arguments_device():
+    here, there = (jax.device_put(X, device) for device in jax.devices()[:2])
+    assert_allclose(kernel(lambda x: x * here)(there), X**2)
+
+
 def test_a_kernel_follows_the_precision_and_a_traced_closure():
     ones = kernel(lambda: jnp.ones(2))
     with jax.enable_x64(False):

@@ -1,5 +1,6 @@
 """A result says why it ended, and comes back from a file as it was."""
 
+import collections
 import json
 import zipfile
 from pathlib import Path
@@ -41,8 +42,17 @@ def test_a_network_comes_back_as_one(tmp_path):
     plain, typed = (dp.Result.load(tmp_path / "net.npz", like) for like in (None, start))
     np.testing.assert_allclose(plain.params["layers"][0]["weight"], 2)
     assert typed.params(np.ones(1)) == result.params(np.ones(1))
-    with pytest.raises(dp.InputError, match="not shaped like"):
+    with pytest.raises(dp.InputError, match="not named and shaped like"):
         dp.Result.load(tmp_path / "net.npz", np.ones(3))
+
+
+def test_parameters_are_matched_by_their_names(tmp_path):
+    pair = collections.namedtuple("Pair", "rate amount")
+    fitted(pair(3.0, 5.0)).save(tmp_path / "fit")
+    way = dp.Result.load(tmp_path / "fit", {"rate": 0.0, "amount": 0.0}).path
+    assert (way["rate"][0], way["amount"][0]) == (3, 5)
+    with pytest.raises(dp.InputError, match="not named"):
+        dp.Result.load(tmp_path / "fit", {"rate": 0.0, "other": 0.0})
 
 
 def test_a_failure_keeps_its_status(tmp_path):
@@ -72,7 +82,7 @@ def test_a_file_that_is_no_result_is_named(tmp_path):
         "cut": "damaged",
         "absent": "does not exist",
         "newer": "upgrade",
-        checkpoint: "a check",
+        checkpoint: "no result",
     }
     for name, cause in causes.items():
         with pytest.raises(dp.InputError, match=f"{name}: .*{cause}"):

@@ -57,7 +57,7 @@ def fit(
     def cell_size(wanted: float, most: int) -> float:
         return max(wanted, math.sqrt(area / most))
 
-    coarsest = cell_size(0, _SEARCH_CELLS)
+    coarsest, monitor = cell_size(0, _SEARCH_CELLS), Monitor.of(progress)
     search = multistart(
         _Level(pixels, pixel_size, coarsest, _SEARCH_PIXELS, bounds).problem(),
         method=Flow(max_steps=max_steps) if method is None else method,
@@ -65,14 +65,11 @@ def fit(
         num_starts=num_starts,
         seed=seed,
         tolerance=1e-7,
-        progress=progress,
+        progress=monitor,
     )
-    if search.interrupted:
-        raise KeyboardInterrupt
     length = max(math.sqrt(search.best.params["diffusivity"]), pixel_size / 2)
     size = min(cell_size(length / _FIT_RESOLUTION, _FIT_CELLS), coarsest)
     finest = min(cell_size(length / _REFERENCE_RESOLUTION, _REFERENCE_CELLS), size / 2)
-    monitor = Monitor.of(progress)
     with monitor.line("Refining the best fit"):
         level = _Level(pixels, pixel_size, size, _FIT_PIXELS, bounds)
         reference = Tissue(pixels.sources, pixel_size, finest)

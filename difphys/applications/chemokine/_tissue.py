@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from difphys import fem
-from difphys.base import AnyArray, PyTree
+from difphys.base import AnyArray
 from difphys.errors import InputError
 from difphys.linalg import SparseMatrix, take
 
@@ -107,7 +107,7 @@ def _overlaps(pixels: int, cells: int) -> sp.csr_array:
     return sp.csr_array((values, positions), shape=(cells + 1, pixels))
 
 
-def check_length(name: str, value: PyTree) -> float:
+def check_length(name: str, value: float | None) -> float:
     if value is None or not 0 < value < math.inf:
         raise InputError(f"The {name} must be a positive number of micrometers, not {value}.")
     return value

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys.base import Scalar
+from difphys.base import AnyArray, Scalar
 from difphys.core._ode._field import Parameters
 from difphys.core._ode._runge_kutta import Attempt, Step, finite_part
 from difphys.linalg import probe
@@ -107,7 +107,7 @@ class Accuracy:
         points = jnp.stack([y, y + shift, y - shift, y, y.at[1:].set(gauge.mode)])
         blur = 4 * jnp.finfo(step.h.dtype).eps * abs(step.origin + step.elapsed)
 
-        def rates(y: Array, delay: Scalar, forced: Scalar) -> Array:
+        def rates(y: Array, delay: AnyArray, forced: AnyArray) -> Array:
             return step.rates(delay * blur, y, [forced.astype(x.dtype) * x for x in direction])
 
         delays, forced = np.array([1, 1, 1, 2, 1]), np.array([1, 1, 1, 1, 0])
