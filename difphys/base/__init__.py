@@ -1,7 +1,7 @@
 """Compiling, control flow and devices: what every algorithm is written with."""
 
 from difphys.base._arrays import DOUBLE, on_device
-from difphys.base._computation import fingerprint
+from difphys.base._computation import ITERATIVE, fingerprint
 from difphys.base._control import (
     Value,
     cond,
@@ -41,6 +41,7 @@ from difphys.base._types import AnyArray, Matrix, PyTree, Scalar, Vector
 __all__ = [
     "DOUBLE",
     "ENDLESSLY",
+    "ITERATIVE",
     "OFTEN",
     "RARELY",
     "AnyArray",

@@ -17,6 +17,7 @@ _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2", "gr
 # ...unless they are inside another operation than these, which may differentiate as it is compiled.
 _ONLY_RUN = _WITH_RULES | {"jit", "pjit", "closed_call", "cond", "scan", "while", "shard_map"}
 _ONLY_RUN |= {"custom_linear_solve"}
+ITERATIVE = "iterative"  # the name of a scope whose loops may take hundreds of turns
 _TURNS = {"while": 10, "planned_loop": 300}  # assumed of loops whose length is not known
 
 
@@ -116,14 +117,16 @@ def _bodies(values: Iterable) -> Iterator[Jaxpr]:
 
 
 class Work(NamedTuple):
-    """The operations that there are to compile, and the numbers that one run computes."""
+    """The operations that there are to compile, the numbers that one run computes, and how many
+    loops are `ITERATIVE`, and may make that far more."""
 
     operations: int
     numbers: int
+    iterative: int
 
     @classmethod
     def of(cls, jaxpr: Jaxpr, in_loop: bool = False) -> "Work":
-        parts = [cls(0, 0)]
+        parts = [cls(0, 0, 0)]
         for equation in jaxpr.eqns:
             shapes = (getattr(variable.aval, "shape", ()) for variable in equation.outvars)
             size = max(map(math.prod, shapes), default=0)
@@ -131,5 +134,6 @@ class Work(NamedTuple):
             turns = assumed or equation.params.get("length", 1)
             inner = [cls.of(b, in_loop or assumed > 0) for b in _bodies(equation.params.values())]
             parts += [work._replace(numbers=turns * work.numbers) for work in inner]
-            parts.append(cls(1, 0 if inner else size))
+            iterative = bool(inner) and ITERATIVE in str(equation.source_info.name_stack)
+            parts.append(cls(1, 0 if inner else size, iterative))
         return cls(*map(sum, zip(*parts, strict=True)))

@@ -32,6 +32,7 @@ _KEPT = 128
 # none compiles in 0.2 of it and runs five times slower. Each step up pays from so many numbers
 # computed, in all runs and for each operation. Fewer than the last number take no time at all.
 _SOME, _FULL, _UNNOTICED = 300_000, 20_000_000, 10_000_000
+_LONGER = 30  # an iterative solve may take so many times the turns that are assumed of a loop
 _UNOPTIMIZED = "jax_disable_most_optimizations"
 _compiled: "weakref.WeakValueDictionary[Hashable, Callable]" = weakref.WeakValueDictionary()
 
@@ -212,7 +213,8 @@ def _options(work: Work, runs: int) -> dict[str, bool | int]:
     if default_device().platform != "cpu":
         return {}
     total = runs * work.numbers
-    if total <= _UNNOTICED + _SOME * work.operations or jax.config.read(_UNOPTIMIZED):
+    at_most = total * (_LONGER if work.iterative else 1)
+    if at_most <= _UNNOTICED + _SOME * work.operations or jax.config.read(_UNOPTIMIZED):
         level = 0
     else:
         level = 1 if total <= _FULL * work.operations else 3

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import PyTree, Scalar
+from difphys.base import ITERATIVE, PyTree, Scalar
 from difphys.linalg._solver import ratio
 
 
@@ -41,6 +41,7 @@ class _State(NamedTuple):
     on_boundary: Array
 
 
+@jax.named_scope(ITERATIVE)
 def cg(
     matvec: Callable[[PyTree], PyTree],
     rhs: PyTree,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import PyTree, Scalar
+from difphys.base import ITERATIVE, PyTree, Scalar
 from difphys.linalg._solver import LinearSolution, ratio
 
 
@@ -23,6 +23,7 @@ class _State(NamedTuple):
     iterations: Array
 
 
+@jax.named_scope(ITERATIVE)
 def minres(
     matvec: Callable[[PyTree], PyTree],
     rhs: PyTree,
