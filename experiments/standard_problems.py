@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 import difphys as dp
 
-QUICK = "freudenstein_roth", "meyer", "powell_singular"
+QUICK = list(PROBLEMS)[::3]
 PEERS = {"trf": {}, "lm": {"method": "lm"}, "trf, scaled": {"x_scale": "jac"}}
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 2000}
 

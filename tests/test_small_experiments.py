@@ -1,4 +1,4 @@
-"""Experiments whose quick forms run soonest without the compiler's optimizations."""
+"""The chemokine experiments, and other small ones, find what their data were made from."""
 
 import pytest
 

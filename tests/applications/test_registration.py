@@ -267,7 +267,8 @@ def test_a_field_is_unfolded_where_it_folds_and_nowhere_else(shape):
     ("distance", "words"),
     [
         ("correlation", "mutual-information"),
-        pytest.param("auto", "unrelated", marks=pytest.mark.slow),
+        pytest.param("auto", "do not look alike", marks=pytest.mark.slow),
+        pytest.param("self-similarity", "unrelated", marks=pytest.mark.slow),
     ],
 )
 def test_images_that_do_not_look_alike_are_no_success(distance, words):

@@ -126,7 +126,8 @@ def test_a_saddle_of_many_parameters(double, method):
 
 @slow
 @pytest.mark.parametrize(
-    ("name", "factor"), [("biggs_exp6", 100), ("meyer", 10), ("powell_singular", 1)]
+    ("name", "factor"),
+    [("biggs_exp6", 100), ("meyer", 20), ("powell_singular", 1), ("powell_singular", 10)],
 )
 def test_a_bent_valley_is_followed_to_its_end(name, factor):
     residual, start, least = runpy.run_path(str(STANDARD))["PROBLEMS"][name]

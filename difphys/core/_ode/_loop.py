@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Primitive
+from jax.extend.core import ClosedJaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from difphys import tree
@@ -73,7 +73,7 @@ def loop(
 
 def _without_closure(
     function: Callable, *arguments: PyTree
-) -> tuple[Callable, Jaxpr, list, PyTree]:
+) -> tuple[Callable, ClosedJaxpr, list, PyTree]:
     """The function with what it closes over as its first argument; its trace; what it closes over;
     and its result's shape."""
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
@@ -84,14 +84,15 @@ def _without_closure(
         results = jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(structure, results)
 
-    return call, jaxpr, list(traced.consts), shapes
+    constants = list(traced.consts)
+    return call, call.trace(constants, *arguments).jaxpr, constants, shapes
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class _Program:
     plan: Callable = dataclasses.field(compare=False)
     replay: Callable = dataclasses.field(compare=False)
-    traces: tuple[Jaxpr, Jaxpr]  # of those two, by which a compiled program is known
+    traces: tuple[ClosedJaxpr, ClosedJaxpr]  # of those two, by which a compiled program is known
     structure: Any  # of the plan's constants and its first control, which are the last inputs
     num_varied: int  # the start and the constants of `replay`, which are the first inputs
     num_inputs: int

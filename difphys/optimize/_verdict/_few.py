@@ -31,7 +31,8 @@ def examine_few(site: Neighborhood, path: list[PyTree], thorough: bool) -> Statu
     # Redundant parameters leave a gap below the other values. Without one, the directions that
     # rounding hides may be real, and lead lower.
     graded = singular and np.any((values > site.eps**0.8) & (values <= site.eps**0.55))
-    if (graded and not site.is_exact) or site.cancels(net, singular):
+    vanished = abs(site.value) <= (site.eps * np.linalg.norm(site.scale * site.size)) ** 2
+    if (graded and not (site.is_exact or vanished)) or site.cancels(net, singular):
         return Status.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
     # On the way to infinity, a step is about as long as the parameter that leads it.
