@@ -11,7 +11,6 @@ from scipy.optimize import least_squares
 
 import difphys as dp
 
-QUICK = list(PROBLEMS)[::3]
 PEERS = {"trf": {}, "lm": {"method": "lm"}, "trf, scaled": {"x_scale": "jac"}}
 TIGHT = {"ftol": 1e-15, "xtol": 1e-15, "gtol": 1e-15, "max_nfev": 2000}
 
@@ -61,7 +60,7 @@ def compare(name):
 
 options = arguments(__doc__)
 warnings.simplefilter("ignore")
-runs = {key: row for name in (QUICK if options.quick else PROBLEMS) for key, row in compare(name)}
+runs = {key: row for name in PROBLEMS for key, row in compare(name)}
 results = {
     "runs": len(runs),
     "minima": {key: sum(row[key] for row in runs.values()) for key in (*PEERS, "ours")},

@@ -22,5 +22,9 @@ def test_the_first_answers_are_those_by_hand(experiment):
     assert max(model["difference"] for model in experiment("first_answer").values()) < 1e-4
 
 
+def test_the_elliptic_example_needs_few_programs(experiment):
+    assert 5 < experiment("compilation")["elliptic"]["programs"] < 60
+
+
 def test_a_long_run_has_the_stored_one_s_gradient(experiment):
     assert experiment("long_run")["Reduced"]["difference"] < 1e-10

@@ -55,5 +55,6 @@ def test_a_stiffness_field_through_the_bridge(experiment):
 
 def test_standard_problems_end_at_minima(experiment):
     results = experiment("standard_problems")
-    assert results["ours_called_converged"] >= max(results["minima"].values()) > 6
+    peers = [count for name, count in results["minima"].items() if name != "ours"]
+    assert results["ours_called_converged"] > max(peers) > 75
     assert not results["falsely_converged"]

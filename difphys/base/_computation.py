@@ -117,16 +117,17 @@ def _bodies(values: Iterable) -> Iterator[Jaxpr]:
 
 
 class Work(NamedTuple):
-    """The operations that there are to compile, the numbers that one run computes, and how many
-    loops are `ITERATIVE`, and may make that far more."""
+    """The operations that there are to compile; the numbers that they compute, once and in all
+    turns of their loops; and how many loops are `ITERATIVE`, and may make that far more."""
 
     operations: int
+    sizes: int
     numbers: int
     iterative: int
 
     @classmethod
     def of(cls, jaxpr: Jaxpr, in_loop: bool = False) -> "Work":
-        parts = [cls(0, 0, 0)]
+        parts = [cls(0, 0, 0, 0)]
         for equation in jaxpr.eqns:
             shapes = (getattr(variable.aval, "shape", ()) for variable in equation.outvars)
             size = max(map(math.prod, shapes), default=0)
@@ -135,5 +136,6 @@ class Work(NamedTuple):
             inner = [cls.of(b, in_loop or assumed > 0) for b in _bodies(equation.params.values())]
             parts += [work._replace(numbers=turns * work.numbers) for work in inner]
             iterative = bool(inner) and ITERATIVE in str(equation.source_info.name_stack)
-            parts.append(cls(1, 0 if inner else size, iterative))
+            own = 0 if inner else size
+            parts.append(cls(1, own, own, iterative))
         return cls(*map(sum, zip(*parts, strict=True)))

@@ -30,8 +30,9 @@ RARELY, OFTEN, ENDLESSLY = 10, 100, 10**9  # how many times a program is expecte
 _KEPT = 128
 # Beside full optimization, light one compiles in 0.45 of the time and runs up to a fifth slower;
 # none compiles in 0.2 of it and runs five times slower. Each step up pays from so many numbers
-# computed, in all runs and for each operation. Fewer than the last number take no time at all.
-_SOME, _FULL, _UNNOTICED = 300_000, 20_000_000, 10_000_000
+# computed, in all runs and for each operation. The second gains only on large arrays, so there a
+# loop counts once. Fewer than the last number take no time at all.
+_SOME, _FULL, _UNNOTICED = 300_000, 2_000_000, 10_000_000
 _LONGER = 30  # an iterative solve may take so many times the turns that are assumed of a loop
 _UNOPTIMIZED = "jax_disable_most_optimizations"
 _compiled: "weakref.WeakValueDictionary[Hashable, Callable]" = weakref.WeakValueDictionary()
@@ -212,12 +213,11 @@ def _options(work: Work, runs: int) -> dict[str, bool | int]:
     """They follow from the program alone, so that a result never depends on what ran before."""
     if default_device().platform != "cpu":
         return {}
-    total = runs * work.numbers
-    at_most = total * (_LONGER if work.iterative else 1)
-    if at_most <= _UNNOTICED + _SOME * work.operations or jax.config.read(_UNOPTIMIZED):
+    total = runs * work.numbers * (_LONGER if work.iterative else 1)
+    if total <= _UNNOTICED + _SOME * work.operations or jax.config.read(_UNOPTIMIZED):
         level = 0
     else:
-        level = 1 if total <= _FULL * work.operations else 3
+        level = 1 if runs * work.sizes <= _FULL * work.operations else 3
     options = {
         "xla_backend_optimization_level": level,
         "xla_llvm_disable_expensive_passes": level < 3,

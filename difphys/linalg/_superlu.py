@@ -41,6 +41,9 @@ class SuperLU(SparseSolver, DirectSolver):
     and are not kept in JAX's persistent compilation cache.
     """
 
+    # Equinox would make each method that is called a PyTree, which takes as long as a small solve.
+    __getattribute__ = object.__getattribute__
+
     def _plan(self, pattern: Pattern) -> PyTree:
         if not host_callbacks_allowed():
             raise InputError(

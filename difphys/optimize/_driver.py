@@ -3,15 +3,15 @@
 import contextlib
 import dataclasses
 import math
+import operator
 import threading
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from difphys import tree
-from difphys.base import PyTree, is_concrete, kernel
+from difphys.base import PyTree, is_concrete, is_split, kernel, namespace, on_host
 from difphys.core import Problem, Status, as_floats, condensed, limits, require, thaw, uncondensed
 from difphys.errors import InputError
 from difphys.optimize._fit import Fit
@@ -20,6 +20,8 @@ from difphys.optimize._monitor import Monitor
 from difphys.optimize._newton import GaussNewton
 from difphys.optimize._result import Record, Result
 from difphys.settings import Named
+
+_SMALL = 100_000  # parameters that NumPy checks sooner than a program is compiled
 
 Callback = Callable[[PyTree, Record], bool | None]
 
@@ -121,18 +123,26 @@ def check_start(problem: Problem, m0: PyTree) -> PyTree:
         raise InputError("The start holds no parameters.")
     require(np.isfinite, params, "The start holds NaN or infinity.")
     held = problem._holding(params)
-    params, ordered, positive = _project(held.bounds, held.positive, params)
+    given = held.bounds, held.positive, params
+    is_small = tree.size(params) <= _SMALL and not (is_split(given) or _is_committed(params))
+    params, ordered, positive = _project(*on_host(given)) if is_small else _compiled(*given)
     if not ordered:
         raise InputError("A lower bound lies above its upper bound.")
     if not positive:
         raise InputError("A parameter that is declared positive starts at or below zero.")
-    return params
+    return _on_device(params)
 
 
-@kernel
+def _is_committed(params: PyTree) -> bool:
+    return any(leaf.committed for leaf in jax.tree.leaves(params))
+
+
 def _project(bounds: PyTree, marks: PyTree, params: PyTree) -> tuple[PyTree, jax.Array, jax.Array]:
     """The start within its bounds, whether these are in order, and whether signs are right."""
     lower, upper, positive = limits(bounds, marks, params)
-    params = jax.tree.map(jnp.clip, params, lower, upper)
+    params = jax.tree.map(namespace(params).clip, params, lower, upper)
     signs = jax.tree.map(lambda m, p: (m > 0) | ~p, params, positive)
-    return params, tree.all_true(jax.tree.map(jnp.less_equal, lower, upper)), tree.all_true(signs)
+    return params, tree.all_true(jax.tree.map(operator.le, lower, upper)), tree.all_true(signs)
+
+
+_compiled = kernel(_project)
