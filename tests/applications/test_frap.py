@@ -125,6 +125,7 @@ def test_the_hand_derived_gradient_is_autodiffs(options):
     np.testing.assert_allclose(ours.adjoint, multiplier, atol=1e-10 * np.abs(multiplier).max())
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_over_noisy_repeats():
     mesh, options = two_regions(), {"times": [0, 0.2, 1], "tensors": {3: None}}
     clean = dp.frap.simulate(mesh, bleach(mesh), options["times"], [rotated(3, 1, 50), np.eye(2)])

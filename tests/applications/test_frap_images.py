@@ -72,6 +72,7 @@ def test_standard_errors_match_the_spread_and_noise_leaves_no_bias():
     assert scores.std(axis=1) == pytest.approx([1, 1], rel=0.45)
 
 
+@pytest.mark.slow
 def test_a_closed_cell_on_a_background_with_a_speck():
     inside = stepped(2.0 * CELL, 1 - 0.7 * (np.hypot(X - 4, Y) < 7))
     frames = stacks.photographed(inside, 0, 2000) * CELL + 300

@@ -28,6 +28,7 @@ def save_stack(name="cell.tif", frames=FRAMES, **metadata):
     return name
 
 
+@pytest.mark.slow
 def test_a_calibrated_stack_needs_no_options(difphys, result, check_report, hostile):
     name = save_stack(f"{hostile}.tif", axes="TYX", unit="um", finterval=0.125)
     status, out, err = difphys("frap", name)
