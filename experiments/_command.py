@@ -8,9 +8,8 @@ import sys
 import tempfile
 import time
 
-from _common import gigabytes
-
 from difphys.cli import main
+from experiments._common import gigabytes
 
 
 def in_new_process(*command, **environment):

@@ -14,10 +14,11 @@ from pathlib import Path
 
 from _common import SKIPPED
 
+HERE = Path(__file__).resolve().parent
+
 
 def scripts():
-    here = Path(__file__).resolve()
-    return [path for path in sorted(here.parent.glob("[!_]*.py")) if path != here]
+    return sorted(HERE.glob("*/[!_]*.py"))
 
 
 def run(script, options, flags):
@@ -28,9 +29,12 @@ def run(script, options, flags):
     flags = [*flags, *(f"--{name}" for name in ("quick", "overwrite") if getattr(options, name))]
     # Optimizing a quick form's programs would take longer than running them.
     settings = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"} if options.quick else {}
-    command, last = [sys.executable, script, "--out", out, *flags], ""
+    path = os.pathsep.join(filter(None, [str(HERE.parent), os.environ.get("PYTHONPATH")]))
+    module = f"{HERE.name}.{script.parent.name}.{script.stem}"
+    command, last = [sys.executable, "-m", module, "--out", out, *flags], ""
+    environment = settings | os.environ | {"PYTHONPATH": path}
     with subprocess.Popen(
-        command, env=settings | os.environ, stderr=subprocess.PIPE, text=True, errors="replace"
+        command, env=environment, stderr=subprocess.PIPE, text=True, errors="replace"
     ) as process:
         for line in process.stderr:
             sys.stderr.write(line)

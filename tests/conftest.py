@@ -46,14 +46,17 @@ def as_a_program(tmp_path_factory, monkeypatch):
 def experiment(as_a_program, tmp_path, monkeypatch, capsys):
     """Runs a script's quick form in this process, and returns what it recorded."""
     folder = Path(__file__).resolve().parents[1] / "experiments"
-    monkeypatch.syspath_prepend(folder)
+    monkeypatch.syspath_prepend(folder.parent)
+    monkeypatch.chdir(folder.parent)
 
     def run(name, *flags):
         monkeypatch.setattr(sys, "argv", [name, "--quick", "--out", str(tmp_path), *flags])
+        (script,) = folder.glob(f"*/{name}.py")
+        module = f"experiments.{script.parent.name}.{name}"
         try:
-            runpy.run_path(str(folder / f"{name}.py"), run_name="__main__")
+            runpy.run_module(module, run_name="__main__", alter_sys=True)
         except SystemExit as ending:
-            if ending.code == sys.modules["_common"].SKIPPED:
+            if ending.code == sys.modules["experiments._common"].SKIPPED:
                 pytest.skip(capsys.readouterr().err.splitlines()[-1])
             raise
         return json.loads((tmp_path / "result.json").read_text())["results"]

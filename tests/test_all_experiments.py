@@ -13,7 +13,7 @@ import pytest
 
 TESTS = Path(__file__).resolve().parent
 FOLDER = TESTS.parent / "experiments"
-SCRIPTS = {path.stem for path in FOLDER.glob("[!_]*.py")} - {"run_all"}
+SCRIPTS = {path.stem for path in FOLDER.glob("*/[!_]*.py")}
 # Those that another test runs, to check their numbers.
 CHECKED = {
     name
@@ -105,24 +105,26 @@ def test_the_quick_form_shows_what_it_should(name, experiment):
 
 @pytest.mark.parametrize("name", sorted(SCRIPTS))
 def test_the_manual_names_the_script(name):
-    assert any(f"{name}.py" in page.read_text("utf-8") for page in TESTS.parent.glob("docs/*.md"))
+    assert any(f".{name}" in page.read_text("utf-8") for page in TESTS.parent.glob("docs/*.md"))
 
 
 @pytest.mark.slow
 def test_run_all_tells_apart_what_ran_was_skipped_and_failed(tmp_path):
+    (tmp_path / "experiments/paper").mkdir(parents=True)
     for name in ("run_all.py", "_common.py"):
-        shutil.copy(FOLDER / name, tmp_path)
-    start = "from _common import *\no = arguments('', lambda p: p.add_argument('--size'))\n"
+        shutil.copy(FOLDER / name, tmp_path / "experiments")
+    start = "from experiments._common import *\n"
+    start += "o = arguments('', lambda p: p.add_argument('--size'))\n"
     for name, text in {
         "broken": "1 / 0",
         "no_data": "data_file('registration/nirep/na01.nii.gz')",
         "no_package": "with needs_extra('bench'): import not_installed",
         "sound": "record(o, {'size': o.size}, skipped=['a peer'])",
     }.items():
-        (tmp_path / f"{name}.py").write_text(start + text)
+        (tmp_path / f"experiments/paper/{name}.py").write_text(start + text)
 
     def run_all(*flags):
-        command = [sys.executable, "run_all.py", "--quick", *flags]
+        command = [sys.executable, "experiments/run_all.py", "--quick", *flags]
         environment = os.environ | {"DIFPHYS_DATA": "nowhere"}
         done = subprocess.run(
             command, cwd=tmp_path, env=environment, capture_output=True, text=True

@@ -12,7 +12,7 @@ import difphys as dp
 from difphys.applications.frap._binding import remaining
 
 stacks = SimpleNamespace(
-    **runpy.run_path(Path(__file__).parents[2] / "experiments/_frap_stacks.py")
+    **runpy.run_path(Path(__file__).parents[2] / "experiments/frap/_frap_stacks.py")
 )
 SIZE, FRAMES, DT, PIXEL = 40, 15, 0.1, 0.25
 Y, X = np.mgrid[:SIZE, :SIZE] + 0.5 - SIZE / 2

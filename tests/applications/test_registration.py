@@ -395,7 +395,7 @@ def test_the_fast_preset_beats_the_overlap_of_ants_on_nirep(data):
     )
     result = reg.register(fixed, moving, preset="fast")
     warped = reg.warp_image(moving_labels, result.displacement, labels=True)
-    ants = 0.583  # its default SyN, from experiments/registration_ants.py
+    ants = 0.583  # its default SyN, from experiments/medical/registration_ants.py
     assert np.mean(list(reg.dice(fixed_labels, warped).values())) > ants + 0.05
     assert result.jacobian_min > 0
 

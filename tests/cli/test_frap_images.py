@@ -8,7 +8,7 @@ import pytest
 import tifffile
 
 stacks = SimpleNamespace(
-    **runpy.run_path(Path(__file__).parents[2] / "experiments/_frap_stacks.py")
+    **runpy.run_path(Path(__file__).parents[2] / "experiments/frap/_frap_stacks.py")
 )
 FRAMES = stacks.photographed(stacks.closed_form("disc", 40, 11, 0.125)[0], 0, 2000)
 SCALE = "--pixel-size", 0.25

@@ -1,4 +1,4 @@
-"""Two processes that `jax.distributed` joins. `experiments/devices.py` compares their results."""
+"""Two processes that `jax.distributed` joins. `experiments/framework/devices.py` compares their results."""
 
 import os
 import socket

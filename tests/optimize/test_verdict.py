@@ -22,7 +22,7 @@ OTHERS = [
     dp.AllAtOnce(),
     dp.Optax(optax.lbfgs(), max_steps=300),
 ]
-STANDARD = Path(__file__).parents[2] / "experiments" / "_mgh.py"
+STANDARD = Path(__file__).parents[2] / "experiments/framework/_mgh.py"
 t = np.linspace(0, 1, 30)
 # NIST's BoxBOD: from (1, 1), a full step saturates the exponential.
 DAYS, DEMAND = np.array([1, 2, 3, 5, 7, 10.0]), np.array([109, 149, 149, 191, 213, 224.0])
