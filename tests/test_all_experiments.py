@@ -105,7 +105,7 @@ def test_the_quick_form_shows_what_it_should(name, experiment):
 
 @pytest.mark.parametrize("name", sorted(SCRIPTS))
 def test_the_manual_names_the_script(name):
-    assert any(f".{name}" in page.read_text("utf-8") for page in TESTS.parent.glob("docs/*.md"))
+    assert any(name in page.read_text("utf-8") for page in TESTS.parent.glob("docs/*.md"))
 
 
 @pytest.mark.slow

@@ -55,6 +55,11 @@ def test_a_private_import_is_found(line, count):
     assert len(list(violations(line, "difphys.optimize.flow"))) == count
 
 
+def test_tolerances_have_names():
+    bare = re.compile(r"\beps(ilon)?(\(.*?\))? ?\*\* ?-?(\d\.\d|\()")
+    assert [path.name for path in ROOT.rglob("*.py") if bare.search(path.read_text("utf-8"))] == []
+
+
 def test_what_a_public_function_returns_can_be_imported():
     modules = list(map(importlib.import_module, PACKAGES))
     public = {id(getattr(module, name)) for module in modules for name in module.__all__}

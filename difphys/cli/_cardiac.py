@@ -7,10 +7,9 @@ import typer
 
 from difphys.cli import _console
 from difphys.cli._memory import collect_rarely
-from difphys.cli._messages import in_users_words, with_flags
+from difphys.cli._messages import naming, with_flags
 from difphys.cli._options import MaxSteps, Out, Overwrite, positive_option
 from difphys.cli._run import Run
-from difphys.errors import InputError
 from difphys.settings import Named
 
 _FILES = "labels.nii.gz", "displacement.nii.gz", "volumes.csv", "segments.csv"
@@ -60,10 +59,8 @@ def cardiac(
         marks, frames = io.read_image(labels), io.read_cine(cine, skip=labels)
     options: Named = {"label_frame": label_frame, "beta": beta}
     options |= {"resolution": resolution} | ({"max_steps": max_steps} if max_steps else {})
-    try:
+    with naming({"frames": cine[0], "labels": labels}):
         result = fit(frames, marks, precision=run.precision, progress=run.monitor, **options)
-    except InputError as error:
-        raise in_users_words(error, {"cine": cine[0], "label map": labels}) from error
 
     notes = list(dict.fromkeys(f"Cine: {note}" for frame in frames for note in frame.notes))
     notes += [f"Labels: {note}" for note in marks.notes]

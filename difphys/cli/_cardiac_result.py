@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import NoReturn
 
 from difphys.applications.cardiac import Fit, Segment
-from difphys.cli._messages import with_flags
 from difphys.cli._run import Run
 from difphys.io import write_series
 from difphys.report import DISCLAIMER
@@ -17,7 +16,7 @@ def finish(run: Run, result: Fit, settings: Mapping[str, object], notes: Sequenc
     run.finish(
         title="Motion of the heart",
         converged=result.converged,
-        message=with_flags(result.message),
+        message=result.message,
         settings=settings,
         values=_values(result),
         summary=report.summary(result),

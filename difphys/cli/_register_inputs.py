@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from difphys.applications import registration
-from difphys.cli._messages import with_files
+from difphys.cli._messages import naming
 from difphys.errors import InputError
 from difphys.grid import Image
 from difphys.io import PICTURE_EXTENSIONS, read_bands, read_channels, read_image, read_transform
@@ -37,23 +37,10 @@ class Inputs:
     def register(self, options: Named) -> registration.Registration:
         given: Named = {r: i for r, i in self.images.items() if r.endswith("mask")}
         given |= {**self.channels, "initial": self.initial}
-        try:
-            with warnings.catch_warnings():
-                # The result's notes say the same, without a line of source code.
-                warnings.filterwarnings("ignore", ".*NaN or infinite")
-                return registration.register(**given, **options)
-        except InputError as error:
-            raise InputError(self.with_names(str(error))) from error
-
-    def with_names(self, message: str) -> str:
-        """A message of the library, which knows roles and arguments, with files and flags."""
-        both = f"{self.paths['fixed']} and {self.paths['moving']}"
-        files: dict[str, object] = {"The images": both}
-        files["initial transform"] = self.paths.get("initial")
-        for side in _SIDES:
-            files[f"{side} image"] = self.paths[side]
-            files[f"{side} mask"] = self.paths.get(f"{side}_mask")
-        return with_files(message.replace("align_centers", "--align-centers"), files)
+        with naming(self.paths), warnings.catch_warnings():
+            # The result's notes say the same, without a line of source code.
+            warnings.filterwarnings("ignore", ".*NaN or infinite")
+            return registration.register(**given, **options)
 
 
 def read_inputs(paths: Mapping[str, Path]) -> Inputs:

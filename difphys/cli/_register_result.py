@@ -49,7 +49,7 @@ def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
         sections=sections,
         write_files=write_files,
         write_meanwhile=True,
-        notes=[*inputs.notes, *map(inputs.with_names, result.notes), *label_notes],
+        notes=[*inputs.notes, *result.notes, *label_notes],
     )
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NoReturn
 import typer
 
 from difphys.cli import _console, _interrupt, _job
+from difphys.cli._messages import with_flags
 from difphys.settings import Named
 
 if TYPE_CHECKING:
@@ -89,7 +90,7 @@ class Run:
             notes: reasons to be careful with the result.
             remarks: last lines for the terminal.
         """
-        message = message.replace("the method's `max_steps`", "--max-steps")
+        message = with_flags(message)
         settings = {**settings, **self._where}
         with _console.working("Writing the report"):
             from difphys.cli._result_json import versions, write_result

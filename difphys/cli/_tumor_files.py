@@ -8,7 +8,7 @@ from typing import Literal, NoReturn
 
 from difphys.applications import tumor
 from difphys.cli._given import digest
-from difphys.cli._messages import in_users_words, with_flags
+from difphys.cli._messages import naming, with_flags
 from difphys.cli._run import Run
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.grid import Image
@@ -53,21 +53,16 @@ class Files:
         return found | ({"tissue": [digest([path]) for path in self.tissue]} if self.tissue else {})
 
     def fit(self, images: Named, labels: dict, settings: dict) -> tumor.Fit:
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict says it
-                return tumor.fit(**images, labels=tumor.Labels(**labels), **settings)
-        except InputError as error:
-            raise in_users_words(error, self._roles()) from error
-
-    def _roles(self) -> dict[str, object]:
-        return {
+        files = {
             "segmentation": self.segmentation,
-            "second scan": self.second,
-            "tissue map": ", ".join(map(str, self.tissue)),
-            "anisotropy map": self.anisotropy,
-            "direction map": self.direction,
+            "second": self.second,
+            "tissue": ", ".join(map(str, self.tissue)),
+            "fibers.anisotropy": self.anisotropy,
+            "fibers.direction": self.direction,
         }
+        with naming(files), warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # the verdict says it
+            return tumor.fit(**images, labels=tumor.Labels(**labels), **settings)
 
 
 def finish(run: Run, files: Files, fit: tumor.Fit, settings: Named) -> NoReturn:

@@ -27,13 +27,14 @@ from difphys.core._inputs import (
     shape_of_call,
 )
 from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
-from difphys.core._linearization import Linearization, penalty_product, prior_product
+from difphys.core._linearization import Linearization, penalty_product
 from difphys.core._losses import LeastSquares, Loss, RunningLoss
 from difphys.core._model import Forward, Model, Point, Solution, compiled_forward, forward
 from difphys.core._plan import Skeleton, from_shapes, shapes_of
 from difphys.core._priors import Prior, Tikhonov, Weighted, preconditions, unchanged
 from difphys.core._problem import Adjoint, Problem, evaluate_objective, limits
 from difphys.core._reduced import Reduced, as_rows, pair, unit_vectors
+from difphys.core._sparse_curvature import SparseCurvature
 from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
 from difphys.core._weight import Weight
@@ -64,6 +65,7 @@ __all__ = [
     "Shift",
     "Skeleton",
     "Solution",
+    "SparseCurvature",
     "Status",
     "Steady",
     "Tikhonov",
@@ -92,7 +94,6 @@ __all__ = [
     "pair",
     "penalty_product",
     "preconditions",
-    "prior_product",
     "require",
     "shape_of_call",
     "shapes_of",

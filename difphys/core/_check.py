@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import RARELY, PyTree, to_host
 from difphys.core._condensed import condensed
@@ -147,9 +148,9 @@ def _taylor(reduced: _Derivatives, v: PyTree) -> Iterator[Finding]:
     steps = 2.0 ** -np.arange(3, 3 - np.log2(eps) / 2)
     # Steps too small to matter show how much rounding there is in the objective.
     noise = 30 * max(np.abs(change(eps * np.arange(4, 36, 8))).max(), eps * abs(reduced.value))
-    floor = noise + eps**0.5 * (steps * abs(slope) + steps**2 * abs(bend))
+    floor = noise + eps**tol.HALF_DIGITS * (steps * abs(slope) + steps**2 * abs(bend))
     # At a perfect fit the objective has no rounding, but gains it as the misfit grows.
-    floor += eps**0.75 * steps * abs(bend)
+    floor += eps**tol.NEGLIGIBLE * steps * abs(bend)
     remainder = change(steps)
     for name, order, left in (
         ("gradient", 2, remainder),
@@ -188,7 +189,7 @@ def cancels(remainder: np.ndarray, floor: np.ndarray, order: int) -> bool:
 def _transposes(
     reduced: _Derivatives, v: PyTree, w: PyTree, random: np.random.Generator
 ) -> Iterator[Finding]:
-    tolerance = 10 * tree.epsilon(reduced.params) ** 0.5
+    tolerance = 10 * tree.epsilon(reduced.params) ** tol.HALF_DIGITS
     y = jax.tree.map(lambda u: random.standard_normal(u.shape).astype(u.dtype), reduced.state)
     pushed, pulled = reduced.tangent_and_adjoint(v, y)
     pairs = {
@@ -212,14 +213,14 @@ def _against_autodiff(
 ) -> Iterator[Finding]:
     given = by_hand.problem.adjoint
     assert given is not None
-    tolerance = 10 * tree.epsilon(v) ** 0.5 if given.exact else given.tolerance
+    tolerance = 10 * tree.epsilon(v) ** tol.HALF_DIGITS if given.exact else given.tolerance
     pairs = {"gradient": (by_hand.gradient, automatic.gradient)}
     if given.gauss_newton is not None:
         pairs["Gauss-Newton product"] = by_hand.gauss_newton(v), automatic.gauss_newton(v)
     if given.hessian is not None:
         pairs["Hessian product"] = by_hand.hessian(v), automatic.hessian(v)
     # At an optimum the gradient is rounding error, and no yardstick.
-    least = tree.epsilon(v) ** 0.5 * tree.norm(tree.multiply(automatic.hessian(v), v))
+    least = tree.epsilon(v) ** tol.HALF_DIGITS * tree.norm(tree.multiply(automatic.hessian(v), v))
     for name, (ours, theirs) in pairs.items():
         error = tree.norm(tree.multiply(tree.subtract(ours, theirs), v))
         size = tree.norm(tree.multiply(theirs, v)) + least

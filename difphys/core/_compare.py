@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core._check import cancels, random_direction, smallness, taylor_rate
@@ -135,7 +136,9 @@ class _Line:
 
     def _follow(self, v: PyTree) -> None:
         self.v, self._changes = v, self._change(v, self.steps)
-        self.floor = 30 * self._noise + tree.epsilon(self.m) ** 0.5 * np.abs(self._changes)
+        self.floor = 30 * self._noise + tree.epsilon(self.m) ** tol.HALF_DIGITS * np.abs(
+            self._changes
+        )
 
     def within(self, piece: slice) -> "_Line":
         """The ray on which only that piece moves."""
@@ -239,7 +242,9 @@ def _gradients(problems: list[Problem], m: PyTree, v: PyTree, repeats: int) -> l
 
 def _tolerance(problem: Problem, m: PyTree) -> float:
     given = problem.adjoint
-    return 10 * tree.epsilon(m) ** 0.5 if given is None or given.exact else given.tolerance
+    return (
+        10 * tree.epsilon(m) ** tol.HALF_DIGITS if given is None or given.exact else given.tolerance
+    )
 
 
 @eqx.filter_jit

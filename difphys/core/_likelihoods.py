@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core._data import as_data, as_noise
@@ -79,7 +80,9 @@ class _Likelihood(Loss):
             return self.noise(m) if callable(self.noise) else self.noise
         r = self.residual(u, m)
         # Data that the model fits exactly would have an infinite likelihood.
-        rounding = tree.epsilon(r) ** 0.75 * (1 if self._logarithmic else tree.max_abs(self.data))
+        rounding = tree.epsilon(r) ** tol.NEGLIGIBLE * (
+            1 if self._logarithmic else tree.max_abs(self.data)
+        )
         return jnp.sqrt(tree.dot(r, r) / self._count() + rounding**2)
 
     def __call__(self, u: PyTree, m: PyTree) -> Array:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar, Vector, cond, either, namespace, while_loop
 from difphys.core._status import Status, first_that_holds
@@ -123,7 +124,7 @@ class _Search(NamedTuple):
 def damped_newton(system: System, guess: Vector, tolerance: float | None, max_steps: int) -> Root:
     """The root, with factors from a point within the tolerance of it."""
     xp, eps = namespace(guess), tree.epsilon(guess)
-    tolerance = eps ** (2 / 3) if tolerance is None else tolerance
+    tolerance = eps**tol.ITERATION if tolerance is None else tolerance
 
     def iterate(state: _State) -> _State:
         s, offset, shift = state.stage, xp.zeros_like(guess), xp.zeros_like(guess)
@@ -140,12 +141,24 @@ def damped_newton(system: System, guess: Vector, tolerance: float | None, max_st
 
         jacobian = system.linearize(s.x, s.load, shift)
         # At the level of rounding, no damping would help.
-        search = _search(residual, jacobian, r, terms, tolerance * size, s.step, error <= eps**0.85)
+        search = _search(
+            residual,
+            jacobian,
+            r,
+            terms,
+            tolerance * size,
+            s.step,
+            error <= eps**tol.BACKWARD_STABLE,
+        )
         failure = step_status(r, jacobian.factors, search.solved)
         broken = failure != Status.OK
         new = _advance(s, search, broken, error)
         # On an asymptote the residual vanishes, and the steps do not.
-        runaway = (new.creeps >= _RUNAWAY) & (error <= eps**0.85) & (new.length > size.max() / 1e3)
+        runaway = (
+            (new.creeps >= _RUNAWAY)
+            & (error <= eps**tol.BACKWARD_STABLE)
+            & (new.length > size.max() / 1e3)
+        )
         converged = ~broken & ~runaway & _is_root(s, new, search, size, error, tolerance)
         failed = broken | runaway | (new.stalls >= _MAX_STALLS)
         cause = first_that_holds(
@@ -281,15 +294,15 @@ def _is_root(
 ) -> Array:
     """`error` is the largest residual beside the terms of its equation."""
     eps, step, length = tree.epsilon(size), abs(search.step), tree.max_abs(search.step)
-    shrinking = ((s.steps > 0) & (new.creeps == 0)) | (error <= eps**0.9)
+    shrinking = ((s.steps > 0) & (new.creeps == 0)) | (error <= eps**tol.LAST_DIGITS)
     within = (step <= tolerance * size).all() & (error <= tolerance**0.5)
     final = within & shrinking & _is_final(step, s.step, tolerance * size)
     # An unknown that is zero but for rounding never has a small step beside itself.
     stagnant = (error >= s.error / 2) & (length >= s.length / 2)
     short = (length <= tolerance * size.max()) & shrinking
-    at_rounding = (error <= eps**0.85) & (stagnant | short)
+    at_rounding = (error <= eps**tol.BACKWARD_STABLE) & (stagnant | short)
     # A residual may be rougher than its operations show, as one with a solver inside is.
-    nearly = (error <= eps**0.4) & ((step > eps**0.4 * size).mean() <= 0.05)
+    nearly = (error <= eps**tol.SLIGHT) & ((step > eps**tol.SLIGHT * size).mean() <= 0.05)
     # No part of the step helps then, though the whole does little harm, as it would near a fold.
     rough = ~search.accepted & (search.overshoot < 10)
     return final | at_rounding | ((nearly | within) & rough)

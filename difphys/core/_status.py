@@ -81,7 +81,7 @@ class Status(enum.IntEnum):
         "a derivative is not finite: the model is not differentiable here, as at a root or a power "
         "of zero, or its Jacobian is singular, or a linear solve failed",
     )
-    OUT_OF_STEPS = 23, "the limit on steps was reached; raise the method's `max_steps`"
+    OUT_OF_STEPS = 23, "the limit on steps was reached; raise `max_steps`"
     STOPPED = 24, "the callback stopped the fit"
     UNSOLVED_STEP = (
         25,

@@ -1,7 +1,13 @@
 """Differentiable operators on regular 2D and 3D grids: derivatives, interpolation, transport."""
 
-from difphys.grid._axes import extent, hats
-from difphys.grid._diffusion import Diffusion
+from difphys.grid._axes import (
+    along_axes,
+    averaging_matrix,
+    extent,
+    interpolation_matrix,
+    nearest_known,
+)
+from difphys.grid._diffusion import Diffusion, face_means, net_inflow
 from difphys.grid._fft import from_modes, to_modes
 from difphys.grid._grid import Grid, fft_size
 from difphys.grid._image import Image, checked_affine, same_grid
@@ -40,6 +46,8 @@ __all__ = [
     "Image",
     "Stencil",
     "advection_step",
+    "along_axes",
+    "averaging_matrix",
     "box_mean",
     "central_divergence",
     "central_gradient",
@@ -48,6 +56,7 @@ __all__ = [
     "continuity_step",
     "divergence",
     "extent",
+    "face_means",
     "fft_size",
     "flow_by_squaring",
     "flow_by_steps",
@@ -56,11 +65,13 @@ __all__ = [
     "from_modes",
     "gaussian_mean",
     "gradient",
-    "hats",
     "interpolate",
+    "interpolation_matrix",
     "jacobian_determinant",
     "laplacian",
     "leray",
+    "nearest_known",
+    "net_inflow",
     "resample",
     "same_grid",
     "smooth",

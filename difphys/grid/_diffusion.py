@@ -1,6 +1,6 @@
 """Diffusion by finite volumes, with no flux through the box's faces or into closed cells."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import equinox as eqx
 import jax
@@ -12,6 +12,33 @@ from difphys import tree
 from difphys.errors import InputError
 from difphys.grid._grid import Grid, as_field, as_float
 from difphys.linalg import cg
+
+
+def net_inflow(u: Array, conductances: Mapping[int, ArrayLike], periodic: bool = False) -> Array:
+    """What flows into each cell, if a face carries its conductance times the step in `u`.
+
+    `conductances[axis]` is a number, or has an entry for each face between two cells along that
+    axis. With `periodic` it is a number, and the last cell is next to the first.
+    """
+    # Written per cell rather than per face, so that it compiles to a single pass.
+    total = jnp.zeros_like(u)
+    for axis, conductance in conductances.items():
+        widths = [(int(axis % u.ndim == other),) * 2 for other in range(u.ndim)]
+        padded = jnp.pad(u, widths, "wrap" if periodic else "constant")
+        faces = jnp.broadcast_to(jnp.asarray(conductance, u.dtype), _sides(u, axis)[0].shape)
+        sides = (conductance,) * 2 if periodic else _sides(jnp.pad(faces, widths), axis)
+        for start, face in zip((0, 2), sides, strict=True):
+            neighbor = jax.lax.slice_in_dim(padded, start, start + u.shape[axis], axis=axis)
+            total += face * (neighbor - u)
+    return total
+
+
+def face_means(coefficient: Array, axis: int) -> Array:
+    """The harmonic mean of the two cells at each face along an axis; zero if either is."""
+    left, right = _sides(coefficient, axis)
+    is_open = (left > 0) & (right > 0)
+    left, right = jnp.where(is_open, left, 1), jnp.where(is_open, right, 1)
+    return is_open * (2 * left * right / (left + right))
 
 
 class Diffusion(eqx.Module):
@@ -27,7 +54,7 @@ class Diffusion(eqx.Module):
     """
 
     grid: Grid = eqx.field(static=True)
-    _faces: list[Array]  # per axis; k / h^2, or with a tensor its square root
+    _faces: list[Array]  # per axis; k / h^2, or with a tensor its root, and the box's faces
     _tensor: Array | None
 
     def __init__(self, grid: Grid, coefficient: ArrayLike, tensor: ArrayLike | None = None):
@@ -39,24 +66,16 @@ class Diffusion(eqx.Module):
         if self._tensor is not None and self._tensor.shape != shape:
             raise InputError(f"the tensor must have shape {shape}, not {self._tensor.shape}")
         for axis, h in enumerate(grid.spacing):
-            left, right = _sides(_pad(k, axis), axis)
-            is_open = (left > 0) & (right > 0)
-            left, right = jnp.where(is_open, left, 1), jnp.where(is_open, right, 1)
-            mean = 2 * left * right / (left + right) / h**2
-            self._faces.append(is_open * (mean if tensor is None else jnp.sqrt(mean)))
+            faces = face_means(k, axis) / h**2
+            if tensor is not None:
+                faces = _pad((faces > 0) * jnp.sqrt(jnp.where(faces > 0, faces, 1)), axis)
+            self._faces.append(faces)
 
     def __call__(self, u: ArrayLike) -> Array:
         u = as_field(self.grid.shape, u)
         if self._tensor is not None:
             return self._anisotropic(u, self._tensor)
-        # Written per cell rather than per face, so that it compiles to a single pass.
-        padded, total = jnp.pad(u, 1), jnp.zeros_like(u)
-        for axis, faces in enumerate(self._faces):
-            for start, face in zip((0, 2), _sides(faces, axis), strict=True):
-                window = [slice(1, -1)] * u.ndim
-                window[axis] = slice(start, start + u.shape[axis])
-                total += face * (padded[tuple(window)] - u)
-        return total
+        return net_inflow(u, dict(enumerate(self._faces)))
 
     def _anisotropic(self, u: Array, tensor: Array) -> Array:
         """Minus the derivative of an energy that takes `g . T g` at each corner of each cell,

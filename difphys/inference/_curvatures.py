@@ -3,19 +3,18 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import AnyArray, PyTree, Scalar, kernel
-from difphys.core import Prior, Reduced, penalty_product
+from difphys.core import Prior, Reduced, SparseCurvature
 from difphys.errors import InputError
 from difphys.inference._banded import Banded
 from difphys.inference._gaussians import BLOCK, Gaussian
-from difphys.linalg import Trace, find_pattern, sparse_jacobian
 
 _MAX_SENSITIVITIES = 20_000_000  # numbers
 _MAX_WITHOUT_PRIOR = 500
@@ -48,7 +47,7 @@ def prior_of(reduced: Reduced, full: bool, movable: np.ndarray) -> tuple[Gaussia
         raise InputError("the problem has no regularizer")
     if regularizer.has_root:
         return _Offered(regularizer, params), pins
-    precision = _sparse_curvature(reduced, full)
+    precision = _sparse_curvature(regularizer, params, full)
     diagonal = precision.diagonal()
     pins[(diagonal == 0) & ~movable] = 1
     free = _few((diagonal == 0) & movable)
@@ -57,7 +56,7 @@ def prior_of(reduced: Reduced, full: bool, movable: np.ndarray) -> tuple[Gaussia
         seen = loss_products(reduced, units, False)[np.arange(len(free)), free]
         pins[free] = np.where(seen > 0, seen, 1)
     # The ridge only keeps rounding from turning a zero pivot negative.
-    precision += sp.diags_array(tree.epsilon(params) ** 0.8 * diagonal)
+    precision += sp.diags_array(tree.epsilon(params) ** tol.RANK * diagonal)
     try:
         prior = Banded(precision + sp.diags_array(pins))
         loose = _few(prior.pivots() < _ZERO_PIVOT * diagonal)
@@ -77,16 +76,10 @@ def _few(free: np.ndarray) -> np.ndarray:
     return np.flatnonzero(free)
 
 
-def _sparse_curvature(reduced: Reduced, full: bool) -> sp.csr_array:
-    flat, unravel = ravel_pytree(reduced.params)
-
-    def product(x: Array) -> Array:
-        return ravel_pytree(penalty_product(reduced.problem, reduced.params, unravel(x), full))[0]
-
-    pattern = find_pattern(Trace(product, jax.ShapeDtypeStruct(flat.shape, flat.dtype)))
-    if pattern is None:
+def _sparse_curvature(prior: Prior, params: PyTree, full: bool) -> sp.csr_array:
+    if (curvature := SparseCurvature.of(prior, params, full)) is None:
         raise InputError("the regularizer's curvature is not sparse")
-    matrix = sparse_jacobian(product, jnp.zeros_like(flat), pattern).to_scipy().astype(float)
+    matrix = kernel(SparseCurvature.__call__)(curvature, prior, params).to_scipy().astype(float)
     matrix.data = finite(matrix.data)
     return sp.csr_array(matrix + matrix.T) / 2
 

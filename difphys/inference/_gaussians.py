@@ -10,6 +10,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys.base import AnyArray
 
 BLOCK = 16
@@ -44,7 +45,7 @@ class Dense:
     def from_root(cls, root: np.ndarray, sizes: np.ndarray, epsilon: float) -> Self:
         """For the precision `sizes root' root sizes`, without squaring its condition number."""
         _, values, rows = np.linalg.svd(root, full_matrices=False)
-        floor = epsilon**1.2 * values.max(initial=1) ** 2
+        floor = epsilon**tol.SQUARED_RANK * values.max(initial=1) ** 2
         return cls._of(1 / np.where(sizes != 0, sizes, 1), values**2, rows.T, floor, epsilon)
 
     @classmethod

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, Device
 from jax.flatten_util import ravel_pytree
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import RARELY, PyTree, is_concrete, kernel, mesh_for, spread
 from difphys.core import (
@@ -302,7 +303,7 @@ def _low_rank(
             ConvergenceWarning,
             stacklevel=4,
         )
-    least = tree.epsilon(reduced.params) ** 0.6 - 1
+    least = tree.epsilon(reduced.params) ** tol.SOLVED - 1
     if (values < least).any():
         warnings.warn(
             f"The objective has no positive curvature in {np.sum(values < least)} directions, so "

@@ -1,50 +1,69 @@
-"""The covariance of a few parameters beside a field that the data determine everywhere.
+"""The covariance of a few quantities beside a field that the data determine everywhere.
 
 Such a field leaves the curvature no low rank, but it leaves it well conditioned. So one CG solve
-per parameter gives its column of the Laplace covariance, with all the others marginalized.
+per quantity gives its column of the Laplace covariance, with all else marginalized.
 """
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 
+import jax
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from difphys import tree
 from difphys.base import PyTree, kernel
 from difphys.core import Problem, Reduced, as_floats
-from difphys.errors import ConvergenceWarning
 from difphys.linalg import cg
 
 
 def marginal_covariance(
-    problem: Problem, params: PyTree, entries: Sequence[int], held: PyTree
-) -> np.ndarray:
-    """For these entries of the raveled parameters, with those marked in `held` taken as known."""
-    params = as_floats(params, "The parameters")
-    problem = problem.prepare(params)
-    flat, unravel = ravel_pytree(params)
-    free = unravel(1 - ravel_pytree(held)[0].astype(flat.dtype))
-    columns = []
-    for entry in entries:
-        unit = unravel((np.arange(flat.size) == entry).astype(flat.dtype))
-        column, success = _column(problem, params, unit, free)
-        if not success:
-            message = "A standard error did not converge, and may be too small."
-            warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        columns.append(np.asarray(column)[list(entries)])
-    return (np.array(columns) + np.transpose(columns)) / 2
+    problem: Problem,
+    params: PyTree,
+    slopes: PyTree,
+    free: PyTree = None,
+    *,
+    preconditioner: Callable[[Reduced], Callable] | None = None,
+    tolerance: float = 3e-3,
+    max_iterations: int = 1000,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance, and whether each column has converged. One that has not is too small.
+
+    Args:
+        problem, params: a problem and its optimum.
+        slopes: the quantities' derivatives, shaped like the parameters after a leading axis.
+        free: 0 for the parameters that are taken as known, and 1 for the others.
+        preconditioner: as for `GaussNewton`; by default the problem's inner product.
+        tolerance, max_iterations: of CG.
+    """
+    params, slopes, free = as_floats((params, slopes, free), "The parameters")
+    options = preconditioner, tolerance, max_iterations
+    columns, converged = _columns(problem.prepare(params), params, slopes, free, *options)
+    return (np.array(columns, float) + np.transpose(columns)) / 2, np.asarray(converged)
 
 
 @kernel
-def _column(problem: Problem, params: PyTree, unit: PyTree, free: PyTree) -> tuple[Array, Array]:
-    operator = Reduced(problem, params).operator()
-    solution = cg(
-        lambda v: tree.multiply(free, operator(v)),
-        tree.multiply(free, unit),
-        preconditioner=problem.inner_product.solve,
-        norm=lambda r, z: tree.dot(r, z) ** 0.5,
-        tolerance=3e-3,
-    )
-    return ravel_pytree(solution.value)[0], solution.success
+def _columns(
+    problem: Problem,
+    params: PyTree,
+    slopes: PyTree,
+    free: PyTree,
+    preconditioner: Callable[[Reduced], Callable] | None,
+    tolerance: float,
+    max_iterations: int,
+) -> tuple[Array, Array]:
+    reduced, free = Reduced(problem, params), tree.ones_like(params) if free is None else free
+    operator = reduced.operator()
+    inverse = problem.inner_product.solve if preconditioner is None else preconditioner(reduced)
+
+    def column(slope: PyTree) -> tuple[Array, Array]:
+        solution = cg(
+            lambda v: tree.multiply(free, operator(v)),
+            tree.multiply(free, slope),
+            preconditioner=inverse,
+            norm=lambda r, z: tree.dot(r, z) ** 0.5,
+            tolerance=tolerance,
+            max_iterations=max_iterations,
+        )
+        return jax.vmap(tree.dot, (0, None))(slopes, solution.value), solution.success
+
+    return jax.lax.map(column, slopes)

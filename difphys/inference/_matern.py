@@ -14,7 +14,7 @@ from difphys import fem
 from difphys.base import AnyArray, kernel
 from difphys.core import Prior, as_floats, broadcast, require
 from difphys.errors import InputError
-from difphys.grid import Grid
+from difphys.grid import Grid, along_axes, net_inflow
 from difphys.inference._banded import Banded
 from difphys.linalg import Factorization, SparseMatrix, choose_solver, implicit_solve
 
@@ -140,31 +140,20 @@ class _OnGrid(eqx.Module):
             basis = np.cos(angle * node - np.pi / 4) if periodic else np.cos(angle * (node + 0.5))
             bases.append(basis / np.linalg.norm(basis, axis=0))
             values = np.add.outer(values, (2 * np.sin(angle[0] / 2) / h) ** 2)
-        variance = values**-2.0
-        for basis in bases:
-            variance = np.tensordot(variance, basis**2, (0, 1))
+        variance = along_axes([basis**2 for basis in bases], values**-2.0)
         self.grid, self.periodic = grid, periodic
         parts = as_floats((np.sqrt(variance), shift, values, bases), "The prior")
         self.spread, self.shift, self.eigenvalues, self.bases = parts
 
     def whiten(self, u: Array) -> Array:
-        result = self.shift * u
-        for axis, h in enumerate(self.grid.spacing):
-            widths = [(int(axis == other),) * 2 for other in range(u.ndim)]
-            padded = jnp.pad(u, widths, mode="wrap" if self.periodic else "edge")
-            result -= jnp.diff(padded, 2, axis) / h**2
-        return result
-
-    def _transform(self, x: Array, inverse: bool) -> Array:
-        for basis in self.bases:
-            x = jnp.tensordot(x, basis, (0, int(inverse)), precision="highest")
-        return x
+        faces = {axis: h**-2 for axis, h in enumerate(self.grid.spacing)}
+        return self.shift * u - net_inflow(u, faces, self.periodic)
 
     def color(self, noise: Array) -> Array:
-        return self._transform(noise / self.eigenvalues, True)
+        return along_axes(self.bases, noise / self.eigenvalues)
 
     def covariance(self, x: Array) -> Array:
-        return self.color(self._transform(x, False) / self.eigenvalues)
+        return self.color(along_axes([basis.T for basis in self.bases], x) / self.eigenvalues)
 
 
 class _OnMesh(eqx.Module):

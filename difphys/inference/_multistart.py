@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar
 from difphys.core import Problem, thaw
@@ -147,7 +148,9 @@ def _grouped(results: list[Result], starts: list[PyTree], box: Box, tolerance: f
         return Multistart(tuple(results), tuple(starts), (), 0)
     # Where the misfit vanishes, objectives differ by rounding alone and by any factor.
     gains = [result.history[0]["objective"] - result.objective for result in finite]
-    floor = tree.epsilon(starts[0]) ** 0.75 * min((gain for gain in gains if gain > 0), default=0)
+    floor = tree.epsilon(starts[0]) ** tol.NEGLIGIBLE * min(
+        (gain for gain in gains if gain > 0), default=0
+    )
     places = [box.even(raveled(result.params)) for result in finite]
     widths = box.even(box.upper) - box.even(box.lower)
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import ITERATIVE, PyTree, Scalar
 from difphys.linalg._solver import ratio
@@ -60,7 +61,7 @@ def cg(
     preconditioned `rhs` if there is none. The result is a descent direction in every case.
     """
     if tolerance is None:
-        tolerance = tree.epsilon(rhs) ** (2 / 3)
+        tolerance = tree.epsilon(rhs) ** tol.ITERATION
     z = preconditioner(rhs)
     rz, initial = tree.dot(rhs, z), norm(rhs, z)
     zero, no = jnp.zeros_like(rz), jnp.array(False)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar, cond, namespace, while_loop
 from difphys.linalg._dense import DenseMatrix
@@ -38,7 +39,7 @@ class _Factors(NamedTuple):
 
 def small_pivot(like: Array) -> float:
     """Beside its row, a pivot below this may be what rounding has left of a zero."""
-    return tree.epsilon(like) ** 0.35
+    return tree.epsilon(like) ** tol.PIVOT
 
 
 class DirectSolver(LinearSolver):
@@ -91,7 +92,7 @@ class DirectSolver(LinearSolver):
 
         start = absolute.matvec(probe(factors.columns) / factors.columns)
         state = start, start[0], xp.array(True), xp.int32(0)
-        limit = tree.epsilon(start) ** -0.85
+        limit = tree.epsilon(start) ** -tol.BACKWARD_STABLE
 
         def unsure(state: tuple) -> Scalar:
             return (state[3] == 0) | ((state[3] == 1) & (state[1] > limit**0.5))
@@ -136,18 +137,18 @@ class DirectSolver(LinearSolver):
             x = x + self._approximate(factors, r, transpose)
             product, terms = with_terms(x)
             # Where the solution is zero, the terms are themselves the last pass's rounding error.
-            r, scale = rhs - product, terms + eps**0.2 * earlier + size + underflow
+            r, scale = rhs - product, terms + eps**tol.COARSE * earlier + size + underflow
             return x, r, terms, (abs(r) / scale).max(), error, count + 1
 
         def unfinished(state: tuple) -> Array:
             *_, error, before, count = state
             gaining = (count < 3) | (error < before / 2)
-            return (error > eps**0.75) & gaining & (count < _MAX_REFINEMENTS)
+            return (error > eps**tol.NEGLIGIBLE) & gaining & (count < _MAX_REFINEMENTS)
 
         one = xp.ones((), size.dtype)
         start = xp.zeros_like(rhs), rhs, 0 * size, one, one, xp.int32(0)
         x, r, _, error, _, count = while_loop(unfinished, refine, start, xp is jnp)
-        success = (error <= eps**0.6) & tree.all_finite(x)
+        success = (error <= eps**tol.SOLVED) & tree.all_finite(x)
         return LinearSolution(x, count, ratio(tree.norm(r), tree.norm(rhs)), success, r)
 
 

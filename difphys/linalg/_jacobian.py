@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar, namespace
 from difphys.linalg._graph import color
@@ -49,7 +50,7 @@ class Coloring(eqx.Module):
         product, sums = matrix.with_terms(False)(direction)
         error = jnp.abs(product - columns[-1])
         # Cancellation leaves rounding in a row in proportion to its terms, not to its sum.
-        allowed = tree.epsilon(x) ** 0.5 * sums + 100 * tree.epsilon(x) * jnp.max(sums)
+        allowed = tree.epsilon(x) ** tol.HALF_DIGITS * sums + 100 * tree.epsilon(x) * jnp.max(sums)
         return matrix, ~jnp.any(error > allowed)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar
 from difphys.linalg._cg import cg
@@ -74,7 +75,7 @@ class _Krylov(LinearSolver):
         return self._from_zero(matrix, factors, rhs, transpose, self._tolerance(rhs)).value
 
     def _tolerance(self, rhs: PyTree) -> float:
-        return tree.epsilon(rhs) ** (3 / 4) if self.tolerance is None else self.tolerance
+        return tree.epsilon(rhs) ** tol.NEGLIGIBLE if self.tolerance is None else self.tolerance
 
     def _from_zero(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, tolerance: Scalar
@@ -106,7 +107,7 @@ class _Krylov(LinearSolver):
             # The recurrences can report convergence on a matrix without the symmetry they assume.
             r = tree.subtract(rhs, matrix.matvec(x, transpose))
             residual = ratio(tree.norm(r), size)
-            success = new.success & (residual <= max(100 * tolerance, eps**0.5))
+            success = new.success & (residual <= max(100 * tolerance, eps**tol.HALF_DIGITS))
             # Where the solution is zero, the terms are themselves the last step's error.
             reach = jax.tree.map(lambda a, b: abs(a) + (count > 0) * abs(b), x, step)
             left = self._overlooked(matrix, factors, reach, rhs, r, transpose)
@@ -222,4 +223,6 @@ def is_symmetric(matrix: MatrixFree) -> Array:
     )
     left, right = tree.multiply(v, matrix.matvec(w)), tree.multiply(w, matrix.matvec(v))
     difference = tree.dot(tree.subtract(left, right), tree.ones_like(v))
-    return jnp.abs(difference) <= tree.epsilon(v) ** 0.75 * (tree.norm(left) + tree.norm(right))
+    return jnp.abs(difference) <= tree.epsilon(v) ** tol.NEGLIGIBLE * (
+        tree.norm(left) + tree.norm(right)
+    )

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys.base import PyTree, Scalar
 from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._fronts import Level, Plan, panel_width, plan_fronts
@@ -167,7 +168,7 @@ def _invert_panel(blocks: Array) -> Array:
     count, size, _ = blocks.shape
     first = 0 if count >= size else 1  # where the rows' axis goes
     # Stands in for a zero pivot. Refinement then removes the error, or reports that it cannot.
-    substitute = jnp.finfo(blocks.dtype).eps ** 0.4
+    substitute = jnp.finfo(blocks.dtype).eps ** tol.SLIGHT
 
     def eliminate(k: Array, blocks: Array) -> Array:
         row = jax.lax.dynamic_slice_in_dim(blocks, k, 1, first)

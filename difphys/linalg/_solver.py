@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, namespace
 from difphys.linalg._jacobian import signs
@@ -103,7 +104,7 @@ class LinearSolver(eqx.Module):
         value = self.apply(matrix, factors, rhs, transpose)
         left = tree.subtract(rhs, matrix.matvec(value, transpose))
         residual = ratio(tree.norm(left), tree.norm(rhs))
-        success = residual <= tree.epsilon(rhs) ** 0.5
+        success = residual <= tree.epsilon(rhs) ** tol.HALF_DIGITS
         return LinearSolution(value, jnp.int32(1), residual, success, left)
 
     def setup(self, matrix: Operator) -> "Factorization":

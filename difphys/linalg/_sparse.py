@@ -177,7 +177,7 @@ class SparseMatrix(eqx.Module):
         if x.shape[:1] != (self.shape[0 if transpose else 1],):
             raise ValueError(f"A matrix of shape {self.shape} cannot act on shape {x.shape}.")
         pattern = self.pattern
-        if pattern.nnz > _MAX_SCATTERED:
+        if pattern.nnz * (x.size // max(len(x), 1)) > _MAX_SCATTERED:
             return pattern.layout(transpose).product(self.values, x)
         rows, columns = (pattern.rows, pattern.columns)[:: -1 if transpose else 1]
         terms = self.values.reshape(-1, *(1,) * (x.ndim - 1)) * take(x, columns)

@@ -5,7 +5,7 @@ from difphys.optimize._block_kkt import BlockKKT
 from difphys.optimize._checkpoints import Checkpoints, checkpoint_files, remove_checkpoints
 from difphys.optimize._compiled import calls_host
 from difphys.optimize._continuation import Continued, Stage, continuation
-from difphys.optimize._coordinates import Coordinates
+from difphys.optimize._coordinates import Coordinates, held_at_bounds
 from difphys.optimize._dense_step import MODEL, Evaluation, evaluate_at, is_few
 from difphys.optimize._driver import Callback, as_given, check_start, run_fit, set_up
 from difphys.optimize._kernels import Box, ProblemKernels, raveled, unraveled
@@ -45,6 +45,7 @@ __all__ = [
     "checkpoint_files",
     "continuation",
     "evaluate_at",
+    "held_at_bounds",
     "is_few",
     "minimize",
     "monitor_for",

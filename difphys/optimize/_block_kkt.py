@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Linearization, Problem, Status, first_that_holds, forward, shape_of_call
@@ -276,7 +277,7 @@ def _judge(at: Coordinates, objective: Array, step: Step) -> tuple[Array, Array]
 
 
 def _rounding(point: Linearization) -> Array:
-    return tree.epsilon(point.state) ** 0.5 * tree.norm(point.state)
+    return tree.epsilon(point.state) ** tol.HALF_DIGITS * tree.norm(point.state)
 
 
 def _correct(point: Linearization) -> tuple[Linearization, PyTree]:
@@ -287,7 +288,7 @@ def _correct(point: Linearization) -> tuple[Linearization, PyTree]:
     correction = point.solve(tree.scale(-1, residual))
     corrected = tree.add(point.state, correction)
     left = point.problem.model.residual(corrected, point.params)
-    solved = tree.norm(left) <= tree.epsilon(left) ** 0.5 * tree.norm(residual)
+    solved = tree.norm(left) <= tree.epsilon(left) ** tol.HALF_DIGITS * tree.norm(residual)
     solved |= tree.norm(correction) <= _rounding(point)
     state, correction = tree.select(
         solved, (corrected, tree.zeros_like(correction)), (point.state, correction)

@@ -8,11 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import PyTree
+from difphys.base import AnyArray, PyTree
 from difphys.core import Problem, Weight, limits
 
 MAX_LOG_STEP = 2.3  # a positive parameter changes by at most a factor of ten in one step
 _NEAR = 1e-3  # within this fraction of the last step, a parameter counts as being at its bound
+
+
+def held_at_bounds(x: AnyArray, gradient: AnyArray, lower: AnyArray, upper: AnyArray) -> AnyArray:
+    """The active set: where the gradient pushes a parameter into a bound that it has reached."""
+    return ((x <= lower) & (gradient > 0)) | ((x >= upper) & (gradient < 0))
 
 
 class Coordinates(eqx.Module):

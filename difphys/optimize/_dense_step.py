@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar, Vector, namespace, on_host
 from difphys.core import Point, Problem, Reduced, Status
-from difphys.optimize._coordinates import MAX_LOG_STEP
+from difphys.optimize._coordinates import MAX_LOG_STEP, held_at_bounds
 from difphys.optimize._kernels import (
     Box,
     Line,
@@ -136,7 +137,7 @@ class Dense(NamedTuple):
         )
         limit = xp.where(positive, MAX_LOG_STEP, np.inf).astype(x.dtype)
         region = Region(down, up, limit, xp.where(self.metric > 0, self.metric, 1), radius)
-        level, cutoff = objective.astype(x.dtype), tree.epsilon(params) ** 0.8
+        level, cutoff = objective.astype(x.dtype), tree.epsilon(params) ** tol.RANK
         step, size, predicted = minimizer(self.model, g, level, region, cutoff, patient=True)
         predicted = tree.nan_unless(tree.all_finite(self.model.scale), predicted)
         return Step(unraveled(step, params), size, predicted, xp.int32(0))
@@ -151,7 +152,7 @@ class Dense(NamedTuple):
         """Of the gradient's part that no bound holds, in the units that the model itself sets."""
         xp = namespace(self)
         x, g = raveled(params), raveled(gradient)
-        held = ((x <= self.box.lower) & (g > 0)) | ((x >= self.box.upper) & (g < 0))
+        held = held_at_bounds(x, g, self.box.lower, self.box.upper)
         return tree.safe_norm(xp.where(held | (g == 0), 0, g / self.metric))
 
     def has_leapt(self, before: "Dense", step: PyTree, bold: Array) -> Array:

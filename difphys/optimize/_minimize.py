@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 import jax
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, Reduced, evaluate_objective
@@ -91,7 +92,7 @@ def monitor_for(
         if resume:
             raise InputError("`resume=True` needs `checkpoint`, the folder to go on from.")
         return monitor
-    start, tolerance = starts[0], tree.epsilon(starts[0]) ** 0.6
+    start, tolerance = starts[0], tree.epsilon(starts[0]) ** tol.SOLVED
 
     def objective(m: PyTree) -> float:
         return float(np.asarray(evaluate_objective(problem, m)[0]))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar, namespace
 from difphys.core import Status, first_that_holds
@@ -80,7 +81,7 @@ class Rules(NamedTuple):
             )
         # One step may gain little because it overshot, and then it had promised more.
         settled = new.slow & (old.slow | (old.step.predicted < least))
-        return new, settled, abs(gain - 1) > tree.epsilon(params) ** 0.4
+        return new, settled, abs(gain - 1) > tree.epsilon(params) ** tol.SLIGHT
 
     def _with_model(self, state: State, poor: Scalar, decrease: Scalar) -> State:
         """Gauss-Newton turns to the full Hessian where its matrix keeps mispredicting, and back.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, fingerprint
 from difphys.core import Problem, Reduced, Status, first_that_holds, forward
@@ -94,7 +95,7 @@ class Optax(Method):
         position = origin.step_to(origin.move(optax.apply_updates(state.position, updates)))
         norm = problem.inner_product.dual_norm(gradient).astype(value.dtype)
         initial_norm = jnp.where(first, jnp.maximum(norm, state.initial_norm), state.initial_norm)
-        tolerance = tree.epsilon(params) ** 0.4 if self.tolerance is None else self.tolerance
+        tolerance = tree.epsilon(params) ** tol.SLIGHT if self.tolerance is None else self.tolerance
         reason = first_that_holds(
             (outcome != Status.OK, outcome),
             (~jnp.isfinite(value), Status.BAD_OBJECTIVE),

@@ -6,22 +6,26 @@ from collections.abc import Callable, Hashable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import scipy.sparse as sp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
-from difphys.core import Prior, Reduced, Skeleton, from_shapes, prior_product, shapes_of
+from difphys.core import (
+    Prior,
+    Reduced,
+    Skeleton,
+    SparseCurvature,
+    from_shapes,
+    shapes_of,
+)
 from difphys.linalg import (
-    Coloring,
     DenseLU,
     DirectSolver,
-    Pattern,
     SparseLU,
     SparseMatrix,
-    Trace,
-    find_pattern,
     index_array,
     take,
 )
@@ -41,7 +45,7 @@ class PriorInverse(eqx.Module):
     until it dominates. `coupled` marks the parameters that it joins to others, unless all are.
     """
 
-    coloring: Coloring
+    curvature: SparseCurvature
     solver: DirectSolver
     semidefinite: bool = eqx.field(static=True)
     coupled: Array | None
@@ -52,14 +56,13 @@ class PriorInverse(eqx.Module):
         """The inverse, and the inverse root of its diagonal. The parameters that are not coupled
         have their `scales` for that."""
         flat, unravel = ravel_pytree(reduced.params)
-        product = _flat_product(reduced.problem.regularizer, reduced.params)
-        matrix, pattern = self.coloring.assemble(product, flat)[0], self.coloring.pattern
-        given = matrix.diagonal()
+        matrix = self.curvature(reduced.problem.regularizer, reduced.params)
+        pattern, given = matrix.pattern, matrix.diagonal()
         diagonal = given if self.semidefinite else matrix.absolute_sums() - jnp.abs(given)
         diagonal = jnp.maximum(diagonal, given)
         typical = jnp.where(diagonal.max() > 0, diagonal.mean(), 1)
         across = max(max(leaf.shape, default=1) for leaf in jax.tree.leaves(reduced.params))
-        least = max(_LONG_WAVES / across**2, 1 / flat.size, tree.epsilon(flat) ** 0.7)
+        least = max(_LONG_WAVES / across**2, 1 / flat.size, tree.epsilon(flat) ** tol.NOISE)
         diagonal = jnp.where(diagonal > 0, (1 + least) * diagonal, typical)
         on_diagonal = pattern.rows == pattern.columns
         values = jnp.where(on_diagonal, take(diagonal, pattern.rows), matrix.values)
@@ -82,32 +85,21 @@ def prior_inverse(regularizer: Prior, params: PyTree) -> PriorInverse | None:
     return _analyze(Skeleton(regularizer), shapes_of(params))
 
 
-def _flat_product(regularizer: Prior, m: PyTree) -> Callable[[Array], Array]:
-    unravel = ravel_pytree(m)[1]
-    return lambda x: ravel_pytree(prior_product(regularizer, m, unravel(x), exact=False))[0]
-
-
 @functools.lru_cache(maxsize=16)
 def _analyze(skeleton: Skeleton, shapes: Hashable) -> PriorInverse | None:
-    arrays, rest = skeleton.partition()
-    m = from_shapes(shapes)
-    x = jax.eval_shape(lambda y: ravel_pytree(y)[0], m)
-    widest = max(leaf.size // max(leaf.shape, default=1) for leaf in jax.tree.leaves(m))
-    if widest > _MAX_SEPARATOR:
+    regularizer, params = eqx.combine(*skeleton.partition()), from_shapes(shapes)
+    widest = max(leaf.size // max(leaf.shape, default=1) for leaf in jax.tree.leaves(params))
+    curvature = None if widest > _MAX_SEPARATOR else SparseCurvature.of(regularizer, params)
+    if curvature is None:
         return None
-    trace = Trace(lambda y, a, m: _flat_product(eqx.combine(a, rest), m)(y), x, arrays, m)
-    found = find_pattern(trace)
-    if found is None:
+    pattern = curvature.coloring.pattern
+    lengths = np.bincount(np.asarray(pattern.rows))
+    if not 1 < lengths.max() <= _MAX_ROW:
         return None
-    structure = sp.csr_array(found.to_scipy() + sp.eye_array(x.size))
-    if not 1 < structure.count_nonzero(axis=1).max() <= _MAX_ROW:
-        return None
-    pattern = Pattern.from_scipy(structure)
-    solver = DenseLU() if x.size <= _MAX_DENSE else SparseLU().analyze(pattern)
+    solver = DenseLU() if len(lengths) <= _MAX_DENSE else SparseLU().analyze(pattern)
     if isinstance(solver, SparseLU) and not solver.fits:
         return None
     # A quadratic that is bounded below has no negative curvature.
-    quadratic = trace.derivative not in trace.reached_from(trace.others[1])
-    coupled = structure.count_nonzero(axis=1) > 1
-    marks = None if coupled.all() else index_array(coupled)
-    return PriorInverse(Coloring(pattern), solver, quadratic or rest.has_curvature, marks)
+    semidefinite = curvature.constant or regularizer.has_curvature
+    marks = None if lengths.min() > 1 else index_array(lengths > 1)
+    return PriorInverse(curvature, solver, semidefinite, marks)

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import AnyArray, Matrix, Scalar, Vector, cond, namespace, while_loop
+from difphys.optimize._coordinates import held_at_bounds
 
 
 @contextlib.contextmanager
@@ -53,7 +55,7 @@ class Quadratic(NamedTuple):
             values = abs(values)
             roots = xp.sqrt(xp.maximum(values, eps * values.max()))
             root = (vectors * xp.sqrt(values)).T @ s.inverse
-            done = values.min() >= eps**0.7 * values.max()
+            done = values.min() >= eps**tol.NOISE * values.max()
             lengths = tree.nan_unless(tree.all_finite(matrix), seen * s.lengths / sizes)
             return _Pass(
                 (vectors / roots).T, (vectors * roots).T, lengths, root, s.number + 1, done
@@ -142,7 +144,7 @@ def minimizer(
         free = (s.free & ~xp.where(at_once, outside, blocking)) | release
         return _Active(y, free, s.released | release, ~(outside | release).any())
 
-    pinned = (lower == upper) | ((lower >= 0) & (g > 0)) | ((upper <= 0) & (g < 0))
+    pinned = (lower == upper) | held_at_bounds(0, g, lower, upper)
     start = _Active(xp.zeros_like(g), ~pinned, xp.zeros_like(pinned), xp.asarray(False))
     y = while_loop(lambda s: ~s.done, iterate, start).y
     # A little further than to the bound, so that rounding cannot leave the parameter short of it.
@@ -163,8 +165,8 @@ def _damped(
     g = xp.where((values <= floor) & (abs(g) <= 4 * noise), 0, g)
     curvatures = xp.maximum(values, floor) ** 2
     if patient:
-        doubtful = (values < eps**0.5 * largest) & (g**2 <= 4 * level * curvatures)
-        busy = xp.sum(xp.where(doubtful, 0, g**2 / curvatures)) > eps**0.6 * level
+        doubtful = (values < eps**tol.HALF_DIGITS * largest) & (g**2 <= 4 * level * curvatures)
+        busy = xp.sum(xp.where(doubtful, 0, g**2 / curvatures)) > eps**tol.SOLVED * level
         g = xp.where(doubtful & busy, 0, g)
 
     def first_within(damping: Vector) -> tuple[Vector, Scalar]:

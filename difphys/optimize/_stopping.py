@@ -1,5 +1,6 @@
 """When a Newton-type method stops. Whether it has converged is for `_verdict` to say."""
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar
 
@@ -10,8 +11,10 @@ def judge_step(
     """Whether a step is not worth taking, and whether it is so small that a failure to lower the
     objective along it can be put down to rounding. `change` is its size beside the parameters."""
     eps = tree.epsilon(params)
-    negligible = (abs(predicted) <= eps**0.75 * abs(objective)) | (change <= eps**0.75)
-    slight = (abs(predicted) <= eps**0.4 * abs(objective)) | (change <= eps**0.4)
+    negligible = (abs(predicted) <= eps**tol.NEGLIGIBLE * abs(objective)) | (
+        change <= eps**tol.NEGLIGIBLE
+    )
+    slight = (abs(predicted) <= eps**tol.SLIGHT * abs(objective)) | (change <= eps**tol.SLIGHT)
     return negligible, slight
 
 

@@ -171,7 +171,7 @@ def test_a_bad_image_gets_one_message_with_its_name(difphys, pair, tmp_path, kin
         ((*LABELS[:3], "cube.nii"), "cube.nii: The label map is 3D"),
         (
             ("--fixed-mask", "zero.nii"),
-            "zero.nii: The fixed mask covers no voxel of the fixed image (fixed.nii)",
+            "zero.nii: The fixed mask covers no voxel of the fixed image",
         ),
         (("--moving-mask", "cube.nii"), "cube.nii: The moving mask is 3D"),
         (("--rigid", "--no-affine"), "not both"),

@@ -1,4 +1,4 @@
-"""Two processes that `jax.distributed` joins. `experiments/framework/devices.py` compares their results."""
+"""Two processes that `jax.distributed` joins. The experiment `devices` compares results."""
 
 import os
 import socket

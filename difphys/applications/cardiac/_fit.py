@@ -94,7 +94,7 @@ def _minimize(
         problem, start = in_precision((tracking.problem(strength), params), precision)
         result = minimize(problem, start, method, progress=Monitor.of(progress))
     if result.state is None:
-        raise InputError(f"The cine cannot be fitted. {result.message}")
+        raise InputError(f"The cine cannot be fitted. {result.message}", "frames")
     params, state = in_precision((result.params, result.state), "single")
     return dataclasses.replace(result, params=params, state=state)
 

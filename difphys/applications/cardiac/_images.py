@@ -25,7 +25,9 @@ def normalized(stack: Stack) -> np.ndarray:
     if not contrast > 0.1 * np.std(image[labels >= WALL]):
         raise InputError(
             "The label map does not match the cine: its left ventricle is not brighter than its "
-            "myocardium. Check `label_frame`, and the orientation in both headers."
+            "myocardium. Check `label_frame`, and the orientation in both headers.",
+            "labels",
+            "frames",
         )
     every = np.arange(labels.shape[2])
     dark, contrasts = (

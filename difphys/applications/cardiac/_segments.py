@@ -10,10 +10,10 @@ from jax import Array
 from difphys import tree
 from difphys.applications.cardiac._anatomy import ANGLES, SEGMENTS, Anatomy
 from difphys.applications.cardiac._motion import Amplitudes, Motion
-from difphys.applications.cardiac._tracking import Diagonal, Frame, Tracking
+from difphys.applications.cardiac._tracking import Tracking, preconditioner
 from difphys.base import kernel
 from difphys.core import as_single
-from difphys.linalg import cg
+from difphys.inference import marginal_covariance
 
 Values = TypeVar("Values", np.ndarray, Array)
 
@@ -52,10 +52,17 @@ def by_segment(
 
     # The labeled frame has no error of its own; if it is end systole, end diastole has.
     frame = diastole if systole == reference else systole
-    row = min(frame - (frame > reference), len(frames) - 2)
-    rest = as_single(lengths[reference])
-    given = frames[frame], Frame(*(part[row] for part in tracking.frames)), as_single(beta)
-    errors = np.array(_errors(tracking, *given, points, rest, shares), float)
+    row = min(int(frame - (frame > reference)), len(frames) - 2)
+    alone, params = tracking.only(row), jax.tree.map(lambda x: np.asarray(x)[None], frames[frame])
+    covariance, converged = marginal_covariance(
+        alone.problem(beta),
+        params,
+        _slopes(tracking.motion, params, points, as_single(lengths[reference]), shares),
+        preconditioner=preconditioner(alone, params),
+        tolerance=_TOLERANCE,
+        max_iterations=_ITERATIONS,
+    )
+    errors = np.where(converged, np.sqrt(np.abs(covariance.diagonal())), np.inf)
     errors[np.isnan(stress[:, 0])] = np.nan
     stress[~(errors <= _DETERMINED * np.abs(np.nanmean(stress[:, systole])))] = np.nan
     around, across, along = stretches - 1
@@ -106,36 +113,11 @@ def _stress(around: Values, across: Values) -> Values:
 
 
 @kernel
-def _errors(
-    tracking: Tracking,
-    amplitudes: Amplitudes,
-    frame: Frame,
-    beta: Array,
-    points: Array,
-    rest: Array,
-    shares: Array,
-) -> Array:
-    """Of each segment's stress, by Laplace's approximation for this frame alone."""
+def _slopes(motion: Motion, params: Amplitudes, points: Array, rest: Array, shares: Array) -> Array:
+    """Of each segment's stress, in the one frame that `params` has."""
 
-    def stress(amplitudes: Amplitudes) -> Array:
-        return _stress(*_stretches(_lengths(tracking.motion, amplitudes, points), rest, shares)[:2])
+    def stress(params: Amplitudes) -> Array:
+        lengths = _lengths(motion, tree.index(params, 0), points)
+        return _stress(*_stretches(lengths, rest, shares)[:2])
 
-    def residual(amplitudes: Amplitudes) -> tuple[Array, ...]:
-        return tracking.residual(amplitudes, frame)
-
-    forward, pull_back = jax.linearize(residual, amplitudes)[1], jax.vjp(stress, amplitudes)[1]
-    inverse = Diagonal.of(residual, amplitudes).inverse(beta)
-
-    def product(change: Amplitudes) -> Amplitudes:
-        (misfit,) = jax.linear_transpose(forward, amplitudes)(forward(change))
-        return jax.tree.map(lambda a, b: a + beta * b, misfit, change)
-
-    def error(unit: Array) -> Array:
-        (slope,) = pull_back(unit)
-        solved = cg(
-            product, slope, preconditioner=inverse, tolerance=_TOLERANCE, max_iterations=_ITERATIONS
-        )
-        # Stopped early, CG would give too small an error.
-        return jnp.where(solved.success, jnp.sqrt(tree.dot(slope, solved.value)), jnp.inf)
-
-    return jax.lax.map(error, jnp.eye(len(shares), dtype=shares.dtype))
+    return jax.jacrev(stress)(params)

@@ -70,13 +70,14 @@ def prepare(frames: Sequence[Image], labels: Image, label_frame: int) -> Stack:
     if len(frames) * marks[part].size > _MAX_VOXELS:
         raise InputError(
             f"The cine has {len(frames) * marks[part].size:,} voxels near the heart, and the limit "
-            f"is {_MAX_VOXELS:,}. Resample it to larger voxels."
+            f"is {_MAX_VOXELS:,}. Resample it to larger voxels.",
+            "frames",
         )
     if strays:
         notes.append(f"{strays} labeled voxels lie apart from the heart, and were left out.")
     data = np.stack([frame.data.transpose(order)[part] for frame in frames]).astype(np.float32)
     if not np.isfinite(data).all():
-        raise InputError("The cine holds NaN or infinity near the heart.")
+        raise InputError("The cine holds NaN or infinity near the heart.", "frames")
     if (data == data[0]).all():
         notes.append("All frames are the same near the heart.")
     return Stack(data, marks[part], reference, first.shape, first.affine, order, part, (*notes,))
@@ -84,35 +85,45 @@ def prepare(frames: Sequence[Image], labels: Image, label_frame: int) -> Stack:
 
 def _check_frames(frames: Sequence[Image], label_frame: int) -> int:
     if isinstance(frames, Image) or len(frames) < 2:
-        raise InputError("The cine has a single frame, and motion needs at least two.")
+        raise InputError("The cine has a single frame, and motion needs at least two.", "frames")
     if len(frames) > MAX_FRAMES:
-        raise InputError(f"The cine has {len(frames)} frames, and the limit is {MAX_FRAMES}.")
+        raise InputError(
+            f"The cine has {len(frames)} frames, and the limit is {MAX_FRAMES}.", "frames"
+        )
     if not all(isinstance(frame, Image) and frame.dim == 3 for frame in frames):
-        raise InputError("The cine must be a stack of slices: a 3D Image for each frame.")
+        raise InputError("The cine must be a stack of slices: a 3D Image for each frame.", "frames")
     for number, frame in enumerate(frames):
         if not same_grid((frame.shape, frame.affine), (frames[0].shape, frames[0].affine)):
-            raise InputError(f"The cine's frame {number} lies on another grid than frame 0.")
+            raise InputError(
+                f"The cine's frame {number} lies on another grid than frame 0.", "frames"
+            )
     if not 0 <= operator.index(label_frame) < len(frames):
         raise InputError(
-            f"The cine has frames 0 to {len(frames) - 1}, so `label_frame` cannot be {label_frame}."
+            f"The cine has frames 0 to {len(frames) - 1}, so `label_frame` cannot be "
+            f"{label_frame}.",
+            "frames",
         )
     return int(label_frame)
 
 
 def _as_labels(labels: Image) -> np.ndarray:
     if labels.dim != 3:
-        raise InputError("The label map is a single slice, but the cine is a stack.")
+        raise InputError(
+            "The label map is a single slice, but the cine is a stack.", "labels", "frames"
+        )
     meaning = "1 is the right ventricle, 2 the myocardium and 3 the left ventricle's cavity"
     found = np.unique(labels.data)
     unknown = np.setdiff1d(found, [0, RIGHT, WALL, CAVITY])
     if len(found) > 50:
-        raise InputError(f"The label map has {len(found)} values, like an image; {meaning}.")
+        raise InputError(
+            f"The label map has {len(found)} values, like an image; {meaning}.", "labels"
+        )
     if len(unknown):
         listed = ", ".join(f"{value:g}" for value in unknown[:8])
-        raise InputError(f"The label map holds unknown labels ({listed}); {meaning}.")
+        raise InputError(f"The label map holds unknown labels ({listed}); {meaning}.", "labels")
     for label, name in ((WALL, "myocardium"), (CAVITY, "left ventricle")):
         if label not in found:
-            raise InputError(f"The label map has no {name} (label {label}); {meaning}.")
+            raise InputError(f"The label map has no {name} (label {label}); {meaning}.", "labels")
     return labels.data.astype(np.uint8)
 
 
@@ -127,7 +138,9 @@ def _on_grid(labels: np.ndarray, affine: np.ndarray, frame: Image) -> tuple[np.n
     if kept < 0.5:
         raise InputError(
             f"The label map lies elsewhere in the world: only {kept:.0%} of its left ventricle is "
-            "within the cine. Check the position and orientation in both headers."
+            "within the cine. Check the position and orientation in both headers.",
+            "labels",
+            "frames",
         )
     notes = ["The labels were resampled to the cine's grid, in world coordinates."]
     if kept < 0.9:
@@ -171,18 +184,24 @@ def _check_anatomy(labels: np.ndarray, spacing: np.ndarray) -> None:
     if slices < _FEWEST_SLICES:
         raise InputError(
             f"The label map shows the left ventricle and its wall in {slices} of the cine's "
-            f"slices, and at least {_FEWEST_SLICES} are needed."
+            f"slices, and at least {_FEWEST_SLICES} are needed.",
+            "labels",
+            "frames",
         )
     if (np.diff(np.flatnonzero((labels >= WALL).any((0, 1)))) > 1).any():
-        raise InputError("The label map skips slices of the left ventricle; label every one.")
+        raise InputError(
+            "The label map skips slices of the left ventricle; label every one.", "labels"
+        )
     if _enclosed(labels) < 0.5:
         raise InputError(
             "The label map's myocardium (2) does not enclose its left ventricle (3). Are the "
-            "labels numbered in another way?"
+            "labels numbered in another way?",
+            "labels",
         )
     width = max(np.ptp(np.argwhere(labels >= WALL), axis=0)[:2] * spacing[:2])
     if not _WIDTHS[0] <= width <= _WIDTHS[1]:
         raise InputError(
             f"The label map's left ventricle is {width:.3g} mm wide, and {_WIDTHS[0]:g} to "
-            f"{_WIDTHS[1]:g} mm are expected. Check the voxel size, and look for stray labels."
+            f"{_WIDTHS[1]:g} mm are expected. Check the voxel size, and look for stray labels.",
+            "labels",
         )

@@ -134,6 +134,11 @@ class Tracking(Loss):
             tuple(map(as_single, parts)),
         )
 
+    def only(self, row: int) -> Self:
+        """For that one of the `frames` alone."""
+        frames = jax.tree.map(lambda part: as_single(np.asarray(part)[row, None]), self.frames)
+        return eqx.tree_at(lambda t: (t.courses, t.frames), self, (as_single(np.eye(1)), frames))
+
     def start(self) -> Amplitudes:
         zeros = (np.zeros((len(self.courses), *part.shape)) for part in self.motion.rest())
         return Amplitudes(*map(as_single, zeros))

@@ -12,32 +12,7 @@ from jax.typing import ArrayLike
 from difphys import fem
 from difphys.base import AnyArray
 from difphys.errors import InputError
-from difphys.linalg import SparseMatrix, take
-
-
-class _Axis(eqx.Module):
-    """Quadrature points of the pixels along one axis, as (points of a pixel, pixels)."""
-
-    cell: Array
-    fraction: Array
-
-    def __init__(self, pixels: int, cells: int, stride: int):
-        count = math.ceil(cells / pixels)
-        points = np.arange(0, pixels, stride) + (np.arange(count)[:, None] + 0.5) / count
-        cell, fraction = np.divmod(points * cells / pixels, 1)
-        self.cell, self.fraction = jnp.asarray(cell, jnp.int32), jnp.asarray(fraction)
-
-    def __call__(self, rows: Array) -> Array:
-        """Interpolates along the first axis, and puts the points last."""
-        low, high = (jnp.moveaxis(take(rows, self.cell + k), (0, 1), (-2, -1)) for k in (0, 1))
-        return low + self.fraction.astype(rows.dtype) * (high - low)
-
-    def spread(self, rows: Array, nodes: int) -> Array:
-        """The transpose of the mean over each pixel's points, along the first axis."""
-        shares = rows / len(self.cell)
-        high = self.fraction.astype(rows.dtype)[..., None] * shares
-        total = jnp.zeros((nodes, rows.shape[1]), rows.dtype)
-        return total.at[self.cell].add(shares - high).at[self.cell + 1].add(high)
+from difphys.linalg import SparseMatrix
 
 
 class Tissue(eqx.Module):
@@ -56,8 +31,8 @@ class Tissue(eqx.Module):
     mass: Array
     load: Array  # the integral of the sources times each shape function
     cells: tuple[int, int] = eqx.field(static=True)
-    _rows: _Axis
-    _columns: _Axis
+    _rows: SparseMatrix  # the mean of each node's hat function over each pixel
+    _columns: SparseMatrix
 
     def __init__(
         self,
@@ -77,18 +52,21 @@ class Tissue(eqx.Module):
         self.stiffness, self.mass = space.matrix(_laplace), space.lumped_mass()
         down, across = map(_overlaps, sources.shape, self.cells)
         self.load = jnp.asarray((down @ sources @ across.T).ravel() * pixel_size**2)
-        self._rows = _Axis(sources.shape[0], rows, stride)
-        self._columns = _Axis(sources.shape[1], columns, stride)
+        self._rows = SparseMatrix.from_scipy(down.T.tocsr()[::stride])
+        self._columns = SparseMatrix.from_scipy(across.T.tocsr()[::stride])
 
     def pixel_means(self, values: AnyArray) -> Array:
         """The mean over each pixel of a field with these values at the nodes."""
         grid = jnp.asarray(values).reshape(self.cells[0] + 1, self.cells[1] + 1)
-        return self._columns(self._rows(grid)).mean(axis=(0, 2))
+        return (self._rows @ (self._columns @ grid.T).T).astype(grid.dtype)
 
     def _spread(self, image: Array) -> Array:
         """The transpose of `pixel_means`."""
-        columns = self._columns.spread(image.T, self.cells[1] + 1)
-        return self._rows.spread(columns.T, self.cells[0] + 1).ravel()
+        return (
+            self._columns.matvec(self._rows.matvec(image, True).T, True)
+            .T.ravel()
+            .astype(image.dtype)
+        )
 
 
 def _laplace(u: fem.Field, v: fem.Field) -> Array:

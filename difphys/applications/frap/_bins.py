@@ -10,7 +10,7 @@ from scipy import ndimage, optimize
 
 from difphys.applications.frap._filters import block_sums
 from difphys.base import AnyArray
-from difphys.grid import hats
+from difphys.grid import along_axes, averaging_matrix, interpolation_matrix
 
 # By dimension. Counts come in steps, so that similar series share a compiled program.
 _LAYERS = {2: 6, 3: 3}
@@ -106,20 +106,18 @@ class Cells:
 
     def mean(self, image: np.ndarray, skip: int | None = None) -> np.ndarray:
         """Each cell's mean; or that along all axes but `skip`."""
-        for axis, (edges, end) in enumerate(zip(self.edges, self.image_shape, strict=True)):
-            if axis != skip:
-                starts = np.clip(edges[:-1], 0, end - 1)[:, None]
-                stops = np.clip(edges[1:], 1, end)[:, None]
-                member = (starts <= np.arange(end)) & (np.arange(end) < stops)
-                image = _along(sp.csr_array(member / (stops - starts)), image, axis)
-        return image
+        means = list(map(averaging_matrix, self.edges, self.image_shape))
+        if skip is not None:
+            means[skip] = sp.eye_array(image.shape[skip], format="csr")
+        return along_axes(means, image)
 
     def to_pixels(self, values: np.ndarray) -> np.ndarray:
         """Linear between the cells' centers."""
-        for axis, (edges, end) in enumerate(zip(self.edges, self.image_shape, strict=True)):
-            weights = hats(np.arange(end) + 0.5, (edges[1:] + edges[:-1]) / 2)
-            values = _along(sp.csr_array(weights), values, axis)
-        return values
+        weights = [
+            interpolation_matrix(np.arange(end) + 0.5, (edges[1:] + edges[:-1]) / 2)
+            for edges, end in zip(self.edges, self.image_shape, strict=True)
+        ]
+        return along_axes(weights, values)
 
     def geometry(
         self, inside: np.ndarray, closed: bool
@@ -154,9 +152,3 @@ def _layers(size: int, reach: float, room: int, count: int) -> np.ndarray:
 
 def _neighbors(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
     return np.delete(values, -1, axis), np.delete(values, 0, axis)
-
-
-def _along(matrix: sp.csr_array, values: np.ndarray, axis: int) -> np.ndarray:
-    moved = np.moveaxis(values, axis, 0)
-    product = matrix @ moved.reshape(len(moved), -1)
-    return np.moveaxis(product.reshape(-1, *moved.shape[1:]), 0, axis)

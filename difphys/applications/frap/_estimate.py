@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from difphys import tree
 from difphys.applications.frap._binned import Binned
 from difphys.applications.frap._misfit import noise_weights, structure
 from difphys.applications.frap._recovery import Params
@@ -197,14 +198,19 @@ class Estimator:
             *range(len(params.log_diffusivity)),
             *range(size - 2 - len(params.binding), last),
         ]
-        held = jax.tree.map(lambda part: np.zeros(np.shape(part)), params)
-        held = held._replace(
-            mobile=float(self.mobile is not None), delay=float(self.delay is not None)
+        unravel = tree.ravel(jax.tree.map(np.asarray, params))[1]
+        units = (unravel(1.0 * (np.arange(size) == entry)) for entry in entries)
+        slopes = jax.tree.map(lambda *rows: np.stack(rows), *units)
+        free = unravel(np.ones(size))._replace(
+            mobile=float(self.mobile is None), delay=float(self.delay is None)
         )
-        once, twice = (
-            marginal_covariance(self.problem(), at, entries, held)
+        (once, first), (twice, second) = (
+            marginal_covariance(self.problem(), at, slopes, free)
             for at in (params, self.binned.noisier(params))
         )
+        if not (first & second).all():
+            message = "A standard error did not converge, and may be too small."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         variances, axes = np.linalg.eigh(once)
         root = axes * np.sqrt(np.abs(variances))
         growth, turn = np.linalg.eigh(root.T @ np.linalg.pinv(twice, 1e-14) @ root)

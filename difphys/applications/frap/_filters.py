@@ -63,9 +63,3 @@ def calming_blur(frames: np.ndarray) -> float:
     return float(
         np.clip(noise / (2 * math.sqrt(math.pi) * _FAINT), 1, max(max(mean.shape) / 20, 1))
     )
-
-
-def nearest(inside: np.ndarray) -> tuple[np.ndarray, ...]:
-    """An index that fills each place outside with the value at the nearest one inside."""
-    found = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
-    return tuple(found)

@@ -19,13 +19,14 @@ from difphys.applications.frap._estimate import (
     estimates,
     gauss_newton,
 )
-from difphys.applications.frap._filters import nearest, quotient
+from difphys.applications.frap._filters import quotient
 from difphys.applications.frap._map import Map, Prior, fit_map
 from difphys.applications.frap._misfit import Structure, structure
 from difphys.applications.frap._regions import MAX_RELATIVE_ERROR, ScalarRegion
 from difphys.applications.frap._sample import Boundary, Sample, as_stack, prepare
 from difphys.base import AnyArray
 from difphys.errors import ConvergenceWarning, InputError
+from difphys.grid import nearest_known
 from difphys.optimize import Monitor, Result, Verdict
 
 MAX_REGIONS = 50
@@ -91,7 +92,7 @@ class ImageFit(Verdict):
         """The model's image for each frame of the series, in the camera's units."""
         sample, cells = self.sample, self._binned.cells
         yield from [sample.dark + sample.reference] * sample.first
-        filled = nearest(cells.geometry(sample.inside, self._binned.closed)[0] > 0)
+        filled = nearest_known(cells.geometry(sample.inside, self._binned.closed)[0] > 0)
         for gain, concentration in zip(self._model.gains, self._model.concentration, strict=True):
             seen = np.where(sample.inside, cells.to_pixels(concentration[filled]), 1)
             yield sample.dark + gain * sample.reference * seen
@@ -192,7 +193,7 @@ def _fractions(regions: ArrayLike, binned: Binned) -> tuple[list[int], np.ndarra
     if not regions[inside].any():
         raise InputError("No region overlaps the bleached sample.")
     if np.mean(regions[inside] == 0) < _SLIVER:
-        regions = regions[nearest(regions != 0)]
+        regions = regions[nearest_known(regions != 0)]
     labels = np.unique(regions).astype(int).tolist()
     if len(labels) > MAX_REGIONS + 1:
         raise InputError(f"There are {len(labels)} regions, and the limit is {MAX_REGIONS}.")

@@ -10,19 +10,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jax import Array
 
 from difphys import core
 from difphys.applications.frap._estimate import Estimator, gauss_newton
-from difphys.applications.frap._filters import nearest, quotient
+from difphys.applications.frap._filters import quotient
 from difphys.applications.frap._misfit import structure
 from difphys.applications.frap._recovery import Params, coefficient_problem
-from difphys.core import Reduced, Weighted
+from difphys.core import Reduced, SparseCurvature, Weighted
 from difphys.errors import ConvergenceWarning
-from difphys.grid import Grid
+from difphys.grid import Grid, nearest_known
 from difphys.inference import Matern, TotalVariation, discrepancy, laplace
-from difphys.linalg import Coloring, LinearSolver, Pattern, SparseLU
+from difphys.linalg import Coloring, LinearSolver, SparseLU
 from difphys.optimize import Result
 from difphys.settings import Named
 
@@ -76,7 +75,7 @@ def fit_map(
     method = gauss_newton(
         binned,
         _NEGLIGIBLE,
-        preconditioner=_Preconditioner(shape, 1 if prior == "total-variation" else 2),
+        preconditioner=_Preconditioner(penalty, shape),
         max_krylov_iterations=_MAX_KRYLOV,
         max_steps=uniform.method.max_steps,
     )
@@ -135,7 +134,7 @@ def _on_pixels(
         # Cutting the spectrum short only makes the standard deviations larger.
         options: Named = {"threshold": _LEAST_EIGENVALUE, "max_rank": _MAX_RANK}
         posterior = laplace(problem, params.log_diffusivity, dense=False, **options)
-    filled = nearest(binned.pixels > 0)
+    filled = nearest_known(binned.pixels > 0)
     # Across an edge, it is the resistances that add up.
     resistance, error = (
         cells.to_pixels(np.pad(np.asarray(values)[filled], cells.layers, mode="edge"))
@@ -167,16 +166,11 @@ class _Preconditioner(eqx.Module):
     coloring: Coloring
     solver: LinearSolver
 
-    def __init__(self, shape: tuple[int, ...], reach: int):
-        neighbors = sum(
-            sp.kron(
-                sp.kron(sp.eye_array(math.prod(shape[:axis])), _band(size)),
-                sp.eye_array(math.prod(shape[axis + 1 :])),
-            )
-            for axis, size in enumerate(shape)
-        )
-        pattern = Pattern.from_scipy(sp.linalg.matrix_power(sp.csr_array(neighbors), reach))
-        self.coloring, self.solver = Coloring(pattern), SparseLU().analyze(pattern)
+    def __init__(self, penalty: _OnMap, shape: tuple[int, ...]):
+        curvature = SparseCurvature.of(penalty.prior, jnp.zeros(shape))
+        assert curvature is not None
+        self.coloring = curvature.coloring
+        self.solver = SparseLU().analyze(self.coloring.pattern)
 
     def __call__(self, reduced: Reduced) -> Callable[[Params], Params]:
         problem, params = reduced.problem, reduced.params
@@ -195,7 +189,3 @@ class _Preconditioner(eqx.Module):
             return problem.inner_product.solve(derivative)._replace(log_diffusivity=step)
 
         return solve
-
-
-def _band(size: int) -> sp.dia_array:
-    return sp.diags_array([1.0, 1.0, 1.0], offsets=[-1, 0, 1], shape=(size, size))

@@ -17,7 +17,6 @@ each bin's brightness is fitted to all frames, in closed form.
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,9 +24,9 @@ from difphys.applications.frap._binding import remaining
 from difphys.applications.frap._schedule import Schedule
 from difphys.base import AnyArray, Scalar
 from difphys.core import Evolution, LeastSquares, Prior, Problem
+from difphys.grid import face_means, net_inflow
 
 _FINEST = 0.02  # keeps the share smooth in the mobile fraction where exp(r delay) is huge
-_SIDES = (0, -1), (1, None)
 
 
 class Params(NamedTuple):
@@ -63,15 +62,10 @@ def _residual(following: Array, w: Array, params: Params, k: Array, medium: Medi
     error of K in the square of the bins' width, averaged over all directions."""
     schedule, diffusivity = medium.schedule, medium.diffusivity(params.log_diffusivity)
     x = following / schedule.scale + schedule.nodes[k] * w
-    total = medium.volumes * (x - w)
-    for axis in range(w.ndim):
-        low, high = (jax.lax.slice_in_dim(diffusivity, a, b, axis=axis) for a, b in _SIDES)
-        flux = schedule.shift * medium.conductances[axis] * (2 * low * high / (low + high))
-        flux *= jnp.diff(x, axis=axis)
-        flux -= medium.shared[axis] / (4 * (w.ndim + 2)) * jnp.diff(x - w, axis=axis)
-        ends = [(int(axis == other),) * 2 for other in range(w.ndim)]
-        total -= jnp.diff(jnp.pad(flux, ends), axis=axis)
-    return total
+    faces = {a: c * face_means(diffusivity, a) for a, c in enumerate(medium.conductances)}
+    shared = {a: volume / (4 * (w.ndim + 2)) for a, volume in enumerate(medium.shared)}
+    mass = medium.volumes * (x - w) + net_inflow(x - w, shared)
+    return mass - schedule.shift * net_inflow(x, faces)
 
 
 def _initial(params: Params) -> Array:

@@ -17,12 +17,13 @@ from difphys.applications.frap._bleach import (
     measure_bleach,
 )
 from difphys.applications.frap._drift import find_drift, steadied
-from difphys.applications.frap._filters import blur, nearest, pixel_noise, thumbnail
+from difphys.applications.frap._filters import blur, pixel_noise, thumbnail
 from difphys.applications.frap._outline import Outline, find_outline
 from difphys.applications.frap._saturation import recognize, survey, uncensored
 from difphys.applications.frap._schedule import frame_times
 from difphys.base import AnyArray
 from difphys.errors import InputError
+from difphys.grid import nearest_known
 
 Boundary = Literal["auto", "open", "closed"]
 
@@ -319,7 +320,7 @@ def _outline(
     """What was bleached is no background, however bright the things that lie on it."""
     # What drift has left unknown is no dark background.
     known = valid | (reference > 0)
-    outline = find_outline(reference[nearest(known)] if 0 < known.mean() < 1 else reference)
+    outline = find_outline(reference[nearest_known(known)] if 0 < known.mean() < 1 else reference)
     if outline is None:
         return None
     bleach = _bleach(first, reference, valid, place)

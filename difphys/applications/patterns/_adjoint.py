@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.applications.patterns._elements import Elements
 from difphys.applications.patterns._kinetics import transposed_reaction
@@ -52,7 +53,7 @@ class _Equations(NamedTuple):
             product,
             rhs,
             preconditioner=precondition,
-            tolerance=tree.epsilon(rhs) ** 0.75,
+            tolerance=tree.epsilon(rhs) ** tol.NEGLIGIBLE,
             max_iterations=_MAX_ITERATIONS,
             restart=_RESTART,
         ).value_or_nan()

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from difphys.base import AnyArray, PyTree
+from difphys.grid import net_inflow
 
 
 class Elements(eqx.Module):
@@ -63,6 +64,4 @@ class Elements(eqx.Module):
         return lumped - self.spacing**2 / 6 * self._stiffness_along(field, axis)
 
     def _stiffness_along(self, field: Array, axis: int) -> Array:
-        padding = [(0, 0)] * field.ndim
-        padding[axis] = (1, 1)
-        return -jnp.diff(jnp.pad(jnp.diff(field, axis=axis), padding), axis=axis) / self.spacing
+        return -net_inflow(field, {axis: 1 / self.spacing})

@@ -14,6 +14,7 @@ from difphys.applications.patterns._kinetics import Kinetics
 from difphys.base import AnyArray, PyTree
 from difphys.core import Evolution, as_floats, broadcast, require
 from difphys.errors import InputError
+from difphys.grid import interpolation_matrix
 from difphys.linalg import AMG, GMRES, LinearSolver
 
 Fields = tuple[Array, ...]  # one array per species
@@ -86,7 +87,7 @@ class System:
         first = np.asarray(self.initial[species])
         keys = np.stack([first, *pictures])
         position = np.linspace(0, len(pictures), len(self.times))
-        shares = np.maximum(1 - abs(position[:, None] - np.arange(len(keys))), 0)
+        shares = interpolation_matrix(position, np.arange(len(keys))).toarray()
         return jnp.asarray(np.tensordot(shares, keys, 1), first.dtype)
 
     def target(self, given: PyTree) -> Fields:

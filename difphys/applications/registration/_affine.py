@@ -141,6 +141,8 @@ def checked_weights(weights: np.ndarray) -> np.ndarray:
     if not weights.max() > 0.1:
         raise InputError(
             "The images do not overlap where both have content that is not masked. Check the "
-            "masks and the headers, or start from the centers of mass (align_centers)."
+            "masks and the headers, or start from the centers of mass (`align_centers`).",
+            "fixed",
+            "moving",
         )
     return weights

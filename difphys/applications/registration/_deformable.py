@@ -17,7 +17,6 @@ from difphys.applications.registration._affine import checked_weights
 from difphys.applications.registration._distances import decrease_factor, make_distance
 from difphys.applications.registration._lattice import (
     Lattice,
-    along_axes,
     interpolation,
     transform,
     windows,
@@ -36,7 +35,7 @@ from difphys.applications.registration._warp import is_inside, mapped_nodes
 from difphys.base import AnyArray, kernel, spread, to_host
 from difphys.core import Problem, as_single, in_precision
 from difphys.errors import ConvergenceWarning
-from difphys.grid import Grid, fft_size, interpolate, jacobian_determinant
+from difphys.grid import Grid, along_axes, fft_size, interpolate, jacobian_determinant
 from difphys.optimize import Continued, GaussNewton, Monitor, Result, continuation
 
 _BORDER = 0.025  # sampled around the objects, as a fraction of their size

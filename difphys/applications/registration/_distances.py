@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys.applications.registration._lattice import along_axes, transposed
+from difphys.applications.registration._lattice import transposed
 from difphys.core import Loss
-from difphys.grid import Stencil, interpolate
+from difphys.grid import Stencil, along_axes, interpolate
 
 # Keeps a rule on the relative decrease meaningful when the images match exactly.
 _FLOOR = 0.003

@@ -10,12 +10,12 @@ from jax import Array
 
 from difphys.applications.registration._deformable import Deformation
 from difphys.applications.registration._isochoric import TOLERANCE, isochoric
-from difphys.applications.registration._lattice import Lattice, along_axes, blur, interpolation
+from difphys.applications.registration._lattice import Lattice, blur, interpolation
 from difphys.applications.registration._map_problem import Flow
 from difphys.applications.registration._unfolding import unfolded
 from difphys.applications.registration._warp import combine, determinant, is_inside, mapped_nodes
 from difphys.base import AnyArray, kernel
-from difphys.grid import Image, interpolate
+from difphys.grid import Image, along_axes, interpolate
 
 # The least determinant of the deformable part. The gap to zero is for rounding.
 _FOLD = 0.002

@@ -1,15 +1,14 @@
 """Points in rows along the axes of an image, and linear maps between two such sets."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys.base import AnyArray, active_mesh, in_slabs
+from difphys.base import AnyArray
+from difphys.grid import interpolation_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,37 +74,14 @@ def transform(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
     return points @ matrix[:-1, :-1].T + matrix[:-1, -1]
 
 
-def along_axes(matrices: Sequence[AnyArray], field: AnyArray) -> AnyArray:
-    """Apply one matrix along each axis of a scalar field, in NumPy or in JAX.
-
-    Each product takes the first axis and leaves it last, so nothing is ever transposed in memory.
-    """
-    if isinstance(field, jax.Array) and active_mesh(field) is not None:
-        return _along_split_axes(matrices, field)
-    with jax.default_matmul_precision("highest"):
-        for matrix in matrices:
-            field = field.reshape(matrix.shape[1], -1).T @ matrix.T
-    return field.reshape([matrix.shape[0] for matrix in matrices])
-
-
-def _along_split_axes(matrices: Sequence[AnyArray], field: jax.Array) -> jax.Array:
-    """Devices exchange the field along its first axis, so that is done while it is smallest."""
-    grows = math.prod(len(matrix) for matrix in matrices) > field.size
-    for axis in range(len(matrices))[:: 1 if grows else -1]:
-        product = jnp.tensordot(matrices[axis], in_slabs(field), (1, axis), precision="highest")
-        field = jnp.moveaxis(product, 0, axis)
-    return in_slabs(field)
-
-
 def transposed(matrices: Sequence[AnyArray]) -> list[AnyArray]:
     return [matrix.T for matrix in matrices]
 
 
 def interpolation(source: Lattice, target: Lattice, cubic: bool = False) -> list[np.ndarray]:
     """Matrices that interpolate linearly or by Catmull-Rom splines, and clamp at the ends."""
-    kernel = _catmull_rom if cubic else _hat
     return [
-        _rows(kernel, indices, size)
+        interpolation_matrix(indices, np.arange(size), cubic).toarray().astype(np.float32)
         for indices, size in zip(target.indices_in(source), source.shape, strict=True)
     ]
 
@@ -130,20 +106,3 @@ def windows(source: Lattice, centers: Lattice, sigma: ArrayLike) -> list[np.ndar
         weights = np.exp(-0.5 * np.minimum(offsets**2, 100)) * (np.abs(offsets) <= 4)
         matrices.append((weights / weights.sum(0)).astype(np.float32))
     return matrices
-
-
-def _rows(kernel: Callable[[np.ndarray], np.ndarray], indices: np.ndarray, size: int) -> np.ndarray:
-    indices = np.clip(indices, 0, size - 1)
-    nodes = np.floor(indices).astype(int)[:, None] + np.arange(-1, 3)
-    matrix = np.zeros((len(indices), size))
-    place = np.arange(len(indices))[:, None], np.clip(nodes, 0, size - 1)
-    np.add.at(matrix, place, kernel(np.abs(indices[:, None] - nodes)))
-    return np.where(np.abs(matrix) < 1e-9, 0, matrix).astype(np.float32)
-
-
-def _hat(t: np.ndarray) -> np.ndarray:
-    return np.maximum(1 - t, 0)
-
-
-def _catmull_rom(t: np.ndarray) -> np.ndarray:
-    return np.where(t < 1, (1.5 * t - 2.5) * t * t + 1, -0.5 * (t - 1) * (t - 2) ** 2)

@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys.applications.registration._distances import Comparison
-from difphys.applications.registration._lattice import along_axes, transposed
+from difphys.applications.registration._lattice import transposed
 from difphys.applications.registration._sobolev import Sobolev
 from difphys.core import Adjoint, Evolution, Linearization, Loss, Problem, Reduced
-from difphys.grid import Grid, central_gradient, interpolate
+from difphys.grid import Grid, along_axes, central_gradient, interpolate
 
 NUM_SQUARINGS = 5
 

@@ -198,16 +198,18 @@ def _check_stages(transform: str, affine: object, two_starts: bool) -> None:
     if transform != "deformable" and affine not in (True, transform):
         raise InputError(f"The {transform} stage cannot be both the last one and left out.")
     if two_starts:
-        raise InputError("Start either from an initial transform or by align_centers, not both.")
+        raise InputError("Start either from an initial transform or by `align_centers`, not both.")
 
 
 def _checked_initial(initial: ArrayLike, dim: int) -> np.ndarray:
     matrix = np.array(initial, float)
     if matrix.shape != (dim + 1, dim + 1):
-        raise InputError(f"The initial transform is no affine map in {dim}D, as the images need.")
+        raise InputError(
+            f"The initial transform is no affine map in {dim}D, as the images need.", "initial"
+        )
     if not (np.isfinite(matrix).all() and np.linalg.det(matrix) > 1e-9):
         raise InputError(
-            "The initial transform mirrors or flattens the image, and so would fold it."
+            "The initial transform mirrors or flattens the image, and so would fold it.", "initial"
         )
     return matrix
 

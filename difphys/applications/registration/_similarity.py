@@ -7,8 +7,9 @@ import dataclasses
 
 import numpy as np
 
-from difphys.applications.registration._lattice import along_axes, blur
+from difphys.applications.registration._lattice import blur
 from difphys.applications.registration._volume import Volume
+from difphys.grid import along_axes
 
 _PATCH = 1.0  # its standard deviation, in details of the image
 _FLAT = 0.1  # a patch with less than this part of the usual variation counts as flat

@@ -10,14 +10,13 @@ from scipy.optimize import linear_sum_assignment
 
 from difphys.applications.registration._lattice import (
     Lattice,
-    along_axes,
     blur,
     homogeneous,
     transform,
 )
 from difphys.applications.registration._warp import resample
 from difphys.errors import InputError
-from difphys.grid import Image, same_grid
+from difphys.grid import Image, along_axes, same_grid
 
 FOREGROUND = 0.04  # of the range of intensities
 _MIN_VOXELS = 4  # along each axis
@@ -102,7 +101,9 @@ def as_channels(
     if not 0 < len(first) == len(second) <= _MAX_CHANNELS:
         raise InputError(
             f"The fixed image has {len(first)} channels and the moving image {len(second)}; they "
-            f"need as many, and at most {_MAX_CHANNELS}."
+            f"need as many, and at most {_MAX_CHANNELS}.",
+            "fixed",
+            "moving",
         )
     for pair in zip(first, second, strict=True):
         _check_pair(*pair)
@@ -125,10 +126,15 @@ def _check_pair(fixed: Image, moving: Image) -> None:
         if min(image.shape) < _MIN_VOXELS:
             raise InputError(
                 f"The {name} image has shape {image.shape}; registration needs at least "
-                f"{_MIN_VOXELS} voxels along each axis."
+                f"{_MIN_VOXELS} voxels along each axis.",
+                name,
             )
     if fixed.dim != moving.dim:
-        raise InputError(f"The fixed image is {fixed.dim}D but the moving image is {moving.dim}D.")
+        raise InputError(
+            f"The fixed image is {fixed.dim}D but the moving image is {moving.dim}D.",
+            "fixed",
+            "moving",
+        )
 
 
 def check_overlap(fixed: Image, moving: Image) -> None:
@@ -141,7 +147,9 @@ def check_overlap(fixed: Image, moving: Image) -> None:
             raise InputError(
                 "The images do not overlap in world coordinates: their centers are "
                 f"{np.linalg.norm(a - b):.0f} mm apart. Correct the origin in a header, or start "
-                "from the centers of mass (align_centers)."
+                "from the centers of mass (`align_centers`).",
+                "fixed",
+                "moving",
             )
 
 
@@ -175,7 +183,7 @@ def prepare(
     number of voxels that are not finite."""
     image, (valid, num_missing) = images[0], _valid(images, mask, name)
     scales = [
-        _intensities(channel.data, valid, f"{name} image" + f"'s channel {n}" * (len(images) > 1))
+        _intensities(channel.data, valid, name, f"'s channel {n}" * (len(images) > 1))
         for n, channel in enumerate(images, 1)
     ]
     bright = np.any(
@@ -208,26 +216,31 @@ def _valid(images: Sequence[Image], mask: Image | None, name: str) -> tuple[np.n
     valid = np.all([np.isfinite(i.data) for i in images if i.data.dtype.kind == "f"], axis=0)
     num_missing = valid.size - int(np.count_nonzero(valid))
     if num_missing == image.data.size:
-        raise InputError(f"The {name} image holds nothing but NaN or infinity.")
+        raise InputError(f"The {name} image holds nothing but NaN or infinity.", name)
     if mask is None:
         return valid if num_missing else None, num_missing
     if mask.dim != image.dim:
-        raise InputError(f"The {name} mask is {mask.dim}D but its image is {image.dim}D.")
+        raise InputError(
+            f"The {name} mask is {mask.dim}D but its image is {image.dim}D.", f"{name}_mask"
+        )
     marked = Image((mask.data > 0).astype(np.uint8), mask.affine)
     valid = valid & (resample(marked, image, labels=True).data > 0)
     if not valid.any():
-        raise InputError(f"The {name} mask covers no voxel of the {name} image.")
+        raise InputError(f"The {name} mask covers no voxel of the {name} image.", f"{name}_mask")
     return valid, num_missing
 
 
-def _intensities(data: np.ndarray, valid: np.ndarray | None, name: str) -> Intensities:
+def _intensities(
+    data: np.ndarray, valid: np.ndarray | None, name: str, channel: str
+) -> Intensities:
     values = data if valid is None else data[valid]
     least, most = float(values.min()), float(values.max())
     if least == most:
         where = "" if valid is None else " where it is not masked"
         raise InputError(
-            f"The {name} is constant{where} (every value is {least:g}), "
-            "so there is nothing to align."
+            f"The {name} image{channel} is constant{where} (every value is {least:g}), "
+            "so there is nothing to align.",
+            name,
         )
     stride = max(round((values.size / 300_000) ** (1 / values.ndim)), 1)
     sample = values[(slice(None, None, stride),) * values.ndim].astype(float).ravel()

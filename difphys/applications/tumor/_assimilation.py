@@ -18,6 +18,7 @@ from difphys.applications.tumor._growth import GRAY_RATIO, Brain, strang_step
 from difphys.core import Evolution, Problem, Reduced, Tikhonov, as_floats, penalty_product, require
 from difphys.errors import InputError
 from difphys.grid import Diffusion
+from difphys.optimize import held_at_bounds
 
 _LEAST_RIDGE = 1e-5  # of the preconditioner, relative to its largest entry
 
@@ -127,7 +128,7 @@ class Assimilation(eqx.Module):
         matrix = self.basis.gram(bend[0], 0.0) + self.basis.gram(bend[-1] * gain**2, mean)
         penalty = penalty_product(reduced.problem, m, jax.tree.map(jnp.ones_like, m), False)
         matrix += jnp.diag(penalty["weights"] + _LEAST_RIDGE * matrix.max() + 1e-20)
-        free = (m["weights"] > 0) | (reduced.gradient["weights"] < 0)
+        free = ~held_at_bounds(m["weights"], reduced.gradient["weights"], 0, np.inf)
         matrix = jnp.where((free[:, None] & free) | jnp.eye(len(free), dtype=bool), matrix, 0)
         factor = jax.scipy.linalg.cho_factor(matrix.astype(c.dtype))
         own = jnp.sum(bend[-1] * self.diffusion(c[-1]) ** 2) + 1e-20

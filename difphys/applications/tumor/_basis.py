@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from scipy import ndimage
 
 from difphys.errors import InputError
-from difphys.grid import Grid
+from difphys.grid import Grid, along_axes
 
 _MAX_SIZE = 5000
 
@@ -67,9 +67,8 @@ class GaussianBasis(eqx.Module):
 
     def __call__(self, weights: Array) -> Array:
         field = jnp.zeros([len(x) for x in self.axes], weights.dtype).at[*self.nodes].set(weights)
-        for profile in self._profiles(self.axes, self.width**2):
-            field = jnp.tensordot(field, profile.astype(field.dtype), (0, 0), precision="highest")
-        return field
+        profiles = self._profiles(self.axes, self.width**2)
+        return along_axes([profile.T.astype(field.dtype) for profile in profiles], field)
 
     def transpose(self, field: Array) -> Array:
         """The sum of `field` times each Gaussian."""
@@ -94,6 +93,4 @@ class GaussianBasis(eqx.Module):
         return [jnp.exp(-((x - centers[:, None]) ** 2) / (2 * variance)) for centers, x in pairs]
 
     def _sums(self, field: Array, axes: list[Array], variance: ArrayLike) -> Array:
-        for profile in self._profiles(axes, variance):
-            field = jnp.tensordot(field, profile.astype(field.dtype), (0, 1), precision="highest")
-        return field
+        return along_axes([p.astype(field.dtype) for p in self._profiles(axes, variance)], field)

@@ -70,12 +70,15 @@ def prepare(
     scans = [whole.cut(grades_of(segmentation, meanings, "segmentation"))]
     if second is not None:
         if second.dim != segmentation.dim:
-            raise InputError(f"The second scan must be {segmentation.dim}D, as the first is.")
+            raise InputError(
+                f"The second scan must be {segmentation.dim}D, as the first is.", "second"
+            )
         scans.append(whole.sample(second, grades_of(second, meanings, "second scan"), 0))
         if not scans[1][scans[0] > 0].any():
             raise InputError(
                 "The tumor in the second scan does not overlap that in the first. Register the "
-                "two scans to each other."
+                "two scans to each other.",
+                "second",
             )
     window = whole.around(np.maximum.reduce(scans) > 0, REACH)
     scans = [np.ascontiguousarray(scan[window.part]) for scan in scans]
@@ -111,5 +114,6 @@ def _check_size(foci: np.ndarray, spacing: Sequence[float]) -> None:
     if not _SIZES[0] <= across <= _SIZES[1]:
         raise InputError(
             f"The tumor in the segmentation is {across:.3g} mm across, and the model is for "
-            f"{_SIZES[0]:g} to {_SIZES[1]:g} mm. Check the labels, and the header's voxel size."
+            f"{_SIZES[0]:g} to {_SIZES[1]:g} mm. Check the labels, and the header's voxel size.",
+            "segmentation",
         )

@@ -54,11 +54,19 @@ def tensor_in(window: Window, fibers: Fibers, tumor: np.ndarray) -> np.ndarray:
     if fibers.frame not in ("fsl", "world"):
         raise InputError(f'The frame of the directions is "fsl" or "world", not {fibers.frame!r}.')
     if fa.dim != dim or len(fibers.direction) != dim:
-        raise InputError(f"The direction map needs {dim} components, and {dim}D anisotropy.")
+        raise InputError(
+            f"The direction map needs {dim} components, and {dim}D anisotropy.",
+            "fibers.direction",
+            "fibers.anisotropy",
+        )
     if any(i.shape != fa.shape or not np.allclose(i.affine, fa.affine) for i in fibers.direction):
-        raise InputError("The direction map and the anisotropy map must be on one grid.")
+        raise InputError(
+            "The direction map and the anisotropy map must be on one grid.",
+            "fibers.direction",
+            "fibers.anisotropy",
+        )
     if (np.nan_to_num(fa.data) > 1.5).any():
-        raise InputError("The anisotropy map must hold values from 0 to 1.")
+        raise InputError("The anisotropy map must hold values from 0 to 1.", "fibers.anisotropy")
     to_world = np.eye(dim)
     if fibers.frame == "fsl":
         to_world = fa.affine[:-1, :-1] / fa.spacing
@@ -71,7 +79,8 @@ def tensor_in(window: Window, fibers: Fibers, tumor: np.ndarray) -> np.ndarray:
     )
     if not window.sample(fa, (fa.data > 0).astype(np.uint8), 0)[tumor].any():
         raise InputError(
-            "The anisotropy map does not overlap the tumor. Register it to the patient."
+            "The anisotropy map does not overlap the tumor. Register it to the patient.",
+            "fibers.anisotropy",
         )
     for a, b in zip(*np.triu_indices(dim), strict=True):
         tensor[a, b] = tensor[b, a] = (a == b) + window.sample(fa, given[a, b] - (a == b), 1)

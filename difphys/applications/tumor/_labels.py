@@ -15,6 +15,7 @@ Meanings = dict[str, tuple[int, ...]]
 _TUMOR = {"core": (1, 3, 4), "edema": (2,)}
 _BESIDE_TUMOR = {"gray": (5,), "white": (6,), "fluid": (7, 8)}
 _TISSUE_ALONE: Meanings = {"fluid": (1,), "gray": (2,), "white": (3,)}
+_ARGUMENTS = {"segmentation": "segmentation", "second scan": "second", "tissue map": "tissue"}
 _MAX_UNKNOWN = 20  # more distinct values than this are taken for intensities
 
 Numbers = int | Iterable[int] | None
@@ -74,17 +75,19 @@ def values_in(image: Image) -> np.ndarray:
 def check_known(present: np.ndarray, meanings: Meanings, role: str, options: str) -> None:
     unknown = present[~np.isin(present, [n for numbers in meanings.values() for n in numbers])]
     if np.isnan(unknown).any():
-        raise InputError(f"The {role} holds NaN, which is no label.")
+        raise InputError(f"The {role} holds NaN, which is no label.", _ARGUMENTS[role])
     if len(unknown) > _MAX_UNKNOWN or (unknown != np.rint(unknown)).any():
         raise InputError(
             f"The {role} has {len(present)} different values, from {present[0]:g} to "
-            f"{present[-1]:g}, so it looks like an intensity image. A label map is needed."
+            f"{present[-1]:g}, so it looks like an intensity image. A label map is needed.",
+            _ARGUMENTS[role],
         )
     if len(unknown):
         known = "; ".join(f"{name} {listed(ns)}" for name, ns in meanings.items() if ns)
         raise InputError(
             f"The {role} has unknown labels: {listed(unknown)}. The known ones are: {known}. "
-            f"Say what they mean with {options}."
+            f"Say what they mean with {options}.",
+            _ARGUMENTS[role],
         )
 
 
@@ -99,7 +102,8 @@ def grades_of(image: Image, meanings: Meanings, role: str) -> np.ndarray:
     if not grades.any():
         raise InputError(
             f"The {role} holds no tumor: no voxel has a label of the core "
-            f"({listed(meanings['core'])}) or of edema ({listed(meanings['edema'])})."
+            f"({listed(meanings['core'])}) or of edema ({listed(meanings['edema'])}).",
+            _ARGUMENTS[role],
         )
     return grades
 

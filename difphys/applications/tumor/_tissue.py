@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from difphys.applications.tumor._labels import Labels, Meanings, check_known, listed, values_in
-from difphys.applications.tumor._voxels import Window, fill
+from difphys.applications.tumor._voxels import Window
 from difphys.errors import InputError
-from difphys.grid import Image, extent
+from difphys.grid import Image, extent, nearest_known
 
 _LEAST_OVERLAP, _GOOD_OVERLAP = 0.1, 0.8
 _MAX_LABELS = 40  # more distinct values than this are taken for probabilities
@@ -59,7 +59,7 @@ def tissue_of(
 
 def _check_overlap(window: Window, tumor: np.ndarray, maps: Sequence[Image]) -> None:
     if any(image.dim != tumor.ndim for image in maps):
-        raise InputError(f"The tissue map must be {tumor.ndim}D, as the segmentation is.")
+        raise InputError(f"The tissue map must be {tumor.ndim}D, as the segmentation is.", "tissue")
     voxels = np.argwhere(tumor)
     points = window.to_world(voxels[:: 1 + len(voxels) // 5000] * window.spacing)
     covered = np.zeros(len(points), bool)
@@ -71,7 +71,8 @@ def _check_overlap(window: Window, tumor: np.ndarray, maps: Sequence[Image]) -> 
         raise InputError(
             f"The tissue map does not overlap the tumor: it covers {covered.mean():.0%} of it. The "
             f"tumor is centered at ({listed(points.mean(axis=0).round())}) mm in the world. "
-            "Register the map to the patient first."
+            "Register the map to the patient first.",
+            "tissue",
         )
 
 
@@ -81,7 +82,8 @@ def _from_labels(window: Window, image: Image, present: np.ndarray, labels: Labe
     if not np.isin(present, meanings["white"] + meanings["gray"]).any():
         raise InputError(
             f"The tissue map has no white or gray matter: its labels are {listed(present)}. Say "
-            "which they are with `white` and `gray`."
+            "which they are with `white` and `gray`.",
+            "tissue",
         )
     data = window.sample(image, image.data.astype(np.int32), 0)
     white, gray = (np.isin(data, meanings[name]).astype(np.float32) for name in ("white", "gray"))
@@ -102,7 +104,8 @@ def _from_probabilities(window: Window, maps: Sequence[Image], labels: Labels) -
         raise InputError(
             f"The tissue map is no label map, and holds {len(maps)} map(s) of probabilities or "
             "intensities. Give one for gray and one for white matter, or say by their numbers, "
-            "from 1, which is `white` and which is `gray`."
+            "from 1, which is `white` and which is `gray`.",
+            "tissue",
         )
     white, gray = (
         sum(
@@ -122,7 +125,8 @@ def _probability(image: Image) -> np.ndarray:
     if full is None or low < -0.1 * full:
         raise InputError(
             f"The tissue map has values from {low:g} to {high:g}, so it looks like an intensity "
-            "image. It must hold labels, or probabilities up to 1, 100 or 255."
+            "image. It must hold labels, or probabilities up to 1, 100 or 255.",
+            "tissue",
         )
     return np.clip(values / full, 0, 1)
 
@@ -155,7 +159,9 @@ def _filled(tissue: Tissue, tumor: np.ndarray, spacing: Sequence[float]) -> Tiss
     share = np.ones(known.shape, np.float32)
     if known.any():
         share = white[near] / np.maximum(total, 0.5)
-        blend = ndimage.gaussian_filter(fill(share, known, spacing), _BLEND / np.array(spacing))
+        blend = ndimage.gaussian_filter(
+            share[nearest_known(known, spacing)], _BLEND / np.array(spacing)
+        )
         share = np.clip(np.where(known, share, blend), 0, 1)
     white[near][inside], gray[near][inside] = share[inside], 1 - share[inside]
     return dataclasses.replace(tissue, white=white, gray=gray)

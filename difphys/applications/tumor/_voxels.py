@@ -8,7 +8,15 @@ from typing import Self
 import numpy as np
 from scipy import ndimage, optimize
 
-from difphys.grid import Grid, Image, extent
+from difphys.grid import (
+    Grid,
+    Image,
+    along_axes,
+    averaging_matrix,
+    extent,
+    interpolation_matrix,
+    nearest_known,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,25 +113,18 @@ class Box:
 
     def average(self, values: np.ndarray) -> np.ndarray:
         """The mean over each cell of an array on the window."""
-        result = values[self.part].astype(np.float32)
-        for n in self.grid.shape:
-            edges = np.linspace(0, len(result), n + 1)[:, None] - np.arange(len(result))
-            overlap = np.diff(np.clip(edges, 0, 1), axis=0) * n / len(result)
-            result = np.tensordot(result, overlap.astype(np.float32), (0, 1))
-        return result
+        values = values[self.part].astype(np.float32)
+        means = [
+            averaging_matrix(np.linspace(0, size, n + 1), size).astype(np.float32)
+            for size, n in zip(values.shape, self.grid.shape, strict=True)
+        ]
+        return along_axes(means, values)
 
     def interpolate(self, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Values in the `known` cells at the voxels of the box, linearly."""
-        result = fill(np.asarray(values, np.float32), known, self.grid.spacing)
-        for part in self.part:
-            size, n = part.stop - part.start, len(result)
-            at = np.clip((np.arange(size) + 0.5) * n / size - 0.5, 0, n - 1)
-            weights = np.maximum(1 - np.abs(at[:, None] - np.arange(n)), 0)
-            result = np.tensordot(result, weights.astype(np.float32), (0, 1))
-        return result
-
-
-def fill(values: np.ndarray, known: np.ndarray, spacing: Sequence[float]) -> np.ndarray:
-    """Where it is not `known`, the nearest value that is."""
-    nearest = ndimage.distance_transform_edt(~known, spacing, False, return_indices=True)
-    return values[tuple(nearest)]
+        filled = np.asarray(values, np.float32)[nearest_known(known, self.grid.spacing)]
+        weights = [
+            interpolation_matrix(v * np.arange(part.start, part.stop), x).astype(np.float32)
+            for part, v, x in zip(self.part, self.voxel, self.centers, strict=True)
+        ]
+        return along_axes(weights, filled)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys.base import AnyArray, Scalar
 from difphys.core._ode._field import Parameters
 from difphys.core._ode._runge_kutta import Attempt, Step, finite_part
@@ -103,7 +104,7 @@ class Accuracy:
         The step must hold its switches, or a jump would pass for rounding.
         """
         eps = float(self._type.eps)
-        shift = eps**0.6 * rough(y, seed) * y
+        shift = eps**tol.SOLVED * rough(y, seed) * y
         points = jnp.stack([y, y + shift, y - shift, y, y.at[1:].set(gauge.mode)])
         blur = 4 * jnp.finfo(step.h.dtype).eps * abs(step.origin + step.elapsed)
 
@@ -112,7 +113,7 @@ class Accuracy:
 
         delays, forced = np.array([1, 1, 1, 2, 1]), np.array([1, 1, 1, 1, 0])
         middle, above, below, later, image = jax.vmap(rates)(points, delays, forced)
-        of_state, of_time = 4 * eps**0.4 * (above - below), later - middle
+        of_state, of_time = 4 * eps**tol.SLIGHT * (above - below), later - middle
         of_field = 2 * ((above - middle) + (below - middle))
         rate, sizes = abs(middle[0]), jnp.maximum(gauge.peak[0], gauge.expected)
         abrupt = jnp.any((abs(of_time[0]) > rate / _NEAR) & (rate * blur > sizes / _NEAR**2))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys.base import PyTree
 from difphys.core._ode._accuracy import Accuracy, Gauge
 from difphys.core._ode._controller import Controller
@@ -90,7 +91,7 @@ class Course:
         inside = jnp.minimum(jnp.maximum(t, piece.earliest), piece.latest)
         if not self.walled:
             # Some methods have a stage beyond the step's end, where the held branch goes on.
-            beyond = (fixed > 1.001 * h) & (h > jnp.finfo(h.dtype).eps ** 0.5 * elapsed)
+            beyond = (fixed > 1.001 * h) & (h > jnp.finfo(h.dtype).eps ** tol.HALF_DIGITS * elapsed)
             inside = jnp.where(beyond, t, inside)
         return inside + (s - fixed)
 

@@ -10,6 +10,7 @@ import optimistix as optx
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from difphys import tolerances as tol
 from difphys.base import PyTree, Scalar
 from difphys.core._ode._field import Parameters
 from difphys.core._ode._runge_kutta import KUTTA, Allowed, Attempt, Step, finite_part
@@ -82,7 +83,9 @@ class DiffraxSolver:
         )
         if self.implicit:
             eps = float(jnp.finfo(u.dtype).eps)
-            solver = _with_tolerances(solver, eps**0.6, _ROOT_TOLERANCE if scaled else eps**0.6)
+            solver = _with_tolerances(
+                solver, eps**tol.SOLVED, _ROOT_TOLERANCE if scaled else eps**tol.SOLVED
+            )
         arguments = terms, *ends, unravel(jnp.zeros_like(u) if scaled else u), self._unflatten(m)
         state = solver.init(*arguments)
         if self.memory_size:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, broadcast, limits
@@ -20,7 +21,7 @@ from difphys.optimize._all_at_once._system import Primal
 
 _FIRST_STRENGTH, _GROWTH = 100.0, 10.0
 # Powers of the rounding unit. A stiff penalty is harmless on controls, and slows Krylov on states.
-_LAST_STRENGTHS = -0.4, -0.6
+_LAST_STRENGTHS = -tol.SLIGHT, -tol.SOLVED
 
 
 def box(problem: Problem, x: Primal) -> tuple[Primal, Primal]:
@@ -141,6 +142,8 @@ def state_is_within(problem: Problem, x: Primal) -> Array:
         return jnp.array(True)
 
     def within(u: Array, lower: Array, upper: Array) -> Array:
-        return abs(u - jnp.clip(u, lower, upper)) <= tree.epsilon(u) ** 0.55 * tree.max_abs(u)
+        return abs(u - jnp.clip(u, lower, upper)) <= tree.epsilon(u) ** tol.FEASIBLE * tree.max_abs(
+            u
+        )
 
     return tree.all_true(jax.tree.map(within, x[0], lower, upper))

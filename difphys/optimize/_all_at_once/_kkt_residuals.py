@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem
@@ -40,7 +41,9 @@ def assess(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> KK
     sizes = jax.tree.map(lambda *parts: tree.max_abs(after_start(problem, parts)), *terms)
     later = after_start(problem, (blocks.residual, rounding))
     errors, roundings = jax.tree.map(tree.max_abs, later)
-    met = jax.tree.map(lambda e, s, r: e <= eps**0.55 * s + 10 * r, errors, sizes, roundings)
+    met = jax.tree.map(
+        lambda e, s, r: e <= eps**tol.FEASIBLE * s + 10 * r, errors, sizes, roundings
+    )
     start = jax.tree.map(_start_is_met, blocks.residual, later[0], u)
     finite = tree.all_finite(blocks.residual)
     infeasibility = tree.nan_unless(finite, tree.max_abs(jax.tree.map(ratio, errors, sizes)))
@@ -49,7 +52,7 @@ def assess(problem: Problem, x: Primal, adjoint: PyTree, penalty: Penalty) -> KK
     noise = 8 * (noise + tree.norm(tree.multiply(adjoint, rounding)))
     # To first order, the objective's error from all the equations, whatever their units.
     felt = tree.dot(*jax.tree.map(jnp.abs, (adjoint, blocks.residual)))
-    unfelt = felt <= eps**0.3 * abs(objective) + 1e3 * noise
+    unfelt = felt <= eps**tol.ROUGH * abs(objective) + 1e3 * noise
     feasible = tree.all_true((met, start, unfelt)) & state_is_within(problem, x)
     values = objective, norm, infeasibility, noise
     objective, norm, infeasibility, noise = (value.astype(tree.dtype(x)) for value in values)
@@ -66,11 +69,11 @@ def holds_entry_by_entry(problem: Problem, x: Primal, adjoint: PyTree, penalty: 
 
     def balanced(slope: Array, carried: Array, pull: Array, rough: Array, whole: Array) -> Array:
         terms = abs(slope) + abs(carried) + abs(rough) + abs(whole)
-        return abs(slope + carried + pull) <= eps**0.25 * terms
+        return abs(slope + carried + pull) <= eps**tol.FAINT * terms
 
     def kept(u: Array, lower: Array, upper: Array) -> Array:
         within = jnp.clip(u, lower, upper)
-        return (within == 0) | (abs(u - within) <= eps**0.25 * abs(within))
+        return (within == 0) | (abs(u - within) <= eps**tol.FAINT * abs(within))
 
     (lower, _), (upper, _) = box(problem, x)
     return tree.all_true((jax.tree.map(balanced, *parts), jax.tree.map(kept, x[0], lower, upper)))
@@ -84,4 +87,4 @@ def _odd_steps(problem: Problem, u: PyTree) -> PyTree:
 
 def _start_is_met(residual: Array, later: Array, u: Array) -> Array:
     """The initial state's row has the state's own units."""
-    return tree.max_abs(residual - later) <= tree.epsilon(u) ** 0.55 * tree.max_abs(u)
+    return tree.max_abs(residual - later) <= tree.epsilon(u) ** tol.FEASIBLE * tree.max_abs(u)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, Status, as_floats, first_that_holds
@@ -157,7 +158,7 @@ class AllAtOnce(Method):
         first, old = jnp.isinf(state.iterate.objective), state.progress
         new = jax.lax.cond(first, lambda: old, lambda: self._advance(problem, old, state.kkt))
         kkt = _assess(problem, new)
-        tolerance = tree.epsilon(new.x) ** (1 / 3) if self.tolerance is None else self.tolerance
+        tolerance = tree.epsilon(new.x) ** tol.KKT if self.tolerance is None else self.tolerance
         solved = new.krylov.residual <= _USEFUL_RESIDUAL
         settled = kkt.feasible & solved & (old.damping <= _LEAST_DAMPING)
         if problem.state_bounds is not None and not self._analysis.alike:  # see `verification`
@@ -215,7 +216,7 @@ class AllAtOnce(Method):
         moved = move(problem, x, taken[0])
         change = tree.subtract(tree.add(pull, stiffened), penalty.whole_multiplier(x))
         penalty, unsettled = penalty.moved(problem, moved, length, change, weights)
-        floor = tree.epsilon(x) ** 0.5 * tree.dot(x[0], tree.multiply(weights[0], x[0]))
+        floor = tree.epsilon(x) ** tol.HALF_DIGITS * tree.dot(x[0], tree.multiply(weights[0], x[0]))
         size = jnp.sqrt(ratio(energy + unsettled, 2 * abs(kkt.objective) + floor))
         return _Progress(
             x=bounds.clip_params(problem, moved),
@@ -234,7 +235,7 @@ class AllAtOnce(Method):
         Hessian is far worse conditioned than the system that the method has solved, so it is asked
         only if that system's norm is in doubt, or the start was never left."""
         objective, analysis = float(state.iterate.objective), self._analysis
-        moved = gained > tree.epsilon(state.progress.x) ** 0.5 * abs(objective)
+        moved = gained > tree.epsilon(state.progress.x) ** tol.HALF_DIGITS * abs(objective)
         if problem.state_bounds is not None or (analysis.matching and analysis.alike and moved):
             return None
         if not Status(int(state.iterate.status)).converged:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys.base import PyTree
 from difphys.core import Status
 from difphys.optimize._kernels import raveled
@@ -22,15 +23,15 @@ def examine_few(site: Neighborhood, path: list[PyTree], thorough: bool) -> Statu
     if not np.isfinite(model.scale).all():
         return Status.BAD_DERIVATIVE
     site.measure(model.scale)
-    step, predicted = _try_newton(site, model, site.eps**0.8)
+    step, predicted = _try_newton(site, model, site.eps**tol.RANK)
     if site.found is not None or not thorough or not site.free.any():
         return Status.OK
     net = float(np.linalg.norm(model.root @ (model.scale * site.x / site.unit)))
     values = np.linalg.svd(model.root[:, site.free & (model.scale > 0)], compute_uv=False)
-    singular = bool(np.any(values <= site.eps**0.8))
+    singular = bool(np.any(values <= site.eps**tol.RANK))
     # Redundant parameters leave a gap below the other values. Without one, the directions that
     # rounding hides may be real, and lead lower.
-    graded = singular and np.any((values > site.eps**0.8) & (values <= site.eps**0.55))
+    graded = singular and np.any((values > site.eps**tol.RANK) & (values <= site.eps**tol.FEASIBLE))
     vanished = abs(site.value) <= (site.eps * np.linalg.norm(site.scale * site.size)) ** 2
     if (graded and not (site.is_exact or vanished)) or site.cancels(net, singular):
         return Status.CANCELLATION
@@ -75,7 +76,7 @@ def _whitening(site: Neighborhood, root: np.ndarray) -> np.ndarray | None:
     if not scale.all():
         return None
     _, values, directions = np.linalg.svd(root / scale, full_matrices=False)
-    if values[-1] <= site.eps**0.8:
+    if values[-1] <= site.eps**tol.RANK:
         return None
     steps = np.zeros((len(scale), len(site.x)))
     steps[:, site.free] = directions / values[:, None] / scale
@@ -91,7 +92,7 @@ def _is_explored(site: Neighborhood, root: np.ndarray, path: list[PyTree]) -> bo
         :, site.free
     ] @ root.T
     ways = np.nan_to_num(ways / np.linalg.norm(ways, axis=1, keepdims=True))
-    return bool(np.linalg.svd(ways, compute_uv=False)[count - 1] > site.eps**0.3)
+    return bool(np.linalg.svd(ways, compute_uv=False)[count - 1] > site.eps**tol.ROUGH)
 
 
 def _model_holds(site: Neighborhood, root: np.ndarray, miss: float) -> bool:
@@ -101,7 +102,7 @@ def _model_holds(site: Neighborhood, root: np.ndarray, miss: float) -> bool:
     """
     if (basis := _whitening(site, root)) is None:
         return False
-    height, holds = site.eps**0.5 * site.level, True
+    height, holds = site.eps**tol.HALF_DIGITS * site.level, True
     r = site.random.standard_normal(len(basis))
     r = p = r / np.sqrt(np.mean(r**2))
     for _ in range(min(len(basis), _MAX_PROBES)):
@@ -170,7 +171,7 @@ def _try_hessian(site: Neighborhood, root: np.ndarray) -> bool:
     if values[0] < 0 and site.found is None:
         site.descend(vectors[:, 0] @ basis)
     held_back = basis[:, site.free] * restraint
-    convex = (vectors * abs(values)) @ vectors.T + site.eps**0.25 * held_back @ held_back.T
+    convex = (vectors * abs(values)) @ vectors.T + site.eps**tol.FAINT * held_back @ held_back.T
     step = -np.linalg.lstsq(convex, basis @ site.gradient)[0] @ basis
     predicted = -site.gradient @ step / 2
     if site.found is None and (margin := site.worth(step, predicted)) is not None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys.base import Kernels, PyTree
 from difphys.core import Point, Problem, Status, preconditions
 from difphys.linalg import hoist
@@ -150,7 +151,7 @@ def _newton(
 
     A residual may hide a decrease as large as its square times the condition number.
     """
-    target = np.sqrt(site.eps**0.5 * site.margin)
+    target = np.sqrt(site.eps**tol.HALF_DIGITS * site.margin)
     for _ in range(_MAX_ROUNDS):
         solved = _cg(
             hessian, inverse, -scales * site.gradient * free, free, target, _MAX_ITERATIONS
@@ -178,8 +179,8 @@ def _is_plateau(site: Neighborhood, g: np.ndarray) -> bool:
     felt = (site.scale * site.size) ** 2 / site.level
     grown = (site.start != 0) & (abs(site.x) > 10 * abs(site.start))
     odd = grown | (g**2 > site.margin)
-    unseen = (site.scale == 0) | ((felt <= site.eps**1.2) & (site.size > 0))
-    weak = site.free & (unseen | (odd & (felt <= site.eps**0.5)))
+    unseen = (site.scale == 0) | ((felt <= site.eps**tol.SQUARED_RANK) & (site.size > 0))
+    weak = site.free & (unseen | (odd & (felt <= site.eps**tol.HALF_DIGITS)))
     if not weak.any():
         return False
     together = walk(site, 1.0 * weak)

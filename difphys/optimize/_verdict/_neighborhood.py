@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Status
@@ -77,11 +78,11 @@ class Neighborhood:
         magnifies errors so much that it says nothing of a method's own state."""
         if self.status != Status.OK or not math.isfinite(self.value):
             return True
-        unstable = self._noise > self.eps**0.6 * math.sqrt(
+        unstable = self._noise > self.eps**tol.SOLVED * math.sqrt(
             abs(self.value) * (abs(self.value) + own.gained)
         )
         return unstable or (
-            own.guessed and abs(self.value - own.objective) > self.eps**0.3 * abs(self.value)
+            own.guessed and abs(self.value - own.objective) > self.eps**tol.ROUGH * abs(self.value)
         )
 
     def measure(self, scale: np.ndarray) -> None:
@@ -89,10 +90,10 @@ class Neighborhood:
         self.scale = scale
         self.reach = float(np.linalg.norm(scale * self.x / self.unit))
         self.rounding = (4 * self.eps * self.reach) ** 2 + 16 * self.eps * abs(self.value)
-        self.margin = max(self._leeway, self.eps**0.65 * abs(self.value), self.rounding)
-        self.level = max(abs(self.value), (self.eps**0.4 * self.reach) ** 2) or 1.0
+        self.margin = max(self._leeway, self.eps**tol.MARGIN * abs(self.value), self.rounding)
+        self.level = max(abs(self.value), (self.eps**tol.SLIGHT * self.reach) ** 2) or 1.0
         self.is_exact = self.reach > 0 and abs(self.value) <= self.rounding
-        self.faint = self.eps**0.25 * math.sqrt(self.level)  # a slight change of the residual
+        self.faint = self.eps**tol.FAINT * math.sqrt(self.level)  # a slight change of the residual
         room = np.where(self.gradient > 0, self.down, self.up)
         pushed = self.gradient**2 > 2 * self.margin * scale**2
         held = pushed & (abs(self.gradient * room) <= self.margin)
@@ -165,19 +166,19 @@ class Neighborhood:
     def worth(self, z: np.ndarray, predicted: float) -> float | None:
         """The decrease by which a step would refute this point, if it promises as much. A long
         step does so by less, since it shows that the parameters are not yet known."""
-        if np.all(abs(z) <= self.eps**0.7 * abs(self.x / self.unit)):
+        if np.all(abs(z) <= self.eps**tol.NOISE * abs(self.x / self.unit)):
             return None
         felt = [np.linalg.norm(self.scale * length) for length in (z, self.size)]
-        short = felt[0] < self.eps**0.3 * felt[1]
+        short = felt[0] < self.eps**tol.ROUGH * felt[1]
         margin = self.margin if short else max(self._leeway, self.rounding)
         return margin if predicted > margin else None
 
     def is_slight(self, z: np.ndarray, predicted: float) -> bool:
         """Whether rounding may be why a step gains nothing: it is short, or promises little."""
-        if predicted <= max(self.eps**0.4 * abs(self.value), self._leeway):
+        if predicted <= max(self.eps**tol.SLIGHT * abs(self.value), self._leeway):
             return True
-        unfelt = (self.scale > 0) & (self.scale * abs(z) <= self.eps**0.5 * self.reach)
-        return bool(np.all((abs(z) <= self.eps**0.3 * self.size) | unfelt))
+        unfelt = (self.scale > 0) & (self.scale * abs(z) <= self.eps**tol.HALF_DIGITS * self.reach)
+        return bool(np.all((abs(z) <= self.eps**tol.ROUGH * self.size) | unfelt))
 
     def underflows(self) -> bool:
         """Whether the objective would be zero also for parameters that are visibly wrong."""
@@ -189,10 +190,10 @@ class Neighborhood:
         """Whether the parameters' effects, of which `net` is left, nearly cancel, so that rounding
         is much of the objective, or may be why the Jacobian is `singular`. If only their ratios
         count, nothing is left and nothing is lost."""
-        noisy = net <= self.eps**0.7 * self.reach and self.rounding >= 1e-3 * abs(self.value)
-        if not (noisy or (singular and net <= self.eps**0.3 * self.reach)):
+        noisy = net <= self.eps**tol.NOISE * self.reach and self.rounding >= 1e-3 * abs(self.value)
+        if not (noisy or (singular and net <= self.eps**tol.ROUGH * self.reach)):
             return False
-        if self.reach <= self.eps**0.7 * np.linalg.norm(self.scale * self.size):
+        if self.reach <= self.eps**tol.NOISE * np.linalg.norm(self.scale * self.size):
             return False  # the answer is zero
         return self.rise(2 * self.x) > 10 * abs(self.value) + (self.eps * self.reach) ** 2
 

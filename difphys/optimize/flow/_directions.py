@@ -6,6 +6,7 @@ from jax import Array
 
 from difphys import tree
 from difphys.base import Scalar
+from difphys.optimize._coordinates import held_at_bounds
 from difphys.optimize.flow._expansion import times
 
 
@@ -64,6 +65,6 @@ def descend(matrix: Array, gradient: Array, lower: Array, upper: Array) -> tuple
         outside = free & ((step < lower) | (step > upper))
         return jnp.clip(step, lower, upper), free & ~outside, outside.any()
 
-    pinned = (lower == upper) | ((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0))
+    pinned = (lower == upper) | held_at_bounds(0, gradient, lower, upper)
     start = jnp.zeros_like(gradient), ~pinned, jnp.array(True)
     return jax.lax.while_loop(lambda carry: carry[2], hold, start)[:2]

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import kernel
 from difphys.core import Point, Status, as_rows, first_that_holds, unit_vectors
@@ -128,7 +129,7 @@ class Field(eqx.Module):
         reach = jnp.max(jnp.abs(at.sensitivity) * self.sizes(at.params)[:, None], axis=0)
         own = jnp.maximum(jnp.maximum(jnp.abs(at.state), jnp.abs(at.state + at.correction)), reach)
         scales = _largest_of_leaf(self.posed.as_state(own), self.posed)
-        scales = jnp.maximum(scales, self.posed.epsilon**0.5 * scales.max())
+        scales = jnp.maximum(scales, self.posed.epsilon**tol.HALF_DIGITS * scales.max())
         return jnp.where(scales > 0, scales, 1)
 
     def distance(self, at: Expansion) -> Array:
@@ -140,7 +141,7 @@ class Field(eqx.Module):
 
     def climbs(self, old: Expansion, new: Expansion) -> Array:
         """Whether the objective rose by more than rounding and the retraction can explain."""
-        slack = 2 * (old.doubt + new.doubt) + self.posed.epsilon**0.7 * jnp.abs(old.objective)
+        slack = 2 * (old.doubt + new.doubt) + self.posed.epsilon**tol.NOISE * jnp.abs(old.objective)
         return (new.objective > old.objective + slack) & (self.distance(old) < NEAR)
 
     def arrive(self, old: FlowPoint, at: Expansion, point: Point) -> FlowPoint:
@@ -176,7 +177,7 @@ class Field(eqx.Module):
         posed = self.posed
         here, (down, up) = posed.coordinates(at.params), self.room(at.params)
         # The limit is for a parameter that matters less and less, as one on its way to zero does.
-        limit = posed.epsilon**-0.2 * self.sizes(at.params)
+        limit = posed.epsilon**-tol.COARSE * self.sizes(at.params)
         limit = jnp.where(flat(here.positive), MAX_LOG_STEP, limit)
         step, _ = descend(at.matrix, at.gradient, jnp.maximum(down, -limit), jnp.minimum(up, limit))
         change = jnp.max(jnp.abs(step) / self.sizes(at.params))
@@ -188,12 +189,14 @@ class Field(eqx.Module):
         negligible, slight = self._remainder(at)
         distance = self.distance(at)
         closer = distance < 0.99 * self.distance(old.at)
-        feasible = (distance <= eps**0.6) | ((distance <= eps**0.4) & ~closer)
-        slight &= distance <= eps**0.3
-        unmoved = jnp.max(jnp.abs(step) / self.sizes(at.params)) <= eps**0.6
+        feasible = (distance <= eps**tol.SOLVED) | ((distance <= eps**tol.SLIGHT) & ~closer)
+        slight &= distance <= eps**tol.ROUGH
+        unmoved = jnp.max(jnp.abs(step) / self.sizes(at.params)) <= eps**tol.SOLVED
         vain = jnp.where(slight, at.objective >= old.at.objective, unmoved & ~closer)
         # Where the matrix misses much of the curvature, it promises a gain even at the minimum.
-        vain |= feasible & (old.at.objective - at.objective <= eps**0.7 * jnp.abs(at.objective))
+        vain |= feasible & (
+            old.at.objective - at.objective <= eps**tol.NOISE * jnp.abs(at.objective)
+        )
         far, residual = distance > _FAR, tree.norm(at.residual)
         if self.lead is not None:  # a retraction that is meant to lead, and gains nothing
             vain |= far & (residual >= (1 - 1e-6) * old.least)

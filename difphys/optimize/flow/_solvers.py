@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar, kernel
 from difphys.core import Point, Status
@@ -160,7 +161,7 @@ class Mounted(_FlowSolver):
         y1, error, _, _, result = self.solver.step(*interval, self.solver.init(*interval), False)
         error = tree.nan_unless(result == diffrax.RESULTS.successful, error)
         # At the edge of its stability a solver would hover as far from rest as the accuracy allows.
-        stride = tree.max_abs(tree.subtract(y1, y0)) + posed.epsilon**0.7
+        stride = tree.max_abs(tree.subtract(y1, y0)) + posed.epsilon**tol.NOISE
         error = tree.scale(jnp.maximum(1, self.accuracy / (_OF_STRIDE * stride)), error)
         point = posed.factor(*locate(tree.select(first, y0, y1)))
         return _Trial(field.expand(point), point, sizes * error[0], scales * error[1])
