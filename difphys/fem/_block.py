@@ -1,13 +1,14 @@
-"""Quadrature on the cells of one type.
+"""Quadrature on the cells of one kind, or on facets of such cells.
 
-Arrays have the cell axis last and sums over the few nodes, points or axes of a cell are written
-out, because that is what XLA fuses into vectorized loops.
+Arrays have the cell axis last. Sums over a few nodes, points or axes are written out, because that
+is what XLA fuses into vectorized loops; longer ones are products with a table.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from functools import reduce
 from operator import add
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -15,148 +16,223 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from difphys.base import PyTree
-from difphys.fem._coefficients import Coefficient, Field
-from difphys.fem._elements import ELEMENTS
-from difphys.fem._geometry import dual_basis, measure, tangents
+from difphys import tree
+from difphys.base import AnyArray, namespace
+from difphys.fem._elements import Element
+from difphys.fem._fields import Field
+from difphys.fem._forms import Reads
+from difphys.fem._geometry import dual_basis, folds, measure, oriented_measure, probing_points
 from difphys.fem._mesh import Mesh
-from difphys.fem._sides import cell_sides
+from difphys.fem._numbering import Numbering
+from difphys.fem._rules import Rule, tabulate
 from difphys.linalg import index_array, take
 
+_UNROLLED = 4
 
-def float_array(values: np.ndarray) -> Array:
+
+def float_array(values: AnyArray) -> Array:
     """Move host values to the device, as a concrete array even while a trace is running."""
+    if isinstance(values, Array):
+        return values
     with jax.ensure_compile_time_eval():
         return jax.device_put(np.ascontiguousarray(values))
 
 
-def _total(terms: Iterable[Array]) -> Array:
+def total(terms: Iterable[Array]) -> Array:
     return reduce(add, terms)
 
 
-def _spread(array: Array, rank: int) -> Array:
-    """Insert axes for a field's components after the leading axis of quadrature points."""
-    return jnp.expand_dims(array, tuple(range(1, 1 + rank)))
+def spread(array: AnyArray, rank: int) -> AnyArray:
+    """Insert axes for a field's components after the leading axis."""
+    return array.reshape(len(array), *(1,) * rank, *array.shape[1:])
+
+
+def combine(table: AnyArray, terms: Array) -> Array:
+    """From (a, b, cells or 1) and (b, ..., cells) to (a, ..., cells)."""
+    table = table.astype(jnp.finfo(terms.dtype).dtype)
+    if len(terms) <= _UNROLLED:
+        return total(spread(table[:, b], terms.ndim - 2) * term for b, term in enumerate(terms))
+    if table.shape[2] == 1:
+        return jnp.tensordot(table[..., 0], terms, 1, precision="highest")
+    return jnp.einsum("abc,b...c->a...c", table, terms, precision="highest")
 
 
 class Block(eqx.Module):
-    """Cells, or boundary facets, of one type. An axis of one point holds what is constant."""
+    """An axis of one point holds what is constant."""
 
-    nodes: Array  # (nodes of one, cells)
-    cell: Array  # (cells,): the number in the mesh of the cell, or of the one that a facet bounds
-    region: Array  # (cells,): the position of that cell's label in `mesh.labels`
-    shapes: Array  # (nodes of one, points, cells or 1)
-    gradients: Array  # (nodes of one, points or 1, dim, cells)
+    rule: Rule = eqx.field(static=True)
+    number: int = eqx.field(static=True)  # of the kind, among the mesh's
+    start: int = eqx.field(static=True)  # the number in the mesh of that kind's first cell
+    cell: Array | None  # (facets,): the one that each bounds, among those of the kind
+    placement: Array | None  # (facets,)
+    region: Array  # (cells,): the position of the cell's label in `mesh.labels`
+    mesh_nodes: Array  # (nodes of one, cells)
+    # Relative coordinates keep the digits of a small cell that lies far from the origin.
+    origin: Array  # (dim, cells)
+    offsets: Array  # (nodes of one, dim, cells)
+    inverse: Array  # (points or 1, reference axes, dim, cells): of the Jacobian
     weights: Array  # (points, cells)
-    normals: Array | None = None  # (points or 1, dim, cells)
-    # The same facets with all nodes of their cells, which the part of a gradient along the normal
-    # needs. The facets' own `gradients` are tangential.
-    whole: "Block | None" = None
+    normals: Array | None  # (points or 1, dim, cells)
 
     @classmethod
-    def of(cls, mesh: Mesh, kind: str, nodes: np.ndarray, cell: np.ndarray, degree: int) -> "Block":
-        element = ELEMENTS[kind]
-        xi, weights = element.quadrature(degree)
-        rows = tangents(element, mesh.points[nodes], xi)
-        block = cls(
-            index_array(nodes.T),
-            index_array(cell),
-            index_array(np.searchsorted(mesh.labels, mesh.regions[cell])),
-            float_array(element.values(xi).T[..., None]),
-            float_array((element.gradients(xi) @ dual_basis(rows)).transpose(2, 1, 3, 0)),
-            float_array((weights * measure(rows)).T),
+    def of(
+        cls,
+        mesh: Mesh,
+        number: int,
+        degree: int,
+        cell: np.ndarray | None = None,
+        facets: np.ndarray | None = None,
+    ) -> Self:
+        """All cells of a kind; or these `facets`, given by their corners, of a `cell` each."""
+        kind, nodes = list(mesh.cells.items())[number]
+        start = sum(map(len, list(mesh.cells.values())[:number]))
+        rule, placement, chosen = Rule(kind, degree), None, np.arange(len(nodes))
+        if cell is not None and facets is not None:
+            nodes, chosen = nodes[cell], cell
+            local = (facets[:, :, None] == nodes[:, None]).argmax(axis=2)
+            placements, placement = np.unique(local, axis=0, return_inverse=True)
+            rule = Rule(kind, degree, tuple(map(tuple, placements.tolist())))
+        x = mesh.points[nodes].transpose(1, 2, 0)
+        region = np.searchsorted(mesh.labels, mesh.regions[start + chosen])
+        indices = jax.tree.map(index_array, (cell, placement, region, nodes.T))
+        geometry = x[0], x - x[0], *_geometry(rule, placement, x - x[0])
+        return cls(rule, number, start, *indices, *jax.tree.map(float_array, geometry))
+
+    @property
+    def size(self) -> int:
+        return len(self.region)
+
+    def placed(self, origin: Array, offsets: Array) -> tuple[Self, Array]:
+        """With its nodes elsewhere; and whether no cell has folded or turned inside out."""
+        inverse, weights, normals = _geometry(self.rule, self.placement, offsets)
+        slopes = self.rule.shape.basis.gradients(probing_points(self.rule.shape))
+        now = oriented_measure(_tangents(slopes, offsets))
+        sound = ~folds(now)
+        if slopes.shape[2] == len(origin):
+            before = oriented_measure(_tangents(slopes[:1], self.offsets))
+            sound &= (now[:, 0, 0] > 0) == (before[:, 0, 0] > 0)
+        changes = {"inverse": inverse, "weights": weights, "normals": normals}
+        return dataclasses.replace(self, origin=origin, offsets=offsets, **changes), sound.all()
+
+    def void_unless(self, sound: Array) -> Self:
+        """All that is computed on it turns NaN, and so do its derivatives."""
+        parts = tree.nan_unless(sound, (self.offsets, self.inverse, self.weights))
+        return dataclasses.replace(self, offsets=parts[0], inverse=parts[1], weights=parts[2])
+
+    def of_cells(self, array: Array) -> Array:
+        """From all cells of the kind on a last axis, to these."""
+        return array if self.cell is None else array[..., self.cell]
+
+    def per_cell(self, values: Array) -> Array:
+        """From a leading axis for all cells of the mesh, to a last one for these."""
+        if self.cell is None:
+            return jnp.moveaxis(values[self.start : self.start + self.size], 0, -1)
+        return jnp.moveaxis(take(values, self.start + self.cell), 0, -1)
+
+    def _each(self, table: np.ndarray) -> AnyArray:
+        """From a last axis of placements to one of cells, unless they all share one."""
+        return table if table.shape[-1] == 1 else jnp.asarray(table)[..., self.placement]
+
+    def nodes(self, numbering: Numbering, whole: bool = True) -> AnyArray:
+        """(nodes of one, cells). Unless `whole`, only those that matter on a facet."""
+        nodes = numbering.nodes[self.number]
+        if self.cell is None:
+            return nodes
+        tables = tabulate(numbering.element, self.rule)
+        order, cell, placement = (
+            tables.order[: None if whole else tables.own],
+            self.cell,
+            self.placement,
         )
-        if element.dim == mesh.cell_dim:
-            return block
-        sides = cell_sides(mesh, nodes, cell, element.values(xi), rows)
-        block = dataclasses.replace(block, normals=float_array(sides.normals.transpose(1, 2, 0)))
-        whole = dataclasses.replace(
-            block,
-            nodes=index_array(sides.nodes.T),
-            shapes=float_array(sides.shapes.T),
-            gradients=float_array(sides.gradients.transpose(2, 1, 3, 0)),
+        if not any(isinstance(a, jax.core.Tracer) for a in (nodes, cell)):
+            return np.asarray(nodes)[order[:, np.asarray(placement)], np.asarray(cell)]
+        return jnp.asarray(nodes)[jnp.asarray(order)[:, placement], cell]
+
+    def positions(self) -> Array:
+        """Of the quadrature points, (points, dim, cells)."""
+        values = self.rule.shape.basis.values(self.rule.points()[0]).transpose(1, 2, 0)
+        return self.origin + combine(self._each(values), self.offsets)
+
+    def field(self, element: Element, local: Array, x: Array) -> Field:
+        """From values at the nodes, (nodes of one, *components, cells), to the quadrature points.
+        The values may be those of a facet's own nodes alone, if the whole gradient is not read."""
+        tables, inverse = tabulate(element, self.rule), self.inverse
+        value = combine(self._each(tables.values[:, : tables.own]), local[: tables.own])
+        squares = jnp.mean(jnp.sum(inverse**2, axis=2), axis=1)
+        grad, tangential = self._gradient(tables.gradients, local), None
+        if self.normals is not None:
+            tangential = self._along(self._gradient(tables.gradients, local[: tables.own]))
+        return Field(value, grad, x, self.normals, tangential, jax.lax.rsqrt(squares))
+
+    def _gradient(self, slopes: np.ndarray, local: Array) -> Array:
+        return total(
+            combine(self._each(slopes[:, t, : len(local)]), local)[..., None, :]
+            * spread(self.inverse[:, t], local.ndim - 2)
+            for t in range(slopes.shape[1])
         )
-        return dataclasses.replace(block, whole=whole)
 
-    def gather(self, values: Array) -> list[Array]:
-        """Nodal values at each corner, as (*components, cells)."""
-        return [jnp.moveaxis(take(values, nodes), 0, -1) for nodes in self.nodes]
-
-    def field(self, local: Sequence[Array], points: Array) -> Field:
-        """Interpolate corner values to the quadrature points, which become the leading axis."""
-        rank = local[0].ndim - 1
-        pairs = zip(self.gradients, local, strict=True)
-        grad = _total(_spread(gradient, rank) * u[..., None, :] for gradient, u in pairs)
-        x = self._interpolate(self.gather(points))
-        return Field(self._interpolate(local), grad, x, self.normals)
-
-    def _interpolate(self, local: Sequence[Array]) -> Array:
-        pairs = zip(self.shapes, local, strict=True)
-        return _total(_spread(shape, u.ndim - 1) * u for shape, u in pairs)
-
-    def sample(self, coefficient: Coefficient, points: Array) -> Field | Array:
-        """A coefficient at the quadrature points."""
-        if coefficient.per == "node":
-            field = self.field(self.gather(coefficient.values), points)
-            if self.whole is None:
-                return field
-            grad = self.whole.field(self.whole.gather(coefficient.values), points).grad
-            return Field(field.value, grad, field.x, field.normal, field.grad)
-        index = self.cell if coefficient.per == "cell" else self.region
-        return jnp.moveaxis(take(coefficient.values, index), 0, -1)[None]
-
-    def evaluate(self, function: Callable[..., PyTree], *samples: Field | Array) -> Array:
-        """Apply a pointwise function everywhere, giving (points, *its shape, cells)."""
-        num_points, num_cells = self.weights.shape
-        # What is constant on a cell is not mapped over the points, so it is computed only once.
-        axes = jax.tree.map(lambda a: 0 if len(a) > 1 else None, samples)
-        samples = jax.tree.map(lambda a: a if len(a) > 1 else a[0], samples)
-        in_cells = jax.vmap(function, -1, -1, axis_size=num_cells)
-        # A product of a few numbers gains nothing from an accelerator's rounding.
-        with jax.default_matmul_precision("highest"):
-            return jax.vmap(in_cells, axes, axis_size=num_points)(*samples)
+    def _along(self, vectors: Array) -> Array:
+        normals = spread(self.normals, vectors.ndim - 3)
+        return vectors - normals * jnp.sum(vectors * normals, axis=-2, keepdims=True)
 
     def integrals(self, integrand: Array) -> Array:
-        """The integral over each cell."""
-        return _total(w * f for w, f in zip(self.weights, integrand, strict=True))
+        """The integral over each cell, from (points, ..., cells)."""
+        weighted = integrand * spread(self.weights, integrand.ndim - 2)
+        return combine(np.ones((1, len(weighted), 1)), weighted)[0]
 
-    def test(self, form: Callable[..., PyTree], *samples: Field | Array) -> list[Array]:
-        """The integrals of `form` with each corner's shape function, as (*components, cells).
+    def test(self, element: Element, factors: tuple, reads: Reads, whole: bool) -> Array:
+        """The integrals with each shape function, as (nodes of one, *components, cells). The
+        `factors` are those of its value, its gradient and its tangential gradient."""
+        tables, (source, flux, tangential) = tabulate(element, self.rule), factors
+        count, parts = len(tables.order) if whole else tables.own, []
+        if reads.value:
+            weighted = source * spread(self.weights, source.ndim - 2)
+            parts.append(combine(self._each(tables.values.swapaxes(0, 1)[: tables.own]), weighted))
+        if reads.tangential:
+            along = tangential if self.normals is None else self._along(tangential)
+            parts.append(self._against_gradients(tables.gradients[:, :, : tables.own], along))
+        if reads.grad:
+            parts.append(self._against_gradients(tables.gradients, flux))
+        if not parts:
+            return jnp.zeros((count, *source.shape[1:]), source.dtype)
+        rest = [(0, 0)] * (source.ndim - 1)
+        return total(
+            p if len(p) == count else jnp.pad(p, [(0, count - len(p)), *rest]) for p in parts
+        )
 
-        The first sample is the field `u`.
-        """
-
-        def factors(u: Field, *rest: object) -> tuple[Array, Array]:
-            # The form is linear in v, so its derivatives are the factors of v.value and v.grad.
-            def integrand(value: Array, grad: Array) -> Array:
-                return form(u, Field(value, grad, u.x, u.normal), *rest)
-
-            return jax.grad(integrand, (0, 1))(jnp.zeros_like(u.value), jnp.zeros_like(u.grad))
-
-        source, flux = self.evaluate(factors, *samples)
-        rank = source.ndim - 2
-        source = source * _spread(self.weights, rank)
-        if self.gradients.shape[1] == 1:
+    def _against_gradients(self, slopes: np.ndarray, flux: Array) -> Array:
+        rank = flux.ndim - 3
+        if len(slopes) == len(self.inverse) == 1:
             flux = self.integrals(flux)[None]
         else:
-            flux = flux * _spread(self.weights, rank + 1)
-        return [
-            _total(_spread(shape, rank) * source)
-            + _total(jnp.moveaxis(_total(_spread(gradient, rank) * flux), -2, 0))
-            for shape, gradient in zip(self.shapes, self.gradients, strict=True)
-        ]
+            flux = flux * spread(self.weights, rank + 1)
+            slopes = np.broadcast_to(slopes, (len(flux), *slopes.shape[1:]))
+        return total(
+            combine(
+                self._each(slopes[:, t].swapaxes(0, 1)),
+                total(jnp.moveaxis(flux * spread(self.inverse[:, t], rank), -2, 0)),
+            )
+            for t in range(slopes.shape[1])
+        )
 
-    def matrices(
-        self, form: Callable[..., PyTree], shape: tuple[int, ...], points: Array, *samples: PyTree
-    ) -> Array:
-        """The matrix of each cell for a field of this shape, with the trial function first."""
-        zero = jnp.zeros((len(self.nodes), *shape, len(self.cell)), self.weights.dtype)
 
-        def local(u: Array) -> Array:
-            return jnp.stack(self.test(form, self.field(list(u), points), *samples))
+def _tangents(slopes: AnyArray, offsets: AnyArray) -> AnyArray:
+    """(cells, points, reference axes, dim), from slopes ([cells,] points, nodes, those axes)."""
+    formula = "c" * (slopes.ndim - 3) + "qnt,ndc->cqtd"
+    if isinstance(offsets, np.ndarray):
+        return np.einsum(formula, slopes, offsets, optimize=True)
+    return jnp.einsum(formula, slopes.astype(offsets.dtype), offsets, precision="highest")
 
-        def column(unit: Array) -> Array:
-            # Differentiating leaves out the terms of the form that do not depend on u.
-            return jax.jvp(local, (zero,), (zero + unit.reshape(*zero.shape[:-1], 1),))[1]
 
-        return jax.vmap(column)(jnp.eye(zero.size // len(self.cell), dtype=zero.dtype))
+def _geometry(rule: Rule, placement: AnyArray, offsets: AnyArray) -> tuple[AnyArray, ...]:
+    """The inverse Jacobian, the weights and the normals, the last two by Nanson's formula."""
+    xp, basis, (xi, weights) = namespace(offsets), rule.shape.basis, rule.points()
+    slopes = basis.gradients(xi[:, :1] if basis.is_affine else xi)
+    rows = _tangents(slopes[0] if placement is None else xp.asarray(slopes)[placement], offsets)
+    inverse, sizes, normals = dual_basis(rows), measure(rows), None
+    if placement is not None:
+        reference = xp.asarray(rule.normals().astype(offsets.dtype))[placement]
+        normals = (reference[:, None, :, None] * inverse).sum(axis=2)
+        lengths = xp.linalg.norm(normals, axis=2)
+        sizes, normals = sizes * lengths, (normals / lengths[..., None]).transpose(1, 2, 0)
+    return inverse.transpose(1, 2, 3, 0), (weights.astype(offsets.dtype) * sizes).T, normals

@@ -1,13 +1,17 @@
-"""Structured meshes with a corner at the origin. Nodes and cells are numbered with x fastest."""
+"""Simple meshes. The structured ones start at the origin, and are numbered with x fastest."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import Delaunay, QhullError
 
 from difphys.errors import InputError
-from difphys.fem._elements import ELEMENTS
+from difphys.fem._cells import CELLS
 from difphys.fem._mesh import Mesh
+from difphys.fem._selection import satisfies
+from difphys.fem._validation import checked_points
 
 _SIDES = [("left", "right"), ("bottom", "top"), ("back", "front")]
 
@@ -35,9 +39,25 @@ def box(
     return _grid([nx, ny, nz], size, element)
 
 
+def triangulate(points: ArrayLike, keep: Callable[[np.ndarray], ArrayLike] | None = None) -> Mesh:
+    """Delaunay's triangles or tetrahedra between points (nodes, dim), of which those in no cell
+    are dropped. `keep` is a predicate on the cells' centers (dim, cells), for holes and bays."""
+    points = checked_points(points)
+    try:
+        cells = Delaunay(points).simplices
+    except (QhullError, ValueError):
+        raise InputError(f"These points of shape {points.shape} span no area or volume.") from None
+    edges = points[cells[:, 1:]] - points[cells[:, :1]]
+    # Points in a row on the hull leave flat cells there.
+    solid = np.abs(np.linalg.det(edges)) > 1e-10 * np.abs(edges).max(axis=(1, 2)) ** points.shape[1]
+    cells = cells[solid & satisfies(points[cells].mean(axis=1), keep)]
+    used, renumbered = np.unique(cells, return_inverse=True)
+    return Mesh(points[used], renumbered.reshape(cells.shape))
+
+
 def _grid(counts: Sequence[int], size: Sequence[float], kind: str) -> Mesh:
     dim = len(counts)
-    kinds = [name for name, element in ELEMENTS.items() if element.dim == dim]
+    kinds = [name for name, element in CELLS.items() if element.dim == dim]
     if kind not in kinds:
         raise InputError(f"The element must be {' or '.join(map(repr, kinds))}, not {kind!r}.")
     if not all(isinstance(n, int | np.integer) and n > 0 for n in counts):
@@ -50,7 +70,7 @@ def _grid(counts: Sequence[int], size: Sequence[float], kind: str) -> Mesh:
     offsets = _subdivision(kind) @ np.cumprod([1, *shape[:-1]])
     cells = (origins[:, None, None] + offsets).reshape(-1, offsets.shape[1])
 
-    local = ELEMENTS[kind].facets
+    local = CELLS[kind].facets
     boundaries = {}
     for axis in range(dim):
         for name, position in zip(_SIDES[axis], (0, counts[axis]), strict=True):
@@ -62,7 +82,7 @@ def _grid(counts: Sequence[int], size: Sequence[float], kind: str) -> Mesh:
 
 def _subdivision(kind: str) -> np.ndarray:
     """The corners of the cells that fill the unit cube, as (cells, nodes, dim)."""
-    element = ELEMENTS[kind]
+    element = CELLS[kind]
     if not element.is_simplex:
         return element.corners.astype(int)[None]
     # One simplex for each path along the edges to the opposite corner, so that neighbors match.

@@ -6,61 +6,69 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from difphys.base import PyTree
 from difphys.errors import InputError
-from difphys.fem._coefficients import Coefficient, Field
+from difphys.fem._fields import Field
 from difphys.linalg import Operation, Trace, evaluate, is_discrete
 
 _PRODUCTS = {"mul", "dot_general"}
 _KEEP_ZERO = {
     *("add", "sub", "neg", "select_n", "convert_element_type", "reduce_sum"),
+    *("real", "imag", "complex", "conj"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "concatenate", "stack"),
 }
 _SAMPLES = 24
 
 
 class Reads(NamedTuple):
-    """Whether a form reads the whole gradient of each field, rather than its tangential part."""
+    """What a form reads of a field."""
 
-    u_grad: bool
-    v_grad: bool
+    value: bool
+    grad: bool
+    tangential: bool
 
 
-def examine(
-    form: Callable[..., Array],
-    shape: tuple[int, ...],
-    coefficients: Sequence[Coefficient],
-    dim: int,
-    dtype: np.dtype,
-    on_boundary: bool,
-) -> Reads:
-    """Refuses `form(u, v, *coefficients)` unless it is linear in `v`, a field of that shape."""
+def with_parts(like: PyTree, parts: Sequence[Sequence[Array]]) -> PyTree:
+    """Each `Field` in `like`, with the value, the gradient and the tangential one in a part."""
+    fields, structure = jax.tree.flatten(like, is_field)
+    changed = [
+        Field(value, grad, f.x, f.normal, tangential, f.cell_size)
+        for f, (value, grad, tangential) in zip(fields, parts, strict=True)
+    ]
+    return jax.tree.unflatten(structure, changed)
 
-    def blank(*shape: int) -> PyTree:
-        return jax.ShapeDtypeStruct(shape, dtype)
 
-    def field(shape: tuple[int, ...]) -> Field:
-        grad = blank(*shape, dim)
-        return Field(blank(*shape), grad, blank(dim), blank(dim) if on_boundary else None, grad)
+def is_field(node: object) -> bool:
+    return isinstance(node, Field)
 
-    def sample(c: Coefficient) -> PyTree:
-        own = c.values.shape[1:]
-        return field(own) if c.per == "node" else jax.ShapeDtypeStruct(own, c.values.dtype)
 
-    def function(entries: Array, u: Field, samples: list) -> Array:
-        value, grad, tangential = jax.lax.split(entries, sizes)
-        grad, tangential = (part.reshape(*shape, dim) for part in (grad, tangential))
-        return form(u, Field(value.reshape(shape), grad, u.x, u.normal, tangential), *samples)
+def examine(form: Callable[..., Array], u: PyTree, samples: PyTree) -> tuple[list[Reads], bool]:
+    """Refuses `form(u, v, *samples)` unless it is linear in `v`. The arguments are shapes.
 
-    sizes = [math.prod(shape) * count for count in (1, dim, dim)]
-    trace = Trace(function, blank(sum(sizes)), field(shape), list(map(sample, coefficients)))
+    Gives what it reads of each `Field` of `v`, and whether it reads a whole gradient of `u`.
+    """
+    fields = jax.tree.leaves(u, is_field)
+    shapes = [part.shape for f in fields for part in (f.value, f.grad, f.grad)]
+    sizes = list(map(math.prod, shapes))
+
+    def function(entries: Array, grads: list[Array], u: PyTree, samples: PyTree) -> Array:
+        pieces = list(map(jnp.reshape, jax.lax.split(entries, sizes), shapes))
+        v = with_parts(u, list(zip(*[iter(pieces)] * 3, strict=True)))
+        own = zip(jax.tree.leaves(u, is_field), grads, strict=True)
+        value = form(with_parts(u, [(f.value, g, f._tangential) for f, g in own]), v, *samples)
+        return value.real + math.pi * value.imag if jnp.iscomplexobj(value) else value
+
+    entries = jax.ShapeDtypeStruct((sum(sizes),), fields[0].x.dtype)
+    trace = Trace(function, entries, [f.grad for f in fields], u, samples)
     _check_linear(trace)
-    v_parts = next(op for op in trace.operations if op.inputs == [trace.point]).outputs
-    grads = trace.others[0][1], v_parts[1]
-    return Reads(*(trace.value in trace.reached_from([grad]) for grad in grads))
+    parts = next(op for op in trace.operations if op.inputs == [trace.point]).outputs
+    read = iter([trace.value in trace.reached_from([part]) for part in parts])
+    whole = trace.value in trace.reached_from(trace.others[0])
+    return list(map(Reads, read, read, read)), whole
 
 
 def _check_linear(trace: Trace) -> None:
@@ -107,7 +115,8 @@ def _random(trace: Trace, variable: int, seed: int) -> np.ndarray:
     kind, random = trace.types[variable], np.random.default_rng([seed, variable])
     if is_discrete(kind.dtype):
         return random.integers(2, size=kind.shape).astype(kind.dtype)
-    return np.asarray(random.normal(size=kind.shape), kind.dtype)
+    real, imaginary = random.normal(size=(2, *kind.shape))
+    return np.asarray(real + 1j * imaginary if kind.dtype.kind == "c" else real, kind.dtype)
 
 
 def _try_numbers(trace: Trace, operations: list[Operation], given: dict, seed: int) -> None:

@@ -1,35 +1,44 @@
 """Meshes: nodes, cells, regions and named boundaries, on the host."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from difphys.fem._elements import ELEMENTS
+from difphys.errors import InputError
+from difphys.fem._curving import curved_children, elevated
+from difphys.fem._elements import SHAPES
 from difphys.fem._geometry import volumes_and_centers
 from difphys.fem._refinement import Refinement
+from difphys.fem._selection import Predicate, Sides, Where
 from difphys.fem._validation import (
     Cells,
+    check_curved,
     check_geometry,
     check_volumes,
     checked_cells,
     checked_group,
     checked_labels,
     checked_points,
+    corners_of,
     read_only,
 )
+from difphys.settings import Named
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Mesh:
-    """A validated, immutable mesh of first-order cells, in NumPy arrays.
+    """A validated, immutable mesh of straight or of curved cells, in NumPy arrays.
 
     Args:
         points: Coordinates, (nodes, dim).
         cells: Node numbers, (cells, nodes of one), or a mapping from "line", "triangle", "quad",
             "tetra" or "hexahedron" to such arrays, in meshio's node order and either orientation.
-            A plain array with four columns means quadrilaterals in 2D and tetrahedra in 3D.
+            Curved cells are "line3", "triangle6", "quad8", "quad9", "tetra10", "hexahedron20"
+            and "hexahedron27". A plain array with four columns means quadrilaterals in 2D and
+            tetrahedra in 3D.
         regions: A whole number for each cell, blocks concatenated. All 1 by default.
         region_names: A name for any of those labels.
         boundaries: For each name, cells of a lower dimension, given like `cells`.
@@ -63,13 +72,17 @@ class Mesh:
         coordinates = checked_points(points)
         blocks = checked_cells(cells, len(coordinates), coordinates.shape[1], "cell")
         check_geometry(coordinates, blocks)
+        if any(SHAPES[kind].degree > 1 for kind in blocks):
+            check_curved(coordinates, blocks)
         with np.errstate(all="ignore"):
-            sizes = [volumes_and_centers(ELEMENTS[k], coordinates[b]) for k, b in blocks.items()]
+            sizes = [volumes_and_centers(SHAPES[k], coordinates[b]) for k, b in blocks.items()]
         volumes, centers = (read_only(np.concatenate(part)) for part in zip(*sizes, strict=True))
         check_volumes(volumes)
         vars(self).update(points=coordinates, cells=blocks, volumes=volumes, centers=centers)
         vars(self)["boundaries"] = {
-            name: checked_cells(part, self.num_nodes, self.cell_dim - 1, f"'{name}' boundary cell")
+            name: corners_of(
+                checked_cells(part, self.num_nodes, self.cell_dim - 1, f"'{name}' boundary cell")
+            )
             for name, part in (boundaries or {}).items()
         }
         vars(self)["groups"] = {
@@ -92,7 +105,17 @@ class Mesh:
     @property
     def cell_dim(self) -> int:
         """The dimension of the cells, which is below `dim` for a surface or a curve."""
-        return ELEMENTS[next(iter(self.cells))].dim
+        return SHAPES[next(iter(self.cells))].dim
+
+    @property
+    def order(self) -> int:
+        """1 if the cells are straight, and 2 if they are curved."""
+        return SHAPES[next(iter(self.cells))].degree
+
+    @property
+    def corners(self) -> dict[str, np.ndarray]:
+        """Like `cells`, as if they were straight."""
+        return corners_of(self.cells)
 
     @property
     def num_nodes(self) -> int:
@@ -109,20 +132,69 @@ class Mesh:
         mesh._set_regions(labels, names)
         return mesh
 
-    def refined(self) -> "Mesh":
-        """Halve every edge, keeping regions, groups and boundaries.
+    def with_boundaries(self, **predicates: Predicate) -> "Mesh":
+        """The same mesh with more named boundaries, each chosen as for a `Boundary`."""
+        mesh = object.__new__(Mesh)
+        named = {
+            name: {kind: f.nodes for kind, f in self._sides().facets(predicate).items()}
+            for name, predicate in predicates.items()
+        }
+        vars(mesh).update(vars(self), boundaries=self.boundaries | named)
+        return mesh
 
-        The old nodes keep their numbers and come first. With `n = 2**cell_dim`, the children of
-        cell `i` are the cells `n * i` to `n * i + n - 1`.
+    def _sides(self) -> Sides:
+        return Sides(self.points, self.corners, self.boundaries)
+
+    def _remade(self, points: ArrayLike, cells: Cells) -> "Mesh":
+        labels: Named = {"region_names": self.region_names, "groups": self.groups}
+        return Mesh(points, cells, self.regions, boundaries=self.boundaries, **labels)
+
+    def mapped(self, function: Callable[[np.ndarray], ArrayLike], order: int = 2) -> "Mesh":
+        """The image under a map of coordinates (dim, nodes), such as that from polar ones.
+
+        With `order=2` the cells curve to follow it. The old nodes keep their numbers.
         """
-        refinement = Refinement(self.points, self.cells)
+        if order not in (1, 2):
+            raise InputError(f"The cells of a mesh have order 1 or 2, not {order}.")
+        points, cells = (
+            elevated(self.points, self.cells) if order > 1 else (self.points, self.cells)
+        )
+        return self._remade(_image(function, points), cells)
+
+    def curved(self, project: Callable[[np.ndarray], ArrayLike], where: Where = None) -> "Mesh":
+        """With curved cells, whose nodes on a boundary are moved onto its true shape.
+
+        Args:
+            project: takes coordinates (dim, nodes) near that shape to points on it.
+            where: as for a `Boundary`.
+        """
+        points, cells = elevated(self.points, self.cells)
+        sides, points = self._sides(), points.copy()
+        chosen = sides.blocks(where)
+        places = [SHAPES[kind].basis.nodes for kind in cells]
+        nodes = sides.nodes_on(chosen, list(cells.values()), places)
+        points[nodes] = _image(project, points[nodes])
+        return self._remade(points, cells)
+
+    def refined(self) -> "Mesh":
+        """Halve every edge, keeping regions, groups and boundaries, and the shape of curved cells.
+
+        The old nodes of a straight mesh keep their numbers and come first. With `n = 2**cell_dim`,
+        the children of cell `i` are the cells `n * i` to `n * i + n - 1`.
+        """
+        refinement = Refinement(self.points, self.corners)
+        points, cells = refinement.points, refinement.split(self.corners)
+        boundaries = {name: refinement.split(part) for name, part in self.boundaries.items()}
+        if self.order > 1:
+            points, cells, renumbered = curved_children(self.points, self.cells, cells)
+            boundaries = jax.tree.map(renumbered.__getitem__, boundaries)
         children = np.arange(self.num_cells * 2**self.cell_dim).reshape(self.num_cells, -1)
         return Mesh(
-            refinement.points,
-            refinement.split(self.cells),
+            points,
+            cells,
             np.repeat(self.regions, 2**self.cell_dim),
             region_names=self.region_names,
-            boundaries={name: refinement.split(part) for name, part in self.boundaries.items()},
+            boundaries=boundaries,
             groups={name: children[members].ravel() for name, members in self.groups.items()},
         )
 
@@ -132,3 +204,12 @@ class Mesh:
             f"Mesh({self.num_nodes} nodes in {self.dim}D, {cells}, "
             f"regions={len(self.labels)}, boundaries={list(self.boundaries)})"
         )
+
+
+def _image(function: Callable[[np.ndarray], ArrayLike], points: np.ndarray) -> np.ndarray:
+    image = np.asarray(function(points.T.copy()), float)
+    if image.ndim != 2 or image.shape[1] != len(points):
+        raise InputError(
+            f"A map of coordinates takes and returns the shape (dim, nodes), not {image.shape}."
+        )
+    return image.T

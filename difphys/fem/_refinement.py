@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from difphys.errors import InputError
-from difphys.fem._elements import ELEMENTS
+from difphys.fem._cells import CELLS
 from difphys.fem._topology import find_node_sets, number_node_sets
 
 # The children that touch no corner, each node given by the edge that it halves. This order, due
@@ -18,7 +18,7 @@ _INNER_CHILDREN = {
 
 def _template(kind: str) -> tuple[list[np.ndarray], np.ndarray]:
     """The corners whose mean each fine node is, and the children in terms of those nodes."""
-    element = ELEMENTS[kind]
+    element = CELLS[kind]
     corners = range(element.num_nodes)
     pairs = [[(a, b) for b in corners] for a in corners]
     for child in _INNER_CHILDREN.get(kind, []):
@@ -26,6 +26,12 @@ def _template(kind: str) -> tuple[list[np.ndarray], np.ndarray]:
     midpoints = element.corners[np.concatenate(pairs)].mean(axis=1)
     supports, children = np.unique(element.values(midpoints) > 0, axis=0, return_inverse=True)
     return [np.flatnonzero(row) for row in supports], children.reshape(len(pairs), -1)
+
+
+def children_corners(kind: str) -> np.ndarray:
+    """In the parent's reference coordinates, as (children, corners, dim)."""
+    supports, children = _template(kind)
+    return np.array([CELLS[kind].corners[support].mean(axis=0) for support in supports])[children]
 
 
 class Refinement:

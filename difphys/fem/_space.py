@@ -1,254 +1,204 @@
-"""Weak forms integrated over a mesh or over part of its boundary."""
+"""Finite element functions on the cells of a mesh."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from difphys.base import PyTree, kernel, on_device
+from difphys import tolerances as tol
+from difphys import tree
+from difphys.base import PyTree, kernel
 from difphys.core import as_pytree_function
 from difphys.errors import InputError
-from difphys.fem._block import Block, float_array
-from difphys.fem._coefficients import Coefficient, per_node
-from difphys.fem._forms import Reads, examine
+from difphys.fem._assembly import at_places
+from difphys.fem._block import Block, combine, float_array, spread
+from difphys.fem._domain import Domain, node_integrals
+from difphys.fem._elements import Element, Lagrange, basis_of
+from difphys.fem._fields import Coefficient, Field, at_points
 from difphys.fem._mesh import Mesh
-from difphys.fem._selection import Where, select_facets
-from difphys.linalg import Pattern, SparseMatrix
+from difphys.fem._numbering import Numbering, Pairs
+from difphys.fem._sampled import Counts
+from difphys.linalg import cg, take
 
-Form = Callable[..., ArrayLike]
+Source = Callable[[Array], ArrayLike] | Coefficient
+_MAX_ORDER = 3
 
 
-class _Domain(eqx.Module):
-    """What integrals over cells and over boundary facets have in common."""
+class Space(Domain):
+    """Piecewise polynomials on a mesh, given by their values at nodes.
 
-    points: Array
-    _blocks: tuple[Block, ...]
-    num_cells: int = eqx.field(static=True)
-    num_regions: int = eqx.field(static=True)
+    Args:
+        mesh: The mesh, which may be curved whatever the order.
+        order: Of the Lagrange elements, from 1 to 3; or 0, for a constant in each cell.
+        quadrature: Polynomials up to this degree are integrated exactly. By default it is twice the
+            order, and one more on curved cells, which suits mass and stiffness terms. Error norms
+            and strongly nonlinear terms may want more.
+        continuous: If not, each cell has nodes of its own.
+        periodic: The names of two boundaries that are one, such as `("left", "right")`, or a list
+            of such pairs. A shift must take the nodes of one to those of the other.
+        element: An `Element`, in place of `order` and `continuous`.
+    """
 
-    def _build(self, mesh: Mesh, parts: Sequence[tuple[str, PyTree, PyTree]], degree: int) -> None:
-        if not (isinstance(degree, int) and degree >= 1):
-            raise InputError(f"The quadrature degree must be a positive integer, not {degree!r}.")
-        self.points = float_array(mesh.points)
-        self._blocks = tuple(Block.of(mesh, *part, degree) for part in parts)
-        self.num_cells, self.num_regions = mesh.num_cells, len(mesh.labels)
+    def __init__(
+        self,
+        mesh: Mesh,
+        *,
+        order: int = 1,
+        quadrature: int | None = None,
+        continuous: bool = True,
+        periodic: tuple[str, str] | Pairs = (),
+        element: Element | None = None,
+    ):
+        if not (isinstance(order, int | np.integer) and 0 <= order <= _MAX_ORDER):
+            raise InputError(
+                f"The order of the elements is from 1 to {_MAX_ORDER}, or 0 for constants; not "
+                f"{order!r}. The degree that is integrated exactly is `quadrature`."
+            )
+        if element is not None and (order != 1 or not continuous):
+            raise InputError("Give either an `element`, or `order` and `continuous`.")
+        element = element or Lagrange(int(order), continuous)
+        self._numberings = (Numbering(mesh, element, _as_pairs(periodic)),)
+        degree = checked_degree(quadrature, default_degree(mesh, element))
+        self._patches = tuple(
+            (Block.of(mesh, number, degree),) for number in range(len(mesh.cells))
+        )
+        self._counts, self._is_moved = counts_of(mesh), False
 
     @property
-    def num_nodes(self) -> int:
-        return len(self.points)
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return len(self._patches[0][0].origin)
 
-    def residual(self, form: Form, u: ArrayLike, *coefficients: PyTree) -> Array:
-        """The integral of `form(u, v, *coefficients)` for each shape function `v`.
+    @property
+    def element(self) -> Element:
+        return self._numberings[0].element
 
-        Args:
-            form: A scalar function at one point, linear in `v`. Both `u` and `v` are a `Field`.
-            u: Nodal values, (nodes,) or (nodes, components). The result has their shape and dtype.
-            coefficients: From `per_region`, `per_cell` or `per_node`; anything else is a constant.
+    @property
+    def mesh(self) -> Mesh:
+        """That from which it was built, before any move."""
+        return self._numberings[0].layout("`Space.mesh`").mesh
 
-        Raises:
-            InputError: If the form has a term without `v`, or one that is nonlinear in it.
+    @property
+    def points(self) -> Array:
+        """Where the nodes lie, (nodes, dim). Those of the mesh come first, and in its order.
+
+        It follows from the geometry, and is no leaf. Derivatives with respect to it need `moved`.
         """
-        field = per_node(u)
-        dtype = self._dtype([field])
-        domain, (field, *given) = self._prepare((field, *coefficients), dtype)
-        pointwise, varying = _bind_constants(_scalar(form), given)
-        reads = domain._examine(pointwise, field.values.shape[1:], varying)
-        result = jnp.zeros(field.values.shape, dtype)
-        for own in domain._blocks:
-            block = _for_gradient(own, reads.v_grad)
-            local = block.test(
-                pointwise, *(own.sample(c, domain.points) for c in (field, *varying))
-            )
-            result = result.at[block.nodes.ravel()].add(
-                jnp.concatenate([jnp.moveaxis(part, -1, 0) for part in local]),
-                mode="promise_in_bounds",
-                wrap_negative_indices=False,
-            )
-        return result
+        (numbering,) = self._numberings
+        if self._is_moved or not numbering.has_layout:
+            return _points(self)
+        layout = numbering.layout("")
+        return float_array(layout.points[layout.first])
 
-    def integrate(self, function: Form, *coefficients: PyTree) -> Array:
-        """The integral of the pointwise `function(*coefficients)`, which may have any shape."""
-        domain, given = self._prepare(coefficients, self._dtype(coefficients))
-        pointwise, varying = _bind_constants(lambda *a: jnp.asarray(function(*a)), given)
-        totals = []
-        for block in domain._blocks:
-            values = block.evaluate(pointwise, *(block.sample(c, domain.points) for c in varying))
-            totals.append(block.integrals(values).sum(axis=-1))
-        return sum(totals[1:], totals[0])
+    @property
+    def cell_nodes(self) -> dict[str, np.ndarray]:
+        """For each kind of reference cell, (cells, nodes of one), in the element's order."""
+        pairs = zip(self._patches, self._numberings[0].nodes, strict=True)
+        return {block.rule.shape.cell: np.asarray(nodes).T for (block,), nodes in pairs}
 
-    def matrix(
-        self, form: Form, *coefficients: PyTree, components: int | None = None
-    ) -> SparseMatrix:
-        """The matrix of a bilinear form: `matrix @ u` equals `residual(form, u, *coefficients)`.
+    def zeros(self, *components: int) -> Array:
+        """A field of zeros, such as `zeros()` for a scalar and `zeros(2)` for a plane vector."""
+        return float_array(np.zeros((self.num_nodes, *components)))
 
-        For a field with `components`, it acts on `u.ravel()`. The coefficients may be traced, but
-        the space may not, because the pattern is found on the host.
-        """
-        shape = () if components is None else (components,)
-        domain, given = self._prepare(coefficients, self._dtype(coefficients))
-        pointwise, varying = _bind_constants(_scalar(form), given)
-        whole = any(domain._examine(pointwise, shape, varying))
-        pattern, entries = self._pattern(components or 1, whole)
-        form = as_pytree_function(form, "form")
-        values = _matrix_values(domain, form, given, entries, shape, pattern.nnz, whole)
-        return SparseMatrix(pattern, values)
+    def with_element(self, element: Element) -> Self:
+        """A space on the same cells, moved or not, with the same quadrature. It is not periodic."""
+        return self._with(_numberings=(Numbering(self.mesh, element),))
 
-    def mass_matrix(self) -> SparseMatrix:
-        """The consistent mass matrix, (nodes, nodes). It is built on the host, outside `jit`."""
-        pattern, entries = self._pattern(1, False)
-        values = np.zeros(pattern.nnz)
-        for block, entry in zip(self._blocks, entries, strict=True):
-            shapes = np.asarray(block.shapes)[..., 0]
-            local = (shapes[:, None] * shapes) @ np.asarray(block.weights)
-            values += np.bincount(entry.ravel(), local.ravel(), pattern.nnz)
-        return SparseMatrix(pattern, float_array(values.astype(self.points.dtype)))
+    def interpolate(self, source: Source) -> Array:
+        """The values at the nodes, of a function of one position (dim,) or of a field from
+        `per_node`. Where that field jumps, a node gets the mean over its cells."""
+        if isinstance(source, Coefficient):
+            return _interpolated(self, self._checked(source))
+        return kernel(at_points)(as_pytree_function(source, "source"), self.points)
 
-    def lumped_mass(self) -> Array:
-        """The row sums of the mass matrix: each node's share of the volume."""
-        masses = jnp.zeros(self.num_nodes, self.points.dtype)
-        for block in self._blocks:
-            shares = jnp.matmul(block.shapes[..., 0], block.weights, precision="highest")
-            masses = masses.at[block.nodes].add(shares)
-        return masses
-
-    def _examine(self, form: Callable, shape: tuple[int, ...], varying: list[Coefficient]) -> Reads:
-        """For a field with components of this shape."""
-        dim, dtype = self.points.shape[1], self.points.dtype
-        return examine(form, shape, varying, dim, dtype, self._blocks[0].normals is not None)
-
-    def _pattern(self, components: int, whole: bool) -> tuple[Pattern, list[np.ndarray]]:
-        """The couplings within cells, and for each block its entries as (trial, test, cells)."""
-        if isinstance(self._blocks[0].nodes, jax.core.Tracer):
-            raise TypeError(
-                "A matrix's pattern cannot be found from a space that is an argument of a traced "
-                "function. Build the matrix outside and pass it in, or use `residual`."
-            )
-        pairs = []
-        for block in self._blocks:
-            nodes = np.asarray(_for_gradient(block, whole).nodes, np.int64)[:, None]
-            unknowns = np.concatenate(nodes * components + np.arange(components)[:, None])
-            pairs.append(np.broadcast_arrays(unknowns[None], unknowns[:, None]))
-        rows, columns = (np.concatenate(part, axis=None) for part in zip(*pairs, strict=True))
-        size = self.num_nodes * components
-        pattern = Pattern(rows, columns, (size, size))
-        return pattern, [pattern.locate(*pair).astype(np.int32) for pair in pairs]
-
-    def _dtype(self, coefficients: Sequence[PyTree]) -> np.dtype:
-        """The precision of the coefficients that vary, or else that of the space."""
-        arrays = [c.values for c in coefficients if isinstance(c, Coefficient)]
-        return jnp.result_type(*(list(filter(eqx.is_inexact_array, arrays)) or [self.points]))
-
-    def _prepare(
-        self, coefficients: Sequence[PyTree], dtype: np.dtype
-    ) -> tuple["_Domain", list[PyTree]]:
-        """Check the lengths, which a gather would not, and bring all floats to one precision."""
-        counts = {"node": self.num_nodes, "cell": self.num_cells, "region": self.num_regions}
-        for c in coefficients:
-            if isinstance(c, Coefficient) and c.values.shape[:1] != (counts[c.per],):
-                raise InputError(
-                    f"Values per {c.per} need a leading axis of length {counts[c.per]}, "
-                    f"but they have shape {c.values.shape}."
-                )
-
-        def cast(leaf: PyTree) -> PyTree:
-            if (
-                isinstance(leaf, int | np.ndarray | np.number)
-                and np.asarray(leaf).dtype.kind in "iuf"
-            ):
-                copy = on_device(leaf)  # whole numbers that JAX cannot hold become floats
-                leaf = copy if eqx.is_inexact_array(copy) else leaf
-            return jnp.asarray(leaf, dtype) if eqx.is_inexact_array(leaf) else leaf
-
-        domain, given = jax.tree.map(cast, (self, list(coefficients)))
-        return domain, given
+    def project(self, source: Source) -> Array:
+        """The nearest field in the L2 norm, to a function of position or to any coefficient."""
+        if isinstance(source, Coefficient):
+            return _projected(self, self._checked(source))
+        return _projected(self, as_pytree_function(source, "source"))
 
 
-class Space(_Domain):
-    """Continuous, piecewise linear (on quadrilaterals and hexahedra: Q1) functions on a mesh.
-
-    A PyTree of arrays: pass it to a model as `args`.
-
-    Args:
-        mesh: The mesh.
-        degree: Polynomials up to this degree are integrated exactly. The default suits mass and
-            stiffness terms; error norms and strongly nonlinear terms may want more.
-    """
-
-    def __init__(self, mesh: Mesh, degree: int = 2):
-        ends = np.cumsum([len(nodes) for nodes in mesh.cells.values()])
-        blocks = zip(mesh.cells.items(), ends, strict=True)
-        parts = [(kind, nodes, np.arange(end - len(nodes), end)) for (kind, nodes), end in blocks]
-        self._build(mesh, parts, degree)
+def default_degree(mesh: Mesh, element: Element) -> int:
+    return 2 * max(element.degree, 1) + (mesh.order > 1)
 
 
-class Boundary(_Domain):
-    """Integrals over part of the boundary, such as fluxes and Robin terms. It works like a `Space`.
-
-    Fields have a `normal` here. Their `grad`, like a coefficient per cell or per region, is that of
-    the cell which a facet bounds; `tangential_grad` is its part along the boundary.
-
-    Args:
-        mesh: The mesh.
-        where: One or several names of `mesh.boundaries`; or a predicate on coordinates of shape
-            (dim, nodes), which picks the outer facets whose nodes all meet it; by default all.
-        degree: Polynomials up to this degree are integrated exactly.
-    """
-
-    def __init__(self, mesh: Mesh, where: Where = None, degree: int = 2):
-        facets = select_facets(mesh, where)
-        self._build(mesh, [(kind, f.nodes, f.cell) for kind, f in facets.items()], degree)
+def checked_degree(given: int | None, default: int) -> int:
+    if given is not None and not (isinstance(given, int | np.integer) and given >= 1):
+        raise InputError(f"The quadrature degree must be a positive integer, not {given!r}.")
+    return int(given or default)
 
 
-def _for_gradient(block: Block, needed: bool) -> Block:
-    return block.whole if needed and block.whole is not None else block
+def counts_of(mesh: Mesh) -> Counts:
+    return Counts(mesh.num_nodes, mesh.num_cells, len(mesh.labels))
+
+
+def _as_pairs(periodic: PyTree) -> Pairs:
+    pairs = [periodic] if len(periodic) and isinstance(periodic[0], str) else list(periodic)
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise InputError(f'`periodic` takes pairs such as ("left", "right"), not {periodic!r}.')
+    return pairs
+
+
+def _places(space: Space, block: Block) -> np.ndarray:
+    return basis_of(space.element, block.rule.shape.cell).nodes
+
+
+def _in_a_row(local: Array) -> Array:
+    """From (nodes of one, ..., cells) to one leading axis."""
+    return jnp.moveaxis(local, -1, 1).reshape(-1, *local.shape[1:-1])
 
 
 @kernel
-def _matrix_values(
-    domain: _Domain,
-    form: Form,
-    given: list[PyTree],
-    entries: list[np.ndarray],
-    shape: tuple,
-    nnz: int,
-    whole: bool,
-) -> Array:
-    pointwise, varying = _bind_constants(_scalar(form), given)
-    values = jnp.zeros(nnz, domain.points.dtype)
-    for block, entry in zip(domain._blocks, entries, strict=True):
-        samples = [block.sample(c, domain.points) for c in varying]
-        local = _for_gradient(block, whole).matrices(pointwise, shape, domain.points, *samples)
-        values = values.at[entry].add(local.reshape(entry.shape))
-    return values
+def _points(space: Space) -> Array:
+    parts = []
+    for (block,) in space._patches:
+        table = block.rule.shape.basis.values(_places(space, block))
+        parts.append(_in_a_row(block.origin + combine(table[..., None], block.offsets)))
+    return take(jnp.concatenate(parts), space._numberings[0].owners)
 
 
-def _scalar(form: Form) -> Callable[..., Array]:
-    def checked(*arguments: PyTree) -> Array:
-        value = jnp.asarray(form(*arguments))
-        if value.shape != ():
-            raise InputError(
-                f"A weak form must return a scalar, but this one has shape {value.shape}; "
-                "sum over the components."
-            )
-        return value
-
-    return checked
+@kernel
+def _interpolated(space: Space, field: Coefficient) -> Array:
+    parts = [_in_a_row(at_places(b, field, _places(space, b))) for (b,) in space._patches]
+    nodes = jnp.concatenate([table.ravel() for table in space._numberings[0].nodes])
+    sums = jax.ops.segment_sum(jnp.concatenate(parts), nodes, space.num_nodes)
+    return sums / spread(jnp.bincount(nodes, length=space.num_nodes), sums.ndim - 1)
 
 
-def _bind_constants(
-    function: Callable[..., Array], coefficients: Sequence[PyTree]
-) -> tuple[Callable[..., Array], list[Coefficient]]:
-    """Fix the constants among the last arguments, and list the coefficients that are left."""
-    varying = [c for c in coefficients if isinstance(c, Coefficient)]
+@kernel
+def _projected(space: Space, source: Source) -> Array:
+    if isinstance(source, Coefficient):
+        values = space.evaluate(lambda c: c.value if isinstance(c, Field) else c, source)
+    else:
+        anything = Coefficient(jnp.zeros(space.num_nodes, space._dtype(())), "node")
+        values = space.evaluate(lambda f: jnp.asarray(source(f.x)), anything)
+    zeros = jnp.zeros((space.num_nodes, *values.shape[1:]), jnp.result_type(values, float))
+    loads = space.residual(
+        lambda u, v, f: jnp.sum(f * v.value), zeros, Coefficient(values, "quadrature point")
+    )
+    return solve_mass(space, loads)
 
-    def bound(*arguments: PyTree) -> Array:
-        first = len(arguments) - len(varying)
-        samples = iter(arguments[first:])
-        merged = [next(samples) if isinstance(c, Coefficient) else c for c in coefficients]
-        return function(*arguments[:first], *merged)
 
-    return bound, varying
+def solve_mass(domain: Domain, loads: Array) -> Array:
+    """The field whose integrals with the shape functions are the `loads`. It is zero at the nodes
+    that the domain does not touch. Scaled by its diagonal, a mass matrix is well conditioned."""
+    diagonal = spread(node_integrals(domain, 2, False), loads.ndim - 1).astype(loads.real.dtype)
+    touched = diagonal > 0
+    scale = jnp.where(touched, jnp.where(touched, diagonal, 1) ** -0.5, 0)
+
+    def product(y: Array) -> Array:
+        image = domain.residual(lambda u, v: jnp.sum(u.value * v.value), scale * y)
+        return jnp.where(touched, scale * image, y)
+
+    def solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
+        # Each component at its own size, which also keeps squares from underflowing.
+        size = jnp.abs(rhs).max(axis=0)
+        size = jnp.where(size > 0, size, 1)
+        solution = cg(matvec, rhs / size, tolerance=tree.epsilon(rhs) ** tol.NEGLIGIBLE)
+        return size * tree.nan_unless(solution.success, solution.value)
+
+    return scale * jax.lax.custom_linear_solve(product, scale * loads, solve, symmetric=True)

@@ -1,11 +1,11 @@
 """Which cells share which facets."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from difphys.fem._elements import ELEMENTS
+from difphys.fem._cells import CELLS
 
 
 class Facets(NamedTuple):
@@ -36,12 +36,38 @@ def find_node_sets(rows: np.ndarray, table: np.ndarray) -> np.ndarray:
     return np.where(first < len(table), first, -1)
 
 
+def number_places(parts: Sequence[tuple[str, np.ndarray, np.ndarray]]) -> list[np.ndarray]:
+    """Number points from 0, so that cells agree on those that they share, however they are turned.
+
+    Each part has a kind of cell, the cells' nodes, and reference points. It gets (cells, points).
+    A point is known by the corners that it lies between, and by its weight on each.
+    """
+    weights = [CELLS[kind].values(xi).round(9) for kind, _, xi in parts]
+    levels = np.unique(np.concatenate(weights, axis=None))
+    tables = [np.empty((len(cells), len(xi)), np.int64) for _, cells, xi in parts]
+    by_width: dict[int, list] = {}
+    for (_, cells, _), table, shares in zip(parts, tables, weights, strict=True):
+        for column, share in zip(table.T, shares, strict=True):
+            (support,) = share.nonzero()
+            keys = cells[:, support] * len(levels) + np.searchsorted(levels, share[support])
+            by_width.setdefault(len(support), []).append((column, keys))
+    count = 0
+    for width in sorted(by_width):
+        columns, rows = zip(*by_width[width], strict=True)
+        numbers = count + number_node_sets(np.concatenate(rows))
+        pieces = np.split(numbers, np.cumsum([len(column) for column in columns[:-1]]))
+        for column, piece in zip(columns, pieces, strict=True):
+            column[:] = piece
+        count = numbers.max() + 1
+    return tables
+
+
 def all_facets(cells: Mapping[str, np.ndarray]) -> dict[str, Facets]:
     """Every facet of every cell, by type; an inner facet appears once for each of its cells."""
     parts: dict[str, list[Facets]] = {}
     start = 0
     for kind, block in cells.items():
-        element = ELEMENTS[kind]
+        element = CELLS[kind]
         count, width = element.facets.shape
         owner = np.repeat(start + np.arange(len(block)), count)
         facets = Facets(block[:, element.facets].reshape(-1, width), owner)

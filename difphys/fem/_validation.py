@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from difphys.errors import InputError
+from difphys.fem._cells import CELLS, Cell
 from difphys.fem._conformity import nonconforming
-from difphys.fem._elements import ELEMENTS, Element
-from difphys.fem._geometry import oriented_measure, tangents
-from difphys.fem._topology import all_facets, number_node_sets
+from difphys.fem._elements import SHAPES
+from difphys.fem._geometry import folds, oriented_measure, probing_points, tangents
+from difphys.fem._topology import all_facets, number_node_sets, number_places
 
 Cells = ArrayLike | Mapping[str, ArrayLike]
 
@@ -58,12 +59,9 @@ def checked_cells(cells: Cells, num_nodes: int, dim: int, what: str) -> dict[str
     checked = {}
     start = 0
     for kind, block in cells.items():
-        if kind not in ELEMENTS:
-            raise InputError(
-                f"The element '{kind}' is not supported; use first-order elements: "
-                "line, triangle, quad, tetra or hexahedron."
-            )
-        array, element = np.asarray(block), ELEMENTS[kind]
+        if kind not in SHAPES:
+            raise InputError(f"The element '{kind}' is not supported; use {', '.join(SHAPES)}.")
+        array, element = np.asarray(block), SHAPES[kind]
         if array.size == 0:
             continue
         if element.dim > dim:
@@ -80,16 +78,27 @@ def checked_cells(cells: Cells, num_nodes: int, dim: int, what: str) -> dict[str
     return checked
 
 
-def check_geometry(points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
+def corners_of(cells: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """By reference cell, without the further nodes of curved cells."""
+    corners = {}
+    for kind, block in cells.items():
+        if (cell := SHAPES[kind].cell) in corners:
+            raise InputError(f"The mesh has several types of {cell}; give them all the same nodes.")
+        corners[cell] = block[:, : CELLS[cell].num_nodes]
+    return corners
+
+
+def check_geometry(points: np.ndarray, given: Mapping[str, np.ndarray]) -> None:
     """Refuse cells that do not tile a domain, and nodes that would make every matrix singular."""
-    dims = {ELEMENTS[kind].dim for kind in cells}
+    cells = corners_of(given)
+    dims = {CELLS[kind].dim for kind in cells}
     if dims <= {0}:
         raise InputError("The mesh has no cells.")
     if len(dims) > 1:
         raise InputError(
             f"The cells ({', '.join(cells)}) differ in dimension; pass lower ones as boundaries."
         )
-    shapes = [_inspect(ELEMENTS[kind], points[block]) for kind, block in cells.items()]
+    shapes = [_inspect(CELLS[kind], points[block]) for kind, block in cells.items()]
     flat, tangled, positive = map(np.concatenate, zip(*shapes, strict=True))
     _refuse(tangled, "tangled cell", "(not convex, or with nodes out of order)")
     size = {1: "length", 2: "area", 3: "volume"}[max(dims)]
@@ -97,12 +106,31 @@ def check_geometry(points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
     if dims == {points.shape[1]}:
         _refuse(_overlapping(cells, positive), "tangled cell", "(repeated, or folded over another)")
     unused = np.ones(len(points), dtype=bool)
-    for block in cells.values():
+    for block in given.values():
         unused[block] = False
     _refuse(unused, "node", "in no cell")
     with np.errstate(all="ignore"):
         loose = np.bincount(nonconforming(points, cells))
     _refuse(loose > 0, "nonconforming cell", "(with a hanging node, or a face that is split anew)")
+
+
+def check_curved(points: np.ndarray, cells: Mapping[str, np.ndarray]) -> None:
+    """The further nodes must be shared as the corners are, and must not fold their cells."""
+    if len({SHAPES[kind].degree for kind in cells}) > 1:
+        raise InputError(f"The cells ({', '.join(cells)}) must all be straight, or all be curved.")
+    folded = [
+        folds(oriented_measure(tangents(SHAPES[k].basis, points[b], probing_points(SHAPES[k]))))
+        for k, b in cells.items()
+    ]
+    _refuse(np.concatenate(folded), "tangled cell", "(curved so much that it folds)")
+    places = number_places([(SHAPES[k].cell, b, SHAPES[k].basis.nodes) for k, b in cells.items()])
+    node_at = np.empty(sum(table.size for table in places), int)
+    for table, block in zip(places, cells.values(), strict=True):
+        node_at[table] = block
+    apart = [(node_at[t] != b).any(axis=1) for t, b in zip(places, cells.values(), strict=True)]
+    _refuse(
+        np.concatenate(apart), "nonconforming cell", "(that shares an edge, but not its middle)"
+    )
 
 
 def check_volumes(volumes: np.ndarray) -> None:
@@ -125,13 +153,13 @@ def is_whole(array: np.ndarray) -> bool:
 
 
 def _inferred_type(shape: tuple[int, ...], dim: int, what: str) -> str:
-    fitting = [k for k, e in ELEMENTS.items() if shape[1:] == (e.num_nodes,) and e.dim <= dim]
+    fitting = [k for k, e in CELLS.items() if shape[1:] == (e.num_nodes,) and e.dim <= dim]
     if not fitting:
         raise InputError(f"No {what} type in {dim} dimensions fits an array of shape {shape}.")
     return fitting[-1]
 
 
-def _inspect(element: Element, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _inspect(element: Cell, corners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each cell, whether it is flat, whether it is tangled, and its orientation."""
     extent = np.ptp(corners, axis=1).max(axis=1)
     extent = np.where(extent > 0, extent, 1)[:, None, None]

@@ -8,11 +8,11 @@ import meshio
 import numpy as np
 
 from difphys.errors import InputError
-from difphys.fem import ELEMENTS
+from difphys.fem import SHAPES
 from difphys.io._files import as_text, check_input_file, positions
 from difphys.io._mesh_headers import MAX_BYTES, MAX_COUNT
 
-_KINDS = {(element.dim, element.num_nodes): kind for kind, element in ELEMENTS.items()}
+_KINDS = {(element.dim, element.num_nodes): kind for kind, element in SHAPES.items()}
 _INPUT = re.compile(r"(?im)^(?:\*include *|(\*(?:node|element)\b.*)), *input *=([^,\n]*)(.*)")
 _MAX_DEPTH = 5  # of files that include others
 
@@ -89,5 +89,7 @@ def _kind(name: str, size: int) -> str:
     is_line = re.match(r"T[23]D|B[23]|D?C1D|R2D|SAX|PIPE", name.upper())
     dim = 0 if size == 1 else 1 if is_line else 3 if re.search("C3D|SC8", name.upper()) else 2
     if (dim, size) not in _KINDS:
-        raise InputError(f"The element '{name}' is not supported; mesh with first-order ones.")
+        raise InputError(
+            f"The element '{name}' is not supported; mesh with linear or quadratic ones."
+        )
     return _KINDS[dim, size]

@@ -8,7 +8,15 @@ import numpy as np
 
 from difphys.base import AnyArray
 from difphys.errors import InputError
-from difphys.fem import ELEMENTS, Mesh, checked_cells, checked_points, is_whole, outer_facets
+from difphys.fem import (
+    SHAPES,
+    Mesh,
+    checked_cells,
+    checked_points,
+    corners_of,
+    is_whole,
+    outer_facets,
+)
 from difphys.io._files import PathLike, blaming
 from difphys.io._meshio import load
 
@@ -39,8 +47,8 @@ def read_mesh(path: PathLike) -> Mesh:
 def convert(source: meshio.Mesh) -> tuple[Mesh, np.ndarray]:
     """The mesh, and the number in the file of each of its nodes."""
     nodes, numbers = _by_type(source)
-    dim = max(ELEMENTS[kind].dim for kind in nodes)
-    body = {kind: block for kind, block in nodes.items() if ELEMENTS[kind].dim == dim}
+    dim = max(SHAPES[kind].dim for kind in nodes)
+    body = {kind: block for kind, block in nodes.items() if SHAPES[kind].dim == dim}
     cells = checked_cells(body, len(source.points), 3, "cell")
     used = np.unique(np.concatenate(list(cells.values()), axis=None))
     renumbered = np.full(len(source.points), -1)
@@ -97,9 +105,9 @@ def _element_type(block: meshio.CellBlock) -> str:
     kind = block.type
     if kind == "polygon":
         kind = {(3,): "triangle", (4,): "quad"}.get(block.data.shape[1:], kind)
-    if kind not in ELEMENTS:
-        raise InputError(f"The element '{kind}' is not supported; use {', '.join(ELEMENTS)}.")
-    if block.data.shape[1:] != (ELEMENTS[kind].num_nodes,):
+    if kind not in SHAPES:
+        raise InputError(f"The element '{kind}' is not supported; use {', '.join(SHAPES)}.")
+    if block.data.shape[1:] != (SHAPES[kind].num_nodes,):
         raise InputError(f"The file is truncated or damaged: a {kind} lacks some of its nodes.")
     return kind
 
@@ -139,10 +147,10 @@ def _boundaries(
     source: meshio.Mesh, kind: str, numbers: np.ndarray, labels: AnyArray, sets: _Arrays, dim: int
 ) -> _Arrays:
     """The cells of a lower dimension under each name; a label without one serves as its own."""
-    groups, are_facets = _members(sets, numbers), ELEMENTS[kind].dim == dim - 1
+    groups, are_facets = _members(sets, numbers), SHAPES[kind].dim == dim - 1
     if labels is None:
         return groups or {"boundary" if are_facets else kind: np.arange(len(numbers))}
-    names = _label_names(source, ELEMENTS[kind].dim)
+    names = _label_names(source, SHAPES[kind].dim)
     for label in np.unique(labels[numbers]):  # each dimension counts its labels afresh
         name = names.get(label, str(label) if are_facets else f"{kind} {label}")
         groups.setdefault(name, labels[numbers] == label)
@@ -152,7 +160,7 @@ def _boundaries(
 def _spanned(source: meshio.Mesh, cells: _Arrays, taken: dict) -> dict[str, _Arrays]:
     """Each set of nodes, with the outer facets that it spans."""
     sets = {name: nodes for name, nodes in source.point_sets.items() if name not in taken}
-    outer, found = outer_facets(cells) if sets else {}, {}
+    outer, found = outer_facets(corners_of(cells)) if sets else {}, {}
     for name, nodes in sets.items():
         facets = {kind: f.nodes[np.isin(f.nodes, nodes).all(axis=1)] for kind, f in outer.items()}
         found[name] = facets | {"vertex": np.reshape(nodes, (-1, 1))}

@@ -31,7 +31,7 @@ def test_convergence_rates_on_distorted_cells(distorted, solve, kind):
     for mesh in (coarse, coarse.refined()):
         values = jax.jit(jax.vmap(exact))(mesh.points)
         u = solve(fem.Space(mesh), form, fem.Dirichlet(mesh).fixed, values)
-        measured.append(errors(fem.Space(mesh, degree=4), u, exact))
+        measured.append(errors(fem.Space(mesh, quadrature=4), u, exact))
     np.testing.assert_allclose(np.log2(measured[0] / measured[1]), [2, 1], atol=0.1)
 
 

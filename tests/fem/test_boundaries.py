@@ -22,7 +22,7 @@ def test_the_rim_of_a_surface_has_its_normal_in_the_surface():
     flat = fem.rectangle(2, 2)
     axes = np.array([[0.6, 0, 0.8], [0, 1, 0]])
     mesh = fem.Mesh(flat.points @ axes, flat.cells, boundaries=flat.boundaries)
-    normal = jax.jit(lambda b: b.integrate(lambda f: f.normal, fem.per_node(b.points)))
+    normal = jax.jit(lambda b: b.integrate(lambda f: f.normal, fem.per_node(mesh.points)))
     np.testing.assert_allclose(normal(fem.Boundary(mesh, "right")), axes[0], atol=1e-15)
 
 
@@ -101,7 +101,7 @@ def test_nitsche_terms_match_scikit_fem(distorted, kind):
     def ours(u, v):
         return (7 * u.value - u.grad @ u.normal) * v.value - 2 * u.value * v.grad @ v.normal
 
-    boundary, expected = fem.Boundary(mesh, degree=3), theirs.assemble(basis).toarray()
+    boundary, expected = fem.Boundary(mesh, quadrature=3), theirs.assemble(basis).toarray()
     u = np.cos(np.arange(mesh.num_nodes))
     np.testing.assert_allclose(boundary.matrix(ours).to_scipy().toarray(), expected, atol=1e-12)
     np.testing.assert_allclose(jax.jit(lambda u: boundary.residual(ours, u))(u), expected @ u)

@@ -81,7 +81,7 @@ def test_quadrature_is_exact_up_to_its_degree(degree):
         return space.integrate(lambda p: p.x[0] ** a * p.x[2] ** b, fem.per_node(space.points))
 
     expected = math.factorial(a) * math.factorial(b) / math.factorial(degree + 3)
-    assert moment(fem.Space(simplex, degree)) == pytest.approx(expected, rel=1e-13)
+    assert moment(fem.Space(simplex, quadrature=degree)) == pytest.approx(expected, rel=1e-13)
 
 
 def test_all_kinds_of_coefficient_reach_the_function(distorted):

@@ -114,7 +114,10 @@ def test_poisson_matches_jax_fem_and_our_elements():
     assert problem.internal_vars == ()
     np.testing.assert_allclose(u, dense_newton(problem, k), rtol=0, atol=1e-12)
 
-    space, right = dp.fem.Space(SQUARE, 1), dp.fem.Boundary(SQUARE, "right", 1)  # as in jax-fem
+    space, right = (
+        dp.fem.Space(SQUARE, quadrature=1),
+        dp.fem.Boundary(SQUARE, "right", 1),
+    )  # as in jax-fem
 
     def weak(u):
         inside = space.residual(
