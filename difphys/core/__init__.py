@@ -11,7 +11,7 @@ from difphys.core._comparison import (
     comparison_table,
 )
 from difphys.core._condensed import condensed, uncondensed
-from difphys.core._equation import Shift
+from difphys.core._equation import Multistep, Shift
 from difphys.core._evolution import MAX_STORED_FACTORS, Evolution, Save
 from difphys.core._explicit import Explicit
 from difphys.core._fixed import thaw
@@ -30,6 +30,7 @@ from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
 from difphys.core._linearization import Linearization, penalty_product
 from difphys.core._losses import LeastSquares, Loss, RunningLoss
 from difphys.core._model import Forward, Model, Point, Solution, compiled_forward, forward
+from difphys.core._parts import joined
 from difphys.core._plan import Skeleton, from_shapes, shapes_of
 from difphys.core._priors import Prior, Tikhonov, Weighted, preconditions, unchanged
 from difphys.core._problem import Adjoint, Problem, evaluate_objective, limits
@@ -37,7 +38,7 @@ from difphys.core._reduced import Reduced, as_rows, pair, unit_vectors
 from difphys.core._sparse_curvature import SparseCurvature
 from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
-from difphys.core._weight import Weight
+from difphys.core._weight import Weight, required_arguments
 
 __all__ = [
     "MAX_STORED_FACTORS",
@@ -54,6 +55,7 @@ __all__ = [
     "LogNormalLikelihood",
     "Loss",
     "Model",
+    "Multistep",
     "Part",
     "Point",
     "Prior",
@@ -90,11 +92,13 @@ __all__ = [
     "forward",
     "from_shapes",
     "in_precision",
+    "joined",
     "limits",
     "pair",
     "penalty_product",
     "preconditions",
     "require",
+    "required_arguments",
     "shape_of_call",
     "shapes_of",
     "thaw",

@@ -114,8 +114,8 @@ class _Total(Loss):
         assert term is not None
 
         def level(u: PyTree, m: PyTree, k: Array) -> Array:
-            slope = jax.grad(lambda x: jnp.sum(term(*x, k)))(jax.lax.stop_gradient((u, m)))
-            return jnp.sum(term(u, m, k)) - tree.dot(slope, (u, m))
+            linear = jax.jvp(lambda *x: term(*x, k), jax.lax.stop_gradient((u, m)), (u, m))[1]
+            return jnp.sum(term(u, m, k) - linear)
 
         gradient = jax.grad(lambda m: self.model.evolution._sum(level, m)[0])
         return jnp.zeros_like(total), jax.jvp(gradient, (m,), (dm,))[1]

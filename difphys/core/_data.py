@@ -6,13 +6,14 @@ import numpy as np
 
 from difphys.base import PyTree, Scalar, is_concrete, is_split, on_device
 from difphys.core._inputs import as_floats, broadcast, require
+from difphys.core._parts import as_parts, is_parts
 from difphys.errors import InputError
 
 
 def as_data(data: PyTree, mask: PyTree = None) -> tuple[PyTree, PyTree, PyTree]:
     """The data, with 1 in place of those that are not used; which are used, or None if all are;
     and how many are missing: NaN or masked, and not left out by `mask`, or None."""
-    data = as_floats(data, "The data")
+    data = as_parts(data, "The data")
     if mask is None and is_concrete(data) and not _count(jax.tree.map(_is_nan, data)):
         require(np.isfinite, data, _INFINITE)
         return data, None, None
@@ -33,7 +34,7 @@ def _is_nan(y: jax.Array) -> Scalar:
 
 
 def _count(marks: PyTree) -> Scalar:
-    return sum(leaf.sum() for leaf in jax.tree.leaves(marks))
+    return sum((x.real if is_parts(x) else x).sum() for x in jax.tree.leaves(marks, is_parts))
 
 
 def where_used(values: PyTree, used: PyTree) -> PyTree:

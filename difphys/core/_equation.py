@@ -3,6 +3,7 @@
 A `Steady` model is one such equation, and an implicit `Evolution` solves one per step.
 """
 
+import abc
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -17,12 +18,14 @@ from jax.flatten_util import ravel_pytree
 
 from difphys import tree
 from difphys.base import PyTree, is_concrete, kernel
+from difphys.core._floating import Floating
 from difphys.core._graft import graft
-from difphys.core._inputs import UserFunction
+from difphys.core._inputs import Transformable, UserFunction
 from difphys.core._loads import loaded
+from difphys.core._parts import has_parts, in_parts, joined, num_values
 from difphys.core._plan import Plan, Skeleton, make_plan, shapes_of
 from difphys.core._root import Factors, Linearized, Root, damped_newton, step_status
-from difphys.core._status import Status
+from difphys.core._status import Status, first_that_holds
 from difphys.core._terms import with_terms
 from difphys.core._weight import Weight
 from difphys.errors import InputError
@@ -57,6 +60,21 @@ class Shift(NamedTuple):
         return tree.add_scaled(tree.multiply(self.diagonal, x), self.mass, mass(x))
 
 
+class Multistep(Transformable):
+    """The residual of a scheme whose state carries a history, and whose first step may differ.
+
+    For `Evolution.implicit`. A Jacobian that is the same in all later steps is factored twice.
+    """
+
+    @abc.abstractmethod
+    def __call__(self, following: PyTree, u: PyTree, m: PyTree, k: Array, first: Array) -> PyTree:
+        """Like that of any implicit step. `first` is `k == 0`."""
+
+    @abc.abstractmethod
+    def without_history(self, state: PyTree) -> PyTree:
+        """The part that callers see."""
+
+
 class Equation(eqx.Module):
     function: UserFunction
     mass: Weight
@@ -64,6 +82,7 @@ class Equation(eqx.Module):
     sparsity: Pattern | None
     tolerance: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    floating: Floating | None = None
     skeleton: Skeleton | None = eqx.field(static=True, default=None, repr=False)
     plan: Plan | None = eqx.field(default=None, repr=False)
     continues: bool = eqx.field(static=True, default=True, repr=False)
@@ -124,16 +143,45 @@ class Equation(eqx.Module):
         flat, unravel = ravel_pytree(x)
         return unravel(self.flat_residual(x, inputs)(flat))
 
+    def _evaluate(self, inputs: tuple, x: PyTree) -> Array:
+        """The user's residual, as a real vector."""
+        r = ravel_pytree(self.function(joined(x), *joined(inputs)))[0]
+        if r.size != num_values(x):
+            raise InputError(
+                f"The residual has {r.size} entries, but the state has {num_values(x)}. "
+                "There must be one equation for each unknown."
+            )
+        return (in_parts(r, x) if has_parts(x) else r).astype(tree.dtype(x))
+
+    def _balance(self, inputs: tuple) -> Callable[[PyTree], PyTree]:
+        return lambda x: _unravel(x)(self._evaluate(inputs, x))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether callers see all of a real unknown, as it is."""
+        return self.floating is None and not isinstance(self.function.function, Multistep)
+
+    def shown(self, x: PyTree) -> PyTree:
+        """What callers see of the unknown."""
+        return joined(x if self.floating is None else self.floating.fitted(x).centered(x))
+
+    def verdict(self, root: PyTree, inputs: tuple, status: Array) -> Array:
+        """The status of a solve, with the equations that it has left out."""
+        if self.floating is None:
+            return status
+        holds = self.floating.fitted(root).holds(self._balance(inputs), root)
+        failed = status != Status.OK, status
+        return jax.lax.stop_gradient(first_that_holds(failed, (~holds, Status.UNBALANCED)))
+
     def flat_residual(self, like: PyTree, inputs: tuple, shift: Shift | None = None) -> _Flat:
         unravel = _unravel(like)
 
         def flat(y: Array) -> Array:
-            r = ravel_pytree(self.function(unravel(y), *inputs))[0]
-            if r.size != y.size:
-                raise InputError(
-                    f"The residual has {r.size} entries, but the state has {y.size}. "
-                    "There must be one equation for each unknown."
-                )
+            if self.floating is None:
+                r = self._evaluate(inputs, unravel(y))
+            else:
+                means, reference = self.floating.fitted(like), self.floating.reference(like, inputs)
+                r = ravel_pytree(means.residual(self._balance(inputs), reference, unravel(y)))[0]
             if shift is not None:
                 r = r + ravel_pytree(shift.apply(unravel(y), self.mass))[0]
             return r.astype(y.dtype)
@@ -224,6 +272,7 @@ class Equation(eqx.Module):
         else:
             system = _System(plan, frozen, start, self.continues)
             root = damped_newton(system, start, self.tolerance, self.max_steps)
+        root = root._replace(status=self.verdict(_unravel(guess)(root.value), inputs, root.status))
         operands = function, plan, root.factors if keep else None
         value = graft(root.value, operands, _implicit_derivative)
         value = tree.nan_unless(root.status == Status.OK, value)
@@ -327,15 +376,3 @@ def _implicit_derivative(root: Array, operands: tuple, tangents: tuple) -> Array
     # JAX cannot differentiate a solve that holds the root while its operator does not use it.
     ones, jacobian = 1 + 0 * root, _matrix_free(function, root)
     return implicit_solve(lambda v: ones * jacobian.matvec(v), -change, set_up)
-
-
-def promote(state: PyTree, result: PyTree) -> PyTree:
-    """The state in the wider of its own dtype and that of a function's result."""
-    widest = tree.dtype(result)
-    if jnp.issubdtype(widest, jnp.complexfloating):
-        raise InputError(
-            "The model gives complex values; split them into real and imaginary parts."
-        )
-    if jnp.promote_types(tree.dtype(state), widest) == tree.dtype(state):
-        return state
-    return jax.tree.map(lambda leaf: leaf.astype(widest), state)

@@ -17,8 +17,10 @@ from difphys import tree
 from difphys.base import AnyArray, PyTree, Scalar, is_split
 from difphys.core import _recompute as recompute
 from difphys.core._equation import Equation, Shift
-from difphys.core._inputs import UserFunction, as_floats, shape_of_call
+from difphys.core._floating import Floating
+from difphys.core._inputs import UserFunction, shape_of_call
 from difphys.core._model import Model, Point, Solution
+from difphys.core._parts import as_parts
 from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
 from difphys.core._steppers import Explicit, Implicit
@@ -76,7 +78,7 @@ class Evolution(Model):
         self.save = _check_save(save, self.num_steps)
         self._stepper = Explicit(UserFunction(step, args, "step"), Weight(mass, "mass"))
         if not callable(initial):
-            initial, args = _given, as_floats(initial, "The initial state")
+            initial, args = _given, as_parts(initial, "The initial state")
         takes_args = required_arguments(initial) != 1
         self._initial = UserFunction(initial, args if takes_args else None, "initial")
 
@@ -95,6 +97,7 @@ class Evolution(Model):
         sparsity: Pattern | None = None,
         tolerance: float | None = None,
         max_steps: int = 100,
+        zero_mean: PyTree = None,
     ) -> Self:
         """Each step solves `residual(u_next, u, m, k) = 0`, with the options of `Steady`.
 
@@ -102,7 +105,8 @@ class Evolution(Model):
         """
         model = cls(residual, initial, num_steps, save=save, args=args, mass=mass, memory=memory)
         given = model._stepper
-        equation = Equation(given.step, given.mass, solver, sparsity, tolerance, max_steps)
+        options = solver, sparsity, tolerance, max_steps, Floating.of(zero_mean)
+        equation = Equation(given.step, given.mass, *options)
         return eqx.tree_at(lambda e: e._stepper, model, Implicit(equation.remembering()))
 
     @classmethod
@@ -201,7 +205,7 @@ class Evolution(Model):
 
     def _first_inputs(self, m: PyTree) -> tuple:
         k = jnp.zeros((), int)
-        u = as_floats(self._initial(m), "The initial state")
+        u = as_parts(self._initial(m), "The initial state")
         return self._stepper.widen((u, m, k)), m, k
 
     def _start(self, m: PyTree) -> PyTree:
@@ -215,11 +219,13 @@ class Evolution(Model):
         the factors if one set serves all steps, and the status."""
         inputs, stepper = self._first_inputs(m), self._stepper
         first = inputs[0]
-        factors = stepper.factor(first, inputs, None) if stepper.constant else None
+        factors = None
+        if stepper.constant:
+            factors = self._shared(lambda k: stepper.factor(first, (first, m, k), None))
 
         def advance(carry: tuple, k: Array) -> tuple[tuple, PyTree]:
             u, accumulator, outcome = carry
-            u, new = stepper.advance((u, m, k), factors)
+            u, new = stepper.advance((u, m, k), self._share(factors, k))
             accumulator, output = visit(accumulator, u, k + 1)
             return (u, accumulator, jnp.where(outcome == Status.OK, new, outcome)), output
 
@@ -235,18 +241,28 @@ class Evolution(Model):
         )
         return accumulator, outputs, factors, outcome
 
+    def _shared(self, factor: Callable[[Array], PyTree]) -> PyTree:
+        """The factors of a Jacobian that does not change, or only after the first step."""
+        if self._stepper.starts_apart:
+            return jax.lax.map(factor, jnp.arange(2))
+        return factor(jnp.zeros((), int))
+
+    def _share(self, factors: PyTree, k: Scalar) -> PyTree:
+        return tree.index(factors, jnp.minimum(k, 1)) if self._stepper.starts_apart else factors
+
+    def _all_shown(self, states: PyTree) -> PyTree:
+        return jax.vmap(self._stepper.shown)(states)
+
     def _trajectory(self, m: PyTree) -> tuple[PyTree, PyTree, Array]:
         first, later, factors, outcome = self._run(m, lambda first, u, k: (first, u), lambda u: u)
         return _prepend(first, later), factors, outcome
 
     def _solve(self, m: PyTree) -> Solution:
-        if self.save == "all":
-            states, _, outcome = self._trajectory(m)
-        elif self.save == "last":
-            states, _, _, outcome = self._run(m, lambda _, u, k: (u, None), lambda u: u)
-        else:
-            states, outcome = self._listed(m)
-        return Solution(states, outcome)
+        if self.save == "last":
+            state, _, _, outcome = self._run(m, lambda _, u, k: (u, None), lambda u: u)
+            return Solution(self._stepper.shown(state), outcome)
+        states, *_, outcome = self._trajectory(m) if self.save == "all" else self._listed(m)
+        return Solution(self._all_shown(states), outcome)
 
     def _listed(self, m: PyTree) -> tuple[PyTree, Array]:
         steps, order = np.unique(self.save, return_inverse=True)
@@ -267,10 +283,11 @@ class Evolution(Model):
         self, term: Callable[[PyTree, PyTree, Array], Array], m: PyTree
     ) -> tuple[Array, Array]:
         """The sum of `term(u_k, m, k)` over all states, none of which is stored; and the status."""
+        shown = self._stepper.shown
         total, _, _, outcome = self._run(
             m,
-            lambda total, u, k: (total + jnp.sum(term(u, m, k)), None),
-            lambda u: jnp.sum(term(u, m, jnp.zeros((), int))),
+            lambda total, u, k: (total + jnp.sum(term(shown(u), m, k)), None),
+            lambda u: jnp.sum(term(shown(u), m, jnp.zeros((), int))),
         )
         return total, outcome
 
@@ -300,9 +317,11 @@ class Evolution(Model):
         return self.save == "all" and self._stepper.constant
 
     def visible(self, state: PyTree) -> PyTree:
-        if self.save == "all":
-            return state
-        return tree.index(state, -1 if self.save == "last" else np.array(self.save))
+        if self.save == "last":
+            return self._stepper.shown(tree.index(state, -1))
+        return self._all_shown(
+            state if self.save == "all" else tree.index(state, np.array(self.save))
+        )
 
     def _check_whole(self, state: PyTree) -> None:
         if any(leaf.shape[:1] != (self.num_steps + 1,) for leaf in jax.tree.leaves(state)):
@@ -343,7 +362,7 @@ class Evolution(Model):
             return self._stepper.factor(*self._at(point, k))
 
         if self._shares_factors(point):
-            return point._replace(factors=factor(0))
+            return point._replace(factors=self._shared(factor))
         limit = max(MAX_STORED_FACTORS, _FACTORS_PER_UNKNOWN * tree.size(state))
         if self.num_steps * tree.size(jax.eval_shape(factor, 0)) > limit:
             return point
@@ -355,7 +374,7 @@ class Evolution(Model):
     def solve_block(
         self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
-        factors = point.factors if self._shares_factors(point) else tree.index(point.factors, step)
+        factors = (self._share if self._shares_factors(point) else tree.index)(point.factors, step)
         return self._stepper.linear_solve(*self._at(point, step), factors, rhs, transpose, guess)
 
     def _step_residual(self, point: Point, k: Array) -> tuple[Callable, PyTree]:

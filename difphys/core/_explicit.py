@@ -13,8 +13,9 @@ from jax import Array
 from difphys import tree
 from difphys.base import PyTree, on_device
 from difphys.core._equation import Equation
-from difphys.core._inputs import Transformable, UserFunction, as_floats, shape_of_call
+from difphys.core._inputs import Transformable, UserFunction, shape_of_call
 from difphys.core._model import Point
+from difphys.core._parts import as_parts, joined
 from difphys.core._plan import Plan, shapes_of
 from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
@@ -29,7 +30,7 @@ class Explicit(Steady):
     To the methods that work on a residual, it is `u - function(m) = 0`.
 
     Args:
-        function: a pure JAX function that gives any PyTree of real arrays.
+        function: a pure JAX function that gives any PyTree of real or complex arrays.
         args: passed to `function` as its last argument. New values do not recompile.
     """
 
@@ -67,10 +68,10 @@ class _Difference(Transformable):
     function: UserFunction
 
     def state(self, m: PyTree) -> PyTree:
-        return as_floats(self.function(m), "The state")
+        return as_parts(self.function(m), "The state")
 
     def __call__(self, u: PyTree, m: PyTree) -> PyTree:
-        return tree.subtract(u, self.state(m))
+        return tree.subtract(u, joined(self.state(m)))
 
 
 class _Diagonal(LinearSolver):

@@ -68,6 +68,9 @@ class HostEquation:
             )
         else:
             root = damped_newton(system, self.start, equation.tolerance, equation.max_steps)
+        if equation.floating is not None:
+            status = self.kernels(_verdict, inputs, self._unravel(root.value), root.status)
+            root = root._replace(status=on_host(status))
         value = self._unravel(tree.nan_unless(root.status == Status.OK, root.value))
         return Root(value, root.factors.data, root.status)
 
@@ -106,6 +109,10 @@ class _System:
 def _residual(owner: tuple[Equation, PyTree], inputs: tuple, x: Array) -> Array:
     equation, guess = owner
     return equation.flat_residual(guess, inputs)(x)
+
+
+def _verdict(owner: tuple[Equation, PyTree], inputs: tuple, root: PyTree, status: Array) -> Array:
+    return owner[0].verdict(root, inputs, status)
 
 
 def _residual_with_terms(

@@ -16,6 +16,7 @@ from difphys.base import PyTree
 from difphys.core._data import as_data, as_noise
 from difphys.core._inputs import UserFunction, as_floats, broadcast, require
 from difphys.core._losses import Loss
+from difphys.core._parts import refuse_parts
 from difphys.errors import InputError
 
 
@@ -42,6 +43,7 @@ class _Likelihood(Loss):
         numbers = isinstance(data, list) and all(np.ndim(y) == 0 for y in data)
         data = jnp.asarray(as_floats(data, "The data")) if numbers else data
         self.data, self.mask, self.num_missing = as_data(data, True if mask is None else mask)
+        refuse_parts(self.data, type(self).__name__)
         if self._logarithmic:
             message = "Log-normal data must be positive. Leave the others out by `mask`."
             require(lambda y: y > 0, self.data, message)

@@ -19,6 +19,7 @@ from difphys.core._inputs import (
     match,
     scalar,
 )
+from difphys.core._parts import Parts, joined
 from difphys.core._weight import Weight
 from difphys.errors import InputError
 from difphys.linalg import probe
@@ -78,8 +79,9 @@ class LeastSquares(Loss):
     Args:
         observe: what is measured, shaped like `data`.
         data: an array, or a PyTree of arrays. Entries that are NaN or masked are missing.
-        noise: the standard deviation; one number, or one per datum. With None it is unknown: the
-            fit takes it for 1, and `laplace` and `profile` estimate it from the residual.
+        noise: the standard deviation; one number, or one per datum. For complex data it is that of
+            the real part, and of the imaginary one. With None it is unknown: the fit takes it for
+            1, and `laplace` and `profile` estimate it from the residual.
         weight: W, such as a mask or a mass matrix; by default the identity.
         args: passed to `observe` as its last argument.
     """
@@ -128,7 +130,7 @@ class LeastSquares(Loss):
 
     def residual(self, u: PyTree, m: PyTree) -> PyTree:
         """The misfit in units of the noise; zero where a datum is missing."""
-        misfit = self.present(match(_misfit, self.data, self.observe(u, m), "The data"))
+        misfit = self.present(match(_misfit, joined(self.data), self.observe(u, m), "The data"))
         return jax.tree.map(jnp.divide, misfit, broadcast(self.noise, misfit, "The noise", 1))
 
     def __call__(self, u: PyTree, m: PyTree) -> Array:
@@ -142,15 +144,19 @@ def _present(used: PyTree, misfit: Array) -> Array:
     return jnp.where(jnp.asarray(used), misfit, 0)
 
 
-def _misfit(data: AnyArray, predicted: Array) -> Array:
-    if jnp.iscomplexobj(predicted):
-        raise InputError("`observe` gives complex values; stack their real and imaginary parts.")
+def _misfit(data: AnyArray, predicted: Array) -> Array | Parts:
+    if jnp.iscomplexobj(predicted) != jnp.iscomplexobj(jnp.asarray(data)):
+        raise InputError(
+            "One of `observe` and the data is complex, and the other real. Observe the modulus or "
+            "the real part if that was measured."
+        )
     data = jnp.asarray(data, jnp.result_type(predicted))
     if data.shape not in (jnp.shape(predicted), ()):
         raise InputError(
             f"`observe` gives shape {jnp.shape(predicted)}, but the data have shape {data.shape}."
         )
-    return predicted - data
+    misfit = predicted - data
+    return Parts(misfit.real, misfit.imag) if jnp.iscomplexobj(misfit) else misfit
 
 
 def half_square(r: PyTree, weight: Weight) -> Array:

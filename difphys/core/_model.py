@@ -28,6 +28,7 @@ from difphys.base import (
 from difphys.core._equation import Equation, Shift
 from difphys.core._host import HostFactors
 from difphys.core._inputs import Transformable, as_floats
+from difphys.core._parts import has_parts
 from difphys.core._plan import shapes_of
 from difphys.core._stamp import Stamp
 from difphys.core._status import Status
@@ -215,6 +216,10 @@ class Model(Transformable):
         """Whether `forward` costs no more than `_solve`, so that one program serves for both."""
         return False
 
+    def _shows_all(self, state: PyTree) -> bool:
+        """Whether `visible` leaves it as it is, for a model that shares `forward`."""
+        return not has_parts(state) and (self.equation is None or self.equation.is_plain)
+
     def _on_host(self) -> "Forward | None":
         """`forward` with Newton's method and the factorization on the host, if that suits."""
         return None
@@ -227,7 +232,7 @@ class Model(Transformable):
         """The model to try after this outcome; itself if there is none, or no need. A traced
         outcome might be any failure, except that pivoting is chosen only on the host."""
         code = int(outcome) if is_concrete(outcome) else Status.NEWTON_FAILED
-        if code in (Status.OK, Status.WRONG_PATTERN):
+        if code in (Status.OK, Status.WRONG_PATTERN, Status.UNBALANCED):
             return self
         return self._with_equations(lambda equation: equation.with_fallback(code))
 
@@ -276,8 +281,18 @@ def visible_state(model: Model, m: PyTree) -> tuple[PyTree, Array]:
     """What callers see of a prepared model, and the status."""
     if is_tracing() or not model._shares_forward:
         return _solve(model, m)
+    state, outcome = whole_state(model, m)
+    return state if model._shows_all(state) else _visible(model, state), outcome
+
+
+def whole_state(model: Model, m: PyTree) -> tuple[PyTree, Array]:
     point, outcome = (model._on_host() or compiled_forward(model))(m)
     return jax.device_put((point.state, outcome))
+
+
+@kernel
+def _visible(model: Model, state: PyTree) -> PyTree:
+    return model.visible(state)
 
 
 @kernel

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
 from difphys.base import PyTree, is_concrete, is_split
+from difphys.core._parts import pattern_in_parts
 from difphys.linalg import (
     SMALL,
     Coloring,
@@ -124,7 +125,8 @@ def make_plan(skeleton: Skeleton, shapes: Hashable, split: bool, callbacks: bool
     if equation.assembles:
         coloring = OwnEntries(equation.sparsity)
     elif solver is None or solver.gains_from_entries:
-        found = equation.sparsity or find_pattern(residual)
+        given = equation.sparsity
+        found = find_pattern(residual) if given is None else pattern_in_parts(given, like)
         if found is not None and not (solver is None and x.size > SMALL and is_dense(found)):
             if solver is None and lacks_diagonal(found):
                 solver, reason = for_saddle_point(x.size)

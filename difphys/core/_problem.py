@@ -27,8 +27,8 @@ from difphys.core._model import (
     Model,
     Point,
     compiled_forward,
-    visible_state,
     warn_on_failure,
+    whole_state,
 )
 from difphys.core._priors import Prior, as_prior
 from difphys.core._weight import Weight
@@ -176,8 +176,9 @@ class Problem(Transformable):
 
     def _loss(self, state: PyTree, m: PyTree) -> Array:
         """The loss as a function of the whole state."""
-        whole = isinstance(self.loss, RunningLoss)
-        return scalar(self.loss(state if whole else self.model.visible(state), m), "loss")
+        if isinstance(self.loss, RunningLoss) and isinstance(self.model, Evolution):
+            return scalar(self.loss(self.model._all_shown(state), m), "loss")
+        return scalar(self.loss(self.model.visible(state), m), "loss")
 
     def _penalty(self, m: PyTree) -> Array:
         return penalty(self.regularizer, m)
@@ -265,7 +266,7 @@ def evaluate_objective(problem: Problem, m: PyTree) -> tuple[Array, Array]:
     """With the model's status in place of a warning. The problem must be prepared."""
     if is_tracing() or isinstance(problem.loss, RunningLoss) or not problem.model._shares_forward:
         return _objective(problem, m)
-    state, outcome = visible_state(problem.model, m)
+    state, outcome = whole_state(problem.model, m)
     return objective_at(problem, state, m), outcome
 
 

@@ -13,8 +13,8 @@ from difphys.base import DOUBLE, PyTree, Scalar, is_concrete
 class Status(enum.IntEnum):
     """Why a solve or a fit ended. Compiled code carries its number, which checkpoints store.
 
-    Numbers 1 to 9 are a model's failures, 10 to 13 the ways in which a fit converges, and the rest
-    those in which it does not. A method that has not stopped is `RUNNING`.
+    Numbers 10 to 13 are the ways in which a fit converges, those from 20 the ways in which it does
+    not, and the rest a model's failures. A method that has not stopped is `RUNNING`.
 
     Attributes:
         message: the cause, and what to try.
@@ -29,7 +29,11 @@ class Status(enum.IntEnum):
 
     OK = 0, "the model was solved"
     RUNNING = OK
-    NOT_FINITE = 1, "the model diverged: its state or residual is not finite (NaN or infinity)"
+    NOT_FINITE = (
+        1,
+        "the model diverged: its state or residual is not finite (NaN or infinity), as it also is "
+        "on a moved mesh with an inverted cell",
+    )
     SINGULAR = (
         2,
         "a linear solve failed: the model's Jacobian is singular, or does not suit the solver "
@@ -70,6 +74,11 @@ class Status(enum.IntEnum):
     SMALL_STEP = 11, "a further step would change neither the objective nor the parameters"
     ROUNDING_LEVEL = 12, "the objective cannot be lowered beyond its rounding error"
     SMALL_DECREASE = 13, "the decrease of the objective per step met its tolerance"
+    UNBALANCED = (
+        14,
+        "no solution has the mean that `zero_mean` asks for: the sources and the flux through the "
+        "boundary must balance, and nothing else may fix the field's level",
+    )
     STALLED = (
         20,
         "no step lowers the objective; the model may fail or be rough nearby, or a derivative may "
@@ -118,7 +127,7 @@ class Status(enum.IntEnum):
 
     @property
     def is_model_failure(self) -> bool:
-        return Status.OK < self < Status.SMALL_GRADIENT
+        return Status.OK < self < Status.STALLED and not self.converged
 
     def explain(self, values: PyTree) -> str:
         """The message, and for a failure in single precision of `values` how to leave that."""

@@ -7,10 +7,12 @@ import equinox as eqx
 from jax import Array
 
 from difphys.base import PyTree, default_device, is_split, is_tracing, on_host
-from difphys.core._equation import Equation, Shift, promote
+from difphys.core._equation import Equation, Shift
+from difphys.core._floating import Floating
 from difphys.core._host import HostEquation
-from difphys.core._inputs import UserFunction, as_floats, shape_of_call
+from difphys.core._inputs import UserFunction, shape_of_call
 from difphys.core._model import Forward, Model, Point, Solution
+from difphys.core._parts import as_parts, promoted
 from difphys.core._weight import Weight
 from difphys.linalg import LinearSolution, LinearSolver, Pattern, SparseMatrix
 
@@ -23,13 +25,15 @@ class Steady(Model):
 
     Args:
         residual: a pure JAX function with as many outputs as `u` has entries.
-        guess: a state, from which Newton's method starts.
+        guess: a state, from which Newton's method starts. It is complex where the residual is.
         args: passed to `residual` as its last argument. New values do not recompile.
         mass: the state's mass matrix, for methods that need one.
         solver: from `difphys.linalg`; by default chosen from the Jacobian's pattern.
         sparsity: that pattern; by default found from `residual`.
         tolerance: on Newton's step, relative to each unknown; by default it follows the dtype.
         max_steps: of Newton's method, and of each continuation.
+        zero_mean: for a field that is determined only up to a constant, True or the weights of its
+            mean, such as `space.node_integrals()`. For several fields, None marks the others.
     """
 
     guess: PyTree
@@ -46,14 +50,16 @@ class Steady(Model):
         sparsity: Pattern | None = None,
         tolerance: float | None = None,
         max_steps: int = 100,
+        zero_mean: PyTree = None,
     ):
-        self.guess = as_floats(guess, "The guess")
+        self.guess = as_parts(guess, "The guess")
         function, weight = UserFunction(residual, args, "residual"), Weight(mass, "mass")
-        equation = Equation(function, weight, solver, sparsity, tolerance, max_steps)
+        floating = Floating.of(zero_mean, self.guess)
+        equation = Equation(function, weight, solver, sparsity, tolerance, max_steps, floating)
         self._equation = equation.remembering()
 
     def _prepare(self, m: PyTree) -> Self:
-        guess = promote(self.guess, shape_of_call(self._equation.function, self.guess, m))
+        guess = promoted(self.guess, lambda u: shape_of_call(self._equation.function, u, m))
         parts = guess, self._equation.prepare(guess, (m,), is_split((self, m)))
         return eqx.tree_at(lambda model: (model.guess, model._equation), self, parts)
 
@@ -62,7 +68,10 @@ class Steady(Model):
 
     def _solve(self, m: PyTree) -> Solution:
         point, outcome = self.forward(m)
-        return Solution(point.state, outcome)
+        return Solution(self.visible(point.state), outcome)
+
+    def visible(self, state: PyTree) -> PyTree:
+        return self._equation.shown(state)
 
     def forward(self, m: PyTree) -> tuple[Point, Array]:
         root = self._equation.root(self.guess, (m,))

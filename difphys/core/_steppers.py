@@ -15,8 +15,9 @@ from jax.flatten_util import ravel_pytree
 
 from difphys import tree
 from difphys.base import PyTree
-from difphys.core._equation import Equation, Shift, promote
+from difphys.core._equation import Equation, Multistep, Shift
 from difphys.core._inputs import Transformable, UserFunction, shape_of_call
+from difphys.core._parts import joined, promoted, refuse_parts, split_like
 from difphys.core._root import Factors
 from difphys.core._status import Status, first_that_holds
 from difphys.core._weight import Weight
@@ -37,18 +38,26 @@ class Explicit(eqx.Module):
     step: UserFunction
     mass: Weight
     constant = True  # whether the Jacobian in u_next is the same in every step
+    starts_apart = False  # or rather in every step but the first
+
+    def shown(self, state: PyTree) -> PyTree:
+        return joined(state)
 
     def widen(self, inputs: tuple) -> PyTree:
         """The state in the dtype that stepping gives it."""
         if isinstance(self.step.function, Reporting):
+            refuse_parts(inputs[0], "`from_diffrax`")
             return inputs[0]
-        u, following = inputs[0], shape_of_call(self.step, *inputs)
+        return promoted(inputs[0], lambda u: self._shapes(u, *inputs[1:]))
+
+    def _shapes(self, u: PyTree, *rest: PyTree) -> PyTree:
+        following = shape_of_call(self.step, u, *rest)
         if jax.tree.map(jnp.shape, u) != jax.tree.map(jnp.shape, following):
             raise InputError(
                 f"The step turns a state of shape {jax.tree.map(jnp.shape, u)} into one of shape "
                 f"{jax.tree.map(jnp.shape, following)}. The two must be the same."
             )
-        return promote(u, following)
+        return following
 
     def prepare(self, inputs: tuple, split: bool) -> Self:
         return self
@@ -59,9 +68,8 @@ class Explicit(eqx.Module):
     def advance(self, inputs: tuple, factors: None) -> tuple[PyTree, Array]:
         if isinstance(self.step.function, Reporting):
             return self.step(*inputs)
-        following = jax.tree.map(
-            lambda u, new: jnp.asarray(new, u.dtype), inputs[0], self.step(*inputs)
-        )
+        following = split_like(self.step(joined(inputs[0]), *inputs[1:]), inputs[0])
+        following = jax.tree.map(lambda u, new: jnp.asarray(new, u.dtype), inputs[0], following)
         return following, first_that_holds((~tree.all_finite(following), Status.NOT_FINITE))
 
     def residual(self, following: PyTree, inputs: tuple) -> PyTree:
@@ -108,32 +116,52 @@ class Implicit(eqx.Module):
     @property
     def constant(self) -> bool:
         assert self.equation.plan is not None
-        on_state, _, on_step = self.equation.plan.depends_on
+        on_state, _, on_step, *_ = self.equation.plan.depends_on
         return self.equation.plan.affine and not (on_state or on_step)
 
+    @property
+    def starts_apart(self) -> bool:
+        assert self.equation.plan is not None
+        return any(self.equation.plan.depends_on[3:])
+
+    @property
+    def _scheme(self) -> Multistep | None:
+        function = self.equation.function.function
+        return function if isinstance(function, Multistep) else None
+
+    def _all(self, inputs: tuple) -> tuple:
+        return inputs if self._scheme is None else (*inputs, inputs[2] == 0)
+
+    def shown(self, state: PyTree) -> PyTree:
+        state = self.equation.shown(state)
+        return state if self._scheme is None else self._scheme.without_history(state)
+
     def widen(self, inputs: tuple) -> PyTree:
-        return promote(inputs[0], shape_of_call(self.equation.function, inputs[0], *inputs))
+        function, rest = self.equation.function, self._all(inputs)[1:]
+        return promoted(inputs[0], lambda u: shape_of_call(function, u, u, *rest))
 
     def prepare(self, inputs: tuple, split: bool) -> Self:
-        return dataclasses.replace(self, equation=self.equation.prepare(inputs[0], inputs, split))
+        shapes = inputs if self._scheme is None else (*inputs, jax.ShapeDtypeStruct((), bool))
+        return dataclasses.replace(self, equation=self.equation.prepare(inputs[0], shapes, split))
 
     def describe(self, inputs: tuple) -> list[str]:
-        once = ["The Jacobian is the same in every step, and is set up once"] * self.constant
-        return self.equation.describe(inputs[0], inputs) + once
+        steps = "every later step" if self.starts_apart else "every step"
+        once = [f"The Jacobian is the same in {steps}, and is set up once"] * self.constant
+        return self.equation.describe(inputs[0], self._all(inputs)) + once
 
     def advance(self, inputs: tuple, factors: Factors | None) -> tuple[PyTree, Array]:
         # Keeping every step's factors for the reverse pass would dwarf the trajectory.
-        root = self.equation.root(inputs[0], inputs, factors, keep=factors is not None)
+        root = self.equation.root(inputs[0], self._all(inputs), factors, keep=factors is not None)
         return root.value, root.status
 
     def residual(self, following: PyTree, inputs: tuple) -> PyTree:
-        return self.equation.residual(following, inputs)
+        return self.equation.residual(following, self._all(inputs))
 
     def factor(self, following: PyTree, inputs: tuple, shift: Shift | None) -> Factors:
-        return self.equation.factor(following, inputs, shift)
+        return self.equation.factor(following, self._all(inputs), shift)
 
     def jacobian(self, following: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
-        return self.equation.jacobian(following, inputs, shift)
+        return self.equation.jacobian(following, self._all(inputs), shift)
 
-    def linear_solve(self, *arguments: PyTree) -> LinearSolution:
-        return self.equation.linear_solve(*arguments)
+    def linear_solve(self, following: PyTree, inputs: tuple, *rest: PyTree) -> LinearSolution:
+        return self.equation.linear_solve(following, self._all(inputs), *rest)

@@ -12,6 +12,7 @@ from jax import Array
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core._inputs import as_leaves, as_pytree_function, broadcast, match, require
+from difphys.core._parts import joined, split_like
 from difphys.errors import InputError
 from difphys.linalg import SparseMatrix, cg
 
@@ -39,13 +40,14 @@ class Weight(eqx.Module):
             # A matrix may have negative entries, and an array of two axes may be one.
             for part in jax.tree.leaves(self.operator, lambda x: isinstance(x, SparseMatrix)):
                 if not isinstance(part, SparseMatrix):
+                    require(np.isrealobj, part, f"The {name} must be real, or a function.")
                     require(np.isfinite, part, f"The {name} holds NaN or infinity.")
                     if np.ndim(part) != 2 or part.shape[0] != part.shape[1]:
                         require(lambda w: w >= 0, part, f"The {name} must not be negative.")
 
     def __call__(self, x: PyTree) -> PyTree:
         if callable(self.operator):
-            return self.operator(x)
+            return split_like(self.operator(joined(x)), x)
         return match(self._apply, self.operator, x, self.name)
 
     def _apply(self, part: PyTree, x: Array) -> Array:

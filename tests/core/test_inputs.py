@@ -81,7 +81,9 @@ def test_a_likelihood_leaves_them_out_too(kind):
         (lambda: dp.LeastSquares(whole, t, weight=t - 0.5), "negative"),
         (lambda: dp.Tikhonov(1.0, weight=np.ones((1, 8)))(t), r"\(1, 8\)"),
         (lambda: dp.minimize(dp.Problem(LINE, whole), np.ma.masked_all(2)), "NaN"),
-        (lambda: dp.Steady(lambda u, m: (1 + 1j) * u - m, 0.0)(1.0), "complex"),
+        (lambda: dp.LeastSquares(whole, t)(1j * t, None), "complex, and the other real"),
+        (lambda: dp.GaussianLikelihood(whole, 1j * t), "real and imaginary"),
+        (lambda: LINE(np.array([1j, 1])), "real arrays"),
     ],
 )
 def test_what_has_no_clear_meaning_is_refused(build, words):

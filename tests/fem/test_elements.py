@@ -106,12 +106,17 @@ def test_the_rate_holds_on_a_curved_boundary(cell, order):
     def load(space, sides):
         zeros = space.zeros()
         inside = space.residual(lambda u, v: -jnp.trace(jax.hessian(bubble)(u.x)) * v.value, zeros)
-        return inside + sides.residual(lambda u, v: jax.grad(bubble)(u.x) @ u.normal * v.value, zeros)
+        return inside + sides.residual(
+            lambda u, v: jax.grad(bubble)(u.x) @ u.normal * v.value, zeros
+        )
 
     found = []
     for n in (3, 6) if CELLS[cell] == 3 else (6, 12):
         space = fem.Space(unit(cell, n).mapped(sector), order=order, quadrature=2 * order + 2)
-        free, u = ~np.array(fem.Dirichlet(space, ["left", "right"]).fixed), np.zeros(space.num_nodes)
+        free, u = (
+            ~np.array(fem.Dirichlet(space, ["left", "right"]).fixed),
+            np.zeros(space.num_nodes),
+        )
         matrix = space.matrix(lambda u, v: u.grad @ v.grad).to_scipy()
         u[free] = spsolve(matrix[free][:, free], np.array(load(space, fem.Boundary(space)))[free])
         square = jax.jit(lambda s, u: s.integrate(lambda u: (u.value - bubble(u.x)) ** 2, u))

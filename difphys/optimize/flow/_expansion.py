@@ -30,6 +30,7 @@ from difphys.core import (
     pair,
     unit_vectors,
 )
+from difphys.errors import InputError
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._method import Answer
 
@@ -70,6 +71,10 @@ class SteadyProblem(eqx.Module):
         if steady is None:
             steady = Steady(_nothing, np.zeros(1, tree.dtype(params))).prepare(params)
         assert isinstance(steady, Steady)
+        if steady is not model and steady.equation.floating is not None:
+            raise InputError(
+                "`Flow` cannot start an evolution from a steady state with `zero_mean`."
+            )
         self.problem, self.steady, self.like = problem, steady, params
 
     @property
