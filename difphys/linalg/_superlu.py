@@ -15,6 +15,7 @@ from difphys.base import PyTree, Scalar, Vector
 from difphys.errors import InputError
 from difphys.linalg._direct import DirectSolver
 from difphys.linalg._host_matrix import HostMatrix
+from difphys.linalg._saddle_order import saddle_order
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern
@@ -65,23 +66,34 @@ class SuperLU(SparseSolver, DirectSolver):
 
 class _Factors(NamedTuple):
     transposed: ScipyFactors | None  # None for a matrix that is singular or not finite
+    order: np.ndarray | slice = slice(None)
 
     def solve(self, rhs: Vector, transpose: bool) -> Vector:
-        if self.transposed is None:
-            return np.full_like(rhs, np.nan)
-        return self.transposed.solve(_double(rhs), "N" if transpose else "T").astype(rhs.dtype)
+        solution = np.full_like(rhs, np.nan)
+        if self.transposed is not None:
+            given = _double(rhs[self.order])
+            solution[self.order] = self.transposed.solve(given, "N" if transpose else "T")
+        return solution
 
 
 def _factor(matrix: HostMatrix) -> _Factors:
     values, rows, columns, shape = matrix
     if not np.isfinite(values).all():
         return _Factors(None)
-    starts = np.searchsorted(rows, np.arange(shape[0] + 1))
-    transposed = sp.csc_array((_double(values), columns.astype("i"), starts.astype("i")), shape)
-    # Where the diagonal can serve as pivots, an ordering for symmetric patterns halves the fill.
-    strong = matrix.magnitudes().diagonal().min() >= _FAIR_PIVOT
+    weak = matrix.magnitudes().diagonal() < _FAIR_PIVOT
     try:
-        return _Factors(splu(transposed, **_SYMMETRIC if strong else {}))
+        if weak.any() and (order := saddle_order(matrix, weak)) is not None:
+            places = order.entries
+            transposed = sp.csc_array(
+                (_double(values)[places.data], places.indices, places.indptr), shape
+            )
+            return _Factors(
+                splu(transposed, **_SYMMETRIC | {"permc_spec": "NATURAL"}), order.unknowns
+            )
+        starts = np.searchsorted(rows, np.arange(shape[0] + 1))
+        transposed = sp.csc_array((_double(values), columns.astype("i"), starts.astype("i")), shape)
+        # With the diagonal as pivots, an ordering for symmetric patterns halves the fill.
+        return _Factors(splu(transposed, **{} if weak.any() else _SYMMETRIC))
     except RuntimeError:  # exactly singular
         return _Factors(None)
 
