@@ -30,7 +30,6 @@ from difphys.core._likelihoods import GaussianLikelihood, LogNormalLikelihood
 from difphys.core._linearization import Linearization, penalty_product
 from difphys.core._losses import LeastSquares, Loss, RunningLoss
 from difphys.core._model import Forward, Model, Point, Solution, compiled_forward, forward
-from difphys.core._parts import joined
 from difphys.core._plan import Skeleton, from_shapes, shapes_of
 from difphys.core._priors import Prior, Tikhonov, Weighted, preconditions, unchanged
 from difphys.core._problem import Adjoint, Problem, evaluate_objective, limits
@@ -38,6 +37,7 @@ from difphys.core._reduced import Reduced, as_rows, pair, unit_vectors
 from difphys.core._sparse_curvature import SparseCurvature
 from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
+from difphys.core._table import entry_names, html_table
 from difphys.core._weight import Weight, required_arguments
 
 __all__ = [
@@ -87,12 +87,13 @@ __all__ = [
     "comparison_table",
     "compiled_forward",
     "condensed",
+    "entry_names",
     "evaluate_objective",
     "first_that_holds",
     "forward",
     "from_shapes",
+    "html_table",
     "in_precision",
-    "joined",
     "limits",
     "pair",
     "penalty_product",

@@ -6,7 +6,7 @@ import numpy as np
 
 from difphys.base import PyTree, Scalar, is_concrete, is_split, on_device
 from difphys.core._inputs import as_floats, broadcast, require
-from difphys.core._parts import as_parts, is_parts
+from difphys.core._parts import as_parts, is_parts, joined
 from difphys.errors import InputError
 
 
@@ -35,6 +35,12 @@ def _is_nan(y: jax.Array) -> Scalar:
 
 def _count(marks: PyTree) -> Scalar:
     return sum((x.real if is_parts(x) else x).sum() for x in jax.tree.leaves(marks, is_parts))
+
+
+def with_gaps(data: PyTree, used: PyTree, like: PyTree) -> PyTree:
+    if used is not None:
+        data = jax.tree.map(lambda mark, y: jnp.where(mark, y, jnp.nan), used, data)
+    return broadcast(joined(data), like, "The data")
 
 
 def where_used(values: PyTree, used: PyTree) -> PyTree:

@@ -13,7 +13,7 @@ from jax import Array
 from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
-from difphys.core._data import as_data, as_noise
+from difphys.core._data import as_data, as_noise, with_gaps
 from difphys.core._inputs import UserFunction, as_floats, broadcast, require
 from difphys.core._losses import Loss
 from difphys.core._parts import refuse_parts
@@ -53,6 +53,10 @@ class _Likelihood(Loss):
             raise InputError(f"For a parameter as the noise level, pass `lambda m: m[{noise!r}]`.")
         else:
             self.noise = as_noise(noise, self.mask)
+
+    def measured(self, like: PyTree) -> PyTree:
+        """The data, shaped `like` what is observed, with NaN for those that are not used."""
+        return with_gaps(self.data, self.mask, like)
 
     def residual(self, u: PyTree, m: PyTree) -> PyTree:
         """Prediction minus data, as logarithms for log-normal noise; zero where masked."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from difphys import tree
 from difphys.base import AnyArray, PyTree, is_concrete
-from difphys.core._data import as_data, as_noise, where_used
+from difphys.core._data import as_data, as_noise, where_used, with_gaps
 from difphys.core._inputs import (
     Transformable,
     UserFunction,
@@ -127,6 +127,10 @@ class LeastSquares(Loss):
     def present(self, values: PyTree) -> PyTree:
         """Values shaped like what is observed, with zero in the place of each missing datum."""
         return values if self._used is None else match(_present, self._used, values, "The data")
+
+    def measured(self, like: PyTree) -> PyTree:
+        """The data, shaped `like` what is observed, with NaN for those that are missing."""
+        return with_gaps(self.data, self._used, like)
 
     def residual(self, u: PyTree, m: PyTree) -> PyTree:
         """The misfit in units of the noise; zero where a datum is missing."""

@@ -22,6 +22,7 @@ from difphys.core import (
     as_pytree_function,
     as_rows,
     condensed,
+    html_table,
     limits,
     require,
     shape_of_call,
@@ -80,6 +81,11 @@ class Posterior:
         """The standard deviation of each parameter; infinite where nothing determines it."""
         with jax.ensure_compile_time_eval():
             return jax.device_put(unraveled(np.sqrt(self._gaussian.variance()), self.mean))
+
+    def _repr_html_(self) -> str:
+        caption = f"Laplace approximation of rank {self.rank}"
+        caption += "" if self.noise is None else f", with the noise estimated at {self.noise:.3g}"
+        return html_table(caption, {"Mean": self.mean, "Standard deviation": self.std})
 
     def covariance(self) -> np.ndarray:
         """The whole matrix, for the raveled parameters."""

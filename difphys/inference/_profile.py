@@ -6,11 +6,10 @@ import statistics
 import warnings
 from collections.abc import Sequence
 
-import jax
 import numpy as np
 
 from difphys.base import PyTree
-from difphys.core import Problem
+from difphys.core import Problem, entry_names
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._laplace import laplace
 from difphys.inference._noise import lacks_noise
@@ -113,7 +112,7 @@ def profile(
     if not 1 < reach < math.inf:
         raise InputError(f"The reach must be a number above 1, not {reach}.")
     params = check_start(problem, params.params if isinstance(params, Result) else params)
-    names = _names(params)
+    names = entry_names(params)
     chosen = _chosen(names, which)
     if lacks_noise(problem):
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of open intervals
@@ -141,14 +140,6 @@ def profile(
     outcome = Profile(curves, lower, upper, level, objective, objective + walker.height**2 / 2)
     _warn(outcome)
     return outcome
-
-
-def _names(params: PyTree) -> list[str]:
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(params):
-        keys = [jax.tree_util.keystr((key,), simple=True) for key in path]
-        names += [".".join([*keys, *map(str, index)]) or "0" for index in np.ndindex(leaf.shape)]
-    return names
 
 
 def _chosen(names: list[str], which: str | int | Sequence[str | int] | None) -> list[int]:

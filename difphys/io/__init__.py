@@ -15,7 +15,7 @@ from difphys.io._frame_times import read_times
 from difphys.io._frames import read_frames
 from difphys.io._imagej import write_imagej
 from difphys.io._mesh_reader import read_mesh
-from difphys.io._mesh_writer import write_mesh
+from difphys.io._mesh_writer import write_mesh, write_mesh_series
 from difphys.io._pictures import PICTURE_EXTENSIONS, read_bands, read_picture, write_bands
 from difphys.io._results import FORMAT_VERSION, RESULT, files_of, read_result, result_files
 from difphys.io._rois import read_regions
@@ -73,6 +73,7 @@ __all__ = [
     "write_image",
     "write_imagej",
     "write_mesh",
+    "write_mesh_series",
     "write_points",
     "write_series",
     "write_transform",

@@ -13,6 +13,8 @@ from difphys.io._files import as_text, check_input_file, positions
 from difphys.io._mesh_headers import MAX_BYTES, MAX_COUNT
 
 _KINDS = {(element.dim, element.num_nodes): kind for kind, element in SHAPES.items()}
+# Where Abaqus lists the nodes in another order than meshio.
+_ORDERS = {"line3": [0, 2, 1], "hexahedron27": [*range(20), 26, 24, 23, 25, 21, 22, 20]}
 _INPUT = re.compile(r"(?im)^(?:\*include *|(\*(?:node|element)\b.*)), *input *=([^,\n]*)(.*)")
 _MAX_DEPTH = 5  # of files that include others
 
@@ -53,7 +55,10 @@ def read_abaqus(path: Path) -> meshio.Mesh:
         raise InputError("It is an assembly of parts; write it without parts and assemblies.")
     return meshio.Mesh(
         points[:, 1:],
-        [(kind, positions(points[:, 0], rows[:, 1:])) for kind, rows in blocks],
+        [
+            (kind, positions(points[:, 0], rows[:, 1:])[:, _ORDERS.get(kind, slice(None))])
+            for kind, rows in blocks
+        ],
         point_sets={n: np.flatnonzero(np.isin(points[:, 0], s)) for n, s in sets["NSET"].items()},
         cell_sets={
             name: [np.flatnonzero(np.isin(rows[:, 0], members)) for _, rows in blocks]

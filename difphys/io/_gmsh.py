@@ -15,6 +15,13 @@ from difphys.io._files import as_text, damaged, positions
 from difphys.io._mesh_headers import check_counts
 
 _Blocks = list[tuple[str, np.ndarray]]  # a type; rows of group, element tag and node tags
+_HEXAHEDRON = [*range(9), 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
+# Where Gmsh lists the nodes in another order than meshio.
+_ORDERS = {
+    "tetra10": [*range(8), 9, 8],
+    "hexahedron20": _HEXAHEDRON,
+    "hexahedron27": [*_HEXAHEDRON, 22, 23, 21, 24, 20, 25, 26],
+}
 
 
 class _Numbers:
@@ -80,7 +87,7 @@ def _grouped(nodes: np.ndarray, blocks: _Blocks) -> tuple[list, list[np.ndarray]
         # A cell is listed once for each of its groups.
         ids = number_node_sets(corners := positions(nodes, rows[:, 2:]))
         kept = np.sort(np.unique(ids, return_index=True)[1])
-        cells.append(meshio.CellBlock(kind, corners[kept]))
+        cells.append(meshio.CellBlock(kind, corners[kept][:, _ORDERS.get(kind, slice(None))]))
         tags.append(rows[kept, 1])
         members = positions(ids[kept], ids)
         for group in np.setdiff1d(rows[:, 0], 0):

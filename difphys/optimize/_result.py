@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from difphys.base import PyTree, to_host
-from difphys.core import Status
+from difphys.core import Status, html_table
 from difphys.errors import InputError
 from difphys.optimize import _archive as archive
 
@@ -55,6 +55,9 @@ class Result:
     def rejected(self, message: str) -> Self:
         """The same point as not converged, since a check of the caller's contradicts it."""
         return dataclasses.replace(self, converged=False, message=message, status=Status.REJECTED)
+
+    def _repr_html_(self) -> str:
+        return html_table(f"{self.message} Objective: {self.objective:.6g}", {"Value": self.params})
 
     def save(self, path: str | os.PathLike) -> None:
         """Write all of it to one file, which takes the place of an earlier one once it is whole."""

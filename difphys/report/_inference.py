@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator
 
-from difphys.report._figures import FONT_SIZE, LINE_COLOR, count_along_x, new_figure, set_labels
+from difphys.plot import FONT_SIZE, LINE_COLOR, count_along_x, new_figure, set_labels
 
 if TYPE_CHECKING:
     from difphys.inference import Curve, Multistart, Profile

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from difphys.report._figures import add_colorbar, new_figure, set_labels
+from difphys.plot import add_colorbar, new_figure, set_labels
 
 DIFFUSIVITY = "Diffusivity (µm²/s)"
 _MAX_FRAMES = 4

@@ -11,15 +11,15 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from difphys.fem import Mesh
-from difphys.report._figures import (
+from difphys.plot import (
     FONT_SIZE,
     LINE_COLOR,
+    MeshView,
     add_colorbar,
     new_figure,
     set_labels,
     show_image,
 )
-from difphys.report._mesh_view import MeshView
 
 _MAX_LABELS = 30
 _STROKES = 16  # of an axis, along the picture's longer side
@@ -76,7 +76,7 @@ def region_profile(mesh: Mesh, values: np.ndarray, title: str, unit: str) -> Fig
     """The same for a mesh with one coordinate."""
     figure = new_figure(4.8, 2.8)
     axes = figure.subplots()
-    ends = np.sort(mesh.points[mesh.cells["line"], 0], axis=1)
+    ends = np.sort(mesh.points[mesh.corners["line"], 0], axis=1)
     heights = values[np.searchsorted(mesh.labels, mesh.regions)]
     known = np.isfinite(heights)
     axes.hlines(heights[known], ends[known, 0], ends[known, 1], color=LINE_COLOR, linewidth=2.5)

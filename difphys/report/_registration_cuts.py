@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from difphys.applications.registration import Field, Registration
 from difphys.grid import Image
-from difphys.report._figures import FONT_SIZE
+from difphys.plot import FONT_SIZE
 from difphys.report._page import DOTS_PER_INCH, Section
 from difphys.report._planes import Plane, intensity_range, planes_of
 

@@ -8,16 +8,16 @@ from scipy import ndimage
 
 from difphys.applications.cardiac import Fit
 from difphys.grid import extent
-from difphys.report._figures import (
+from difphys.plot import (
     FONT_SIZE,
     LINE_COLOR,
     WIDE_FONT_SIZE,
-    convergence_section,
     count_along_x,
     new_chart,
     new_figure,
     set_labels,
 )
+from difphys.report._convergence import convergence_section
 from difphys.report._page import Animation, Section, Table
 
 # Each outline is around these labels.

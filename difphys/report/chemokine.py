@@ -9,14 +9,7 @@ from matplotlib.figure import Figure
 from scipy import ndimage
 
 from difphys.applications.chemokine import Fit
-from difphys.report._figures import (
-    FONT_SIZE,
-    LINE_COLOR,
-    add_colorbar,
-    new_chart,
-    new_figure,
-    set_labels,
-)
+from difphys.plot import FONT_SIZE, LINE_COLOR, add_colorbar, new_chart, new_figure, set_labels
 from difphys.report._inference import draw_curve, waterfall
 from difphys.report._page import UNFINISHED, Section, Table
 

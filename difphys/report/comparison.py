@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from difphys.core import Comparison, Part, comparison_caption, comparison_routes, comparison_table
-from difphys.report._figures import FONT_SIZE, LINE_COLOR, new_figure, set_labels
+from difphys.plot import FONT_SIZE, LINE_COLOR, new_figure, set_labels
 from difphys.report._page import Section, Table
 
 _STYLES = {"Autodiff": (LINE_COLOR, "o", 7), "Adjoint": ("#d9730d", "x", 5)}

@@ -9,14 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from difphys.applications.frap import Fit, Region, ScalarRegion, TensorRegion
-from difphys.report._figures import (
-    FONT_SIZE,
-    convergence_section,
-    new_figure,
-    set_labels,
-    show_image,
-)
-from difphys.report._mesh_view import MeshView, view_of
+from difphys.plot import FONT_SIZE, MeshView, new_figure, set_labels, show_image, view_of
+from difphys.report._convergence import convergence_section
 from difphys.report._numbers import with_error
 from difphys.report._page import UNFINISHED, Section, Table
 from difphys.report._recovery import DIFFUSIVITY, frame_column, shown_frames

@@ -9,14 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from difphys.applications.frap import ImageFit, Map, Rate, quotient
-from difphys.report._figures import (
-    FONT_SIZE,
-    LINE_COLOR,
-    add_colorbar,
-    new_chart,
-    new_figure,
-    set_labels,
-)
+from difphys.plot import FONT_SIZE, LINE_COLOR, add_colorbar, new_chart, new_figure, set_labels
 from difphys.report._numbers import with_error
 from difphys.report._page import UNFINISHED, Section, Table
 from difphys.report._recovery import DIFFUSIVITY, frame_column, shown_frames

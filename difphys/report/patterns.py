@@ -10,13 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from difphys.applications.patterns import Controlled
-from difphys.report._figures import (
-    WIDE_FONT_SIZE,
-    add_colorbar,
-    convergence_section,
-    new_figure,
-    set_labels,
-)
+from difphys.plot import WIDE_FONT_SIZE, add_colorbar, new_figure, set_labels
+from difphys.report._convergence import convergence_section
 from difphys.report._page import Animation, Section, Table
 
 _CURVES = {"step_size": "Relative size of the step", "infeasibility": "Residual of the equations"}

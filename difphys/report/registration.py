@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from difphys.applications.registration import Registration
 from difphys.grid import Image
-from difphys.report._figures import FONT_SIZE, LINE_COLOR, count_along_x, set_labels
+from difphys.plot import FONT_SIZE, LINE_COLOR, count_along_x, set_labels
 from difphys.report._page import Section, Table
 from difphys.report._registration_cuts import cut_sections
 from difphys.settings import Named

@@ -14,13 +14,8 @@ from matplotlib.patches import Ellipse
 from difphys.applications.tumor import INFILTRATED, Fit
 from difphys.base import AnyArray
 from difphys.grid import Image
-from difphys.report._figures import (
-    FONT_SIZE,
-    add_colorbar,
-    convergence_section,
-    new_figure,
-    set_labels,
-)
+from difphys.plot import FONT_SIZE, add_colorbar, new_figure, set_labels
+from difphys.report._convergence import convergence_section
 from difphys.report._numbers import with_error
 from difphys.report._page import Section, Table
 from difphys.report._planes import Plane, planes_through

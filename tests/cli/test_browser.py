@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from difphys.report._figures import new_figure
+from difphys.plot import new_figure
 from difphys.report._page import Page, Section, Table
 
 _FAULTY = """<!DOCTYPE html><meta name="viewport" content="width=device-width, initial-scale=1">

@@ -37,10 +37,6 @@ def test_a_gmsh_curve_may_be_in_two_groups(data):
     )
 
 
-def test_a_quadratic_gmsh_mesh_is_refused_by_name(data, refusal):
-    assert "'triangle6' is not supported" in refusal(data / "formats/meshes/quadratic_tri.msh")
-
-
 @pytest.mark.parametrize(
     ("name", "array"),
     [

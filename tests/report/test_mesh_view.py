@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from difphys import fem
-from difphys.report._mesh_view import view_of
+from difphys.plot import view_of
 
 
 def pixel_centers(view):

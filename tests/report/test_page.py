@@ -6,7 +6,8 @@ import matplotlib.image
 import numpy as np
 import pytest
 
-from difphys.report._figures import convergence_section, new_figure, set_labels
+from difphys.plot import new_figure, set_labels
+from difphys.report._convergence import convergence_section
 from difphys.report._numbers import with_error
 from difphys.report._page import Page, Section, Table
 

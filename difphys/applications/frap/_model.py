@@ -32,6 +32,8 @@ class Diffusion(NamedTuple):
     @classmethod
     def on(cls, mesh: fem.Mesh, tensors: AnyArray, weights: Callable, schedule: Schedule) -> Self:
         """`tensors[j]` has K_j's diffusion tensor for each region."""
+        if mesh.order > 1:
+            raise InputError("FRAP needs a mesh of first order, and this one has curved cells.")
         space = fem.Space(mesh)
         parts = jax.vmap(lambda part: space.matrix(_stiffness, fem.per_region(part)).values)
         return cls(space.mass_matrix(), parts(jnp.asarray(tensors)), weights, schedule)

@@ -1,24 +1,22 @@
 """A flat picture of any mesh: a slice of a volume, or a surface or curve seen along an axis."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
 from difphys.fem import Mesh
-from difphys.report._raster import Raster, rasterize
+from difphys.plot._pieces import Pieces
+from difphys.plot._raster import Raster, rasterize
 
 _PIXELS, _TRIAL_PIXELS = 600, 100
 _RIBBON = 0.015  # half the width at which a curve is drawn, as a share of its extent
 _PLANES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # the axes to the right, upward, and along the view
-_SIMPLICES = {
-    "line": [[0, 1]],
-    "triangle": [[0, 1, 2]],
-    "quad": [[0, 1, 2], [0, 2, 3]],
-    "tetra": [[0, 1, 2, 3]],
-    "hexahedron": [[0, a, b, 6] for a, b in ((1, 2), (2, 3), (3, 7), (7, 4), (4, 5), (5, 1))],
-}
+# The directions to the right, upward and to the viewer, who stands before, above and to the right.
+OBLIQUE = Rotation.from_euler("yx", [-32, 22], degrees=True).as_matrix()
+_LIGHT = np.array([-0.2, 0.4, 0.89])
 # The triangles in which a plane meets a tetrahedron whose first 1, 2 or 3 corners lie below it.
 # Each of their corners is given by the edge that it lies on.
 _CUTS = (
@@ -87,7 +85,7 @@ def view_of(mesh: Mesh, interest: np.ndarray, unit: str) -> MeshView:
     """Of the views along an axis, that with the most regions and then the most `interest`.
 
     Args:
-        mesh: with two or three coordinates.
+        mesh: with two or three coordinates, and straight cells.
         interest: for each node, how much it matters, from 0 upward. Slices go through the peak.
         unit: of the coordinates, for the description.
     """
@@ -99,34 +97,57 @@ def view_of(mesh: Mesh, interest: np.ndarray, unit: str) -> MeshView:
         total = np.nansum(seen) / seen.size * (right - left) * (top - bottom)
         return len(np.unique(regions[np.isfinite(regions)])), total
 
-    candidates = _candidates(mesh, interest, unit)
+    candidates = _candidates(Pieces.of(mesh), interest, unit)
     return (next(candidates) if mesh.dim == 2 else max(candidates, key=merit)).view(_PIXELS)
 
 
-def _candidates(mesh: Mesh, interest: np.ndarray, unit: str) -> Iterator[_Candidate]:
-    points = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim)))
-    simplices, cells = _split(mesh.cells)
+def _candidates(pieces: Pieces, interest: np.ndarray, unit: str) -> Iterator[_Candidate]:
     for plane in _PLANES:
-        axes, name, turned = plane[:2], "xyz"[plane[2]], points[:, plane]
-        if mesh.cell_dim == 3:
-            level = turned[simplices[interest[simplices].sum(axis=1).argmax()], 2].mean()
-            sheet = _slice(simplices, cells, turned[:, 2] - level)
-            corners = np.stack([sheet.at_corners(axis) for axis in turned.T], axis=-1)
+        name = "xyz"[plane[2]]
+        if pieces.dim == 3:
+            peak = pieces.nodes[interest[pieces.nodes].sum(axis=1).argmax()]
+            level = pieces.points[peak, plane[2]].mean()
             text = f"The pictures show the slice at {name} = {level:.4g} {unit}."
-            yield _Candidate(axes, text, corners, sheet)
+            yield _Candidate(plane[:2], text, *_cut(pieces, plane, level))
             continue
-        corners, sheet = (_surface if mesh.cell_dim == 2 else _ribbon)(turned, simplices, cells)
+        corners, sheet = _flat(pieces, _in_space(pieces.points)[:, plane])
         for sign, side in ((1, "+"), (-1, "-")):
-            text = f"The pictures show the side that faces {side}{name}." if mesh.dim == 3 else ""
-            yield _Candidate(axes, text, corners * (1, 1, sign), sheet)
+            text = f"The pictures show the side that faces {side}{name}."
+            yield _Candidate(
+                plane[:2], text * (pieces.points.shape[1] == 3), corners * (1, 1, sign), sheet
+            )
 
 
-def _split(blocks: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of simplices that fill the cells, and the cell of each."""
-    parts = [block[:, _SIMPLICES[kind]] for kind, block in blocks.items()]
-    counts = np.concatenate([np.full(len(part), part.shape[1]) for part in parts])
-    simplices = np.concatenate([part.reshape(-1, part.shape[2]) for part in parts])
-    return simplices, np.repeat(np.arange(len(counts)), counts)
+def plane_view(pieces: Pieces, pixels: int) -> MeshView:
+    return _Candidate((0, 1), "", *_flat(pieces, _in_space(pieces.points))).view(pixels)
+
+
+def cut_view(pieces: Pieces, axis: int, level: float, pixels: int) -> MeshView:
+    plane = _PLANES[2 - axis]
+    return _Candidate(plane[:2], "", *_cut(pieces, plane, level)).view(pixels)
+
+
+def oblique_view(pieces: Pieces, pixels: int) -> tuple[MeshView, np.ndarray]:
+    """Of a surface or a curve in space; and how brightly each pixel is lit."""
+    corners, sheet = _flat(pieces, pieces.points @ OBLIQUE.T)
+    view = _Candidate((0, 1), "", corners, sheet).view(pixels)
+    seen = corners[view.raster.triangles]
+    normals = np.cross(seen[:, 1] - seen[:, 0], seen[:, 2] - seen[:, 0])
+    return view, view._image(abs(normals @ _LIGHT) / np.linalg.norm(normals, axis=1))
+
+
+def _in_space(points: np.ndarray) -> np.ndarray:
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def _flat(pieces: Pieces, points: np.ndarray) -> tuple[np.ndarray, _Sheet]:
+    return (_surface if pieces.dim == 2 else _ribbon)(points, pieces.nodes, pieces.cells)
+
+
+def _cut(pieces: Pieces, plane: tuple[int, ...], level: float) -> tuple[np.ndarray, _Sheet]:
+    turned = pieces.points[:, plane]
+    sheet = _slice(pieces.nodes, pieces.cells, turned[:, 2] - level)
+    return np.stack([sheet.at_corners(axis) for axis in turned.T], axis=-1), sheet
 
 
 def _slice(tetrahedra: np.ndarray, cells: np.ndarray, height: np.ndarray) -> _Sheet:
