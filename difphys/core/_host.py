@@ -35,6 +35,12 @@ class HostFactors:
         solution = self._factorization.solve(flat, transpose=transpose)
         return solution._replace(value=unravel(solution.value), remainder=None)
 
+    def for_programs(self) -> Factors:
+        """For a model whose compiled solver is `SuperLU` too."""
+        matrix: Any = self._factorization.matrix
+        data = _SOLVER.for_programs(matrix, self._factorization.factors)
+        return Factors(matrix.values, data, np.True_)
+
     def tree_flatten(self) -> tuple[tuple, None]:
         return (), None
 

@@ -8,11 +8,11 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from difphys.base import AnyArray, PyTree
+from difphys.linalg import CALLS, apply_equation
 
 # `rule(equation, values, notes)` gives the results and their notes. None is the lack of a note.
 Rule = Callable[[JaxprEqn, list, list], tuple[list, list]]
 
-_CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
 # Operations whose results are entries of their float inputs, or sums of those.
 MOVES = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "tile", "slice", "pad"),
@@ -23,13 +23,6 @@ MOVES = {
 
 def is_float(value: AnyArray) -> bool:
     return jax.dtypes.issubdtype(jax.typeof(value).dtype, jnp.inexact)
-
-
-def apply(equation: JaxprEqn, values: Sequence) -> list:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*values, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
 
 
 def interpret(function: Callable[[Array], Array], x: Array, note: PyTree, rule: Rule) -> tuple:
@@ -50,8 +43,8 @@ def _run(traced: ClosedJaxpr, values: list, notes: list, rule: Rule) -> tuple[li
     for equation in jaxpr.eqns:
         values, notes = read(equation.invars)
         if all(note is None for note in notes):
-            values, notes = apply(equation, values), [None] * len(equation.outvars)
-        elif equation.primitive.name in _CALLS:
+            values, notes = apply_equation(equation, values), [None] * len(equation.outvars)
+        elif equation.primitive.name in CALLS:
             inner = equation.params.get("jaxpr") or equation.params["call_jaxpr"]
             values, notes = _run(inner, values, notes, rule)
         else:

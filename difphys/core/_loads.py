@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn
 
-from difphys.core._interpret import MOVES, apply, interpret, is_float
+from difphys.core._interpret import MOVES, interpret, is_float
+from difphys.linalg import apply_equation
 
 _OVERWRITES = ("select_n", "scatter", "dynamic_update_slice")
 
@@ -33,7 +34,7 @@ def loaded(function: Callable[[Array], Array], guess: Array, load: Array, x: Arr
 
 
 def _ramp(load: Array, equation: JaxprEqn, values: list, notes: list) -> tuple[list, list]:
-    name, results = equation.primitive.name, apply(equation, values)
+    name, results = equation.primitive.name, apply_equation(equation, values)
     constants = [k for k, value in enumerate(values) if notes[k] is None and is_float(value)]
     is_plain = all(isinstance(note, _Plain) for note in notes if note is not None)
     if not (is_plain and (name in MOVES or (name in ("add", "mul") and constants))):
@@ -42,7 +43,7 @@ def _ramp(load: Array, equation: JaxprEqn, values: list, notes: list) -> tuple[l
     def with_constants(part: str, keep: bool) -> list:
         given = [v if n is None else getattr(n, part) for v, n in zip(values, notes, strict=True)]
         zeroed = [jnp.zeros_like(v) if k in constants else v for k, v in enumerate(given)]
-        return apply(equation, given if keep else zeroed)
+        return apply_equation(equation, given if keep else zeroed)
 
     unknown, full = with_constants("unknown", name == "mul"), with_constants("rest", True)
     if not constants or name == "mul":

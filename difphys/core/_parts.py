@@ -77,14 +77,12 @@ def num_values(values: PyTree) -> int:
     return sum(tree.size(x) // (1 + is_parts(x)) for x in jax.tree.leaves(values, is_parts))
 
 
-def pattern_in_parts(pattern: Pattern, like: PyTree) -> Pattern:
+def pattern_in_parts(pattern: Pattern, like: PyTree) -> sp.csr_array:
     """From the couplings of complex unknowns, to those of their parts."""
-    if not has_parts(like):
-        return pattern
     nodes = jax.tree.leaves(like, is_parts)
     own = np.split(np.arange(num_values(like)), np.cumsum(list(map(num_values, nodes)))[:-1])
     owners = np.hstack([np.tile(k, 1 + is_parts(node)) for node, k in zip(nodes, own, strict=True)])
-    return Pattern.from_scipy(sp.csr_array(pattern.to_scipy())[owners][:, owners])
+    return pattern.to_scipy()[owners][:, owners] if has_parts(like) else pattern.to_scipy()
 
 
 def promoted(state: PyTree, shapes: Callable[[PyTree], PyTree]) -> PyTree:

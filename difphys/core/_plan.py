@@ -15,6 +15,7 @@ from difphys.base import PyTree, is_concrete, is_split
 from difphys.core._parts import pattern_in_parts
 from difphys.linalg import (
     SMALL,
+    Cellwise,
     Coloring,
     GridMultigrid,
     Krylov,
@@ -25,10 +26,12 @@ from difphys.linalg import (
     SuperLU,
     Trace,
     choose_solver,
-    find_pattern,
+    find_cells,
+    find_structure,
     for_saddle_point,
     is_dense,
     is_discrete,
+    is_mark,
     judged_by_parts,
     lacks_diagonal,
 )
@@ -44,7 +47,7 @@ class Plan(eqx.Module):
 
     solver: LinearSolver
     reason: str = eqx.field(static=True)
-    coloring: Coloring | OwnEntries | None
+    coloring: Coloring | Cellwise | OwnEntries | None
     affine: bool = eqx.field(static=True)
     depends_on: tuple[bool, ...] = eqx.field(static=True)  # the Jacobian, on each input
     shapes: Hashable = eqx.field(static=True)  # of the unknown and inputs that it was made for
@@ -110,10 +113,12 @@ def make_plan(skeleton: Skeleton, shapes: Hashable, split: bool, callbacks: bool
     like, inputs = from_shapes(shapes)
     x = jax.eval_shape(lambda y: ravel_pytree(y)[0], like)
 
-    def trace(flat: Callable[..., Callable]) -> Trace:
-        return Trace(lambda y, a, *i: flat(eqx.combine(a, rest), like, i)(y), x, arrays, *inputs)
+    def traceable(flat: Callable[..., Callable]) -> tuple:
+        """`jit` keeps its trace, for the analyses that follow one another."""
+        return jax.jit(lambda y, a, *i: flat(eqx.combine(a, rest), like, i)(y)), x, arrays, *inputs
 
-    residual = trace(type(equation).flat_residual)
+    function = traceable(type(equation).flat_residual)
+    residual = Trace(*function)
     solver, reason = equation.solver, "it was asked for"
     fields = [leaf.shape for leaf in jax.tree.leaves(like)]
     if solver is None and equation.sparsity is None:
@@ -121,16 +126,24 @@ def make_plan(skeleton: Skeleton, shapes: Hashable, split: bool, callbacks: bool
             solver, reason = choose_solver(None, x.size)
         elif split and min(map(len, fields)) > 1:
             solver, reason = Krylov(GridMultigrid(fields)), "the grid is split over devices"
-    coloring: Coloring | OwnEntries | None = None
+    coloring: Coloring | Cellwise | OwnEntries | None = None
     if equation.assembles:
         coloring = OwnEntries(equation.sparsity)
     elif solver is None or solver.gains_from_entries:
-        given = equation.sparsity
-        found = find_pattern(residual) if given is None else pattern_in_parts(given, like)
+        cells, found = None, None
+        if equation.sparsity is not None:
+            found = pattern_in_parts(equation.sparsity, like)
+        elif any(is_mark(operation.params) for operation in residual.operations):
+            cells = find_cells(*function)
+        if found is None:
+            found = find_structure(residual) if cells is None else cells.whole
         if found is not None and not (solver is None and x.size > SMALL and is_dense(found)):
             if solver is None and lacks_diagonal(found):
                 solver, reason = for_saddle_point(x.size)
-            coloring = _color(found, find_pattern(trace(type(equation).flat_mass)))
+            mass = find_structure(Trace(*traceable(type(equation).flat_mass)))
+            coloring = _color(found if cells is None else cells.outer, mass)
+            if cells is not None and coloring is not None:
+                coloring = Cellwise(cells, coloring)
     pattern = None if coloring is None else coloring.pattern
     if solver is None:
         solver, reason = choose_solver(pattern, x.size)
@@ -168,9 +181,9 @@ def _number_fields(shapes: list[tuple[int, ...]]) -> np.ndarray:
     return np.unique(np.concatenate(numbers), return_inverse=True)[1]
 
 
-def _color(jacobian: Pattern, mass: Pattern | None) -> Coloring | None:
+def _color(jacobian: sp.csr_array, mass: sp.csr_array | None) -> Coloring | None:
     """Leaves room for shifts by a diagonal and by the mass matrix."""
-    union = jacobian.to_scipy() + sp.eye_array(jacobian.shape[0])
-    union = sp.csr_array(union if mass is None else union + mass.to_scipy())
+    union = jacobian + sp.eye_array(jacobian.shape[0])
+    union = sp.csr_array(union if mass is None else union + mass)
     longest = max(np.diff(union.indptr).max(), np.bincount(union.indices).max())
     return None if longest > _MAX_COLORS else Coloring(Pattern.from_scipy(union))

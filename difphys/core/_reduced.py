@@ -1,5 +1,6 @@
 """Derivatives of the objective as a function of the parameters alone."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import PyTree, kernel
+from difphys.base import RARELY, PyTree, kernel
 from difphys.core._condensed import condensed
 from difphys.core._inputs import Transformable, as_floats, broadcast
 from difphys.core._linearization import Linearization, penalty_product, solving
-from difphys.core._model import Point, warn_on_failure
+from difphys.core._model import Forward, Model, Point, compiled_forward, warn_on_failure
 from difphys.core._problem import Problem, objective_at
+from difphys.linalg import SuperLU
 
 
 class Reduced(Transformable):
@@ -48,8 +50,14 @@ class Reduced(Transformable):
     ):
         if _point is None:
             m = as_floats(m, "The parameters")
-            problem, _point, outcome = condensed(problem.prepare(m), m)._solved(m)
+            problem = condensed(problem.prepare(m), m)
+            problem, _point, outcome = problem._solved(m, functools.partial(_solver, problem))
             warn_on_failure(outcome, _point.state)
+            if _point.is_on_host:
+                _first = jax.device_put(
+                    _first_order(Linearization(problem, None, None, _point=_point))
+                )
+                _point = jax.device_put(_point._replace(factors=_point.factors.for_programs()))
         self.linearization = Linearization(problem, None, None, _point=_point)
         self.value, self.gradient, self.adjoint, self._shared = _first or _first_order(
             self.linearization
@@ -133,26 +141,38 @@ class Reduced(Transformable):
         if not full:
             return point.curvature
         # A hand-derived adjoint state may be missing, or follow another convention.
-        adjoint = self.adjoint if self.problem.adjoint is None else _by_autodiff(point)[1]
+        adjoint = self.adjoint if self.problem.adjoint is None else _by_autodiff(point)[2]
         return lambda du, dm: point.hessian(adjoint, du, dm)
+
+
+def _solver(problem: Problem, model: Model) -> Forward:
+    """A program that calls back for each solve would be no faster than the host is by itself."""
+    plan = model.equation and model.equation.plan
+    calls_back = plan is not None and isinstance(plan.solver, SuperLU)
+    return (calls_back and problem._forward_on_host(model)) or compiled_forward(model)
 
 
 @solving
 def _first_order(point: Linearization) -> tuple[Array, PyTree, PyTree, list[PyTree]]:
     problem = point.problem
-    shared: list[PyTree] = []
     if problem.adjoint is None:
-        gradient, adjoint = _by_autodiff(point)
-    else:
-        gradient, adjoint, *shared = problem.adjoint.gradient(point)
-        gradient = tree.add(gradient, jax.grad(problem._penalty)(point.params))
+        return *_by_autodiff(point), []
+    gradient, adjoint, *shared = problem.adjoint.gradient(point)
+    gradient = tree.add(gradient, jax.grad(problem._penalty)(point.params))
     return objective_at(problem, point.state, point.params), gradient, adjoint, shared
 
 
-def _by_autodiff(point: Linearization) -> tuple[PyTree, PyTree]:
-    by_state, by_params = point.gradient()
+def _by_autodiff(point: Linearization) -> tuple[Array, PyTree, PyTree]:
+    value, (by_state, by_params) = point._point.placed(
+        _with_partials(point.problem, point.state, point.params)
+    )
     adjoint, pulled = point.problem.model.adjoint(point._point, tree.scale(-1, by_state))
-    return tree.add(by_params, pulled), adjoint
+    return value, tree.add(by_params, pulled), adjoint
+
+
+@functools.partial(kernel, runs=RARELY)
+def _with_partials(problem: Problem, u: PyTree, m: PyTree) -> tuple[Array, tuple[PyTree, PyTree]]:
+    return jax.value_and_grad(problem._value, (0, 1))(u, m)
 
 
 @solving

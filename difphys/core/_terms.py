@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
-from difphys.core._interpret import MOVES, apply, interpret, is_float
-from difphys.linalg import signs
+from difphys.core._interpret import MOVES, interpret, is_float
+from difphys.linalg import apply_equation, signs
 
 _SUMS = MOVES | {"reduce_sum", "reduce_window_sum", "cumsum"}
 _PRODUCTS = {"mul", "dot_general", "conv_general_dilated"}
@@ -29,7 +29,7 @@ def with_terms(function: Callable[[Array], Array], x: Array, size: Array) -> tup
 
 
 def _propagate(eps: float, equation: JaxprEqn, values: list, bounds: list) -> tuple[list, list]:
-    name, results = equation.primitive.name, apply(equation, values)
+    name, results = equation.primitive.name, apply_equation(equation, values)
     varying = [k for k, bound in enumerate(bounds) if bound is not None]
     if not any(map(is_float, results)):
         return results, [None] * len(results)
@@ -40,13 +40,15 @@ def _propagate(eps: float, equation: JaxprEqn, values: list, bounds: list) -> tu
     ]
     if name in ("add", "add_any", "sub", "complex"):
         return results, [sizes[0] + sizes[1]]
-    if name in ("neg", "abs", "conj", "real", "imag"):
+    if name in ("name", "neg", "abs", "conj", "real", "imag"):
         return results, sizes
     if name in _SUMS and real:
-        return results, apply(equation, sizes)
+        return results, apply_equation(equation, sizes)
     if name in _PRODUCTS and real:
         pairs = ([sizes[j] if j == k else jnp.abs(values[j]) for j in (0, 1)] for k in varying)
-        return results, [functools.reduce(operator.add, (apply(equation, p)[0] for p in pairs))]
+        return results, [
+            functools.reduce(operator.add, (apply_equation(equation, p)[0] for p in pairs))
+        ]
 
     carried = _by_derivative(equation, values, bounds, jnp.shape(results[0]))
     return results, [
@@ -69,7 +71,9 @@ def _by_derivative(equation: JaxprEqn, values: list, bounds: list, shape: tuple)
     def response(inputs: list[int]) -> list:
         def function(*given: Array) -> list:
             changed = dict(zip(inputs, given, strict=True))
-            return apply(equation, [changed.get(k, value) for k, value in enumerate(values)])
+            return apply_equation(
+                equation, [changed.get(k, value) for k, value in enumerate(values)]
+            )
 
         errors = (bounds[k] * signs(bounds[k]) if mixes else bounds[k] for k in inputs)
         changes = tuple(e.astype(values[k].dtype) for k, e in zip(inputs, errors, strict=True))

@@ -11,11 +11,12 @@ from jax import Array
 from difphys.base import AnyArray, PyTree
 from difphys.errors import InputError
 from difphys.fem._block import Block, combine
+from difphys.fem._coupling import with_coupling
 from difphys.fem._elements import basis_of
 from difphys.fem._fields import Coefficient, Field, TwoSided
 from difphys.fem._forms import Reads, is_field, with_parts
 from difphys.fem._numbering import Numbering
-from difphys.linalg import take
+from difphys.linalg import CellMarks, take
 
 Patch = tuple[Block, ...]
 
@@ -39,16 +40,13 @@ def _joined(fields: Sequence[Field]) -> Field | TwoSided:
     return fields[0] if len(fields) == 1 else TwoSided(*fields)
 
 
-def sample(patch: Patch, coefficient: Coefficient, skipped: int) -> PyTree:
+def sample(patch: Patch, coefficient: Coefficient, skipped: int, marks: CellMarks | None) -> PyTree:
     """At the quadrature points, of which earlier patches have `skipped` so many."""
     values, numbering, first = coefficient.values, coefficient.numbering, patch[0]
     if numbering is not None:
-        return _joined(
-            [
-                b.field(numbering.element, gather(values, b.nodes(numbering)), b.positions())
-                for b in patch
-            ]
-        )
+        local = [gather(values, block.nodes(numbering)) for block in patch]
+        pairs = zip(patch, local if marks is None else map(marks.input, local), strict=True)
+        return _joined([b.field(numbering.element, own, b.positions()) for b, own in pairs])
     if coefficient.per == "quadrature point":
         own = values[skipped : skipped + first.weights.size]
         return jnp.moveaxis(own.reshape(first.size, -1, *values.shape[1:]), 0, -1)
@@ -86,6 +84,7 @@ def local_residuals(
     whole: Sequence[bool],
     u: PyTree,
     samples: Sequence[PyTree],
+    marks: CellMarks | None = None,
 ) -> list[Array]:
     """For each field of `u` and each side, the integrals with the cells' shape functions."""
 
@@ -101,11 +100,15 @@ def local_residuals(
             return pull_back(one)[0]
         return jax.tree.map(jax.lax.complex, pull_back(one)[0], pull_back(-1j * one)[0])
 
+    if marks is not None:
+        # Then the coupling needs no second run of the form.
+        factors, marks.coupling = with_coupling(factors, at_one_point((u, *samples)))
     found, pairs = evaluate(patch, factors, u, *samples), itertools.product(numberings, patch)
-    return [
+    local = [
         block.test(numbering.element, own, read, wide)
         for (numbering, block), own, read, wide in zip(pairs, found, reads, whole, strict=True)
     ]
+    return local if marks is None else list(map(marks.output, local))
 
 
 def unknowns(

@@ -22,7 +22,7 @@ from difphys.fem._motion import displaced
 from difphys.fem._numbering import Numbering
 from difphys.fem._rules import tabulate
 from difphys.fem._sampled import Form, Sampled, bind_constants, scalar_form
-from difphys.linalg import SparseMatrix
+from difphys.linalg import CellMarks, SparseMatrix
 
 
 class Domain(Sampled):
@@ -52,13 +52,16 @@ class Domain(Sampled):
         domain, given = self._prepare((*fields, *given), self._dtype(fields))
         pointwise, varying = bind_constants(scalar_form(form), given[len(fields) :])
         results, reads = [jnp.zeros(f.values.shape, domain._dtype(())) for f in fields], None
-        for patch, samples in domain._sampled([*given[: len(fields)], *varying]):
+        # A facet's matrix would be mostly zeros, and the facets of a boundary are few.
+        marks = [CellMarks() if patch[0].cell is None else None for patch in self._patches]
+        sampled = domain._sampled([*given[: len(fields)], *varying], marks)
+        for (patch, samples), marked in zip(sampled, marks, strict=True):
             own, samples = tuple(samples[: len(fields)]), samples[len(fields) :]
             state = own if len(own) > 1 else own[0]
             reads = reads or examine(pointwise, *assembly.at_one_point((state, samples)))[0]
             whole = [read.grad for read in reads]
             local = assembly.local_residuals(
-                patch, numberings, pointwise, reads, whole, state, samples
+                patch, numberings, pointwise, reads, whole, state, samples, marked
             )
             targets = itertools.product(enumerate(numberings), patch)
             for ((k, numbering), block), part, wide in zip(targets, local, whole, strict=True):

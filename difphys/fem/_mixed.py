@@ -44,7 +44,7 @@ class Mixed(Domain):
                 f"Give a condition or None for each of {len(self._numberings)} spaces."
             )
         for k, (condition, numbering) in enumerate(zip(conditions, self._numberings, strict=True)):
-            if condition is not None and len(condition.fixed) != numbering.size:
+            if condition is not None and len(condition._fixed) != numbering.size:
                 raise InputError(
                     f"Condition {k} is for a space of {len(condition.fixed)} nodes, but space {k} "
                     f"has {numbering.size}. Build it as `Dirichlet(space, where)`."

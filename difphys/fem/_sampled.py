@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Self
 
@@ -18,6 +19,7 @@ from difphys.fem import _assembly as assembly
 from difphys.fem._assembly import Patch
 from difphys.fem._fields import Coefficient
 from difphys.fem._numbering import Numbering
+from difphys.linalg import CellMarks
 
 Form = Callable[..., ArrayLike]
 
@@ -64,10 +66,12 @@ class Sampled(eqx.Module):
         vars(twin).update(changes)
         return twin
 
-    def _sampled(self, coefficients: Sequence[Coefficient]) -> Iterator[tuple[Patch, list]]:
+    def _sampled(
+        self, coefficients: Sequence[Coefficient], marks: Sequence[CellMarks | None] = ()
+    ) -> Iterator[tuple[Patch, list]]:
         skipped = 0
-        for patch in self._patches:
-            yield patch, [assembly.sample(patch, c, skipped) for c in coefficients]
+        for patch, own in itertools.zip_longest(self._patches, marks):
+            yield patch, [assembly.sample(patch, c, skipped, own) for c in coefficients]
             skipped += patch[0].weights.size
 
     def _dtype(self, coefficients: Sequence[PyTree]) -> np.dtype:

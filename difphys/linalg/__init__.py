@@ -1,6 +1,8 @@
 """Sparse matrices, linear solvers and preconditioners, behind one differentiable solve."""
 
 from difphys.linalg._bicg import bicg
+from difphys.linalg._cell_marks import CALLS, CellMarks, apply_equation, is_mark
+from difphys.linalg._cellwise import Cellwise, find_cells
 from difphys.linalg._cg import CGResult, cg
 from difphys.linalg._direct import DenseLU, DirectSolver
 from difphys.linalg._elastic import ElasticAMG
@@ -35,12 +37,13 @@ from difphys.linalg._solver import (
     ratio,
 )
 from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, index_array, take
-from difphys.linalg._sparsity import find_pattern
+from difphys.linalg._sparsity import find_pattern, find_structure
 from difphys.linalg._superlu import SuperLU
 from difphys.linalg._trace import Operation, Trace, evaluate, is_discrete
 
 __all__ = [
     "AMG",
+    "CALLS",
     "CG",
     "GMRES",
     "ILU",
@@ -48,6 +51,8 @@ __all__ = [
     "SMALL",
     "Assembled",
     "CGResult",
+    "CellMarks",
+    "Cellwise",
     "Chebyshev",
     "Coloring",
     "DenseLU",
@@ -71,12 +76,15 @@ __all__ = [
     "Trace",
     "Unchecked",
     "add_at",
+    "apply_equation",
     "bicg",
     "cg",
     "chebyshev",
     "choose_solver",
     "evaluate",
+    "find_cells",
     "find_pattern",
+    "find_structure",
     "for_saddle_point",
     "gmres",
     "hoist",
@@ -84,6 +92,7 @@ __all__ = [
     "index_array",
     "is_dense",
     "is_discrete",
+    "is_mark",
     "is_symmetric",
     "judged_by_parts",
     "lacks_diagonal",

@@ -4,8 +4,11 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
+import scipy.sparse as sp
 
 from difphys.base import Matrix, Vector
+
+_FEW_ENTRIES = 20_000  # up to which SciPy takes longer to build its matrix than it saves
 
 
 class HostMatrix(NamedTuple):
@@ -29,18 +32,23 @@ class HostMatrix(NamedTuple):
     def _terms(self, x: Vector, transpose: bool) -> Vector:
         return self.values * x.take(self.rows if transpose else self.columns)
 
+    def _product(self, transpose: bool) -> Callable[[Vector], Vector]:
+        if len(self.values) <= _FEW_ENTRIES:
+            return lambda x: self._sums(self._terms(x, transpose), transpose)
+        starts = np.searchsorted(self.rows, np.arange(self.shape[0] + 1))
+        matrix = sp.csr_array((self.values, self.columns, starts), self.shape)
+        return (matrix.T if transpose else matrix).dot
+
     def matvec(self, x: Vector, transpose: bool = False) -> Vector:
-        return self._sums(self._terms(x, transpose), transpose)
+        return self._product(transpose)(x)
 
     def with_terms(self, transpose: bool) -> Callable[[Vector], tuple[Vector, Vector]]:
-        def product(x: Vector) -> tuple[Vector, Vector]:
-            terms = self._terms(x, transpose)
-            return self._sums(terms, transpose), self._sums(abs(terms), transpose)
-
-        return product
+        product, absolute = self._product(transpose), self.magnitudes()._product(transpose)
+        return lambda x: (product(x), absolute(abs(x)))
 
     def diagonal(self) -> Vector:
-        return self._sums(np.where(self.rows == self.columns, self.values, 0), False)
+        on = self.rows == self.columns
+        return np.bincount(self.rows[on], self.values[on], self.shape[0]).astype(self.values.dtype)
 
     def shifted(self, diagonal: Vector) -> Self:
         added = np.where(self.rows == self.columns, diagonal.take(self.rows), 0)

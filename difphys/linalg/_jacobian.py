@@ -47,11 +47,14 @@ class Coloring(eqx.Module):
         rows = self.pattern.rows
         positions = take(self.colors, self.pattern.columns) * self.pattern.shape[0] + rows
         matrix = SparseMatrix(self.pattern, take(columns.ravel(), positions))
-        product, sums = matrix.with_terms(False)(direction)
-        error = jnp.abs(product - columns[-1])
-        # Cancellation leaves rounding in a row in proportion to its terms, not to its sum.
-        allowed = tree.epsilon(x) ** tol.HALF_DIGITS * sums + 100 * tree.epsilon(x) * jnp.max(sums)
-        return matrix, ~jnp.any(error > allowed)
+        return matrix, agrees(matrix, direction, columns[-1])
+
+
+def agrees(matrix: SparseMatrix, direction: Array, image: Array) -> Array:
+    product, sums = matrix.with_terms(False)(direction)
+    eps = tree.epsilon(direction)
+    # Cancellation leaves rounding in a row in proportion to its terms, not to its sum.
+    return ~jnp.any(abs(product - image) > eps**tol.HALF_DIGITS * sums + 100 * eps * jnp.max(sums))
 
 
 class Assembled(eqx.Module):

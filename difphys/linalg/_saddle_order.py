@@ -4,7 +4,6 @@ Minimum degree alone takes some constraints first, whose zero pivots then force 
 On Taylor-Hood elements those double the fill, and triple the time.
 """
 
-import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -19,15 +18,16 @@ class Order(NamedTuple):
     entries: sp.csc_array  # of the reordered transpose: where each was in the matrix
 
 
-_last: dict[bytes, Order | None] = {}
+_last: list[tuple[tuple[np.ndarray, ...], Order | None]] = []
 
 
 def saddle_order(matrix: HostMatrix, weak: np.ndarray) -> Order | None:
     """None unless the `weak` diagonal entries are the fewer, and each has a strong neighbor."""
-    digest = hashlib.sha1(weak.tobytes() + matrix.rows.tobytes() + matrix.columns.tobytes())
-    order = _last[key] if (key := digest.digest()) in _last else _find(matrix, weak)
-    _last.clear()
-    _last[key] = order
+    key = weak, matrix.rows, matrix.columns
+    for earlier, order in _last:
+        if all(map(np.array_equal, key, earlier)):
+            return order
+    _last[:] = [(key, order := _find(matrix, weak))]
     return order
 
 

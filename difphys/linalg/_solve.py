@@ -62,15 +62,14 @@ def judged_by_parts(
     )
 
 
-def is_dense(pattern: Pattern) -> bool:
+def is_dense(pattern: Pattern | sp.csr_array) -> bool:
     """Whether so many entries are present that sparse methods only add work."""
     return 2 * pattern.nnz > pattern.shape[0] * pattern.shape[1]
 
 
-def lacks_diagonal(pattern: Pattern) -> bool:
+def lacks_diagonal(pattern: Pattern | sp.csr_array) -> bool:
     """Whether some diagonal entry is always zero, which calls for pivoting."""
-    present = np.count_nonzero(np.asarray(pattern.rows) == np.asarray(pattern.columns))
-    return bool(present < pattern.shape[0])
+    return not (pattern.to_scipy() if isinstance(pattern, Pattern) else pattern).diagonal().all()
 
 
 def solve(matrix: PyTree, rhs: PyTree, solver: LinearSolver | None = None) -> PyTree:

@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from difphys.base import PyTree
+from difphys.linalg._in_numpy import take_rows
 from difphys.linalg._sparse import Pattern
 from difphys.linalg._trace import Operation, Trace, evaluate, is_discrete
 
@@ -38,6 +39,12 @@ class _Sets(NamedTuple):
 
 def find_pattern(trace: Trace) -> Pattern | None:
     """A pattern that holds every entry that can be nonzero, or None where it is not sparse."""
+    found = find_structure(trace)
+    return None if found is None else Pattern.from_scipy(found)
+
+
+def find_structure(trace: Trace) -> sp.csr_array | None:
+    """The same as a matrix of booleans."""
     n = trace.types[trace.direction].shape[0]
     identity = sp.eye_array(n + 1, n, k=-1, dtype=bool, format="csr")
     sets = {trace.direction: _Sets(identity, np.arange(1, n + 1, dtype=np.int32))}
@@ -59,7 +66,7 @@ def find_pattern(trace: Trace) -> Pattern | None:
     table, rows = sets[trace.derivative]
     if np.diff(table.indptr)[rows].max() > _MAX_ROW:
         return None
-    return Pattern.from_scipy(table[rows])
+    return table[rows]
 
 
 _Inputs = Sequence[_Sets | None]
@@ -161,7 +168,7 @@ def _move(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
             arguments.append(trace.known_value(variable))
         else:
             arguments.append(
-                np.broadcast_to(0 if given is None else given, kind.shape).astype("i4")
+                np.broadcast_to(np.asarray(0 if given is None else given, "i4"), kind.shape)
             )
     if any(argument is None for argument in arguments):
         return _connect_all(trace, operation, inputs)
@@ -184,12 +191,13 @@ def _scatter(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]
     windows = iter(update_shape[axis] for axis in numbers.update_window_dims)
     single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
     sizes = [1 if axis in single else next(windows) for axis in range(len(shape))]
-    with jax.core.eval_context():
-        undo = jax.lax.GatherDimensionNumbers(*numbers)
-        mode = "clip" if operation.params["mode"] == jax.lax.GatherScatterMode.CLIP else "fill"
-        targets = np.asarray(
-            jax.lax.gather(_positions(shape), indices, undo, sizes, mode=mode, fill_value=-1)
-        )
+    undo = jax.lax.GatherDimensionNumbers(*numbers)
+    if (targets := take_rows(_positions(shape), indices, undo, sizes)) is None:
+        with jax.core.eval_context():
+            mode = "clip" if operation.params["mode"] == jax.lax.GatherScatterMode.CLIP else "fill"
+            targets = np.asarray(
+                jax.lax.gather(_positions(shape), indices, undo, sizes, mode=mode, fill_value=-1)
+            )
     if operand is not None and operation.primitive.name == "scatter":
         operand = _Sets(operand.table, operand.rows * ~np.isin(_positions(shape), targets))
     landed = None if updates is None else _unite(updates.table, updates.rows, targets, shape)
@@ -274,27 +282,6 @@ def _convolution(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_S
     return _elementwise(trace, operation, parts)
 
 
-def _in_numpy(function: Callable[[np.ndarray, dict, tuple], np.ndarray]) -> Callable:
-    """The most frequent moves skip JAX, which would compile each one."""
-
-    def rule(trace: Trace, operation: Operation, inputs: _Inputs) -> list[_Sets]:
-        assert inputs[0] is not None
-        table, rows = inputs[0]
-        return [_Sets(table, function(rows, operation.params, _shape(trace, operation)))]
-
-    return rule
-
-
-def _broadcast(rows: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
-    new = [axis for axis in range(len(shape)) if axis not in params["broadcast_dimensions"]]
-    return np.broadcast_to(np.expand_dims(rows, new), shape)
-
-
-def _slice(rows: np.ndarray, params: dict, shape: tuple) -> np.ndarray:
-    strides = params["strides"] or [1] * rows.ndim
-    return rows[tuple(map(slice, params["start_indices"], params["limit_indices"], strides))]
-
-
 _RULES: dict[str, Callable[[Trace, Operation, _Inputs], list[_Sets]]] = {
     **dict.fromkeys(["add", "add_any", "sub", "div", "neg"], _elementwise),
     **dict.fromkeys(["real", "imag", "complex", "conj", "convert_element_type"], _elementwise),
@@ -302,15 +289,7 @@ _RULES: dict[str, Callable[[Trace, Operation, _Inputs], list[_Sets]]] = {
     **dict.fromkeys(["concatenate", "stack", "unstack", "split", "pad", "rev", "tile"], _move),
     **dict.fromkeys(["gather", "dynamic_slice", "dynamic_update_slice"], _move),
     **dict.fromkeys(["scatter", "scatter-add", "scatter-sub", "scatter-mul"], _scatter),
-    "broadcast_in_dim": _in_numpy(_broadcast),
-    "slice": _in_numpy(_slice),
-    "squeeze": _in_numpy(lambda rows, params, shape: rows.reshape(shape)),
-    "transpose": _in_numpy(lambda rows, params, shape: rows.transpose(params["permutation"])),
-    "reshape": _in_numpy(
-        lambda rows, params, shape: rows.transpose(
-            params["dimensions"] or range(rows.ndim)
-        ).reshape(shape)
-    ),
+    **dict.fromkeys(["broadcast_in_dim", "slice", "squeeze", "transpose", "reshape"], _move),
     **dict.fromkeys(["optimization_barrier", "device_put", "name"], _unchanged),
     **dict.fromkeys(["reduce_window_sum", "select_and_gather_add"], _window),
     "fft": _last_axes(lambda params: len(params["fft_lengths"])),

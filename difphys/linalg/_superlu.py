@@ -57,6 +57,10 @@ class SuperLU(SparseSolver, DirectSolver):
         factors = _factor(scaled) if isinstance(scaled, HostMatrix) else scaled.values
         return factors, True  # the pivots cost as much to read as the matrix to test
 
+    def for_programs(self, matrix: HostMatrix, factors: PyTree) -> PyTree:
+        """From factors that were made on the host, those that a compiled program would make."""
+        return factors._replace(decomposition=matrix.divided(factors.rows, factors.columns).values)
+
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         if isinstance(factors, _Factors):
             return factors.solve(rhs, transpose)

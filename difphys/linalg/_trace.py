@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from difphys.base import AnyArray, PyTree
 from difphys.linalg._control_flow import without_control_flow
+from difphys.linalg._in_numpy import in_numpy
 from difphys.settings import Named
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_jvp_call"}
@@ -152,8 +153,11 @@ def is_discrete(dtype: DTypeLike) -> bool:
 
 def evaluate(operation: Operation, arguments: Sequence[PyTree], **changes: Any) -> list[PyTree]:
     """Run one operation now, even while a trace is under way. NumPy has no random keys."""
+    params = {**operation.params, **changes}
+    if (moved := in_numpy(operation.primitive.name, arguments, params)) is not None:
+        return moved
     with jax.core.eval_context():
-        results = operation.primitive.bind(*arguments, **{**operation.params, **changes})
+        results = operation.primitive.bind(*arguments, **params)
     return [
         r if jax.dtypes.issubdtype(r.dtype, jax.dtypes.prng_key) else np.asarray(r)
         for r in (results if operation.primitive.multiple_results else [results])

@@ -11,8 +11,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 
 from difphys.base import PyTree
-from difphys.core import _interpret as interpret
 from difphys.core._ode._switches import GUARDS, KINKS, NAMES, Switch, switch_for
+from difphys.linalg import apply_equation
 from difphys.settings import Named
 
 # What a variable depends on. It is MOVING if it also changes between switches.
@@ -171,7 +171,7 @@ def _is_closed(node: Node) -> bool:
 
 
 def _apply(equation: JaxprEqn, *inputs: PyTree) -> Sequence[Array]:
-    return interpret.apply(equation, inputs)
+    return apply_equation(equation, inputs)
 
 
 def _equations_inside(equation: JaxprEqn) -> Iterator[PyTree]:
