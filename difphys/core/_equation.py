@@ -20,7 +20,7 @@ from difphys import tree
 from difphys.base import PyTree, is_concrete, kernel
 from difphys.core._floating import Floating
 from difphys.core._graft import graft
-from difphys.core._inputs import Transformable, UserFunction
+from difphys.core._inputs import Transformable, UserFunction, traced_once
 from difphys.core._loads import loaded
 from difphys.core._parts import has_parts, in_parts, joined, num_values
 from difphys.core._plan import Plan, Skeleton, make_plan, shapes_of
@@ -145,7 +145,7 @@ class Equation(eqx.Module):
 
     def _evaluate(self, inputs: tuple, x: PyTree) -> Array:
         """The user's residual, as a real vector."""
-        r = ravel_pytree(self.function(joined(x), *joined(inputs)))[0]
+        r = ravel_pytree(traced_once(self.function, joined(x), *joined(inputs)))[0]
         if r.size != num_values(x):
             raise InputError(
                 f"The residual has {r.size} entries, but the state has {num_values(x)}. "

@@ -251,7 +251,7 @@ class Evolution(Model):
         return tree.index(factors, jnp.minimum(k, 1)) if self._stepper.starts_apart else factors
 
     def _all_shown(self, states: PyTree) -> PyTree:
-        return jax.vmap(self._stepper.shown)(states)
+        return states if self._shows_all(states) else jax.vmap(self._stepper.shown)(states)
 
     def _trajectory(self, m: PyTree) -> tuple[PyTree, PyTree, Array]:
         first, later, factors, outcome = self._run(m, lambda first, u, k: (first, u), lambda u: u)

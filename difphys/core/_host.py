@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import Kernels, PyTree, Vector, on_host
 from difphys.core._equation import Equation
@@ -19,6 +20,7 @@ from difphys.core._status import Status
 from difphys.linalg import Factorization, HostMatrix, LinearSolution, SuperLU
 
 _SOLVER = SuperLU()
+_BORROWED_SOLVES, _WORTH_BORROWING = 3, 20_000  # the second counts a matrix's entries
 
 
 @jax.tree_util.register_pytree_node_class
@@ -26,20 +28,40 @@ class HostFactors:
     """No compiled program can hold them. There they turn into None, which stands for factors that
     are yet to be computed."""
 
-    def __init__(self, factorization: Factorization):
-        self._factorization = factorization
+    def __init__(self, matrix: HostMatrix, earlier: "HostFactors | None"):
+        """Near a root the Jacobian hardly changes. A few solves then refine from the `earlier`
+        factors, to the same accuracy, and only further ones get factors of their own."""
+        self._matrix: Any = matrix  # no traced `Operator`
+        self._made: tuple[HostMatrix, PyTree]
+        if earlier is not None and _is_near(matrix, earlier._made[0]):
+            self._made, self._borrowed = earlier._made, _BORROWED_SOLVES
+        else:
+            self._factor()
+
+    def _factor(self) -> None:
+        self._made = self._matrix, _SOLVER.factor(self._matrix)
+
+    def solve_flat(self, rhs: Vector, transpose: bool = False) -> LinearSolution:
+        if self._made[0] is not self._matrix:
+            self._borrowed -= 1
+            if self._borrowed >= 0 and (solution := self._solved(rhs, transpose)).success:
+                return solution
+            self._factor()
+        return self._solved(rhs, transpose)
+
+    def _solved(self, rhs: Vector, transpose: bool) -> LinearSolution:
+        return Factorization(_SOLVER, self._matrix, self._made[1]).solve(rhs, transpose=transpose)
 
     @np.errstate(all="ignore")
     def solve(self, rhs: PyTree, transpose: bool) -> LinearSolution:
         flat, unravel = tree.ravel(on_host(rhs))
-        solution = self._factorization.solve(flat, transpose=transpose)
+        solution = self.solve_flat(flat, transpose)
         return solution._replace(value=unravel(solution.value), remainder=None)
 
     def for_programs(self) -> Factors:
         """For a model whose compiled solver is `SuperLU` too."""
-        matrix: Any = self._factorization.matrix
-        data = _SOLVER.for_programs(matrix, self._factorization.factors)
-        return Factors(matrix.values, data, np.True_)
+        data = _SOLVER.for_programs(self._matrix, self._made[1])
+        return Factors(self._matrix.values, data, np.True_)
 
     def tree_flatten(self) -> tuple[tuple, None]:
         return (), None
@@ -47,6 +69,19 @@ class HostFactors:
     @classmethod
     def tree_unflatten(cls, *_: object) -> None:
         return None
+
+
+def _is_near(matrix: HostMatrix, other: HostMatrix) -> bool:
+    if (
+        not len(matrix.values) == len(other.values) > _WORTH_BORROWING
+        or matrix.rows is not other.rows
+    ):
+        return False
+    ones = np.ones(matrix.shape[0], matrix.values.dtype)
+    change = matrix._replace(values=abs(matrix.values - other.values)).matvec(ones)
+    return bool(
+        (change <= tree.epsilon(ones) ** tol.COARSE * matrix.magnitudes().matvec(ones)).all()
+    )
 
 
 class HostEquation:
@@ -86,6 +121,7 @@ class _System:
 
     def __init__(self, owner: HostEquation, inputs: tuple):
         self._owner, self._inputs, self.continues = owner, inputs, owner.equation.continues
+        self._last: HostFactors | None = None
 
     def _call(self, function: Callable, *arrays: Vector) -> PyTree:
         typed = (np.asarray(array, self._owner.start.dtype) for array in arrays)
@@ -107,9 +143,9 @@ class _System:
             values = tree.nan_unless(verified, values)
             rows, columns = self._owner.positions
             matrix = HostMatrix(values, rows, columns, (len(x), len(x)))
-        shifted: Any = matrix.shifted(shift) if shift.any() else matrix  # no traced `Operator`
-        made = Factorization(_SOLVER, shifted, _SOLVER.factor(shifted))
-        return Linearized(Factors(None, HostFactors(made), verified), made.solve, shifted.diagonal)
+        matrix = matrix.shifted(shift) if shift.any() else matrix
+        made = self._last = HostFactors(matrix, self._last)
+        return Linearized(Factors(None, made, verified), made.solve_flat, matrix.diagonal)
 
 
 def _residual(owner: tuple[Equation, PyTree], inputs: tuple, x: Array) -> Array:

@@ -17,6 +17,7 @@ from difphys.base import (
     automatic,
     is_concrete,
     is_split,
+    kernel,
     namespace,
     on_device,
     put_together,
@@ -212,6 +213,12 @@ class UserFunction(eqx.Module):
         # An accelerator's default keeps 10 bits of a product, too few to solve any equation.
         with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
             return self.function(*arguments, *(() if self.args is None else (self.args,)))
+
+
+@kernel
+def traced_once(function: UserFunction, *arguments: PyTree) -> PyTree:
+    """A call whose trace the analysis and all programs share."""
+    return function(*arguments)
 
 
 class Transformable(eqx.Module):

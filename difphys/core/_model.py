@@ -217,7 +217,7 @@ class Model(Transformable):
         return False
 
     def _shows_all(self, state: PyTree) -> bool:
-        """Whether `visible` leaves it as it is, for a model that shares `forward`."""
+        """Whether it has no complex parts, history or floating level, which callers do not see."""
         return not has_parts(state) and (self.equation is None or self.equation.is_plain)
 
     def _on_host(self) -> "Forward | None":
@@ -253,7 +253,7 @@ class Model(Transformable):
 
     def _reported(self, m: PyTree, state: PyTree, adjoint: PyTree) -> tuple[PyTree, PyTree]:
         """What users are given of a whole state and its multiplier."""
-        return self.visible(state), self.visible(adjoint)
+        return tuple(None if x is None else self.visible(x) for x in (state, adjoint))
 
 
 def _frozen(leaf: object) -> object:

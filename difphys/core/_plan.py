@@ -114,8 +114,7 @@ def make_plan(skeleton: Skeleton, shapes: Hashable, split: bool, callbacks: bool
     x = jax.eval_shape(lambda y: ravel_pytree(y)[0], like)
 
     def traceable(flat: Callable[..., Callable]) -> tuple:
-        """`jit` keeps its trace, for the analyses that follow one another."""
-        return jax.jit(lambda y, a, *i: flat(eqx.combine(a, rest), like, i)(y)), x, arrays, *inputs
+        return lambda y, a, *i: flat(eqx.combine(a, rest), like, i)(y), x, arrays, *inputs
 
     function = traceable(type(equation).flat_residual)
     residual = Trace(*function)

@@ -10,7 +10,7 @@ from difphys.base import PyTree, default_device, is_split, is_tracing, on_host
 from difphys.core._equation import Equation, Shift
 from difphys.core._floating import Floating
 from difphys.core._host import HostEquation
-from difphys.core._inputs import UserFunction, shape_of_call
+from difphys.core._inputs import UserFunction, shape_of_call, traced_once
 from difphys.core._model import Forward, Model, Point, Solution
 from difphys.core._parts import as_parts, promoted
 from difphys.core._weight import Weight
@@ -59,7 +59,9 @@ class Steady(Model):
         self._equation = equation.remembering()
 
     def _prepare(self, m: PyTree) -> Self:
-        guess = promoted(self.guess, lambda u: shape_of_call(self._equation.function, u, m))
+        guess = promoted(
+            self.guess, lambda u: shape_of_call(traced_once, self._equation.function, u, m)
+        )
         parts = guess, self._equation.prepare(guess, (m,), is_split((self, m)))
         return eqx.tree_at(lambda model: (model.guess, model._equation), self, parts)
 

@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core._equation import Equation, Multistep, Shift
-from difphys.core._inputs import Transformable, UserFunction, shape_of_call
+from difphys.core._inputs import Transformable, UserFunction, shape_of_call, traced_once
 from difphys.core._parts import joined, promoted, refuse_parts, split_like
 from difphys.core._root import Factors
 from difphys.core._status import Status, first_that_holds
@@ -138,7 +138,7 @@ class Implicit(eqx.Module):
 
     def widen(self, inputs: tuple) -> PyTree:
         function, rest = self.equation.function, self._all(inputs)[1:]
-        return promoted(inputs[0], lambda u: shape_of_call(function, u, u, *rest))
+        return promoted(inputs[0], lambda u: shape_of_call(traced_once, function, u, u, *rest))
 
     def prepare(self, inputs: tuple, split: bool) -> Self:
         shapes = inputs if self._scheme is None else (*inputs, jax.ShapeDtypeStruct((), bool))

@@ -27,6 +27,11 @@ def gather(values: Array, nodes: AnyArray) -> Array:
     return jnp.moveaxis(take(values, nodes), 1, -1)
 
 
+def in_a_row(local: Array) -> Array:
+    """From (nodes of one, ..., cells) to one leading axis."""
+    return jnp.moveaxis(local, -1, 1).reshape(-1, *local.shape[1:-1])
+
+
 def at_places(block: Block, field: Coefficient, xi: np.ndarray) -> Array:
     """A field at these reference points of each cell, as (points, *components, cells)."""
     if field.numbering is None:

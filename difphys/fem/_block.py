@@ -47,13 +47,21 @@ def spread(array: AnyArray, rank: int) -> AnyArray:
     return array.reshape(len(array), *(1,) * rank, *array.shape[1:])
 
 
-def combine(table: AnyArray, terms: Array) -> Array:
+def _linear(factors: list[float], terms: Array | list[Array]) -> Array:
+    """Most of those in the tables of linear elements are 0 or 1."""
+    parts = [terms[k] if a == 1 else a * terms[k] for k, a in enumerate(factors) if a]
+    return total(parts) if parts else jnp.zeros_like(terms[0])
+
+
+def combine(table: AnyArray, terms: Array | list[Array]) -> Array:
     """From (a, b, cells or 1) and (b, ..., cells) to (a, ..., cells)."""
-    table = table.astype(jnp.finfo(terms.dtype).dtype)
+    table = table.astype(jnp.finfo(tree.dtype(terms)).dtype)
+    if isinstance(table, np.ndarray) and table.shape[2] == 1 and max(table.shape) <= _UNROLLED:
+        return jnp.stack([_linear(row, terms) for row in table[..., 0].tolist()])
     if len(terms) <= _UNROLLED:
-        return total(spread(table[:, b], terms.ndim - 2) * term for b, term in enumerate(terms))
+        return total(spread(table[:, b], term.ndim - 1) * term for b, term in enumerate(terms))
     if table.shape[2] == 1:
-        return jnp.tensordot(table[..., 0], terms, 1, precision="highest")
+        return jnp.tensordot(table[..., 0], jnp.asarray(terms), 1, precision="highest")
     return jnp.einsum("abc,b...c->a...c", table, terms, precision="highest")
 
 
@@ -177,8 +185,14 @@ class Block(eqx.Module):
 
     def integrals(self, integrand: Array) -> Array:
         """The integral over each cell, from (points, ..., cells)."""
-        weighted = integrand * spread(self.weights, integrand.ndim - 2)
-        return combine(np.ones((1, len(weighted), 1)), weighted)[0]
+        return self._weighted(np.ones((1, len(integrand), 1)), integrand)[0]
+
+    def _weighted(self, table: AnyArray, terms: Array) -> Array:
+        """`combine` over the points, with their weights. Few are weighted one by one, or XLA would
+        store the products of all."""
+        if len(terms) <= _UNROLLED:
+            return combine(table, [w * term for w, term in zip(self.weights, terms, strict=True)])
+        return combine(table, terms * spread(self.weights, terms.ndim - 2))
 
     def test(self, element: Element, factors: tuple, reads: Reads, whole: bool) -> Array:
         """The integrals with each shape function, as (nodes of one, *components, cells). The
@@ -186,8 +200,8 @@ class Block(eqx.Module):
         tables, (source, flux, tangential) = tabulate(element, self.rule), factors
         count, parts = len(tables.order) if whole else tables.own, []
         if reads.value:
-            weighted = source * spread(self.weights, source.ndim - 2)
-            parts.append(combine(self._each(tables.values.swapaxes(0, 1)[: tables.own]), weighted))
+            values = tables.values.swapaxes(0, 1)[: tables.own]
+            parts.append(self._weighted(self._each(values), source))
         if reads.tangential:
             along = tangential if self.normals is None else self._along(tangential)
             parts.append(self._against_gradients(tables.gradients[:, :, : tables.own], along))
@@ -201,12 +215,13 @@ class Block(eqx.Module):
         )
 
     def _against_gradients(self, slopes: np.ndarray, flux: Array) -> Array:
-        rank = flux.ndim - 3
         if len(slopes) == len(self.inverse) == 1:
-            flux = self.integrals(flux)[None]
-        else:
-            flux = flux * spread(self.weights, rank + 1)
-            slopes = np.broadcast_to(slopes, (len(flux), *slopes.shape[1:]))
+            flux, axes = self.integrals(flux), range(flux.shape[-2])
+            along = [total(flux[..., d, :] * row[d] for d in axes) for row in self.inverse[0]]
+            return combine(self._each(slopes[0].swapaxes(0, 1)), along)
+        rank = flux.ndim - 3
+        flux = flux * spread(self.weights, rank + 1)
+        slopes = np.broadcast_to(slopes, (len(flux), *slopes.shape[1:]))
         return total(
             combine(
                 self._each(slopes[:, t].swapaxes(0, 1)),

@@ -22,7 +22,7 @@ from difphys.fem._motion import displaced
 from difphys.fem._numbering import Numbering
 from difphys.fem._rules import tabulate
 from difphys.fem._sampled import Form, Sampled, bind_constants, scalar_form
-from difphys.linalg import CellMarks, SparseMatrix
+from difphys.linalg import CellMarks, SparseMatrix, add_at
 
 
 class Domain(Sampled):
@@ -66,9 +66,8 @@ class Domain(Sampled):
             targets = itertools.product(enumerate(numberings), patch)
             for ((k, numbering), block), part, wide in zip(targets, local, whole, strict=True):
                 result = results[k].astype(jnp.result_type(results[k], part))
-                results[k] = result.at[block.nodes(numbering, wide)].add(
-                    jnp.moveaxis(part, -1, 1), mode="promise_in_bounds", wrap_negative_indices=False
-                )
+                nodes = block.nodes(numbering, wide).ravel()
+                results[k] = add_at(result, nodes, assembly.in_a_row(part))
         assert reads is not None
         return tuple(results) if len(results) > 1 else results[0], reads
 

@@ -14,7 +14,7 @@ from difphys import tree
 from difphys.base import PyTree, kernel
 from difphys.core import as_pytree_function
 from difphys.errors import InputError
-from difphys.fem._assembly import at_places
+from difphys.fem._assembly import at_places, in_a_row
 from difphys.fem._block import Block, combine, float_array, spread
 from difphys.fem._domain import Domain, node_integrals
 from difphys.fem._elements import Element, Lagrange, basis_of
@@ -147,23 +147,18 @@ def _places(space: Space, block: Block) -> np.ndarray:
     return basis_of(space.element, block.rule.shape.cell).nodes
 
 
-def _in_a_row(local: Array) -> Array:
-    """From (nodes of one, ..., cells) to one leading axis."""
-    return jnp.moveaxis(local, -1, 1).reshape(-1, *local.shape[1:-1])
-
-
 @kernel
 def _points(space: Space) -> Array:
     parts = []
     for (block,) in space._patches:
         table = block.rule.shape.basis.values(_places(space, block))
-        parts.append(_in_a_row(block.origin + combine(table[..., None], block.offsets)))
+        parts.append(in_a_row(block.origin + combine(table[..., None], block.offsets)))
     return take(jnp.concatenate(parts), space._numberings[0].owners)
 
 
 @kernel
 def _interpolated(space: Space, field: Coefficient) -> Array:
-    parts = [_in_a_row(at_places(b, field, _places(space, b))) for (b,) in space._patches]
+    parts = [in_a_row(at_places(b, field, _places(space, b))) for (b,) in space._patches]
     nodes = jnp.concatenate([table.ravel() for table in space._numberings[0].nodes])
     sums = jax.ops.segment_sum(jnp.concatenate(parts), nodes, space.num_nodes)
     return sums / spread(jnp.bincount(nodes, length=space.num_nodes), sums.ndim - 1)

@@ -41,7 +41,8 @@ class CellMarks:
         name = _Name("cells")
         name.marks, name.side, name.index = self, side, len(self.shapes[side])
         self.shapes[side].append(array.shape)
-        return checkpoint_name(array, name)
+        # A complex value stands for two unknowns, so there is nothing to gain by a cut there.
+        return array if array.dtype.kind == "c" else checkpoint_name(array, name)
 
 
 class _Name(str):

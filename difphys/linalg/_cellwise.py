@@ -25,7 +25,7 @@ from difphys.linalg._trace import Trace
 
 
 class _Cells(NamedTuple):
-    """A complex value counts as its real part, and then as its imaginary one. -1 is no place."""
+    """-1 stands for no equation, or no unknown."""
 
     equations: np.ndarray  # (outputs of one, cells)
     unknowns: np.ndarray  # (inputs of one, cells)
@@ -41,22 +41,17 @@ class CellStructure(NamedTuple):
 
 
 def _stacked(arrays: Sequence[Array]) -> Array:
-    """As real rows, with the cells along each."""
-    parts = (p for a in arrays for p in ((a.real, a.imag) if jnp.iscomplexobj(a) else (a,)))
-    return jnp.concatenate([part.reshape(-1, part.shape[-1]) for part in parts])
+    """As rows, with the cells along each."""
+    return jnp.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
 
 
 def _unstacked(rows: Array, like: Sequence[PyTree]) -> list[Array]:
-    arrays = []
-    for kind in like:
-        own, rows = jnp.split(rows, [_height(kind)])
-        own = jax.lax.complex(*jnp.split(own, 2)) if kind.dtype.kind == "c" else own
-        arrays.append(own.reshape(kind.shape).astype(kind.dtype))
-    return arrays
+    parts = zip(jax.lax.split(rows, list(map(_height, like))), like, strict=True)
+    return [part.reshape(kind.shape).astype(kind.dtype) for part, kind in parts]
 
 
 def _height(kind: PyTree) -> int:
-    return math.prod(kind.shape[:-1]) * (2 if kind.dtype.kind == "c" else 1)
+    return math.prod(kind.shape[:-1])
 
 
 def find_cells(function: Callable[..., Array], x: PyTree, *others: PyTree) -> CellStructure | None:

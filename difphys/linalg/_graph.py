@@ -23,6 +23,8 @@ def as_graph(matrix: sp.sparray) -> sp.csr_array:
 
 def color(graph: sp.csr_array) -> np.ndarray:
     """A color for each vertex, different from those of its neighbors."""
+    if graph.nnz == np.count_nonzero(graph.diagonal()):
+        return np.zeros(graph.shape[0], np.int64)
     from pyamg.graph import vertex_coloring  # slow to import, and small models never need it
 
     return vertex_coloring(as_graph(graph), method="MIS").astype(np.int64)

@@ -88,4 +88,3 @@ def test_a_plane_wave_passes_through_a_complex_model():
 
     model = dp.Steady(residual, space.zeros())
     np.testing.assert_allclose(model(8.0), space.interpolate(lambda x: wave(x, 8.0)), atol=5e-4)
-    assert isinstance(model.prepare(8.0).equation.plan.coloring, dp.linalg.Cellwise)
