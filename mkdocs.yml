@@ -42,6 +42,7 @@ nav:
       - odes.md
       - finite-elements.md
       - grids.md
+      - plots.md
       - jax-fem.md
       - linear-solvers.md
       - adjoints.md

@@ -24,6 +24,7 @@ FIGURES = {
     "registration": ["Before", "After", "Deformed grid"],
     "tumor": ["Outlines", "Density", "Standard deviation"],
 }
+GALLERY = "cylinder block scattering spinodal tube diffusion advection wave cavity network".split()
 
 
 def figures(report, wanted):
@@ -45,13 +46,17 @@ def save(page, images):
 
 def collect(folder):
     save("tutorial", [PIL.Image.open(folder / "page-tutorial/tutorial.png")])
+    for name in GALLERY:
+        files = sorted(folder.glob(f"page-gallery/{name}*.png"), reverse=True)
+        save(f"gallery-{name}", list(map(PIL.Image.open, files)))
     for page, wanted in FIGURES.items():
         save(page, list(figures(folder / f"page-{page}/fit/report.html", wanted)))
 
 
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
-    tests = [f"tests/test_docs.py::test_a_page_runs[{page}]" for page in ("tutorial", *FIGURES)]
+    pages = "tutorial", "gallery", *FIGURES
+    tests = [f"tests/test_docs.py::test_a_page_runs[{page}]" for page in pages]
     with tempfile.TemporaryDirectory() as scratch:
         pytest = [sys.executable, "-m", "pytest", "-n0", "-m", "slow", "--basetemp", scratch]
         subprocess.run([*pytest, *tests], cwd=DOCS.parent, check=True)

@@ -44,6 +44,7 @@ SHOWS = {
         and r["0.6"]["least strain"] == r["0.6"]["weak segment"]
     ),
     "chemokine_table1": lambda r: all(r["held"]) and near(r["estimate"][0], r["true"][0], 0.1),
+    "cylinder": lambda r: abs(r["drag_error"]) < 1e-3 and r["difference"] < 1e-8,
     "frap_bilayers": lambda r: near(r["jpeg"]["regions"][0]["diffusivity"], 1.46, 0.1),
     "frap_closed_forms": lambda r: (
         only(r)["intervals that hold the coefficient"] == only(r)["runs"]

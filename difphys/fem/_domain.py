@@ -103,8 +103,9 @@ class Domain(Sampled):
     def moved(self, displacement: ArrayLike | Coefficient) -> Self:
         """The same on the mesh with `mesh.points + displacement`; traceable and differentiable.
 
-        The displacement is shaped like those points, or is a field from `per_node`. If it folds a
-        cell or turns one inside out, all integrals are NaN, and so a model's solve fails.
+        The displacement is shaped like those points, or is a field from `per_node`, which is taken
+        at them. If it folds a cell or turns one inside out, all integrals are NaN, and so a model's
+        solve fails.
         """
         if not isinstance(displacement, Coefficient):
             displacement = user_array(displacement)
