@@ -24,7 +24,8 @@ def programs():
         return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
 
     found = {"elliptic": blocks("uncertainty")[0], "tutorial": "".join(blocks("tutorial")[:-1])}
-    return found | dict(zip(GALLERY, blocks("gallery"), strict=True))
+    without_pictures = (code.partition("dp.plot")[0] for code in blocks("gallery")[-5:])
+    return found | dict(zip(GALLERY, without_pictures, strict=True))
 
 
 def measure(code):
