@@ -24,7 +24,7 @@ FIGURES = {
     "registration": ["Before", "After", "Deformed grid"],
     "tumor": ["Outlines", "Density", "Standard deviation"],
 }
-GALLERY = "cylinder block scattering spinodal tube diffusion advection wave cavity network".split()
+GALLERY = re.findall(r"gallery-(\w+)\.webp", (DOCS / "gallery.md").read_text("utf-8"))
 
 
 def figures(report, wanted):

@@ -61,7 +61,7 @@ class Shift(NamedTuple):
 
 
 class Multistep(Transformable):
-    """The residual of a scheme whose state carries a history, and whose first step may differ.
+    """A residual whose state is `(unknown, history)`, and whose first step may differ.
 
     For `Evolution.implicit`. A Jacobian that is the same in all later steps is factored twice.
     """
@@ -72,7 +72,7 @@ class Multistep(Transformable):
 
     @abc.abstractmethod
     def without_history(self, state: PyTree) -> PyTree:
-        """The part that callers see."""
+        """What callers see, shaped like the unknown. It must be linear."""
 
 
 class Equation(eqx.Module):
@@ -180,8 +180,9 @@ class Equation(eqx.Module):
             if self.floating is None:
                 r = self._evaluate(inputs, unravel(y))
             else:
-                means, reference = self.floating.fitted(like), self.floating.reference(like, inputs)
-                r = ravel_pytree(means.residual(self._balance(inputs), reference, unravel(y)))[0]
+                means, balance = self.floating.fitted(like), self._balance(inputs)
+                reference = self.floating.reference(balance, like, inputs)
+                r = ravel_pytree(means.residual(balance, reference, unravel(y)))[0]
             if shift is not None:
                 r = r + ravel_pytree(shift.apply(unravel(y), self.mass))[0]
             return r.astype(y.dtype)

@@ -16,7 +16,7 @@ from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core._inputs import as_floats, match, require
-from difphys.core._parts import joined, split_like
+from difphys.core._parts import is_parts, joined, split_like
 from difphys.core._terms import with_terms
 from difphys.errors import InputError
 from difphys.linalg import probe
@@ -24,6 +24,9 @@ from difphys.linalg import probe
 Balance = Callable[[PyTree], PyTree]
 # The share of the loads by which quadrature or interpolation may leave them out of balance.
 _IMBALANCE = 0.01
+_ROUNDINGS = (
+    4  # of an equation's terms. On a fine mesh, a tolerance any looser would hide its loads.
+)
 
 
 class _Mean(eqx.Module):
@@ -51,10 +54,12 @@ class Floating(eqx.Module):
         require(lambda w: 0 < w.sum() < np.inf, given, "zero_mean needs weights of positive sum.")
         return cls(given, guess) if jax.tree.leaves(given) else None
 
-    def reference(self, like: PyTree, inputs: tuple) -> PyTree:
-        """A state at which the residual is defined."""
+    def reference(self, balance: Balance, like: PyTree, inputs: tuple) -> PyTree:
+        """A state at which the residual is defined: zero if possible, which adds no rounding."""
+        zeros = tree.zeros_like(like)
         state = split_like(joined(inputs[0] if self.guess is None else self.guess), like)
-        return jax.tree.map(lambda x, y: x.astype(y.dtype), state, like)
+        state = jax.tree.map(lambda x, y: x.astype(y.dtype), state, like)
+        return jax.lax.stop_gradient(tree.select(tree.all_finite(balance(zeros)), zeros, state))
 
     def fitted(self, state: PyTree) -> "Means":
         def mean(weights: PyTree, leaf: Array) -> _Mean | None:
@@ -70,6 +75,11 @@ class Floating(eqx.Module):
             shares = (weights / weights.sum()).astype(leaf.dtype).reshape(shape)
             return _Mean(shares, tuple(range(weights.ndim)))
 
+        if eqx.is_array(self.given) and len(jax.tree.leaves(state, is_parts)) > 1:
+            raise InputError(
+                "The state has several fields. Give zero_mean for each, with None for those that "
+                "do not float, as in `(None, weights)`."
+            )
         return Means(match(mean, self.given, state, "zero_mean", partial=True))
 
 
@@ -91,28 +101,32 @@ class Means(eqx.Module):
         """Where the sum of a field's equations is the same for all states, what it lacks of zero is
         spread by the weights, as a Lagrange multiplier for the mean would spread it."""
         held = self._map(lambda mean, x: mean.pinned(x, 0), state)
-        frozen = jax.lax.stop_gradient(reference)
-        direction = jax.tree.map(lambda x: probe(x).reshape(x.shape), frozen)
-        changes = jax.lax.stop_gradient(_derivative(balance, frozen, direction))
+        direction = jax.tree.map(lambda x: probe(x).reshape(x.shape), reference)
+        changes = jax.lax.stop_gradient(_derivative(balance, reference, direction))
 
         def equations(mean: _Mean, r: Array, same: Array, x: Array, *change: Array) -> Array:
             total, terms = map(mean.total, change)
             conserved = abs(total) <= tree.epsilon(x) ** tol.NEGLIGIBLE * terms
             return mean.pinned(r - mean.weights * jnp.where(conserved, mean.total(same), 0), x)
 
-        return self._map(equations, balance(held), balance(frozen), state, *changes)
+        return self._map(equations, balance(held), balance(reference), state, *changes)
 
     def holds(self, balance: Balance, root: PyTree) -> Array:
         """Whether the fields do float, and the equations that were left out hold too."""
-        small = tree.epsilon(root) ** tol.SOLVED
+        small = _ROUNDINGS * tree.epsilon(root)
 
         def constant(mean: _Mean, x: Array) -> Array:
             total = mean.total(x)
             return jnp.broadcast_to(probe(total).reshape(total.shape), x.shape)
 
         def balanced(mean: _Mean, r: Array, terms: Array, loads: Array) -> Array:
-            allowed = _IMBALANCE * jnp.nan_to_num(abs(loads), posinf=0) + small * terms
-            return abs(mean.total(r)) <= mean.total(allowed)
+            allowed = _IMBALANCE * mean.total(jnp.nan_to_num(abs(loads), posinf=0))
+            # The equations' rounding errors add up at random.
+            size = terms.max() + jnp.finfo(terms.dtype).tiny
+            return (
+                abs(mean.total(r))
+                <= allowed + small * size * mean.total((terms / size) ** 2) ** 0.5
+            )
 
         change = _derivative(balance, root, self._map(constant, root, rest=jnp.zeros_like))
         floats = jax.tree.map(lambda value, terms: abs(value) <= small * terms, *change)

@@ -253,7 +253,8 @@ class Model(Transformable):
 
     def _reported(self, m: PyTree, state: PyTree, adjoint: PyTree) -> tuple[PyTree, PyTree]:
         """What users are given of a whole state and its multiplier."""
-        return tuple(None if x is None else self.visible(x) for x in (state, adjoint))
+        state, adjoint = (None if x is None else self.visible(x) for x in (state, adjoint))
+        return state, adjoint
 
 
 def _frozen(leaf: object) -> object:

@@ -37,7 +37,8 @@ class Status(enum.IntEnum):
     SINGULAR = (
         2,
         "a linear solve failed: the model's Jacobian is singular, or does not suit the solver "
-        "(check the boundary conditions and the guess, or try `solver=difphys.linalg.SuperLU()`)",
+        "(check the boundary conditions and the guess, give a field that floats `zero_mean`, or "
+        "try `solver=difphys.linalg.SuperLU()`)",
     )
     NEWTON_FAILED = (
         3,
@@ -76,8 +77,8 @@ class Status(enum.IntEnum):
     SMALL_DECREASE = 13, "the decrease of the objective per step met its tolerance"
     UNBALANCED = (
         14,
-        "no solution has the mean that `zero_mean` asks for: the sources and the flux through the "
-        "boundary must balance, and nothing else may fix the field's level",
+        "`zero_mean` does not apply: adding a constant to the field must change no equation, and "
+        "the sources must balance the flux through the boundary",
     )
     STALLED = (
         20,

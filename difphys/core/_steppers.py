@@ -133,8 +133,9 @@ class Implicit(eqx.Module):
         return inputs if self._scheme is None else (*inputs, inputs[2] == 0)
 
     def shown(self, state: PyTree) -> PyTree:
-        state = self.equation.shown(state)
-        return state if self._scheme is None else self._scheme.without_history(state)
+        if self._scheme is None:
+            return self.equation.shown(state)
+        return self.equation.shown((self._scheme.without_history(state), state[1]))[0]
 
     def widen(self, inputs: tuple) -> PyTree:
         function, rest = self.equation.function, self._all(inputs)[1:]

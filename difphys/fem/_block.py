@@ -122,7 +122,7 @@ class Block(eqx.Module):
         changes = {"inverse": inverse, "weights": weights, "normals": normals}
         return dataclasses.replace(self, origin=origin, offsets=offsets, **changes), sound.all()
 
-    def void_unless(self, sound: Array) -> Self:
+    def void_unless(self, sound: Array | bool) -> Self:
         """All that is computed on it turns NaN, and so do its derivatives."""
         parts = tree.nan_unless(sound, (self.offsets, self.inverse, self.weights))
         return dataclasses.replace(self, offsets=parts[0], inverse=parts[1], weights=parts[2])

@@ -13,7 +13,7 @@ from difphys.base import PyTree
 from difphys.errors import InputError
 from difphys.fem._block import float_array, spread
 from difphys.fem._domain import Domain, numbering_of
-from difphys.fem._fields import at_points, user_array
+from difphys.fem._fields import Coefficient, at_points, user_array
 from difphys.fem._mesh import Mesh
 from difphys.fem._selection import Where
 from difphys.fem._space import Space
@@ -108,6 +108,10 @@ class Dirichlet(Condition):
         The values are a scalar, one for each component, a whole field, or a function of one
         position (dim,).
         """
+        if isinstance(u, tuple) and all(map(np.ndim, u)):
+            raise InputError("This condition is for one field; for several, use `Mixed.dirichlet`.")
+        if isinstance(values, Coefficient):
+            raise InputError("The values are a plain array; get it by `space.interpolate(field)`.")
         u = user_array(u)
         if u.shape[: self._fixed.ndim] != self._fixed.shape:
             raise InputError(

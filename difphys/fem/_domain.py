@@ -13,7 +13,7 @@ from difphys.base import PyTree, is_concrete, kernel
 from difphys.errors import InputError
 from difphys.fem import _assembly as assembly
 from difphys.fem._block import combine, total
-from difphys.fem._elements import Lagrange
+from difphys.fem._elements import Geometry, Lagrange
 from difphys.fem._fields import Coefficient, user_array
 from difphys.fem._forms import Reads, examine
 from difphys.fem._matrices import mass_on_host, matrix_of
@@ -158,9 +158,13 @@ def numbering_of(space: Mesh | Domain) -> Numbering:
 def per_node(values: ArrayLike, space: Mesh | Domain | None = None) -> Coefficient:
     """One value or tensor for each node. It is interpolated, and reaches the form as a `Field`.
 
-    The nodes are those of the space that integrates, or of another `space` on the same mesh.
+    The nodes are those of the space that integrates, or of another `space` on the same mesh. A
+    curved mesh takes values for its corners, or for all its points.
     """
-    return Coefficient(user_array(values), "node", None if space is None else numbering_of(space))
+    values = user_array(values)
+    if isinstance(space, Mesh) and space.order > 1 and values.shape[:1] == (space.num_nodes,):
+        return Coefficient(values, "node", Numbering(space, Geometry(tuple(space.cells))))
+    return Coefficient(values, "node", None if space is None else numbering_of(space))
 
 
 @kernel

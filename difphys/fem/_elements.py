@@ -111,6 +111,20 @@ SHAPES = {name: Shape(name) for name in CELLS} | {
 }
 
 
+class Geometry(Element):
+    """That of a mesh with these kinds of cells, whose nodes are the mesh's own."""
+
+    def __init__(self, kinds: tuple[str, ...]):
+        self.shapes = {SHAPES[kind].cell: SHAPES[kind] for kind in kinds}
+        self.degree = SHAPES[kinds[0]].degree
+
+    def nodes(self, cell: str) -> Matrix:
+        return self.shapes[cell].nodes(cell)
+
+    def polynomials(self, cell: str, xi: Matrix) -> Matrix:
+        return self.shapes[cell].polynomials(cell, xi)
+
+
 class Basis:
     """An element's shape functions on one cell, in powers of `2 xi - 1`.
 

@@ -27,7 +27,11 @@ class _OnFacets(Domain):
         self._numberings = (
             space._numberings if isinstance(space, Domain) else (numbering_of(space),)
         )
-        return self._numberings[0].layout(what)
+        layouts = [numbering.layout(what) for numbering in self._numberings]
+        joined = [set(map(frozenset, layout.periodic)) for layout in layouts]
+        if set().union(*joined) not in joined:
+            raise InputError(f"{what} needs one of the spaces to be periodic wherever any is.")
+        return max(layouts, key=lambda layout: len(layout.periodic))
 
     def _build(
         self, space: Mesh | Domain, mesh: Mesh, sides: list[tuple[Facets, ...]], given: int | None

@@ -23,7 +23,11 @@ from difphys.linalg import Pattern, SparseMatrix
 def matrix_of(
     domain: Sampled, form: Form, coefficients: Sequence[PyTree], components: PyTree
 ) -> SparseMatrix:
-    counts = components if isinstance(components, tuple) else [components] * len(domain._numberings)
+    counts = (
+        components
+        if isinstance(components, tuple | list)
+        else [components] * len(domain._numberings)
+    )
     shapes = tuple(() if count is None else (count,) for count in counts)
     original = domain
     domain, given = domain._prepare(coefficients, domain._dtype(coefficients))

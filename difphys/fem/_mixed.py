@@ -1,7 +1,8 @@
 """Several fields on one mesh, in one weak form."""
 
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jax import Array
 
 from difphys.base import is_concrete
 from difphys.errors import InputError
@@ -21,12 +22,14 @@ class Mixed(Domain):
         if len(spaces) < 2 or not all(isinstance(space, Space) for space in spaces):
             raise InputError("`Mixed` takes two or more spaces, as in `Mixed(V, Q)`.")
         finest = max(spaces, key=lambda space: space.quadrature)
-        for space in spaces:
+        self._patches, self._counts = finest._patches, finest._counts
+        for space in (space for space in spaces if space is not finest):
             finest._numberings[0].check_same_mesh(space._numberings[0])
-            if not _moved_alike(finest, space):
+            if not is_concrete(alike := _moved_alike(finest, space)):
+                self._patches = tuple((block.void_unless(alike),) for (block,) in self._patches)
+            elif not alike:
                 raise InputError("The spaces are not moved alike; use `Mixed(V, Q).moved(...)`.")
         self._numberings = tuple(space._numberings[0] for space in spaces)
-        self._patches, self._counts = finest._patches, finest._counts
         self._is_moved = finest._is_moved
 
     @property
@@ -52,11 +55,14 @@ class Mixed(Domain):
         return Conditions(conditions)
 
 
-def _moved_alike(one: Space, other: Space) -> bool:
+def _moved_alike(one: Space, other: Space) -> Array | bool:
     if not (one._is_moved and other._is_moved):
         return one._is_moved == other._is_moved
     mine, theirs = ([(b.origin, b.offsets) for (b,) in s._patches] for s in (one, other))
-    if not is_concrete((mine, theirs)):
-        return True
-    pairs = zip(*map(jax.tree.leaves, (mine, theirs)), strict=True)
-    return all(np.allclose(a, b, 0, 1e-6 * np.abs(a).max(), equal_nan=True) for a, b in pairs)
+    return ~jnp.any(
+        jnp.array(
+            jax.tree.leaves(
+                jax.tree.map(lambda a, b: abs(a - b).max() > 1e-6 * abs(a).max(), mine, theirs)
+            )
+        )
+    )

@@ -84,7 +84,7 @@ class Space(Domain):
 
     @property
     def points(self) -> Array:
-        """Where the nodes lie, (nodes, dim). Those of the mesh come first, and in its order.
+        """Where the nodes lie, (nodes, dim). Those that the mesh has too come first, in its order.
 
         It follows from the geometry, and is no leaf. Derivatives with respect to it need `moved`.
         """

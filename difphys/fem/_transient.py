@@ -1,12 +1,14 @@
 """Schemes in time, from a mass form and a residual."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Literal, get_args
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import scipy.sparse as sp
 from jax import Array
 
 from difphys import tree
@@ -16,7 +18,9 @@ from difphys.errors import InputError
 from difphys.fem._dirichlet import Condition
 from difphys.fem._domain import Domain
 from difphys.fem._fields import user_array
+from difphys.fem._mixed import Mixed
 from difphys.fem._sampled import Form
+from difphys.linalg import Pattern
 
 Scheme = Literal["backward-euler", "crank-nicolson", "bdf2", "newmark"]
 
@@ -48,7 +52,7 @@ def transient(
         mass: The form of M. It may be nonlinear, except for "newmark", and may leave out the test
             functions of fields such as a pressure.
         residual: Gives nodal values like `space.residual`, with no Dirichlet condition.
-        initial: The state at time 0, or a function of `m`.
+        initial: The state at time 0, or a function of `m`, and of `args` if it takes two arguments.
         dt, num_steps: The length and the number of the steps.
         scheme: "backward-euler" is of first order, and the others of second. The first step of
             "bdf2" is backward Euler's, as is that of "crank-nicolson" if a field has no mass.
@@ -66,8 +70,10 @@ def transient(
         raise InputError('`velocity` and `damping` are for `scheme="newmark"`.')
     if not 0 < dt < float("inf"):
         raise InputError(f"dt must be a positive time, not {dt}.")
-    if not (callable(values) and required_arguments(values) == 2):
-        values = _constant(values)
+    if isinstance(space, Mixed):
+        initial, values, velocity = (
+            tuple(x) if isinstance(x, list) else x for x in (initial, values, velocity)
+        )
     step = _Step(
         space,
         dirichlet,
@@ -75,28 +81,47 @@ def transient(
         as_pytree_function(mass, "mass"),
         damping and as_pytree_function(damping, "damping"),
         UserFunction(residual, args, "residual"),
-        as_pytree_function(coefficients or _constant(()), "coefficients"),
-        as_pytree_function(values, "values"),
+        as_pytree_function(coefficients or jax.tree_util.Partial(_no_coefficients), "coefficients"),
+        _Given.of(values, "values", 2),
         scheme,
     )
-    starts = (
-        as_pytree_function(x if callable(x) else _constant(x), "initial")
-        for x in (initial, velocity)
-    )
+    if callable(initial) and required_arguments(initial) == 2:
+        initial = UserFunction(initial, args, "initial")
+    start = _Start(step, _Given.of(initial, "initial"), _Given.of(velocity, "velocity"))
     options["zero_mean"] = options.get("zero_mean"), None
-    return Evolution.implicit(step, _Start(step, *starts), num_steps, **options)
+    if (pattern := options.get("sparsity")) is not None:
+        history = sp.eye_array({"bdf2": 1, "newmark": 2}.get(scheme, 0) * pattern.shape[0])
+        options["sparsity"] = Pattern.from_scipy(sp.block_diag([pattern.to_scipy(), history]))
+    return Evolution.implicit(step, start, num_steps, **options)
 
 
-def _constant(value: PyTree) -> Callable[..., PyTree]:
-    def keep(x: PyTree) -> PyTree:
-        return as_pytree_function(x, "values") if callable(x) else user_array(x)
-
-    kept = jax.tree.map(keep, value, is_leaf=lambda x: isinstance(x, list))
-    return jax.tree_util.Partial(_first, kept)
+def _no_coefficients(m: PyTree) -> tuple:
+    return ()
 
 
-def _first(value: PyTree, *_: PyTree) -> PyTree:
-    return value
+class _Given(eqx.Module):
+    """A value or a function that gives it; or a tuple of those, for mixed spaces."""
+
+    parts: tuple
+    calls: tuple[bool, ...] = eqx.field(static=True)
+    is_tuple: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, given: PyTree, name: str, arguments: int | None = None) -> "_Given":
+        """A function that takes another number of `arguments` is itself the value."""
+        parts = given if isinstance(given, tuple) else (given,)
+        calls = (callable(x) and arguments in (None, required_arguments(x)) for x in parts)
+        kept = (
+            as_pytree_function(x, name) if callable(x) else x if x is None else user_array(x)
+            for x in parts
+        )
+        return cls(tuple(kept), tuple(calls), isinstance(given, tuple))
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        found = [
+            x(*arguments) if call else x for x, call in zip(self.parts, self.calls, strict=True)
+        ]
+        return tuple(found) if self.is_tuple else found[0]
 
 
 def _sum(*terms: tuple[PyTree, PyTree]) -> PyTree:
@@ -106,7 +131,8 @@ def _sum(*terms: tuple[PyTree, PyTree]) -> PyTree:
 
 
 class _Step(Multistep):
-    """A state is `(u, history)`. For BDF2 that is the last `u`, and for Newmark `u - dt/2 u'`.
+    """BDF2's history is the last `u`. Newmark's is the last `u` and velocity, and its unknown is
+    the change since then, whose digits the acceleration needs.
 
     The new history follows from the old state alone, so a symmetric Jacobian stays symmetric.
     """
@@ -122,25 +148,26 @@ class _Step(Multistep):
     scheme: Scheme = eqx.field(static=True)
 
     def without_history(self, state: PyTree) -> PyTree:
-        return state[0]
+        return tree.add(state[0], state[1][0]) if self.scheme == "newmark" else state[0]
 
     def __call__(
         self, following: PyTree, state: PyTree, m: PyTree, k: Array, first: Array
     ) -> PyTree:
-        (u, history), dt = state, self.dt.astype(jnp.finfo(tree.dtype(state)).dtype)
-        advance = self._newmark if self.scheme == "newmark" else self._first_order
-
-        def balance(new: PyTree) -> PyTree:
-            return advance(new, state, m, k * dt, dt, first)
-
-        if self.dirichlet is None:
-            r = balance(following[0])
+        dt = self.dt.astype(jnp.finfo(tree.dtype(state)).dtype)
+        values = None if self.dirichlet is None else self.values(m, (k + 1) * dt)
+        history: PyTree
+        if self.scheme == "newmark":
+            u = self.without_history(state)
+            history = u, _sum((2 / dt, state[0]), (-1, state[1][1]))
+            balance = functools.partial(self._newmark, *history, m, k * dt, dt)
+            values = self.dirichlet and tree.subtract(self.dirichlet.impose(u, values), u)
         else:
-            r = self.dirichlet.residual(balance, following[0], self.values(m, (k + 1) * dt))
-        if history is None:
-            return r, None
-        wanted = u if self.scheme == "bdf2" else _sum((2, u), (-1, history))
-        return r, tree.subtract(following[1], wanted)
+            history = state[0] if self.scheme == "bdf2" else None
+            balance = functools.partial(self._first_order, state, m, k * dt, dt, first)
+        new, gap = following[0], tree.subtract(following[1], history)
+        return balance(new) if self.dirichlet is None else self.dirichlet.residual(
+            balance, new, values
+        ), gap
 
     def _forces(self, u: PyTree, m: PyTree, t: Array) -> PyTree:
         r = self.residual(u, m, t)
@@ -153,7 +180,7 @@ class _Step(Multistep):
         return r
 
     def _first_order(
-        self, new: PyTree, state: PyTree, m: PyTree, t: Array, dt: Array, first: Array
+        self, state: PyTree, m: PyTree, t: Array, dt: Array, first: Array, new: PyTree
     ) -> PyTree:
         given = self.coefficients(m)
         stored, reads = self.space._residual(self.mass, new, given)
@@ -167,17 +194,15 @@ class _Step(Multistep):
         return _sum((1 / dt, change), (1, forces))
 
     def _newmark(
-        self, new: PyTree, state: PyTree, m: PyTree, t: Array, dt: Array, first: Array
+        self, u: PyTree, velocity: PyTree, m: PyTree, t: Array, dt: Array, change: PyTree
     ) -> PyTree:
-        (u, history), given = state, self.coefficients(m)
-        change = tree.subtract(new, u)
-        acceleration = _sum((2 / dt**2, change), (-4 / dt**2, tree.subtract(u, history)))
-        inertia, reads = self.space._residual(self.mass, acceleration, given)
-        ends = self._forces(new, m, t + dt), self._forces(u, m, t)
-        r = tree.add(inertia, _averaged(*ends, list(map(any, reads)), jnp.array(False)))
-        if self.damping is None:
-            return r
-        return tree.add(r, self.space.residual(self.damping, _sum((1 / dt, change)), *given))
+        given, acceleration = self.coefficients(m), _sum((2 / dt**2, change), (-2 / dt, velocity))
+        r, reads = self.space._residual(self.mass, acceleration, given)
+        if self.damping is not None:
+            friction, more = self.space._residual(self.damping, _sum((1 / dt, change)), given)
+            r, reads = tree.add(r, friction), list(map(operator.add, reads, more))
+        ends = self._forces(tree.add(u, change), m, t + dt), self._forces(u, m, t)
+        return tree.add(r, _averaged(*ends, list(map(any, reads)), jnp.array(False)))
 
 
 def _averaged(new: PyTree, old: PyTree, has_mass: list[bool], first: Array) -> PyTree:
@@ -198,10 +223,11 @@ class _Start(eqx.Module):
 
     def __call__(self, m: PyTree) -> PyTree:
         step, u, velocity = self.step, self.initial(m), self.velocity(m)
-        u = jax.tree.map(lambda x: 1.0 * user_array(x), u)
+        u = jax.tree.map(lambda x: 1.0 * user_array(x), tuple(u) if isinstance(u, list) else u)
         step.space._prepare(step.space._fields(u), step.space._dtype(()))
         if step.dirichlet is not None:
             u = step.dirichlet.impose(u, step.values(m, 0 * step.dt))
-        if step.scheme == "newmark" and velocity is not None:
-            return u, jax.tree.map(lambda u, v: u - step.dt / 2 * v, u, velocity)
-        return u, u if step.scheme in ("bdf2", "newmark") else None
+        if step.scheme != "newmark":
+            return u, u if step.scheme == "bdf2" else None
+        zeros = tree.zeros_like(u)
+        return zeros, (u, zeros if velocity is None else tree.subtract(zeros, velocity))

@@ -114,6 +114,12 @@ class _Writer:
         self.written = domain.with_element(element)
         self.points = np.asarray(self.written.points)
         self.cells = {element.name(cell): nodes for cell, nodes in self.written.cell_nodes.items()}
+        self.same = None  # the node of the space that each written one is
+        if type(own) is fem.Lagrange and own.degree == degree:
+            self.same = np.empty(len(self.points), int)
+            for cell, nodes in domain.cell_nodes.items():
+                gaps = np.linalg.norm(element.nodes(cell)[:, None] - own.nodes(cell), axis=2)
+                self.same[self.cells[element.name(cell)]] = nodes[:, gaps.argmin(axis=1)]
 
     def content(self, point_data: Data, cell_data: Data) -> meshio.Mesh:
         nodal = {name: self._nodal(name, values) for name, values in point_data.items()}
@@ -133,15 +139,19 @@ class _Writer:
             return values
         if not isinstance(values, fem.Coefficient):
             self._arrays({name: values}, self.domain.num_nodes, "node")
-            values = fem.per_node(np.asarray(values), self.domain)
-        found = np.asarray(self.written.interpolate(values))
+            if self.same is None:
+                values = fem.per_node(np.asarray(values), self.domain)
+        if isinstance(values, fem.Coefficient):
+            found = np.asarray(self.written.interpolate(values))
+        else:
+            found = np.asarray(values)[self.same]
         # ParaView warps and draws arrows only by vectors of three.
         return np.pad(found, ((0, 0), (0, 1))) if found.shape[1:] == (2,) else found
 
     def _arrays(self, data: Data, count: int, per: str) -> dict[str, np.ndarray]:
         arrays: dict[str, np.ndarray] = {}
         for name, values in data.items():
-            array = np.asarray(values)
+            array = np.asarray(values.values if isinstance(values, fem.Coefficient) else values)
             if not name or re.search(_FORBIDDEN[self.file_format], name):
                 raise InputError(
                     f"An array in a .{self.file_format} file cannot be named {name!r}."

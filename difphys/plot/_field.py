@@ -69,7 +69,7 @@ def field(
             raise InputError("`deformed` and `edges` are for meshes.")
         picture = _on_grid(domain, np.asarray(values), cut)
     elif isinstance(domain, fem.Mesh | fem.Space):
-        space = _space_for(domain, values) if isinstance(domain, fem.Mesh) else domain
+        space = fem.Space(domain) if isinstance(domain, fem.Mesh) else domain
         pieces, nodal = _sampled(space, values, deformed)
         if space.dim == 1 and cut is None:
             return _curves(pieces, nodal, label, limits, ax)
@@ -86,18 +86,6 @@ def field(
     if len(picture.components) > max(picture.axes, default=np.inf) and deformed is None:
         _arrows(axes, picture)
     return figure
-
-
-def _space_for(mesh: fem.Mesh, values: Values) -> fem.Space:
-    """Of first order, unless the values are for all the nodes of curved cells."""
-    if (
-        mesh.order == 1
-        or isinstance(values, fem.Coefficient)
-        or np.shape(values)[:1] != (mesh.num_nodes,)
-    ):
-        return fem.Space(mesh)
-    kind, *others = mesh.cells
-    return fem.Space(mesh, order=2) if others else fem.Space(mesh, element=fem.SHAPES[kind])
 
 
 def _sampled(
@@ -177,7 +165,7 @@ def _draw(
     finite = image[np.isfinite(image)]
     if not finite.size:
         raise InputError("The field has no finite value here; its model may have failed.")
-    low, high = limits or (finite.min(), finite.max())
+    low, high = (finite.min(), finite.max()) if limits is None else limits
     signed = min(-low, high) > 0.2 * max(-low, high)
     if signed and limits is None:
         low, high = -max(-low, high), max(-low, high)

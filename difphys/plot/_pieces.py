@@ -71,14 +71,18 @@ def at_nodes(fine: fem.Space, space: fem.Space, values: ArrayLike | fem.Coeffici
     mesh = space.mesh
     if not isinstance(values, fem.Coefficient):
         length = np.shape(values)[:1]
-        if length not in [(space.num_nodes,), (mesh.num_cells,)]:
+        if length == (space.num_nodes,) or length == (mesh.num_nodes,):
+            values = fem.per_node(values, space if length == (space.num_nodes,) else mesh)
+        elif length == (mesh.num_cells,):
+            values = fem.per_cell(values)
+        else:
             raise InputError(
                 f"Values of shape {np.shape(values)} are neither for {space.num_nodes} nodes nor "
                 f"for {mesh.num_cells} cells. Give the space that they belong to, and one time."
             )
-        values = (fem.per_node if length == (space.num_nodes,) else fem.per_cell)(values)
-    if values.per == "node":
-        own = fem.per_node(values.values, space) if values.numbering is None else values
-        return np.asarray(fine.interpolate(own))
-    constants = space.with_element(fem.Lagrange(0))
-    return np.asarray(fine.interpolate(fem.per_node(constants.project(values), constants)))
+    if values.per != "node":
+        constants = space.with_element(fem.Lagrange(0))
+        means = values.values if values.per == "cell" else constants.project(values)
+        values = fem.per_node(means, constants)
+    own = fem.per_node(values.values, space) if values.numbering is None else values
+    return np.asarray(fine.interpolate(own))

@@ -58,6 +58,22 @@ def test_a_problem_without_such_a_solution_fails(fault, unit):
     assert unit < 1 or np.isnan(jax.jit(model)(m)).all()
 
 
+@pytest.mark.parametrize("fault", [None, "imbalance", "held"])
+def test_single_precision_on_a_fine_mesh_and_from_a_far_guess(fault):
+    def form(u, v, k):
+        source = jnp.cos(np.pi * u.x[0]) + 0.1 * (fault == "imbalance")
+        return k * u.grad @ v.grad + (k * (fault == "held") * u.value - source) * v.value
+
+    with jax.enable_x64(False):
+        space = dp.fem.Space(dp.fem.rectangle(16, 16), order=2)
+        x, weights = np.asarray(space.points)[:, 0], space.node_integrals()
+        solution = dp.Steady(
+            lambda u, k: space.residual(form, u, k), 100 * x, zero_mean=weights
+        ).solve(1e3)
+    assert solution.status == (dp.Status.UNBALANCED if fault else dp.Status.OK)
+    assert fault or np.allclose(1e3 * np.pi**2 * solution.state, np.cos(np.pi * x), atol=2e-3)
+
+
 def test_weights_of_another_shape_are_refused():
     with pytest.raises(dp.InputError, match=r"zero_mean has the shape \(3,\)"):
         dp.Steady(insulated, np.zeros(N), zero_mean=np.ones(3))({"k": 1.0, "source": SOURCE})

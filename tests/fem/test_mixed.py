@@ -133,6 +133,11 @@ def test_a_doubly_periodic_problem_with_a_floating_level():
     np.testing.assert_allclose(model(0.0), space.interpolate(exact), atol=2e-3)
 
 
+def test_periodic_facets_do_not_depend_on_the_order_of_the_spaces():
+    spaces = fem.Space(fem.interval(3)), fem.Space(fem.interval(3), periodic=("left", "right"))
+    assert [fem.Interior(fem.Mixed(*s)).num_points for s in (spaces, spaces[::-1])] == [3, 3]
+
+
 def test_upwinding_across_a_periodic_boundary_keeps_the_mass():
     space = fem.Space(fem.interval(12), order=2, continuous=False, periodic=("left", "right"))
     between = fem.Interior(space)

@@ -46,6 +46,18 @@ def test_the_perimeter_has_its_first_and_second_derivatives():
     assert [slope, bend] == pytest.approx([2 * 0.75 / 1.25, 2 / 1.25**3])
 
 
+def test_spaces_that_are_moved_apart_do_not_mix():
+    space, points = fem.Space(fem.interval(2)), fem.interval(2).points
+
+    def length(a, b):
+        return fem.Mixed(space.moved(a * points), space.moved(b * points)).integrate(lambda: 1.0)
+
+    assert jax.jit(length)(0.5, 0.5) == pytest.approx(1.5)
+    assert np.isnan(jax.jit(length)(0.0, 0.5))
+    with pytest.raises(dp.InputError, match="not moved alike"):
+        length(0.0, 0.5)
+
+
 def rod():
     """-u'' = 1, whose solution peaks at an eighth of the length squared."""
     space = fem.Space(fem.interval(4), order=2)

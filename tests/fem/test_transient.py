@@ -57,8 +57,9 @@ def test_a_scheme_shows_its_order(scheme, order):
     assert "set up once" in forced(scheme, 40).describe(2.0)
 
 
+@pytest.mark.slow
 def test_a_density_is_fitted_through_a_scheme_with_history():
-    model = forced("bdf2", 8, save=[1, 8])
+    model = forced("bdf2", 8, save=[1, 8], sparsity=LINE.mass_matrix().pattern)
     problem = dp.Problem(model, dp.LeastSquares(lambda u, m: u, model(2.0), 0.01), positive=True)
     assert dp.check(problem, 3.0).passed
     assert jax.grad(problem.objective)(3.0) == pytest.approx(dp.Reduced(problem, 3.0).gradient)
@@ -82,6 +83,27 @@ def test_a_field_without_mass_needs_no_consistent_start(scheme):
         return abs(model(0.0)[1][-1] - np.exp(-1)).max()
 
     assert np.log2(error(40) / error(80)) == pytest.approx(2, abs=0.1)
+
+
+def test_newmark_keeps_its_digits_over_many_short_steps():
+    with jax.enable_x64(False):
+        space, form = fem.Space(fem.interval(1)), lambda u, v: u.value * v.value
+        parts = space, form, lambda u, m, t: space.residual(form, u), np.ones(2)
+        end = fem.transient(*parts, 1e-4, 10_000, scheme="newmark", save="last")(0.0)
+    np.testing.assert_allclose(end, np.cos(1), atol=10_000 * np.finfo("f").eps)
+
+
+def test_newmark_is_of_second_order_for_a_field_with_damping_alone():
+    both = fem.Mixed(LINE, LINE)
+    first, second = (lambda u, v, k=k: u[k].value * v[k].value for k in (0, 1))
+
+    def error(steps):
+        parts = both, first, lambda u, m, t: both.residual(lambda *a: first(*a) + second(*a), u)
+        options = {"scheme": "newmark", "damping": second, "save": "last"}
+        u, p = fem.transient(*parts, [1 + 0 * X] * 2, 1 / steps, steps, **options)(0.0)
+        return np.array([u[0] - np.cos(1), p[0] - np.exp(-1)])
+
+    assert error(20) / error(40) == pytest.approx([4, 4], abs=0.1)
 
 
 def test_terzaghis_consolidation():

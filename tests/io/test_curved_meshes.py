@@ -3,6 +3,7 @@
 import os
 from xml.etree import ElementTree
 
+import meshio
 import numpy as np
 import pytest
 
@@ -99,6 +100,13 @@ def test_vtk_reads_a_series_of_mixed_fields_back(tmp_path):
         for x, values in probed(tmp_path / entry.get("file"), [0.2, 0.3, 0]):
             np.testing.assert_allclose(values["u"], t * np.square(x), atol=1e-12)
             assert [values["p_real"], values["p_imag"]] == pytest.approx([t * x[0], x[0]])
+
+
+def test_the_values_of_a_space_are_written_as_they_are(tmp_path):
+    space = fem.Space(fem.rectangle(2, 2), order=2)
+    u = np.where(np.arange(25) == 4, np.nan, np.arange(25) / 7)
+    io.write_mesh(tmp_path / "a.vtu", space, {"u": u})
+    np.testing.assert_array_equal(meshio.read(tmp_path / "a.vtu").point_data["u"], u)
 
 
 def test_a_series_that_cannot_be_written_leaves_nothing(tmp_path, square):

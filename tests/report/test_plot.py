@@ -53,6 +53,11 @@ def test_a_vector_on_a_grid_has_its_length_and_direction():
     np.testing.assert_allclose(arrows.U * arrows.Y, arrows.V * arrows.X, atol=1e-12)
 
 
+def test_a_missing_value_blanks_its_cell_alone():
+    values, x, _ = pixels(plot.field(fem.rectangle(3, 1, element="quad"), np.array([1, np.nan, 2])))
+    np.testing.assert_array_equal(np.isnan(values), abs(x - 0.5) < 1 / 6)
+
+
 def test_a_field_on_a_line_is_a_curve():
     space = fem.Space(fem.interval(3), order=3)
     x, y = plot.field(space, space.points[:, 0] ** 3).axes[0].lines[0].get_data()
