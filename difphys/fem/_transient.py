@@ -158,8 +158,9 @@ class _Step(Multistep):
         history: PyTree
         if self.scheme == "newmark":
             u = self.without_history(state)
-            history = u, _sum((2 / dt, state[0]), (-1, state[1][1]))
-            balance = functools.partial(self._newmark, *history, m, k * dt, dt)
+            velocity = _sum((2 / dt, state[0]), (-1, state[1][1]))
+            history = u, velocity
+            balance = functools.partial(self._newmark, u, velocity, m, k * dt, dt)
             values = self.dirichlet and tree.subtract(self.dirichlet.impose(u, values), u)
         else:
             history = state[0] if self.scheme == "bdf2" else None

@@ -208,7 +208,7 @@ def test_regions():
 
 @pytest.mark.slow
 def test_a_z_stack():
-    z, y, x = np.ogrid[-4.5:5, -15.5:16, -15.5:16]
+    z, y, x = np.ogrid[-4.5:5, -11.5:12, -11.5:12]
     squares = z**2 + (y / 2) ** 2 + (x / 2) ** 2
 
     def loss(variance):
