@@ -17,6 +17,8 @@ Overlaps = dict[int, tuple[float, float]]  # each label's Dice coefficient, befo
 def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
     fixed, moving = inputs.images["fixed"], inputs.images["moving"]
     overlaps, label_notes = _overlaps(inputs, result)
+    files = {note: f"{inputs.paths[role]}: " for note, role in result.subjects.items()}
+    notes = [files.get(note, "") + note for note in result.notes]
 
     def write_files(folder: Path) -> None:
         write_image(folder / "warped.nii.gz", result.warped)
@@ -49,7 +51,7 @@ def finish(run: Run, inputs: Inputs, result: Registration) -> NoReturn:
         sections=sections,
         write_files=write_files,
         write_meanwhile=True,
-        notes=[*inputs.notes, *result.notes, *label_notes],
+        notes=[*inputs.notes, *notes, *label_notes],
     )
 
 

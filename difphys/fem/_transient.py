@@ -166,9 +166,9 @@ class _Step(Multistep):
             history = state[0] if self.scheme == "bdf2" else None
             balance = functools.partial(self._first_order, state, m, k * dt, dt, first)
         new, gap = following[0], tree.subtract(following[1], history)
-        return balance(new) if self.dirichlet is None else self.dirichlet.residual(
-            balance, new, values
-        ), gap
+        if self.dirichlet is None:
+            return balance(new), gap
+        return self.dirichlet.residual(balance, new, values), gap
 
     def _forces(self, u: PyTree, m: PyTree, t: Array) -> PyTree:
         r = self.residual(u, m, t)

@@ -37,7 +37,7 @@ def is_minimum(residual, jacobian, hessian, x, least):
     if not np.linalg.eigvalsh(np.nan_to_num(matrix * sizes * sizes[:, None]))[0] > 1e-9 * (r @ r):
         return False
     polished = np.array(residual(scipy_fit(residual, jacobian, x, method="lm", **TIGHT)))
-    left = max(gradient @ np.linalg.solve(matrix, gradient), r @ r - polished @ polished)
+    left = max(gradient @ np.linalg.lstsq(matrix, gradient, 0)[0], r @ r - polished @ polished)
     return bool(left <= 1e-6 * (r @ r))
 
 

@@ -66,6 +66,7 @@ class Registration:
             `history` of `minimize`.
         settings: every option, as it was used.
         notes: what the user should know, such as that voxels were masked.
+        subjects: for each note about one of the images, "fixed" or "moving".
     """
 
     warped: Image = dataclasses.field(repr=False)
@@ -82,6 +83,7 @@ class Registration:
     history: list[Named] = dataclasses.field(repr=False)
     settings: Named = dataclasses.field(repr=False)
     notes: tuple[str, ...]
+    subjects: dict[str, str] = dataclasses.field(default_factory=dict, kw_only=True)
 
 
 def register(
@@ -135,7 +137,8 @@ def register(
         matrix = centered(target, source)
     else:
         check_overlap(Image(fixed.data, matrix @ fixed.affine), moving)
-    notes = _warn_of_missing(fixed=fixed_missing, moving=moving_missing)
+    subjects = _warn_of_missing(fixed=fixed_missing, moving=moving_missing)
+    notes = tuple(subjects)
 
     rigid = "rigid" in (affine, transform) or settings.regularization == "incompressible"
     start = found = Start(matrix, [], distance)
@@ -188,6 +191,7 @@ def register(
         history=history,
         settings=used | dataclasses.asdict(settings),
         notes=notes,
+        subjects=subjects,
     )
 
 
@@ -214,12 +218,12 @@ def _checked_initial(initial: ArrayLike, dim: int) -> np.ndarray:
     return matrix
 
 
-def _warn_of_missing(**counts: int) -> tuple[str, ...]:
-    notes = tuple(
-        f"The {name} image has {count} NaN or infinite voxel{'s' * (count > 1)}, which were masked."
-        for name, count in counts.items()
-        if count
-    )
+def _warn_of_missing(**counts: int) -> dict[str, str]:
+    notes = {
+        f"The {name} image has {n} NaN or infinite voxel{'s' * (n > 1)}, which were masked.": name
+        for name, n in counts.items()
+        if n
+    }
     for note in notes:
         warnings.warn(note, stacklevel=3)
     return notes
