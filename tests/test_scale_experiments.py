@@ -5,7 +5,6 @@ import pytest
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.filterwarnings("ignore::difphys.ConvergenceWarning")
 def test_four_devices_and_two_processes_match_one_device(experiment):
     found = experiment("devices")["difference"]
     for name, tolerance in {"stencil": 1e-5, "registration": 1e-3, "tumor": 1e-3}.items():

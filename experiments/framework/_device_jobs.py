@@ -51,22 +51,17 @@ def fit_stencil(devices, quick):
     return np.asarray(result.params if devices is None else process_allgather(result.params, True))
 
 
-def short(quick):
-    """A few steps show a difference as well as a whole fit does."""
-    return {"max_steps": 2} if quick else {}
-
-
 def fit_registration(devices, quick):
     shape, levels = ((45, 38), 1) if quick else ((57, 62, 51), None)
     pair = image(shape, 0.03), image(shape, 0)
     return dp.registration.register(
-        *pair, affine=False, distance="correlation", levels=levels, devices=devices, **short(quick)
+        *pair, affine=False, distance="correlation", levels=levels, devices=devices
     ).displacement.vectors
 
 
 def fit_tumor(devices, quick):
     labels = segmentation((41, 38) if quick else (49, 52, 46))
-    return dp.tumor.fit(labels, max_seeds=1, devices=devices, **short(quick)).density.data
+    return dp.tumor.fit(labels, max_seeds=1, devices=devices).density.data
 
 
 JOBS = {"stencil": fit_stencil, "registration": fit_registration, "tumor": fit_tumor}

@@ -92,6 +92,7 @@ def test_the_frames_tell_a_closed_edge_from_an_open_one():
     assert not fit(spot("gaussian"))._binned.closed
 
 
+@pytest.mark.slow
 def test_a_first_frame_that_comes_late():
     result = fit(spot(photons=20_000, delay=DT))
     assert_right(result)
@@ -208,7 +209,7 @@ def test_regions():
 
 @pytest.mark.slow
 def test_a_z_stack():
-    z, y, x = np.ogrid[-4.5:5, -11.5:12, -11.5:12]
+    z, y, x = np.ogrid[-4.5:5, -15.5:16, -15.5:16]
     squares = z**2 + (y / 2) ** 2 + (x / 2) ** 2
 
     def loss(variance):

@@ -65,6 +65,7 @@ def test_a_map_is_written_on_the_frames_pixels(difphys, check_report, hostile):
     check_report(shows=name)
 
 
+@pytest.mark.slow
 def test_the_same_series_gives_the_same_result_however_it_is_saved(difphys, result, monkeypatch):
     monkeypatch.setattr("difphys.report.frap_images.sections", lambda *arguments: [])
     numbered = save_folder("big", [f"F{k}.TIF" for k in range(12)], byteorder=">")

@@ -127,12 +127,21 @@ def test_a_saddle_of_many_parameters(double, method):
 @slow
 @pytest.mark.parametrize(
     ("name", "factor"),
-    [("biggs_exp6", 100), ("meyer", 20), ("powell_singular", 1), ("powell_singular", 10)],
+    [("biggs_exp6", 10), ("meyer", 20), ("powell_singular", 1), ("powell_singular", 10)],
 )
 def test_a_bent_valley_is_followed_to_its_end(name, factor):
     residual, start, least = runpy.run_path(str(STANDARD))["PROBLEMS"][name]
     result = dp.minimize(curve(residual, np.zeros(residual(start).shape)), factor * start)
     assert 2 * result.objective == pytest.approx(least, rel=1e-5, abs=1e-20)
+
+
+@slow
+@pytest.mark.parametrize("shift", [0, 1e-10, 1e-8])
+def test_exponentials_that_merge_are_no_minimum(shift):
+    """From so far away, rounding decides between the minimum and a ridge that leads to infinity."""
+    residual, start, _ = runpy.run_path(str(STANDARD))["PROBLEMS"]["biggs_exp6"]
+    result = fit(curve(residual, np.zeros(13)), 100 * (1 + shift) * start)
+    assert result.converged == (result.objective < 1e-20)
 
 
 def test_a_valley_that_leads_to_infinity_is_no_minimum():

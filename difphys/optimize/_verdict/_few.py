@@ -31,7 +31,8 @@ def examine_few(site: Neighborhood, path: list[PyTree], thorough: bool) -> Statu
     singular = bool(np.any(values <= site.eps**tol.RANK))
     # Redundant parameters leave a gap below the other values. Without one, the directions that
     # rounding hides may be real, and lead lower.
-    graded = singular and np.any((values > site.eps**tol.RANK) & (values <= site.eps**tol.FEASIBLE))
+    lost = (values > site.eps**tol.RANK) & (values <= site.eps**tol.HALF_DIGITS)  # once squared
+    graded = singular and lost.any()
     vanished = abs(site.value) <= (site.eps * np.linalg.norm(site.scale * site.size)) ** 2
     if (graded and not (site.is_exact or vanished)) or site.cancels(net, singular):
         return Status.CANCELLATION
