@@ -96,7 +96,7 @@ def _only(matrix: sp.csr_array) -> np.ndarray | None:
     counts = np.diff(matrix.indptr)
     if counts.max() > 1:
         return None
-    return np.where(counts > 0, np.append(matrix.indices, 0)[matrix.indptr[:-1]], -1)
+    return np.where(counts > 0, np.pad(matrix.indices, (0, 1))[matrix.indptr[:-1]], -1)
 
 
 def _coupling(group: Group, types: Sequence[PyTree]) -> np.ndarray:
