@@ -24,9 +24,8 @@ from difphys.linalg import probe
 Balance = Callable[[PyTree], PyTree]
 # The share of the loads by which quadrature or interpolation may leave them out of balance.
 _IMBALANCE = 0.01
-_ROUNDINGS = (
-    4  # of an equation's terms. On a fine mesh, a tolerance any looser would hide its loads.
-)
+# Roundings of an equation's terms. On a fine mesh, a tolerance any looser would hide its loads.
+_ROUNDINGS = 4
 
 
 class _Mean(eqx.Module):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from difphys import tree
-from difphys.base import AnyArray, namespace
+from difphys.base import AnyArray, is_concrete, namespace
 from difphys.fem._elements import Element
 from difphys.fem._fields import Field
 from difphys.fem._forms import Reads
@@ -152,7 +152,7 @@ class Block(eqx.Module):
             self.cell,
             self.placement,
         )
-        if not any(isinstance(a, jax.core.Tracer) for a in (nodes, cell)):
+        if is_concrete((nodes, cell)):
             return np.asarray(nodes)[order[:, np.asarray(placement)], np.asarray(cell)]
         return jnp.asarray(nodes)[jnp.asarray(order)[:, placement], cell]
 

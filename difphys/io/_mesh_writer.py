@@ -82,17 +82,18 @@ def write_mesh_series(
         index, writer = files.enter_context(staged(target, overwrite)), _Writer(mesh, "vtu")
         root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
         collection = ElementTree.SubElement(root, "Collection")
+        series = [{name: _by_time(values) for name, values in part.items()} for part in data]
         for k, (time, frame) in enumerate(zip(times.tolist(), frames, strict=True)):
-            now = ({name: _at(values, k) for name, values in part.items()} for part in data)
+            now = ({name: values[k] for name, values in part.items()} for part in series)
             _write(files.enter_context(staged(frame, overwrite)), writer.content(*now), "vtu")
             ElementTree.SubElement(collection, "DataSet", timestep=repr(time), file=frame.name)
         ElementTree.ElementTree(root).write(index, "utf-8", xml_declaration=True)
 
 
-def _at(values: ArrayLike | fem.Coefficient, k: int) -> ArrayLike | fem.Coefficient:
+def _by_time(values: ArrayLike | fem.Coefficient) -> np.ndarray | list[fem.Coefficient]:
     if isinstance(values, fem.Coefficient):
-        return fem.Coefficient(values.values[k], values.per, values.numbering)
-    return np.asarray(values)[k]
+        return [fem.Coefficient(now, values.per, values.numbering) for now in values.values]
+    return np.asarray(values)
 
 
 def _write(path: Path, content: meshio.Mesh, file_format: str) -> None:
