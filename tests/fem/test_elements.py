@@ -97,7 +97,8 @@ def bubble(x):
         ("quad", 3),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
-            for case in [("triangle", 3), ("quad", 2), ("tetra", 2), ("hexahedron", 2)]
+            for case in [("triangle", 3), ("quad", 2)]
+            + [(cell, order) for cell in ("tetra", "hexahedron") for order in (2, 3)]
         ),
     ],
 )
