@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         Adjoint,
         CheckResult,
         Comparison,
+        Constraint,
         Evolution,
         Explicit,
         Finding,
@@ -56,8 +57,10 @@ if TYPE_CHECKING:
         profile,
     )
     from difphys.optimize import (
+        MMA,
         AllAtOnce,
         Answer,
+        AugmentedLagrangian,
         BlockKKT,
         Continued,
         Coordinates,
@@ -77,13 +80,16 @@ if TYPE_CHECKING:
     from difphys.optimize.flow import Flow
 
 __all__ = [
+    "MMA",
     "Adjoint",
     "AllAtOnce",
     "Answer",
+    "AugmentedLagrangian",
     "BlockKKT",
     "CheckResult",
     "Choice",
     "Comparison",
+    "Constraint",
     "Continued",
     "ConvergenceWarning",
     "Coordinates",

@@ -11,6 +11,7 @@ from difphys.core._comparison import (
     comparison_table,
 )
 from difphys.core._condensed import condensed, uncondensed
+from difphys.core._constraints import Constraint, ConstraintRows
 from difphys.core._equation import Multistep, Shift
 from difphys.core._evolution import MAX_STORED_FACTORS, Evolution, Save
 from difphys.core._explicit import Explicit
@@ -45,6 +46,8 @@ __all__ = [
     "Adjoint",
     "CheckResult",
     "Comparison",
+    "Constraint",
+    "ConstraintRows",
     "Evolution",
     "Explicit",
     "Finding",

@@ -28,6 +28,8 @@ def condensed(problem: Problem, m: PyTree) -> Problem:
     model, running = problem.model, isinstance(problem.loss, RunningLoss)
     if not isinstance(model, Evolution) or problem.adjoint is not None:
         return problem
+    if problem.state_bounds is not None or (running and problem.constraints):
+        return problem  # they need states that the loss does not see
     if not model._is_long(m) or not (running or model._saves_few):
         return problem
     short = Condensed(

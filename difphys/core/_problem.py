@@ -1,6 +1,6 @@
 """The optimization problem, and the hook for derivatives worked out by hand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from difphys import tree
 from difphys.base import PyTree, is_tracing, kernel
+from difphys.core._constraints import Constraint, ConstraintRows, StateBounds, as_constraints
 from difphys.core._evolution import Evolution
 from difphys.core._inputs import (
     Transformable,
@@ -20,6 +22,7 @@ from difphys.core._inputs import (
     broadcast,
     require,
     scalar,
+    shape_of_call,
 )
 from difphys.core._losses import Loss, RunningLoss, as_loss
 from difphys.core._model import (
@@ -81,13 +84,14 @@ class Adjoint(eqx.Module):
 
 
 class Problem(Transformable):
-    """Minimize `loss(u, m) + regularizer(m)`, where `u = model(m)` and `m` is within bounds.
+    """Minimize `loss(u, m) + regularizer(m)`, where `u = model(m)`, under bounds and constraints.
 
     Args:
         model: a `Steady`, an `Evolution`, an `Explicit` or another `Model`.
         loss: a `Loss` such as `LeastSquares`, or any scalar function `loss(u, m)`.
         regularizer: a `Prior`, or any scalar function of `m`.
         bounds: `(lower, upper)`, each a number, a PyTree like `m`, or None.
+        constraints: a list of `Constraint`s, which `minimize` keeps and `objective` does not see.
         positive: True, or a PyTree like `m` of booleans. Methods step in the logarithms of these
             parameters. Everything that you write or read still uses the parameters themselves.
         fixed: like `positive`, for parameters that keep their values from the start. A dictionary
@@ -96,7 +100,7 @@ class Problem(Transformable):
             matrix or cell volumes. It keeps iteration counts from growing as a mesh is refined.
         adjoint: derivatives worked out by hand, as an `Adjoint`.
         state_bounds: `(lower, upper)` like `bounds`, for the state; in an `Evolution`, for each
-            state after the first. Only `AllAtOnce` keeps them, and `objective` does not see them.
+            state after the first. They become the last of the `constraints`.
     """
 
     model: Model
@@ -108,7 +112,7 @@ class Problem(Transformable):
     fixed: PyTree
     inner_product: Weight
     adjoint: Adjoint | None
-    state_bounds: tuple[PyTree, PyTree] | None
+    constraints: tuple[Constraint, ...]
 
     def __init__(
         self,
@@ -117,6 +121,7 @@ class Problem(Transformable):
         regularizer: Callable[[PyTree], Array] | None = None,
         bounds: tuple[PyTree, PyTree] | None = None,
         *,
+        constraints: Sequence[Constraint] = (),
         positive: PyTree = False,
         fixed: PyTree = False,
         inner_product: PyTree = None,
@@ -133,7 +138,9 @@ class Problem(Transformable):
         self.loss = as_loss(loss)
         self.regularizer = None if regularizer is None else as_prior(regularizer)
         self.bounds = _as_bounds(bounds, "bounds")
-        self.state_bounds = _as_bounds(state_bounds, "state_bounds")
+        self.constraints = as_constraints(constraints)
+        if (pair := _as_bounds(state_bounds, "state_bounds")) is not None:
+            self.constraints += (StateBounds(*pair),)
         self.positive, self.fixed = _as_marks(positive, "positive"), _as_marks(fixed, "fixed")
         self.inner_product = Weight(inner_product, "inner_product")
 
@@ -141,6 +148,11 @@ class Problem(Transformable):
     def objective(self) -> Callable[[PyTree], Array]:
         """`objective(m)`: the loss plus the regularizer, as an ordinary JAX function."""
         return _Objective(self)
+
+    @property
+    def state_bounds(self) -> tuple[PyTree, PyTree] | None:
+        found = (c for c in self.constraints if isinstance(c, StateBounds))
+        return next(((bounds.lower, bounds.upper) for bounds in found), None)
 
     def prepare(self, m: PyTree) -> Self:
         """A copy with its model prepared for parameters shaped like `m`."""
@@ -185,6 +197,25 @@ class Problem(Transformable):
 
     def _value(self, state: PyTree, m: PyTree) -> Array:
         return self._loss(state, m) + self._penalty(m)
+
+    def _constraint_values(self, state: PyTree, m: PyTree) -> tuple[PyTree, ...]:
+        return tuple(constraint._values(self.model, state, m) for constraint in self.constraints)
+
+    def _functions(self, state: PyTree, m: PyTree) -> Array:
+        """The objective, and after it the rows of all constraints."""
+        return ravel_pytree((self._value(state, m), self._constraint_values(state, m)))[0]
+
+    def _rows(self, m: PyTree) -> ConstraintRows:
+        """Of this prepared problem, with their shapes and limits checked."""
+        return ConstraintRows(self.constraints, self.model, self._constraint_shapes(m))
+
+    def _constraint_shapes(self, m: PyTree) -> tuple[PyTree, ...]:
+        return shape_of_call(_constraints_at_rest, self, m) if self.constraints else ()
+
+
+
+def _constraints_at_rest(problem: Problem, m: PyTree) -> tuple[PyTree, ...]:
+    return problem._constraint_values(tree.zeros_like(problem.model._whole_shapes(m)), m)
 
 
 objective_at = kernel(Problem._value)

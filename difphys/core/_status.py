@@ -13,7 +13,7 @@ from difphys.base import DOUBLE, PyTree, Scalar, is_concrete
 class Status(enum.IntEnum):
     """Why a solve or a fit ended. Compiled code carries its number, which checkpoints store.
 
-    Numbers 10 to 13 are the ways in which a fit converges, those from 20 the ways in which it does
+    Numbers 10 to 13 and 19 are the ways in which a fit converges, those from 20 the ways in which it does
     not, and the rest a model's failures. A method that has not stopped is `RUNNING`.
 
     Attributes:
@@ -80,6 +80,11 @@ class Status(enum.IntEnum):
         "`zero_mean` does not apply: adding a constant to the field must change no equation, and "
         "the sources must balance the flux through the boundary",
     )
+    REPEATED = (
+        15,
+        "the last eigenvalue is repeated beyond the modes that were computed; ask for more modes",
+    )
+    KKT = 19, "the constraints hold, and so do the KKT conditions"
     STALLED = (
         20,
         "no step lowers the objective; the model may fail or be rough nearby, or a derivative may "
@@ -121,10 +126,16 @@ class Status(enum.IntEnum):
     )
     REJECTED = 31, "the answer was rejected by a check of its own"
     RAISED = 32, "the fit raised an exception"
+    INFEASIBLE = (
+        33,
+        "the constraints cannot be met: no step from here lowers their violation; loosen them or "
+        "the bounds, or try another start",
+    )
+    BAD_CONSTRAINT = 34, "a constraint is NaN or infinite; start where it is defined"
 
     @property
     def converged(self) -> bool:
-        return Status.SMALL_GRADIENT <= self <= Status.SMALL_DECREASE
+        return Status.SMALL_GRADIENT <= self <= Status.SMALL_DECREASE or self == Status.KKT
 
     @property
     def is_model_failure(self) -> bool:
@@ -144,6 +155,7 @@ _IN_ANY_PRECISION = (
     Status.WRONG_PATTERN,
     Status.OUT_OF_STEPS,
     Status.STOPPED,
+    Status.INFEASIBLE,
     Status.INTERRUPTED,
 )
 

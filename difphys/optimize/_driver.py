@@ -14,6 +14,7 @@ from difphys import tree
 from difphys.base import PyTree, is_concrete, is_split, kernel, namespace, on_host
 from difphys.core import Problem, Status, as_floats, condensed, limits, require, thaw, uncondensed
 from difphys.errors import InputError
+from difphys.optimize._constrained import constrained_method, undefined_constraint
 from difphys.optimize._fit import Fit
 from difphys.optimize._method import Method
 from difphys.optimize._monitor import Monitor
@@ -28,10 +29,11 @@ Callback = Callable[[PyTree, Record], bool | None]
 
 def set_up(problem: Problem, params: PyTree, method: Method | None) -> tuple[Problem, Method]:
     """What any number of fits from starts shaped like `params` have to do only once."""
-    method = GaussNewton() if method is None else method
-    if not isinstance(method, Method):
+    if not isinstance(method, Method | None):
         raise TypeError(f"method must be built, as in GaussNewton() or Optax(...), not {method!r}.")
     problem = problem.prepare(params)._holding(params)
+    if method is None:
+        method = constrained_method(problem, params) if problem.constraints else GaussNewton()
     problem = uncondensed(problem) if method.needs_trajectory else condensed(problem, params)
     return problem, method.prepare(problem, params)
 
@@ -89,8 +91,11 @@ def _result(fit: Fit, reason: Status) -> Result:
         "path": path,
         "num_missing": missing,
         "status": reason,
+        "feasible": not problem.constraints,
     }
     if not math.isfinite(history[0]["objective"]):
+        if reason == Status.BAD_CONSTRAINT:
+            cause += f" It is {undefined_constraint(problem, fit.start)}."
         return Result(
             fit.start, None, None, math.inf, False, f"Failed at the start: {cause}", **rest
         )
@@ -98,6 +103,9 @@ def _result(fit: Fit, reason: Status) -> Result:
     verdict = "Converged" if converged else "Not converged"
     message = f"{verdict} after {count} step{'' if count == 1 else 's'}: {cause}"
     answer = _on_device(fit.verified or fit.method.answer(problem, fit.now.state))
+    if answer.violated is not None:
+        message += f" The worst violation is of {answer.violated}."
+    rest |= {"multipliers": answer.multipliers, "feasible": answer.violated is None}
     adjoint = None if reason == Status.BAD_DERIVATIVE else answer.adjoint
     state, adjoint = problem.model._reported(answer.params, answer.state, adjoint)
     return Result(
@@ -107,7 +115,7 @@ def _result(fit: Fit, reason: Status) -> Result:
 
 def _on_device(values: PyTree) -> PyTree:
     """A method may keep small arrays in NumPy."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), values)
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array | str) else jax.device_put(x), values)
 
 
 def as_given(result: Result) -> Result:

@@ -13,14 +13,14 @@ from difphys.base import PyTree, to_host
 from difphys.core import Problem, Status
 from difphys.optimize._compiled import calls_host, compile_method
 from difphys.optimize._kernels import ProblemKernels
-from difphys.optimize._method import Answer, Method
+from difphys.optimize._method import Answer, Finding, Method
 from difphys.optimize._snapshot import Progress
 from difphys.optimize._verdict import examine, shortcut
 
 _MAX_PATH_PARAMS = 1000
 _MAX_RESTARTS = 40
 # Failures that no other way to solve the model would change.
-_FINAL = Status.PLATEAU, Status.CANCELLATION, Status.UNDERFLOW
+_FINAL = Status.PLATEAU, Status.CANCELLATION, Status.UNDERFLOW, Status.INFEASIBLE
 _CRAWL, _SECANT = 20, 5  # steps between shortcuts, and those that give their direction
 # Fits on threads that call back into Python could hold all of XLA's threads between them.
 _ONE_HOST_CALLER = threading.RLock()
@@ -84,15 +84,10 @@ class Fit:
         state, first = self.now.state, self.now.history[0]["objective"]
         if not math.isfinite(first):
             return reason
-        (params, objective), verification, lower = self.method.candidate(state), None, None
-        if reason.converged or reason == Status.STALLED:
-            verification = self.method.verification(
-                self.problem, state, abs(first - float(objective))
-            )
-        if verification is not None:
-            status, self.verified, lower = examine(
-                self._kernels, params, self.start, self.now.path, verification
-            )
+        params, lower = self.method.candidate(state)[0], None
+        stopped = reason.converged or reason == Status.STALLED
+        if stopped and (finding := self._examine(state, first)) is not None:
+            status, self.verified, lower = finding
             confirmed = reason if reason.converged else Status.ROUNDING_LEVEL
             reason = confirmed if status == Status.OK else status
         if lower is not None and self.now.restarts < _MAX_RESTARTS:
@@ -105,6 +100,15 @@ class Fit:
             return reason
         self._fresh = self.method.restarted(self.init(params), state)
         return Status.RUNNING
+
+    def _examine(self, state: PyTree, first: float) -> Finding | None:
+        if (finding := self.method.verdict(self._kernels, state)) is not None:
+            return finding
+        params, objective = self.method.candidate(state)
+        verification = self.method.verification(self.problem, state, abs(first - float(objective)))
+        if verification is None:
+            return None
+        return examine(self._kernels, params, self.start, self.now.path, verification)
 
     def _cut_short(self) -> None:
         state, path, history = self.now.state, self.now.path, self.now.history

@@ -37,17 +37,30 @@ class Iterate(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """The best point, with the whole state and its multiplier."""
+    """The best point, with the whole state and its multiplier.
+
+    Under constraints it has theirs too. `violated` describes the worst one that does not hold.
+    """
 
     params: PyTree
     state: PyTree
     adjoint: PyTree
     objective: Array
+    multipliers: tuple[PyTree, ...] = ()
+    violated: str | None = None
 
     @classmethod
     def at(cls, problem: Problem, params: PyTree) -> "Answer":
         reduced = Reduced(problem, params)
         return cls(params, reduced.linearization.state, reduced.adjoint, reduced.value)
+
+
+class Finding(NamedTuple):
+    """`status` is OK for a minimum, or else why not. With `lower` parameters the fit can go on."""
+
+    status: Status
+    answer: Answer | None = None
+    lower: PyTree = None
 
 
 class OwnSolution(NamedTuple):
@@ -78,6 +91,7 @@ class Method(eqx.Module):
     max_steps: eqx.AbstractVar[int]
     needs_trajectory: ClassVar[bool] = True  # or else it asks only for `Reduced`
     solves_model: ClassVar[bool] = True  # or else it works also where the model cannot be solved
+    keeps_constraints: ClassVar[bool] = False
 
     @property
     def expected_steps(self) -> int:
@@ -86,9 +100,15 @@ class Method(eqx.Module):
 
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         """On the host, before `init`: the method with its analysis of this problem done."""
-        if problem.state_bounds is not None:
+        if problem.constraints and not self.keeps_constraints:
+            name = type(self).__name__
+            if len(problem.constraints) == 1 and problem.state_bounds is not None:
+                raise InputError(
+                    f"{name} cannot keep bounds on the state. Use AllAtOnce(), or give no method."
+                )
             raise InputError(
-                f"{type(self).__name__} cannot keep bounds on the state. Use AllAtOnce()."
+                f"{name} cannot keep constraints. Give no method, or use AugmentedLagrangian() or "
+                "MMA()."
             )
         self.validate(problem, params)
         return self
@@ -119,6 +139,10 @@ class Method(eqx.Module):
         """Once the method has stopped, with the objective lower by `gained` than at the start. None
         leaves the verdict to the method."""
         return Verification()
+
+    def verdict(self, kernels: ProblemKernels, state: PyTree) -> Finding | None:
+        """In place of `verification`, which knows nothing of constraints."""
+        return None
 
     def evaluation(self, state: PyTree) -> PyTree:
         """The `Evaluation` of the present point, if the method has a dense model there."""

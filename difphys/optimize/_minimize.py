@@ -20,8 +20,10 @@ from difphys.errors import ConvergenceWarning, InputError
 from difphys.linalg import probe
 from difphys.optimize._checkpoints import Checkpoints, describe_method, digest
 from difphys.optimize._compiled import trace_step
+from difphys.optimize._constrained import NonlinearProgram
 from difphys.optimize._coordinates import Coordinates
 from difphys.optimize._driver import Callback, as_given, check_start, run_fit, set_up
+from difphys.optimize._kernels import ProblemKernels
 from difphys.optimize._method import Method
 from difphys.optimize._monitor import Monitor
 from difphys.optimize._result import Result
@@ -48,7 +50,8 @@ def minimize(
     Args:
         problem: what to minimize.
         m0: the start. One outside the bounds is moved onto them.
-        method: by default `GaussNewton()`.
+        method: by default `GaussNewton()`. Under constraints it is `MMA()` for a design with many
+            bounded parameters and few constraints, and else `AugmentedLagrangian()`.
         callback: `callback(params, record)` is called at the start and after each step, with
             that entry of the history. Returning True stops the fit.
         progress: whether to show a line of progress on a terminal; or a larger job's `Monitor`.
@@ -108,6 +111,7 @@ def monitor_for(
         "the start": digest(starts),
         _CONTENT: at_and_near(start),
         "the bounds": digest([problem.bounds, problem.positive, problem.state_bounds]),
+        "the constraints": _constraints(problem, start),
         "the method": describe_method(method),
         "the adjoint": _by_hand(problem, start),
         **method.identity(start),
@@ -122,6 +126,19 @@ def monitor_for(
         if not abs(value - best[0]) <= tolerance * (abs(value) + change):
             raise checkpoints.refusal([_CONTENT])
     return dataclasses.replace(monitor, checkpoints=checkpoints)
+
+
+def _constraints(problem: Problem, m: PyTree) -> list[float]:
+    """Random sums of their limits, and of their values at `m` and near it."""
+    if not problem.constraints:
+        return []
+    program = NonlinearProgram(ProblemKernels(problem, m), m)
+    rows, x = program.rows, program.coordinates(m)
+    nudge = (probe(x) - 1.4) * (abs(x) + (x == 0)) / 20
+    values = [program.at(program.params(point)).values for point in (x, x + nudge)]
+    finite = np.nan_to_num([rows.lower, rows.upper, *values], nan=0, posinf=0, neginf=0)
+    sums = [np.bincount(rows.owner, probe(part) * part) for part in finite]
+    return np.concatenate(sums).tolist()
 
 
 def _by_hand(problem: Problem, m: PyTree) -> list[float]:

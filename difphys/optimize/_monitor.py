@@ -45,4 +45,5 @@ class Monitor:
             yield lambda record: show(
                 f"{name}: step {record['step']}, objective {record['objective']:.6g}, "
                 f"gradient {record['gradient_norm']:.2g}"
+                + (f", violation {record['violation']:.2g}" if "violation" in record else "")
             )

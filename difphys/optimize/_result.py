@@ -16,8 +16,8 @@ from difphys.optimize import _archive as archive
 
 Record = dict[str, float]
 
-_FORMAT = archive.Format("result", 1, frozenset({"trees", "values"}))
-_TREES = "params", "state", "adjoint", "path"
+_FORMAT = archive.Format("result", 2, frozenset({"trees", "values"}))
+_TREES = "params", "state", "adjoint", "path", "multipliers"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +39,10 @@ class Result:
             there are more than 1,000 of them.
         num_missing: how many of the loss's data were NaN or masked, and so left out.
         status: why it stopped, for a program to read.
+        multipliers: for each constraint, shaped like its values: the rate at which the objective
+            falls as the limit rises. So it is positive at an upper limit, negative at a lower one,
+            and zero between them.
+        feasible: whether the constraints hold at `params`, to the method's tolerance.
     """
 
     params: PyTree
@@ -51,6 +55,8 @@ class Result:
     path: PyTree = dataclasses.field(default=None, repr=False)
     num_missing: int = 0
     status: Status = dataclasses.field(kw_only=True, repr=False)
+    multipliers: tuple[PyTree, ...] = dataclasses.field(default=(), kw_only=True, repr=False)
+    feasible: bool = dataclasses.field(default=True, kw_only=True, repr=False)
 
     def rejected(self, message: str) -> Self:
         """The same point as not converged, since a check of the caller's contradicts it."""
@@ -78,7 +84,8 @@ class Result:
         """
         try:
             header, arrays = _FORMAT.read(Path(path))
-            trees = {name: _rebuilt(header["trees"][name], arrays) for name in _TREES}
+            stored = _TREES if header["format_version"] > 1 else _TREES[:-1]
+            trees = {name: _rebuilt(header["trees"][name], arrays) for name in stored}
             values = header["values"] | {"status": Status(header["values"]["status"])}
             result = cls(**trees, **values)
         except archive.DamagedError as error:

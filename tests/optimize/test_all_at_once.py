@@ -119,7 +119,7 @@ def test_bounds_on_the_state_match_bounded_least_squares(preconditioner):
 
 def test_other_methods_refuse_bounds_on_the_state():
     with pytest.raises(dp.InputError, match=r"bounds on the state. Use AllAtOnce"):
-        dp.minimize(tracking(heat, state_bounds=(0, 1)), ZEROS)
+        dp.minimize(tracking(heat, state_bounds=(0, 1)), ZEROS, dp.GaussNewton())
 
 
 def elliptic_control():

@@ -16,8 +16,10 @@ from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, broadcast, limits
 from difphys.errors import InputError
+from difphys.linalg import ratio
 from difphys.optimize._all_at_once._scales import after_start
 from difphys.optimize._all_at_once._system import Primal
+from difphys.optimize._kernels import raveled
 
 _FIRST_STRENGTH, _GROWTH = 100.0, 10.0
 # Powers of the rounding unit. A stiff penalty is harmless on controls, and slows Krylov on states.
@@ -134,6 +136,14 @@ def clip_params(problem: Problem, x: Primal) -> Primal:
     """The state stays as it is, since cutting it off would break its equations."""
     (_, lower), (_, upper) = box(problem, x)
     return x if lower is None else (x[0], jax.tree.map(jnp.clip, x[1], lower, upper))
+
+
+def worst(problem: Problem, u: PyTree, m: PyTree) -> str:
+    """The entry of the state that is furthest from its bounds, beside the size of its field."""
+    rows, values = problem._rows(m), raveled(u)
+    sizes = raveled(jax.tree.map(lambda leaf: jnp.full_like(leaf, abs(leaf).max()), u))
+    row = int(ratio(rows.violation(values), sizes).argmax())
+    return rows.describe(row, values[row])
 
 
 def state_is_within(problem: Problem, x: Primal) -> Array:

@@ -122,6 +122,11 @@ class AllAtOnce(Method):
             )
 
     def prepare(self, problem: Problem, params: PyTree) -> Self:
+        if len(problem.constraints) > (problem.state_bounds is not None):
+            raise InputError(
+                "AllAtOnce keeps `bounds` and `state_bounds`, and no other constraints. Give no "
+                "method, or use AugmentedLagrangian()."
+            )
         guess = as_floats(self.guess, "The guess")
         state = first_state(problem.model, params, guess, False)
         bounds.check(problem, (state, params))
@@ -245,7 +250,11 @@ class AllAtOnce(Method):
 
     def answer(self, problem: Problem, state: _State) -> Answer:
         (u, m), adjoint = state.progress.x, state.progress.adjoint
-        return Answer(m, u, adjoint, state.iterate.objective)
+        answer = Answer(m, u, adjoint, state.iterate.objective)
+        if problem.state_bounds is None:
+            return answer
+        violated = None if bounds.state_is_within(problem, (u, m)) else bounds.worst(problem, u, m)
+        return answer._replace(multipliers=state.progress.penalty.multiplier[:1], violated=violated)
 
 
 def _assess(problem: Problem, progress: _Progress) -> KKTResiduals:

@@ -7,7 +7,6 @@ refutes a point is a lower value of the objective, from which the method then go
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +14,11 @@ from difphys.base import PyTree
 from difphys.core import Status
 from difphys.optimize._dense_step import MODEL, Evaluation, evaluate_at, is_few
 from difphys.optimize._kernels import ProblemKernels, raveled, unraveled
-from difphys.optimize._method import Answer, Verification
+from difphys.optimize._method import Finding, Verification
 from difphys.optimize._verdict._few import examine_few
 from difphys.optimize._verdict._many import evaluate_many, examine_many
 from difphys.optimize._verdict._neighborhood import Neighborhood
 from difphys.optimize._verdict._valleys import follow_path
-
-
-class Finding(NamedTuple):
-    """`status` is OK for a minimum, or else why not. With `lower` parameters the fit can go on."""
-
-    status: Status
-    answer: Answer | None = None
-    lower: PyTree = None
 
 
 @np.errstate(all="ignore")

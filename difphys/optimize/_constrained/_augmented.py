@@ -1,0 +1,191 @@
+"""The augmented Lagrangian method, with damped Newton steps."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from difphys import tolerances as tol
+from difphys import tree
+from difphys.base import PyTree
+from difphys.core import Problem, Status
+from difphys.optimize._constrained._kkt import Residuals, Yardsticks, residuals
+from difphys.optimize._constrained._local import Matrices, Metric, Products
+from difphys.optimize._constrained._method import ConstrainedMethod, ended, iterate_at, unevaluated
+from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
+from difphys.optimize._constrained._refutation import lower_point
+from difphys.optimize._constrained._scaling import Scales, rescaled
+from difphys.optimize._constrained._search import Move, search
+from difphys.optimize._constrained._subproblem import Penalty
+from difphys.optimize._method import Iterate
+
+_MAX_DENSE, _MAX_SENSITIVITIES = 200, 20_000_000
+_FIRST_STRENGTH, _FIRST_DAMPING = 100.0, 0.1
+_POLISH = 3  # steps that only sharpen the constraints
+_STUCK, _IDLE = 5, 8  # updates that lower no violation, and steps that change nothing
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    multipliers: Vec  # as the last step has estimated them
+    shifts: Vec  # the multipliers in the penalty
+    weights: Vec  # of the penalty, at a strength of one
+    scales: Scales
+    strength: float
+    damping: float  # in units of the objective's level
+    excess: float  # the penalty's, when its multipliers were last updated
+    steps: int
+    stuck: int
+    idle: int
+
+    def penalty(self, at: Evaluated) -> Penalty:
+        return Penalty(self.shifts, self.strength * self.weights**2, at.values, at.values).centered(at)
+
+    def metric(self, program: NonlinearProgram) -> Metric:
+        return Metric(program, self.scales.lengths, self.scales.size)
+
+
+class AugmentedLagrangian(ConstrainedMethod):
+    """Newton's method on an augmented Lagrangian: for any constraints, few or one for every cell.
+
+    A product with its Hessian costs one tangent and one adjoint solve, however many constraints
+    there are. Steps are damped in the problem's inner product, and the start need not be feasible.
+
+    Args:
+        tolerance: on the relative KKT residuals; by default 6e-6, or 5e-3 in single precision.
+            Constraints hold to a thousandth of it. With the default, a dense fit goes on until a
+            step would change nothing.
+        max_steps: the limit on steps.
+        dense: whether to form the Hessian and the Jacobian, at one tangent solve per parameter,
+            rather than run CG on their products. By default it is done for up to 200 parameters.
+        max_krylov_iterations: the limit on the iterations of one run of CG.
+    """
+
+    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=500, static=True, kw_only=True)
+    dense: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    max_krylov_iterations: int = eqx.field(default=200, static=True, kw_only=True)
+
+    def init(self, problem: Problem, params: PyTree) -> State:
+        dtype, count = tree.dtype(params), tree.size(problem._constraint_shapes(params))
+        zero, rows, x = (jnp.zeros(shape, dtype) for shape in ((), count, tree.size(params)))
+        parts: PyTree = (
+            *(rows, rows, rows, Scales(*(x, x, zero, zero, rows, rows))),  # type: ignore[arg-type]
+            *(zero + _FIRST_STRENGTH, zero + _FIRST_DAMPING, zero + jnp.inf, *[jnp.int32(0)] * 3),
+        )
+        return State(unevaluated(params, "krylov_iterations"), *parts)
+
+    def restarted(self, fresh: State, old: State) -> State:
+        """As stiff as before, so that the first steps do not give up the lower point."""
+        return fresh._replace(multipliers=old.multipliers, shifts=old.multipliers)
+
+    def _local(self, at: Evaluated, multipliers: Vec) -> Products:
+        dense, count = self.dense, len(at.x)
+        if dense is None:
+            numbers = count * (tree.size(at.point.state) + len(multipliers))
+            dense = count <= _MAX_DENSE and numbers <= _MAX_SENSITIVITIES
+        if dense:
+            return Matrices(at, multipliers)
+        return Products(at, multipliers, self.max_krylov_iterations)
+
+    def _yardsticks(self, program: NonlinearProgram, state: State) -> Yardsticks:
+        scales, tolerance = state.scales, self.tolerance or program.eps**tol.KKT
+        noise = program.eps**tol.SOLVED * scales.level
+        return Yardsticks(scales.lengths, scales.units, noise, tolerance)
+
+    def _residuals(self, local: Products, state: State) -> Residuals:
+        gradients = local.gradient, local.lagrangian.gradient
+        against = self._yardsticks(local.at.program, state)
+        return residuals(local.at, *gradients, state.multipliers, against)
+
+    def _lower_point(self, at: Evaluated, state: State) -> PyTree:
+        state = state._replace(shifts=state.multipliers)
+        parts = state.penalty(at), state.metric(at.program), state.scales
+        return lower_point(self._local(at, state.multipliers), *parts, self.tolerance)
+
+    def _advance(self, program: NonlinearProgram, state: State, known: Products | None) -> tuple:
+        if known is None:
+            at = program.at(state.iterate.params)
+            if at.status != Status.OK:
+                return ended(state, at.status, 1), None
+            known = self._local(at, state.multipliers)
+        if not state.steps:
+            return self._begin(known, state), known
+        penalty, metric = state.penalty(known.at), state.metric(program)
+        move = search(known, penalty, metric, state.scales, state.damping, self._local)
+        if move.local is None:
+            return ended(state, Status.STALLED, move.solves), None
+        return self._arrive(move.local, move, state), move.local
+
+    def _begin(self, local: Products, state: State) -> State:
+        status = Status.RUNNING if local.is_finite else Status.BAD_DERIVATIVE
+        if local.is_finite:
+            state = _reweighted(state._replace(scales=rescaled(local, state.scales)))
+        found, counts = self._residuals(local, state), {"forward_solves": 1, "krylov_iterations": 0}
+        iterate = iterate_at(local.at, local.lagrangian.gradient, found, status, **counts)
+        return state._replace(iterate=iterate, steps=1)
+
+    def _arrive(self, local: Products, move: Move, old: State) -> State:
+        steps, dense = old.steps + 1, isinstance(local, Matrices)
+        multipliers = local.lagrangian.weights[1:]
+        state = old._replace(multipliers=multipliers, damping=move.damping, steps=steps)
+        if move.negligible or _is_nearly_solved(local, state):
+            state = _with_new_multipliers(local.at, state)
+        due = steps & (steps - 1) == 0 or steps % 16 == 0
+        if dense or due:
+            scales = rescaled(local, state.scales)
+            state = state._replace(scales=scales)
+            off = abs(np.log10(_reweighted(state).weights / state.weights)).max(initial=0)
+            state = _reweighted(state) if due or off > 0.5 else state
+        found = self._residuals(local, state)
+        idle = move.negligible and (found.feasible or state.strength == old.strength)
+        state = state._replace(idle=(old.idle + 1) * idle, stuck=state.stuck * (not found.feasible))
+        status = Status.RUNNING
+        exact = max(found.violation, found.complementarity) <= local.at.program.eps**tol.NOISE
+        finished = move.negligible and (exact or state.idle >= _POLISH)
+        if found.hold and (finished or self.tolerance is not None or not dense):
+            status = Status.KKT
+        elif state.stuck >= _STUCK and move.spent and _outweighs_objective(state):
+            status = Status.INFEASIBLE
+        elif state.idle >= _IDLE:
+            status = Status.STALLED
+        counts = {"forward_solves": move.solves, "krylov_iterations": move.iterations}
+        iterate = iterate_at(local.at, local.lagrangian.gradient, found, status, **counts)
+        return state._replace(iterate=iterate)
+
+
+def _reweighted(state: State) -> State:
+    """The weights are kept as their roots, which single precision has the range for."""
+    return state._replace(weights=np.sqrt(state.scales.level) / state.scales.spreads)
+
+
+def _is_nearly_solved(local: Products, state: State) -> bool:
+    """Whether the error that the inexact minimum leaves in the multipliers is below their change."""
+    at, program, spreads = local.at, local.at.program, state.scales.spreads
+    gradient = local.lagrangian.gradient
+    held = np.where(gradient > 0, at.x <= program.lower, at.x >= program.upper)
+    error = state.metric(program).dual_norm(np.where(held, 0, gradient))
+    change = np.linalg.norm((state.multipliers - state.shifts) * spreads)
+    mismatch = np.linalg.norm((state.penalty(at).slope(0.0) - state.multipliers) * spreads)
+    return bool(error <= change / 2 and mismatch <= 10 * change)
+
+
+def _with_new_multipliers(at: Evaluated, state: State) -> State:
+    """The penalty grows unless the last update has lowered its excess well."""
+    eps, penalty = at.program.eps, state.penalty(at)
+    excess = abs((state.multipliers - state.shifts) / penalty.weights / state.scales.units)
+    excess = excess.max(initial=0)
+    slow = excess > max(state.excess / 4, eps**tol.NEGLIGIBLE)
+    return state._replace(
+        shifts=state.multipliers,
+        strength=min(state.strength * (10 if slow else 1), np.finfo(float).eps ** -tol.NEGLIGIBLE),
+        excess=excess,
+        stuck=(state.stuck + 1) * (excess > 0.9 * state.excess),
+    )
+
+
+def _outweighs_objective(state: State) -> bool:
+    """Whether the multipliers have grown until only the violation is being minimized."""
+    force = np.linalg.norm(state.multipliers * state.scales.spreads)
+    return bool(force > np.finfo(float).eps ** -tol.SLIGHT * state.scales.level)

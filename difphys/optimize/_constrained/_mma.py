@@ -1,0 +1,220 @@
+"""The method of moving asymptotes, in a globally convergent form."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from difphys import tolerances as tol
+from difphys import tree
+from difphys.base import PyTree
+from difphys.core import Problem, Status
+from difphys.errors import InputError
+from difphys.optimize._constrained._asymptotes import Approximation, minimum
+from difphys.optimize._constrained._kkt import Yardsticks, residuals
+from difphys.optimize._constrained._method import ConstrainedMethod, ended, iterate_at, unevaluated
+from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
+from difphys.optimize._method import Iterate
+
+_MAX_ROWS = 200
+_FIRST_GAP, _WIDER, _NARROWER, _GAPS = 0.5, 1.2, 0.7, (1e-5, 10.0)  # in units of the ranges
+_LEAST_STIFFNESS = 1e-5
+_LARGEST = 1e6  # multiplier, where the objective and the constraints have slopes of one
+_MAX_TRIALS, _SUFFICIENT = 25, 0.01
+
+
+class State(NamedTuple):
+    iterate: Iterate
+    multipliers: Vec
+    prices: Vec  # of a violation, in the merit function
+    stiffness: Vec  # of the objective's approximation, and then of each constraint's
+    sizes: Vec  # what each of these would change by over the ranges
+    first: float  # the objective's size at the start
+    ranges: Vec
+    gaps: Vec
+    last: Vec  # step
+
+
+class _Known(NamedTuple):
+    """Of a point, without its state and factors."""
+
+    x: Vec
+    functions: Vec
+    slopes: Vec
+
+
+class MMA(ConstrainedMethod):
+    """Svanberg's method of moving asymptotes: for many bounded parameters under few constraints.
+
+    A step costs one forward solve, and an adjoint solve for the objective and for each constraint
+    that depends on the state. One that its approximations have misjudged, and that lowers no merit
+    function either, is tried again with more conservative ones. So it converges from any start.
+
+    Args:
+        tolerance: on the relative KKT residuals. Constraints hold to a thousandth of it.
+        move: the share of its range by which a step may change a parameter.
+        max_steps: the limit on steps.
+    """
+
+    tolerance: float = eqx.field(default=1e-3, static=True, kw_only=True)
+    move: float = eqx.field(default=0.5, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=2000, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.move <= 1:
+            raise InputError(f"`move` is a share of the range, from 0 to 1; not {self.move}.")
+
+    def validate(self, problem: Problem, params: PyTree) -> None:
+        super().validate(problem, params)
+        if (count := len(problem._rows(params))) > _MAX_ROWS:
+            raise InputError(
+                f"MMA needs an adjoint solve for each of these {count:,} constraints. Use "
+                "AugmentedLagrangian(), or join them with `difphys.design.smooth_max`."
+            )
+
+    def init(self, problem: Problem, params: PyTree) -> State:
+        count, size = tree.size(problem._constraint_shapes(params)), tree.size(params)
+        shapes = count, count, count + 1, count + 1, (), size, size, size
+        zeros: PyTree = (jnp.zeros(shape, tree.dtype(params)) for shape in shapes)
+        return State(unevaluated(params), *zeros)
+
+    def _yardsticks(self, program: NonlinearProgram, state: State) -> Yardsticks:
+        noise = max(self.tolerance**3, program.eps**tol.NOISE) * state.first
+        return Yardsticks(state.ranges, state.sizes[1:], noise, self.tolerance)
+
+    def _advance(self, program: NonlinearProgram, state: State, known: _Known | None) -> tuple:
+        if known is None:
+            at = program.at(state.iterate.params)
+            if at.status != Status.OK:
+                return ended(state, at.status, 1), None
+            known = _differentiated(at)
+            if not state.first:
+                return self._arrive(at, known, state, 1), known
+            del at
+        for solves in range(1, _MAX_TRIALS + 1):
+            trial = _Trial(program, known, state, self.move)
+            at = program.at(program.params(trial.x))
+            state = state._replace(stiffness=trial.stiffened(at), prices=trial.prices)
+            if trial.accepts(at) and np.isfinite((new := _differentiated(at)).slopes).all():
+                state = _adapted(state, (new.x - known.x) / state.ranges)
+                state = state._replace(multipliers=trial.multipliers)
+                return self._arrive(at, new, state, solves, trial.is_hopeless), new
+            state = state._replace(stiffness=np.maximum(state.stiffness, trial.firmer))
+            del at
+        return ended(state, Status.STALLED, solves), None
+
+    def _arrive(
+        self, at: Evaluated, known: _Known, state: State, solves: int, hopeless: bool = False
+    ) -> State:
+        state = _measured(at, known, state)
+        lagrangian = np.append(1, state.multipliers) @ known.slopes
+        against = self._yardsticks(at.program, state)
+        found = residuals(at, known.slopes[0], lagrangian, state.multipliers, against)
+        status = Status.RUNNING
+        if not np.isfinite(known.slopes).all():
+            status = Status.BAD_DERIVATIVE
+        elif found.hold:
+            status = Status.KKT
+        elif hopeless and not found.feasible:
+            status = Status.INFEASIBLE
+        iterate = iterate_at(at, lagrangian, found, status, forward_solves=solves)
+        return state._replace(iterate=iterate)
+
+
+def _differentiated(at: Evaluated) -> _Known:
+    rows = [at.pulled(unit[0], unit[1:]).gradient for unit in np.eye(len(at.values) + 1)]
+    movable = at.program.lower < at.program.upper
+    return _Known(at.x, np.append(at.objective, at.values), np.where(movable, rows, 0))
+
+
+def _measured(at: Evaluated, known: _Known, state: State) -> State:
+    """With the sizes of the parameters and the functions at this point. A parameter without close
+    bounds has a range that grows with it."""
+    program, start = at.program, not state.first
+    widths, x = program.upper - program.lower, np.where(program.positive, 1.0, abs(at.x))
+    typical = x.max() or 1.0
+    close = (widths > 0) & (widths <= 1e3 * typical)
+    own = np.where(x > 0, 2 * x, typical) if start else np.maximum(state.ranges, 2 * x)
+    ranges = np.where(close & start, widths, np.where(widths > 0, np.minimum(own, widths), own))
+    sizes = np.maximum(abs(known.slopes) @ ranges, np.append(0, at.violation))
+    sizes = np.where(sizes > 0, sizes, state.sizes if not start else abs(known.functions))
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    if start:
+        gaps, stiffness = np.full_like(x, _FIRST_GAP), np.full_like(sizes, _LEAST_STIFFNESS)
+        state = state._replace(first=sizes[0], gaps=gaps, stiffness=stiffness * sizes)
+    return state._replace(ranges=ranges, sizes=sizes)
+
+
+def _adapted(state: State, step: Vec) -> State:
+    """The asymptotes close in on a parameter that oscillates, and leave one that keeps its way."""
+    trend = step * state.last
+    factors = np.where(trend > 0, _WIDER, np.where(trend < 0, _NARROWER, 1))
+    return state._replace(gaps=np.clip(state.gaps * factors, *_GAPS), last=step)
+
+
+class _Trial:
+    """The minimum of the approximations, in units of the ranges and of the functions' sizes.
+
+    A constraint with two limits is approximated for the one that it presses on or violates.
+    """
+
+    def __init__(self, program: NonlinearProgram, known: _Known, state: State, move: float):
+        self._known, self._state, self._rows, self._eps = known, state, program.rows, program.eps
+        rows, sizes, values = program.rows, state.sizes, known.functions[1:]
+        reach = np.minimum(0.9 * state.gaps, move)
+        down, up = ((side - known.x) / state.ranges for side in (program.lower, program.upper))
+        self._limits = np.maximum(down, -reach), np.minimum(up, reach)
+        nearer = np.where(rows.upper - values <= values - rows.lower, 1.0, -1.0)
+        sides = np.where(state.multipliers != 0, np.sign(state.multipliers), nearer)
+        y = self._solve(sides)
+        ahead = values + known.slopes[1:] @ (self._step * state.ranges)
+        if (wrong := (y == 0) & np.where(sides > 0, ahead < rows.lower, ahead > rows.upper)).any():
+            y = self._solve(sides := np.where(wrong, -sides, sides))
+        x = np.where(self._step <= down, program.lower, known.x + self._step * state.ranges)
+        self.x = np.where(self._step >= up, program.upper, x)
+        self.multipliers = sides * y * sizes[0] / sizes[1:]
+        least = 1.5 * abs(self.multipliers)
+        self.prices = np.maximum(least, (least + np.minimum(state.prices, 100 * least)) / 2)
+        self._changes = self._signs * self._model.changes(self._step) * sizes
+        self._promise = self._merit(known.functions) - self._merit(known.functions + self._changes)
+        unmet = self.prices @ rows.violation(values)
+        self.is_hopeless = bool((y >= _LARGEST).any() and self._promise <= 1e-5 * unmet)
+        self.firmer = 2 * state.stiffness
+
+    def _solve(self, sides: Vec) -> Vec:
+        state, rows, values = self._state, self._rows, self._known.functions[1:]
+        self._signs, sizes = np.append(1, sides), state.sizes
+        slopes = (self._signs / sizes)[:, None] * self._known.slopes * state.ranges
+        self._model = Approximation(slopes, state.stiffness / sizes, state.gaps, *self._limits)
+        excess = np.where(sides > 0, values - rows.upper, rows.lower - values) / sizes[1:]
+        start = np.maximum(sides * state.multipliers, 0) * sizes[1:] / sizes[0]
+        self._step, y = minimum(self._model, np.maximum(excess, -1e30), start, _LARGEST)
+        return y
+
+    def _merit(self, functions: Vec) -> float:
+        return functions[0] + self.prices @ self._rows.violation(functions[1:])
+
+    def _shortfalls(self, at: Evaluated) -> Vec:
+        """By how much each function exceeds its approximation, beyond rounding."""
+        before = self._known.functions
+        errors = self._signs * (np.append(at.objective, at.values) - before - self._changes)
+        return errors - self._eps**tol.NOISE * abs(before)
+
+    def accepts(self, at: Evaluated) -> bool:
+        if at.status != Status.OK:
+            return False
+        after = np.append(at.objective, at.values)
+        decrease = self._merit(self._known.functions) - self._merit(after)
+        conservative = (self._shortfalls(at) <= 0).all()
+        return bool(conservative or decrease > _SUFFICIENT * abs(self._promise))
+
+    def stiffened(self, at: Evaluated) -> Vec:
+        """After a rejection, enough to make the approximations conservative at this trial."""
+        stiffness, sizes = self._state.stiffness, self._state.sizes
+        if at.status != Status.OK:
+            return np.maximum(10 * stiffness, 0.1 * sizes)
+        if self.accepts(at):
+            return np.maximum(stiffness / 10, _LEAST_STIFFNESS * sizes)
+        lacking = np.maximum(self._shortfalls(at), 0) / self._model.softness(self._step)
+        return np.fmin(1.1 * (stiffness + lacking), np.maximum(100 * stiffness, sizes))

@@ -1,0 +1,72 @@
+"""Looks for a lower feasible point near one at which the first-order conditions hold.
+
+Those also hold at a saddle, at a maximum and on a plateau. Second derivatives suggest where to
+look, and only a lower value refutes.
+"""
+
+import numpy as np
+
+from difphys import tolerances as tol
+from difphys.base import PyTree
+from difphys.core import Status
+from difphys.optimize._constrained._local import Metric, Products, System
+from difphys.optimize._constrained._program import Evaluated, Vec
+from difphys.optimize._constrained._scaling import Scales
+from difphys.optimize._constrained._subproblem import Penalty, Subproblem
+
+_LENGTHS = 0.01, 0.1, 1.0, 10.0
+_MAX_CORRECTIONS = 5
+
+
+def lower_point(
+    local: Products, penalty: Penalty, metric: Metric, scales: Scales, tolerance: float | None
+) -> PyTree:
+    """`penalty` has the point's own multipliers. A `tolerance` of the user's leaves a leeway."""
+    at, program, level = local.at, local.at.program, scales.level
+    eps, gradient = program.eps, local.lagrangian.gradient
+    faint = max(eps**tol.KKT, tolerance or 0) * level
+    # Bounds and constraints that are active without pressing leave their direction open.
+    pressed = np.where(gradient > 0, at.x <= program.lower, at.x >= program.upper)
+    pressed &= abs(gradient) * metric.lengths * metric.size > faint
+    binding = abs(penalty.multipliers) * scales.spreads > faint
+    binding |= program.rows.lower == program.rows.upper
+    free = ~pressed & (program.lower < program.upper)
+    system = System(free, binding * penalty.weights, 0.0, metric)
+    margin = eps**tol.MARGIN * abs(at.objective) + max(eps**tol.RANK, (tolerance or 0) ** 2) * level
+    for direction in local.doubts(system, faint):
+        direction = direction / abs(direction / metric.lengths).max()
+        for sign in (1, -1):
+            for length in _LENGTHS:
+                step = np.clip(at.x + sign * length * direction, program.lower, program.upper) - at.x
+                found = _restored(local, step, penalty, metric, scales) if step.any() else None
+                rise = np.inf if found is None else _value(found, penalty) - at.objective
+                if found is not None and rise < -margin:
+                    return found.params
+                if rise > faint:
+                    break
+    return None
+
+
+def _value(at: Evaluated, penalty: Penalty) -> float:
+    """With what the remaining violation may have gained, twice."""
+    return at.objective + 2 * abs(penalty.multipliers) @ at.violation
+
+
+def _restored(
+    local: Products, step: Vec, penalty: Penalty, metric: Metric, scales: Scales
+) -> Evaluated | None:
+    """The end of a step, taken back onto the constraints by the shortest corrections."""
+    program = local.at.program
+    at = program.at(program.params(local.at.x + step))
+    for _ in range(_MAX_CORRECTIONS):
+        if at.status != Status.OK:
+            return None
+        excess = abs(penalty.centered(at).excess(0.0)) / scales.units
+        if excess.max(initial=0) <= program.eps**tol.FEASIBLE:
+            break
+        stiff = penalty._replace(weights=penalty.weights / program.eps**tol.FAINT).centered(at)
+        target = 1e-3 * np.linalg.norm(stiff.weights * stiff.excess(0.0) * scales.spreads)
+        model = Subproblem(local, stiff, metric, scales.level, target, origin=at.x)
+        at = program.at(program.params(at.x + model.solve().step))
+    feasible = (at.violation <= program.eps**tol.SLIGHT * scales.units).all()
+    return at if at.status == Status.OK and feasible else None
