@@ -7,7 +7,7 @@ from difphys.errors import ConvergenceWarning, InputError
 from difphys.settings import configure
 
 if TYPE_CHECKING:
-    from difphys import fem, grid, io, linalg, plot, report, tree
+    from difphys import design, fem, grid, io, linalg, plot, report, tree
     from difphys import jaxfem as jaxfem  # not in `__all__`, since it needs an extra
     from difphys.applications import cardiac, chemokine, frap, patterns, registration, tumor
     from difphys.applications.examples import example_problem
@@ -138,6 +138,7 @@ __all__ = [
     "compare_gradients",
     "configure",
     "continuation",
+    "design",
     "discrepancy",
     "example_problem",
     "fem",
@@ -161,7 +162,7 @@ __all__ = [
 ]
 
 # Names load on first use, so that the command line can answer without importing JAX.
-_PACKAGES = "fem", "grid", "io", "jaxfem", "linalg", "plot", "report", "tree"
+_PACKAGES = "design", "fem", "grid", "io", "jaxfem", "linalg", "plot", "report", "tree"
 _APPLICATIONS = "cardiac", "chemokine", "frap", "patterns", "registration", "tumor"
 _HOMES = "core", "optimize", "inference", "optimize.flow", "applications.examples"
 

@@ -20,7 +20,7 @@ from difphys.optimize._verdict import examine, shortcut
 _MAX_PATH_PARAMS = 1000
 _MAX_RESTARTS = 40
 # Failures that no other way to solve the model would change.
-_FINAL = Status.PLATEAU, Status.CANCELLATION, Status.UNDERFLOW, Status.INFEASIBLE
+_FINAL = Status.PLATEAU, Status.CANCELLATION, Status.UNDERFLOW, Status.INFEASIBLE, Status.DEGENERATE
 _CRAWL, _SECANT = 20, 5  # steps between shortcuts, and those that give their direction
 # Fits on threads that call back into Python could hold all of XLA's threads between them.
 _ONE_HOST_CALLER = threading.RLock()
@@ -85,7 +85,7 @@ class Fit:
         if not math.isfinite(first):
             return reason
         params, lower = self.method.candidate(state)[0], None
-        stopped = reason.converged or reason == Status.STALLED
+        stopped = reason.converged or reason in (Status.STALLED, Status.INFEASIBLE)
         if stopped and (finding := self._examine(state, first)) is not None:
             status, self.verified, lower = finding
             confirmed = reason if reason.converged else Status.ROUNDING_LEVEL

@@ -12,9 +12,10 @@ import difphys as dp
 from experiments._common import arguments, record
 from experiments.design._hock_schittkowski import PROBLEMS
 
+# With a `gtol`, trust-constr stops before its barrier has gone.
 PEERS = {
     "SLSQP": {"ftol": 1e-12, "maxiter": 1000},
-    "trust-constr": {"gtol": 1e-10, "xtol": 1e-12, "barrier_tol": 1e-10, "maxiter": 3000},
+    "trust-constr": {"gtol": 0, "xtol": 1e-10, "barrier_tol": 1e-10, "maxiter": 3000},
 }
 
 

@@ -11,17 +11,16 @@ from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, Status
 from difphys.optimize._constrained._kkt import Residuals, Yardsticks, residuals
-from difphys.optimize._constrained._local import Matrices, Metric, Products
+from difphys.optimize._constrained._local import Matrices, Metric, Products, suits_matrices
 from difphys.optimize._constrained._method import ConstrainedMethod, ended, iterate_at, unevaluated
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
-from difphys.optimize._constrained._refutation import lower_point
 from difphys.optimize._constrained._scaling import Scales, rescaled
 from difphys.optimize._constrained._search import Move, search
 from difphys.optimize._constrained._subproblem import Penalty
 from difphys.optimize._method import Iterate
 
-_MAX_DENSE, _MAX_SENSITIVITIES = 200, 20_000_000
 _FIRST_STRENGTH, _FIRST_DAMPING = 100.0, 0.1
+_STRONGEST = np.finfo(float).eps ** -tol.NEGLIGIBLE  # the host factors in double precision
 _POLISH = 3  # steps that only sharpen the constraints
 _STUCK, _IDLE = 5, 8  # updates that lower no violation, and steps that change nothing
 
@@ -71,20 +70,18 @@ class AugmentedLagrangian(ConstrainedMethod):
         dtype, count = tree.dtype(params), tree.size(problem._constraint_shapes(params))
         zero, rows, x = (jnp.zeros(shape, dtype) for shape in ((), count, tree.size(params)))
         parts: PyTree = (
-            *(rows, rows, rows, Scales(*(x, x, zero, zero, rows, rows))),  # type: ignore[arg-type]
+            *(rows, rows, rows, Scales.unknown(x, zero, rows)),
             *(zero + _FIRST_STRENGTH, zero + _FIRST_DAMPING, zero + jnp.inf, *[jnp.int32(0)] * 3),
         )
         return State(unevaluated(params, "krylov_iterations"), *parts)
 
     def restarted(self, fresh: State, old: State) -> State:
-        """As stiff as before, so that the first steps do not give up the lower point."""
+        if old.iterate.status == Status.INFEASIBLE:
+            return fresh
         return fresh._replace(multipliers=old.multipliers, shifts=old.multipliers)
 
     def _local(self, at: Evaluated, multipliers: Vec) -> Products:
-        dense, count = self.dense, len(at.x)
-        if dense is None:
-            numbers = count * (tree.size(at.point.state) + len(multipliers))
-            dense = count <= _MAX_DENSE and numbers <= _MAX_SENSITIVITIES
+        dense = suits_matrices(at) if self.dense is None else self.dense
         if dense:
             return Matrices(at, multipliers)
         return Products(at, multipliers, self.max_krylov_iterations)
@@ -99,10 +96,8 @@ class AugmentedLagrangian(ConstrainedMethod):
         against = self._yardsticks(local.at.program, state)
         return residuals(local.at, *gradients, state.multipliers, against)
 
-    def _lower_point(self, at: Evaluated, state: State) -> PyTree:
-        state = state._replace(shifts=state.multipliers)
-        parts = state.penalty(at), state.metric(at.program), state.scales
-        return lower_point(self._local(at, state.multipliers), *parts, self.tolerance)
+    def _curvature(self, at: Evaluated, state: State) -> tuple[Products, Scales]:
+        return self._local(at, state.multipliers), state.scales
 
     def _advance(self, program: NonlinearProgram, state: State, known: Products | None) -> tuple:
         if known is None:
@@ -130,8 +125,10 @@ class AugmentedLagrangian(ConstrainedMethod):
         steps, dense = old.steps + 1, isinstance(local, Matrices)
         multipliers = local.lagrangian.weights[1:]
         state = old._replace(multipliers=multipliers, damping=move.damping, steps=steps)
-        if move.negligible or _is_nearly_solved(local, state):
-            state = _with_new_multipliers(local.at, state)
+        at, gradient = local.at, local.lagrangian.gradient
+        error = state.metric(at.program).dual_norm(at.projected(gradient))
+        if move.negligible or _is_nearly_solved(at, state, error):
+            state = _with_new_multipliers(at, state, error)
         due = steps & (steps - 1) == 0 or steps % 16 == 0
         if dense or due:
             scales = rescaled(local, state.scales)
@@ -140,13 +137,15 @@ class AugmentedLagrangian(ConstrainedMethod):
             state = _reweighted(state) if due or off > 0.5 else state
         found = self._residuals(local, state)
         idle = move.negligible and (found.feasible or state.strength == old.strength)
-        state = state._replace(idle=(old.idle + 1) * idle, stuck=state.stuck * (not found.feasible))
+        state = state._replace(idle=(old.idle + 1) * idle)
         status = Status.RUNNING
-        exact = max(found.violation, found.complementarity) <= local.at.program.eps**tol.NOISE
+        exact = max(found.violation, found.complementarity) <= local.at.program.eps**tol.LAST_DIGITS
         finished = move.negligible and (exact or state.idle >= _POLISH)
         if found.hold and (finished or self.tolerance is not None or not dense):
             status = Status.KKT
-        elif state.stuck >= _STUCK and move.spent and _outweighs_objective(state):
+        elif state.stuck >= _STUCK and state.strength > _STRONGEST / 2 and found.feasible:
+            status = Status.DEGENERATE
+        elif state.stuck >= _STUCK and _minimizes_violation(state, error) and move.spent:
             status = Status.INFEASIBLE
         elif state.idle >= _IDLE:
             status = Status.STALLED
@@ -160,32 +159,35 @@ def _reweighted(state: State) -> State:
     return state._replace(weights=np.sqrt(state.scales.level) / state.scales.spreads)
 
 
-def _is_nearly_solved(local: Products, state: State) -> bool:
-    """Whether the error that the inexact minimum leaves in the multipliers is below their change."""
-    at, program, spreads = local.at, local.at.program, state.scales.spreads
-    gradient = local.lagrangian.gradient
-    held = np.where(gradient > 0, at.x <= program.lower, at.x >= program.upper)
-    error = state.metric(program).dual_norm(np.where(held, 0, gradient))
+def _is_nearly_solved(at: Evaluated, state: State, error: float) -> bool:
+    """Whether the `error` that an inexact minimum leaves in the multipliers is below their change."""
+    spreads = state.scales.spreads
     change = np.linalg.norm((state.multipliers - state.shifts) * spreads)
     mismatch = np.linalg.norm((state.penalty(at).slope(0.0) - state.multipliers) * spreads)
     return bool(error <= change / 2 and mismatch <= 10 * change)
 
 
-def _with_new_multipliers(at: Evaluated, state: State) -> State:
-    """The penalty grows unless the last update has lowered its excess well."""
+def _with_new_multipliers(at: Evaluated, state: State, error: float) -> State:
+    """The penalty grows if its excess falls slowly, and is what keeps the fit from converging."""
     eps, penalty = at.program.eps, state.penalty(at)
     excess = abs((state.multipliers - state.shifts) / penalty.weights / state.scales.units)
     excess = excess.max(initial=0)
-    slow = excess > max(state.excess / 4, eps**tol.NEGLIGIBLE)
+    relative = error / (state.scales.level + _force(state))
+    slow = excess > max(state.excess / 4, eps**tol.NEGLIGIBLE, 1e-2 * relative)
     return state._replace(
         shifts=state.multipliers,
-        strength=min(state.strength * (10 if slow else 1), np.finfo(float).eps ** -tol.NEGLIGIBLE),
+        strength=min(state.strength * (10 if slow else 1), _STRONGEST),
         excess=excess,
         stuck=(state.stuck + 1) * (excess > 0.9 * state.excess),
     )
 
 
-def _outweighs_objective(state: State) -> bool:
-    """Whether the multipliers have grown until only the violation is being minimized."""
-    force = np.linalg.norm(state.multipliers * state.scales.spreads)
-    return bool(force > np.finfo(float).eps ** -tol.SLIGHT * state.scales.level)
+def _force(state: State) -> float:
+    return float(np.linalg.norm(state.multipliers * state.scales.spreads))
+
+
+def _minimizes_violation(state: State, error: float) -> bool:
+    """Whether the multipliers have grown until the objective no longer counts, and their own
+    forces cancel."""
+    eps, force = np.finfo(float).eps, _force(state)
+    return bool(state.scales.level < eps**tol.SLIGHT * force and error <= eps**tol.COARSE * force)

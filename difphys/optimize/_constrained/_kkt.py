@@ -54,7 +54,7 @@ def residuals(
     shares = np.append(np.where(excess > 0, excess / units, 0), 0)
     worst = int(shares.argmax())
     feasible = bool(shares[worst] <= max(program.eps**tol.FEASIBLE, tolerance / 1000))
-    hold = feasible and stationarity <= tolerance and complementarity <= tolerance
+    hold = feasible and np.isfinite(floor) and stationarity <= tolerance >= complementarity
     return Residuals(stationarity, complementarity, shares[worst], worst, feasible, bool(hold))
 
 

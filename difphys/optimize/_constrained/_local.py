@@ -9,12 +9,19 @@ import numpy as np
 import scipy.linalg as sla
 
 from difphys import tolerances as tol
+from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, preconditions
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
 from difphys.optimize._kernels import raveled, unraveled
 
+_MAX_DENSE, _MAX_SENSITIVITIES = 200, 20_000_000
 _MAX_DOUBTS, _LANCZOS = 4, 25
+
+
+def suits_matrices(at: Evaluated) -> bool:
+    numbers = len(at.x) * (tree.size(at.point.state) + len(at.values))
+    return len(at.x) <= _MAX_DENSE and numbers <= _MAX_SENSITIVITIES
 
 
 class Metric:
@@ -85,7 +92,8 @@ class Direction(NamedTuple):
 class Products:
     """Of the Lagrangian's Hessian H and the constraints' Jacobian J."""
 
-    passes, rounds = 3, 3  # changes of the active constraints, and of the active bounds in each
+    # How often a step may change its active constraints, its active bounds, and its damping.
+    passes, rounds, retries = 3, 3, 0
 
     def __init__(self, at: Evaluated, multipliers: Vec, max_iterations: int):
         self.at, self._max_iterations = at, max_iterations
@@ -160,7 +168,7 @@ def _by_prior(problem: Problem, m: PyTree, r: PyTree) -> PyTree:
 class Matrices(Products):
     """The same with H and J formed."""
 
-    passes, rounds = 60, 20
+    passes, rounds, retries = 60, 20, 2
 
     def __init__(self, at: Evaluated, multipliers: Vec):
         super().__init__(at, multipliers, 0)

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,10 @@ from difphys.base import PyTree, is_split, is_tracing
 from difphys.core import Problem, Status
 from difphys.errors import InputError
 from difphys.optimize._constrained._kkt import Residuals, Yardsticks, answer_at, residuals
+from difphys.optimize._constrained._local import Products
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram
+from difphys.optimize._constrained._refutation import less_violated, lower_point
+from difphys.optimize._constrained._scaling import Scales
 from difphys.optimize._kernels import ProblemKernels
 from difphys.optimize._method import Answer, Finding, Iterate, Method
 from difphys.optimize._newton_state import typed_like
@@ -22,13 +26,13 @@ from difphys.optimize._newton_state import typed_like
 class ConstrainedMethod(Method):
     """Its state has the `multipliers` of all rows."""
 
+    tolerance: eqx.AbstractVar[float | None]
     needs_trajectory: ClassVar[bool] = False
     keeps_constraints: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        tolerance = getattr(self, "tolerance")  # noqa: B009
-        if tolerance is not None and not 0 < tolerance < 1:
-            raise InputError(f"The tolerance must lie between 0 and 1, but is {tolerance}.")
+        if self.tolerance is not None and not 0 < self.tolerance < 1:
+            raise InputError(f"The tolerance must lie between 0 and 1, but is {self.tolerance}.")
 
     def validate(self, problem: Problem, params: PyTree) -> None:
         problem._rows(params)
@@ -45,9 +49,9 @@ class ConstrainedMethod(Method):
     @abc.abstractmethod
     def _yardsticks(self, program: NonlinearProgram, state: PyTree) -> Yardsticks: ...
 
-    def _lower_point(self, at: Evaluated, state: PyTree) -> PyTree:
-        """Parameters that refute a point at which the first-order conditions hold."""
-        return None
+    @abc.abstractmethod
+    def _curvature(self, at: Evaluated, state: PyTree) -> tuple[Products, Scales] | None:
+        """The second derivatives with which a point is examined, unless they cost too much."""
 
     def stepper(self, kernels: ProblemKernels) -> Callable[[PyTree], PyTree]:
         program: NonlinearProgram | None = None
@@ -87,9 +91,16 @@ class ConstrainedMethod(Method):
         at, found, answer = self._verified(kernels, state)
         if at.status != Status.OK:
             return Finding(at.status)
-        if not found.hold:
+        infeasible = state.iterate.status == Status.INFEASIBLE
+        if not (found.hold or infeasible):
             return Finding(Status.STALLED, answer)
-        lower = self._lower_point(at, in_double(state))
+        state, lower = in_double(state), None
+        against = self._yardsticks(at.program, state)
+        if infeasible:
+            lower = less_violated(at, state.multipliers, against.lengths)
+            return Finding(Status.INFEASIBLE, answer, lower)
+        if (curvature := self._curvature(at, state)) is not None:
+            lower = lower_point(*curvature, self.tolerance)
         return Finding(Status.OK if lower is None else Status.UNCONFIRMED, answer, lower)
 
     def answer(self, problem: Problem, state: PyTree) -> Answer:
@@ -115,10 +126,8 @@ def unevaluated(params: PyTree, *counts: str) -> Iterate:
 def iterate_at(
     at: Evaluated, lagrangian: np.ndarray, found: Residuals, status: Status, **counts: int
 ) -> Iterate:
-    program = at.program
-    held = np.where(lagrangian > 0, at.x <= program.lower, at.x >= program.upper)
     details: PyTree = {"violation": found.violation, "stationarity": found.stationarity, **counts}
-    numbers: PyTree = at.objective, np.linalg.norm(lagrangian[~held]), status
+    numbers: PyTree = at.objective, np.linalg.norm(at.projected(lagrangian)), status
     return Iterate(at.params, *numbers, details)
 
 

@@ -13,11 +13,13 @@ from difphys.core import Problem, Status
 from difphys.errors import InputError
 from difphys.optimize._constrained._asymptotes import Approximation, minimum
 from difphys.optimize._constrained._kkt import Yardsticks, residuals
+from difphys.optimize._constrained._local import Matrices, Products, suits_matrices
 from difphys.optimize._constrained._method import ConstrainedMethod, ended, iterate_at, unevaluated
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
+from difphys.optimize._constrained._scaling import Scales, rescaled
 from difphys.optimize._method import Iterate
 
-_MAX_ROWS = 200
+_MAX_ROWS, _MAX_KRYLOV = 200, 50
 _FIRST_GAP, _WIDER, _NARROWER, _GAPS = 0.5, 1.2, 0.7, (1e-5, 10.0)  # in units of the ranges
 _LEAST_STIFFNESS = 1e-5
 _LARGEST = 1e6  # multiplier, where the objective and the constraints have slopes of one
@@ -80,8 +82,22 @@ class MMA(ConstrainedMethod):
         return State(unevaluated(params), *zeros)
 
     def _yardsticks(self, program: NonlinearProgram, state: State) -> Yardsticks:
-        noise = max(self.tolerance**3, program.eps**tol.NOISE) * state.first
+        # Inside the bounds and constraints no forces are left to measure the gradient against.
+        least = program.eps**tol.NOISE * state.first
+        noise = min(self.tolerance**2 * abs(state.iterate.objective), self.tolerance**3 * state.first)
+        noise = max(float(noise), least)
         return Yardsticks(state.ranges, state.sizes[1:], noise, self.tolerance)
+
+    def _curvature(self, at: Evaluated, state: State) -> tuple[Products, Scales] | None:
+        """For many parameters only if the start was never left, as a symmetric one may not be."""
+        if suits_matrices(at):
+            local: Products = Matrices(at, state.multipliers)
+        elif not state.last.any():
+            local = Products(at, state.multipliers, _MAX_KRYLOV)
+        else:
+            return None
+        unknown = Scales.unknown(0 * at.x, 0.0, 0 * at.values)
+        return (local, rescaled(local, unknown)) if local.is_finite else None
 
     def _advance(self, program: NonlinearProgram, state: State, known: _Known | None) -> tuple:
         if known is None:
@@ -99,7 +115,7 @@ class MMA(ConstrainedMethod):
             if trial.accepts(at) and np.isfinite((new := _differentiated(at)).slopes).all():
                 state = _adapted(state, (new.x - known.x) / state.ranges)
                 state = state._replace(multipliers=trial.multipliers)
-                return self._arrive(at, new, state, solves, trial.is_hopeless), new
+                return self._arrive(at, new, state, solves, trial.is_hopeless(at)), new
             state = state._replace(stiffness=np.maximum(state.stiffness, trial.firmer))
             del at
         return ended(state, Status.STALLED, solves), None
@@ -108,6 +124,7 @@ class MMA(ConstrainedMethod):
         self, at: Evaluated, known: _Known, state: State, solves: int, hopeless: bool = False
     ) -> State:
         state = _measured(at, known, state)
+        state = state._replace(iterate=state.iterate._replace(objective=at.objective))
         lagrangian = np.append(1, state.multipliers) @ known.slopes
         against = self._yardsticks(at.program, state)
         found = residuals(at, known.slopes[0], lagrangian, state.multipliers, against)
@@ -178,8 +195,7 @@ class _Trial:
         self.prices = np.maximum(least, (least + np.minimum(state.prices, 100 * least)) / 2)
         self._changes = self._signs * self._model.changes(self._step) * sizes
         self._promise = self._merit(known.functions) - self._merit(known.functions + self._changes)
-        unmet = self.prices @ rows.violation(values)
-        self.is_hopeless = bool((y >= _LARGEST).any() and self._promise <= 1e-5 * unmet)
+        self._at_limit = bool((y >= _LARGEST).any())
         self.firmer = 2 * state.stiffness
 
     def _solve(self, sides: Vec) -> Vec:
@@ -200,6 +216,12 @@ class _Trial:
         before = self._known.functions
         errors = self._signs * (np.append(at.objective, at.values) - before - self._changes)
         return errors - self._eps**tol.NOISE * abs(before)
+
+    def is_hopeless(self, at: Evaluated) -> bool:
+        """Whether a step that went for feasibility alone has gained next to nothing."""
+        before = self.prices @ self._rows.violation(self._known.functions[1:])
+        gained = max(self._promise, before - self.prices @ at.violation)
+        return self._at_limit and gained <= 1e-5 * before
 
     def accepts(self, at: Evaluated) -> bool:
         if at.status != Status.OK:

@@ -76,6 +76,11 @@ class Evaluated:
     def violation(self) -> Vec:
         return self.program.rows.violation(self.values)
 
+    def projected(self, gradient: Vec) -> Vec:
+        """Without the parts that push into a bound."""
+        held = np.where(gradient > 0, self.x <= self.program.lower, self.x >= self.program.upper)
+        return np.where(held, 0, gradient)
+
     def pulled(self, objective: float, multipliers: Vec) -> Pulled:
         """At one adjoint solve, or none if these functions do not depend on the state."""
         weights = np.append(objective, multipliers)

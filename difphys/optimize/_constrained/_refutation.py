@@ -15,14 +15,29 @@ from difphys.optimize._constrained._scaling import Scales
 from difphys.optimize._constrained._subproblem import Penalty, Subproblem
 
 _LENGTHS = 0.01, 0.1, 1.0, 10.0
-_MAX_CORRECTIONS = 5
+_MAX_CORRECTIONS, _RANDOM = 5, 3
+_STRENGTH = 1e3  # of the penalty that keeps a direction along the constraints
 
 
-def lower_point(
-    local: Products, penalty: Penalty, metric: Metric, scales: Scales, tolerance: float | None
-) -> PyTree:
-    """`penalty` has the point's own multipliers. A `tolerance` of the user's leaves a leeway."""
+def less_violated(at: Evaluated, multipliers: Vec, lengths: Vec) -> PyTree:
+    """Where a violation has no slope it may still have a maximum, as `x @ x = 1` has at zero."""
+    program, random = at.program, np.random.default_rng(0)
+    least = (1 - program.eps**tol.COARSE) * (abs(multipliers) @ at.violation)
+    for length in _LENGTHS[1:]:
+        for direction in random.uniform(-1, 1, (_RANDOM, len(lengths))):
+            new = program.at(program.params(at.x + length * lengths * direction))
+            no_worse = (new.violation <= at.violation).all()
+            if new.status == Status.OK and no_worse and abs(multipliers) @ new.violation < least:
+                return new.params
+    return None
+
+
+def lower_point(local: Products, scales: Scales, tolerance: float | None) -> PyTree:
+    """A `tolerance` of the user's leaves a leeway."""
     at, program, level = local.at, local.at.program, scales.level
+    weights, multipliers = _STRENGTH * level / scales.spreads**2, local.lagrangian.weights[1:]
+    penalty = Penalty(multipliers, weights, at.values, at.values).centered(at)
+    metric = Metric(program, scales.lengths, scales.size)
     eps, gradient = program.eps, local.lagrangian.gradient
     faint = max(eps**tol.KKT, tolerance or 0) * level
     # Bounds and constraints that are active without pressing leave their direction open.
@@ -64,7 +79,7 @@ def _restored(
         excess = abs(penalty.centered(at).excess(0.0)) / scales.units
         if excess.max(initial=0) <= program.eps**tol.FEASIBLE:
             break
-        stiff = penalty._replace(weights=penalty.weights / program.eps**tol.FAINT).centered(at)
+        stiff = penalty._replace(weights=penalty.weights * _STRENGTH).centered(at)
         target = 1e-3 * np.linalg.norm(stiff.weights * stiff.excess(0.0) * scales.spreads)
         model = Subproblem(local, stiff, metric, scales.level, target, origin=at.x)
         at = program.at(program.params(at.x + model.solve().step))

@@ -28,6 +28,11 @@ class Scales(NamedTuple):
     units: Vec  # and each constraint
     spreads: Vec  # the same, with the effect that the other rows of a field add to its penalty
 
+    @classmethod
+    def unknown(cls, x: PyTree, zero: PyTree, rows: PyTree) -> "Scales":
+        """From zeros of each shape."""
+        return cls(x, x, zero, zero, rows, rows)
+
 
 def rescaled(local: Products, old: Scales) -> Scales:
     at = local.at
@@ -121,6 +126,13 @@ def _by_leaf(at: Evaluated, function: PyTree, values: Vec) -> Vec:
     return np.concatenate([np.broadcast_to(function(part), part.shape) for part in parts])
 
 
+def _alike(scales: Vec, factor: float) -> Vec:
+    """With their median in place of those that are unknown, or within this factor of it."""
+    usable = (scales > 0) & np.isfinite(scales)
+    middle = np.median(scales[usable]) if usable.any() else 0.0
+    return np.where(~usable | (abs(np.log(scales / middle)) < np.log(factor)), middle, scales)
+
+
 def _leaf_sizes(at: Evaluated, lengths: Vec) -> Vec:
     """The lengths, grown to the size of their leaves."""
     return lengths * _by_leaf(at, lambda part: np.sqrt(np.mean(part**2)), at.x / lengths)
@@ -139,17 +151,16 @@ def _field_lengths(at: Evaluated) -> Vec:
         scale, v = raveled(scale), raveled(v)
         return unraveled(scale * at.product(at.of_objective, scale * v, np.zeros_like)[0], at.params)
 
-    def alike(scales: Vec) -> Vec:
-        usable = (scales > 0) & np.isfinite(scales)
-        middle = np.median(scales[usable]) if usable.any() else 0.0
-        same = ~usable | (abs(np.log(scales / middle)) < np.log(_ALIKE))
-        return np.where(same | (not Metric(program, sizes).is_diagonal), middle, scales)
-
     rough = unraveled(_limited(at, np.where(at.x != 0, abs(at.x), sizes)), at.params)
-    scales = _by_leaf(at, alike, raveled(find_scales(product, rough, rough)))
+    factor = _ALIKE if Metric(program, sizes).is_diagonal else np.inf
+    found = raveled(find_scales(product, rough, rough))
+    scales = _by_leaf(at, lambda part: _alike(part, factor), found)
     curved = (scales > 0) & ~known
     if curved.any():
-        steps = np.array([at.x / scales, at.of_objective.gradient * scales])[:, curved]
+        descent = curved * at.of_objective.gradient * scales**2
+        bend = descent @ at.product(at.of_objective, descent, np.zeros_like)[0]
+        descent *= descent @ at.of_objective.gradient / abs(bend) if bend else 0
+        steps = np.array([at.x, descent])[:, curved] / scales[curved]
         energy = np.mean(steps**2, axis=1).max() or abs(at.objective) / curved.sum() or 1.0
         sizes = np.where(curved, np.sqrt(energy) * scales, sizes)
     return _limited(at, np.where(known | (np.isfinite(widths) & (sizes == 0)), widths, sizes))
@@ -165,7 +176,8 @@ def _of_many(at: Evaluated, lengths: Vec, old: Scales) -> Scales:
     def unit(step: Vec) -> Vec:
         return step / np.sqrt(step @ metric.times(step))
 
-    probes = [unit(movable * metric.solve(s / lengths)) for s in _signs(random, len(lengths))]
+    noises = random.standard_normal((_PROBES, len(lengths)))
+    probes = [unit(movable * metric.solve(noise / lengths)) for noise in noises]
     step = unit(movable * metric.solve(gradient)) if gradient.any() else probes[0]
     bend = step @ at.product(at.of_objective, step, np.zeros_like)[0]
     rows = np.sqrt(np.mean([at.pushed(probe) ** 2 for probe in probes], axis=0))
@@ -173,6 +185,7 @@ def _of_many(at: Evaluated, lengths: Vec, old: Scales) -> Scales:
     counts = np.ones_like(rows)
     for group in (owner == number for number in np.unique(owner)):
         if (seen := group & (rows > 0)).any():
+            rows[seen] = _alike(rows[seen], _ALIKE**0.5)
             w, largest = seen * random.uniform(0.5, 1.5, len(rows)), 0.0
             inverse = np.where(seen, 1 / rows, 0)
             for _ in range(_POWERS if seen.sum() > 1 else 1):
@@ -183,7 +196,3 @@ def _of_many(at: Evaluated, lengths: Vec, old: Scales) -> Scales:
             rows[group] *= np.sqrt(largest / seen.sum())
     new = _finished(at, metric, metric.dual_norm(gradient) + abs(bend) / 2, rows, old)
     return new._replace(spreads=new.units * np.sqrt(counts))
-
-
-def _signs(random: np.random.Generator, size: int) -> Vec:
-    return random.choice([-1.0, 1.0], (_PROBES, size))

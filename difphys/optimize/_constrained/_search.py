@@ -77,10 +77,8 @@ def _factor(gain: float) -> float:
 def _target(local: Products, penalty: Penalty, metric: Metric, level: float) -> float:
     """The residual at which CG may stop. It follows the Lagrangian's gradient, since the penalty's
     stiff part of the whole gradient is gone after a few iterations."""
-    at, program, gradient = local.at, local.at.program, local.lagrangian.gradient
-    held = np.where(gradient > 0, at.x <= program.lower, at.x >= program.upper)
-    norm = metric.dual_norm(np.where(held, 0, gradient))
-    return norm * min(0.1, np.sqrt(norm / level)) + program.eps**tol.NOISE * level
+    norm = metric.dual_norm(local.at.projected(local.lagrangian.gradient))
+    return norm * min(0.1, np.sqrt(norm / level)) + local.at.program.eps**tol.NOISE * level
 
 
 def _tried(model: Subproblem, trial: Trial, penalty: Penalty) -> _Outcome:

@@ -1,5 +1,6 @@
 """The augmented Lagrangian with its constraints linearized, and its minimum within the bounds."""
 
+import contextlib
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -82,19 +83,39 @@ class Subproblem:
         self._high = np.minimum(program.upper - x, reach)
 
     def solve(self, start: Vec | None = None) -> Trial:
-        step = np.zeros_like(self._low) if start is None else start
+        """Negative curvature may lie only across constraints that the step is yet to meet. So once
+        it has met others, the damping that was asked for gets another chance."""
+        asked, now = self.damping, self._trial(np.zeros_like(self._low) if start is None else start)
+        for _ in range(self.local.retries):
+            before, now = now, self._convexified(now, asked)
+            if self.damping == asked or self._has_same_face(before, now):
+                break
+            now, self.damping = self._redamped(now, self.damping, asked), asked
+        else:
+            now = self._convexified(now, asked)
+        return now
+
+    def _convexified(self, start: Trial, damping: float) -> Trial:
+        """From a trial that has this damping."""
         for _ in range(_MAX_CONVEXIFICATIONS):
-            now = self._trial(step)
-            try:
+            now = self._redamped(start, damping, self.damping)
+            with contextlib.suppress(_NotConvexError):
                 for _ in range(self.local.passes):
-                    new, exact = self._improved(now)
-                    now, step = new, new.step
+                    now, exact = self._improved(now)
                     if exact:
                         break
                 return now
-            except _NotConvexError:
-                step = np.zeros_like(step) if start is None else start
-        return self._trial(step)
+        return self._redamped(start, damping, self.damping)
+
+    def _redamped(self, trial: Trial, old: float, new: float) -> Trial:
+        if new == old:
+            return trial
+        more = (new - old) * self.metric.times(trial.step)
+        return trial._replace(value=trial.value + trial.step @ more / 2, slope=trial.slope + more)
+
+    def _has_same_face(self, one: Trial, other: Trial) -> bool:
+        active = self.penalty.active(one.change) == self.penalty.active(other.change)
+        return bool(active.all() and (self._free(one) == self._free(other)).all())
 
     def predicted(self, trial: Trial) -> float:
         """The reduction of the model without its damping."""
@@ -129,8 +150,7 @@ class Subproblem:
             new = min(new, self._projected(now, first), key=lambda trial: trial.value)
         if not new.value < now.value:
             return (new if not clipped and new.step is end else now), True
-        same = (self._free(new) == free).all() and (self.penalty.active(new.change) == active).all()
-        return new, same and not clipped and new.step is end
+        return new, not clipped and new.step is end and self._has_same_face(now, new)
 
     def _free(self, now: Trial) -> Vec:
         held = held_at_bounds(now.step, now.slope, self._low, self._high)
