@@ -11,8 +11,10 @@ from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import RARELY, PyTree, to_host
 from difphys.core._condensed import condensed
+from difphys.core._constraints import Constraint, StateBounds
 from difphys.core._inputs import as_floats
 from difphys.core._linearization import solving
+from difphys.core._losses import Loss
 from difphys.core._model import Point, compiled_forward
 from difphys.core._problem import Problem, limits, objective_at
 from difphys.core._reduced import Reduced
@@ -56,6 +58,7 @@ def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
     Taylor remainders must fall at second and third order, the adjoint must be the transpose of
     the tangent, and the Hessians must be symmetric. A hand-derived `Adjoint` must also match
     autodiff: to rounding if it is exact, and to its stated tolerance if it is only consistent.
+    Each constraint gets Taylor tests of its own.
     """
     m = as_floats(m, "The parameters")
     problem, point, outcome = condensed(problem.prepare(m), m)._solved(
@@ -73,7 +76,35 @@ def check(problem: Problem, m: PyTree, *, seed: int = 0) -> CheckResult:
     findings = [*_taylor(reduced, v), *_transposes(reduced, v, w, random)]
     if problem.adjoint is not None:
         findings += _against_autodiff(_Derivatives(problem, point), reduced, v)
+    findings += _of_constraints(automatic, point, v, random)
     return CheckResult(tuple(findings))
+
+
+def _of_constraints(
+    problem: Problem, point: Point, v: PyTree, random: np.random.Generator
+) -> Iterator[Finding]:
+    """Each is tested as the loss of a problem of its own, by a random sum of its entries."""
+    problem._rows(point.params)
+    for number, constraint in enumerate(problem.constraints):
+        if isinstance(constraint, StateBounds):
+            continue
+        label, like = constraint.label(number), problem._constraint_shapes(point.params)[number]
+        weights = jax.tree.map(lambda x: random.uniform(1, 2, x.shape).astype(x.dtype), like)
+        alone = _Derivatives(Problem(problem.model, _Summed(constraint, weights)), point)
+        if not np.isfinite(alone.value):
+            yield Finding(f"value of {label}", float(alone.value), "finite", False)
+            continue
+        for finding in _taylor(alone, v):
+            name = finding.name.replace("Taylor order", f"{label}: order")
+            yield dataclasses.replace(finding, name=name)
+
+
+class _Summed(Loss):
+    constraint: Constraint
+    weights: PyTree
+
+    def __call__(self, u: PyTree, m: PyTree) -> jax.Array:
+        return tree.dot(self.weights, self.constraint._of(u, m))
 
 
 def _both_ways(reduced: Reduced, v: PyTree, y: PyTree) -> tuple[PyTree, PyTree]:

@@ -57,7 +57,10 @@ class Constraint(eqx.Module):
         return "the constraint" if position is None else f"constraint {position}"
 
     def _values(self, model: Model, state: PyTree, m: PyTree) -> PyTree:
-        values = self.function(model.visible(state), m)
+        return self._of(model.visible(state), m)
+
+    def _of(self, u: PyTree, m: PyTree) -> PyTree:
+        values = self.function(u, m)
         values = jnp.asarray(values) if _is_row(values) else values
         return jax.tree.map(jnp.asarray, values)
 

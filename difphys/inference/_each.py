@@ -45,7 +45,7 @@ def minimize_each(
     Args:
         problems: what to minimize.
         starts: one for each problem.
-        method: by default `GaussNewton()`.
+        method: as for `minimize`.
         workers: as for `multistart`.
         devices: as for `multistart`.
         progress: whether to show a line of progress on a terminal.
@@ -109,6 +109,7 @@ def run_each(
                 f"Failed with {cause}",
                 [],
                 status=Status.RAISED,
+                feasible=not fit[0].constraints,
             )
 
     with catching_ctrl_c() as interrupted:

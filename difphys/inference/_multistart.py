@@ -51,6 +51,7 @@ class Multistart:
 
     Attributes:
         results: one for each start, the lowest objective first. That of a failed one is infinite.
+            Those that violate a constraint come last.
         starts: in the same order.
         optima: the converged results grouped by objective and parameters, the best first.
         reached_best: how many results have the best objective, within the tolerance.
@@ -98,7 +99,7 @@ def multistart(
         problem: what to minimize.
         m0: typical parameters. They are needed where neither ranges nor bounds limit the starts,
             which then lie within a factor of 100 of a positive one, or within twice its size.
-        method: by default `GaussNewton()`. It is compiled once.
+        method: as for `minimize`. It is compiled once.
         ranges: `(lower, upper)` for the starts; by default the problem's bounds. Fits may leave
             the ranges.
         num_starts: how many fits to run.
@@ -125,7 +126,7 @@ def multistart(
     results, interrupted = run_each(
         fits, "Starts", workers, devices, monitor, isinstance(progress, Monitor)
     )
-    order = sorted(range(len(results)), key=lambda number: results[number].objective)
+    order = sorted(range(len(results)), key=lambda k: (not results[k].feasible, results[k].objective))
     outcome = _grouped([results[k] for k in order], [starts[k] for k in order], box, tolerance)
     if not outcome.best.converged:
         message = f"The best of {len(results)} starts: {outcome.best.message}"
@@ -143,7 +144,7 @@ def multistart(
 
 
 def _grouped(results: list[Result], starts: list[PyTree], box: Box, tolerance: float) -> Multistart:
-    finite = [result for result in results if math.isfinite(result.objective)]
+    finite = [result for result in results if result.feasible and math.isfinite(result.objective)]
     if not finite:
         return Multistart(tuple(results), tuple(starts), (), 0)
     # Where the misfit vanishes, objectives differ by rounding alone and by any factor.

@@ -100,7 +100,7 @@ def profile(
     Args:
         problem: the problem that was fitted.
         params: its optimum, or a `Result`.
-        method: for the fits along the profiles; by default `GaussNewton()`.
+        method: for the fits along the profiles; by default as for `minimize`.
         which: the name of a parameter or of a part of them, or a list of such; by default all.
         level: the confidence level of each interval.
         reach: an end is open if the profile stays low until a positive parameter has changed by

@@ -75,7 +75,7 @@ class Walker:
         self.problem = self._within(lower, upper)
         # An estimate that is not quite the optimum would widen every interval.
         result = run_fit(self.problem, params, self.method, None, monitor)
-        if not math.isfinite(result.objective):
+        if not (result.feasible and math.isfinite(result.objective)):
             raise InputError(f"These parameters cannot be profiled. {result.message}")
         self.center = Fit(0, 0, raveled(result.params), result.objective, result.converged)
 
@@ -176,8 +176,10 @@ class Walker:
             results.append(run_fit(problem, clipped, self.method, callback, self.monitor))
             if _is_least(results[-1]):
                 break
-        best = min(results, key=lambda result: result.objective)
-        if not math.isfinite(best.objective):
+        best = min(results, key=lambda result: (not result.feasible, result.objective))
+        if best.status == Status.INFEASIBLE:  # the likelihood drops to zero here
+            return Fit(distance, math.inf, raveled(best.params), math.inf, True)
+        if not (best.feasible and math.isfinite(best.objective)):
             return None
         height = math.sqrt(2 * max(best.objective - self.center.objective, 0))
         return Fit(distance, height, raveled(best.params), best.objective, _is_least(results[-1]))

@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 
 from difphys import tree
 from difphys.base import (
+    OFTEN,
     RARELY,
     AnyArray,
     Kernels,
@@ -39,9 +40,9 @@ class ProblemKernels(Kernels):
         rarely: the same kernels, for functions that run only a few times.
     """
 
-    def __init__(self, problem: Problem, like: PyTree):
+    def __init__(self, problem: Problem, like: PyTree, runs: int = OFTEN):
         layout = Layout.of((like, problem))
-        super().__init__(problem, layout)
+        super().__init__(problem, layout, runs)
         self.problem, self._like = problem, like
         self.forward = compiled_forward(problem.model, layout)
         self.rarely = Kernels(problem, layout, RARELY)

@@ -19,10 +19,22 @@ from difphys.optimize._constrained._search import Move, search
 from difphys.optimize._constrained._subproblem import Penalty
 from difphys.optimize._method import Iterate
 
-_FIRST_STRENGTH, _FIRST_DAMPING = 100.0, 0.1
+_FIRST_DAMPING = 0.1
 _STRONGEST = np.finfo(float).eps ** -tol.NEGLIGIBLE  # the host factors in double precision
 _POLISH = 3  # steps that only sharpen the constraints
 _STUCK, _IDLE = 5, 8  # updates that lower no violation, and steps that change nothing
+
+
+class _Pace(NamedTuple):
+    """How fast the penalty stiffens. A factorization does not mind that, and CG does."""
+
+    first: float
+    growth: float
+    error: float  # the share of their change, by which new multipliers may be wrong
+
+    @classmethod
+    def of(cls, local: Products) -> "_Pace":
+        return cls(100, 10, 0.5) if isinstance(local, Matrices) else cls(20, 4, 0.2)
 
 
 class State(NamedTuple):
@@ -71,7 +83,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         zero, rows, x = (jnp.zeros(shape, dtype) for shape in ((), count, tree.size(params)))
         parts: PyTree = (
             *(rows, rows, rows, Scales.unknown(x, zero, rows)),
-            *(zero + _FIRST_STRENGTH, zero + _FIRST_DAMPING, zero + jnp.inf, *[jnp.int32(0)] * 3),
+            *(zero, zero + _FIRST_DAMPING, zero + jnp.inf, *[jnp.int32(0)] * 3),
         )
         return State(unevaluated(params, "krylov_iterations"), *parts)
 
@@ -119,16 +131,17 @@ class AugmentedLagrangian(ConstrainedMethod):
             state = _reweighted(state._replace(scales=rescaled(local, state.scales)))
         found, counts = self._residuals(local, state), {"forward_solves": 1, "krylov_iterations": 0}
         iterate = iterate_at(local.at, local.lagrangian.gradient, found, status, **counts)
-        return state._replace(iterate=iterate, steps=1)
+        return state._replace(iterate=iterate, steps=1, strength=_Pace.of(local).first)
 
     def _arrive(self, local: Products, move: Move, old: State) -> State:
         steps, dense = old.steps + 1, isinstance(local, Matrices)
         multipliers = local.lagrangian.weights[1:]
         state = old._replace(multipliers=multipliers, damping=move.damping, steps=steps)
-        at, gradient = local.at, local.lagrangian.gradient
+        at, gradient, pace = local.at, local.lagrangian.gradient, _Pace.of(local)
         error = state.metric(at.program).dual_norm(at.projected(gradient))
-        if move.negligible or _is_nearly_solved(at, state, error):
-            state = _with_new_multipliers(at, state, error)
+        if move.negligible or _is_nearly_solved(at, state, error / pace.error):
+            state = _with_new_multipliers(at, state, error, pace.growth)
+        state = _relaxed(at, state, error, pace.first)
         due = steps & (steps - 1) == 0 or steps % 16 == 0
         if dense or due:
             scales = rescaled(local, state.scales)
@@ -164,22 +177,30 @@ def _is_nearly_solved(at: Evaluated, state: State, error: float) -> bool:
     spreads = state.scales.spreads
     change = np.linalg.norm((state.multipliers - state.shifts) * spreads)
     mismatch = np.linalg.norm((state.penalty(at).slope(0.0) - state.multipliers) * spreads)
-    return bool(error <= change / 2 and mismatch <= 10 * change)
+    return bool(error <= change and mismatch <= 10 * change)
 
 
-def _with_new_multipliers(at: Evaluated, state: State, error: float) -> State:
+def _with_new_multipliers(at: Evaluated, state: State, error: float, growth: float) -> State:
     """The penalty grows if its excess falls slowly, and is what keeps the fit from converging."""
     eps, penalty = at.program.eps, state.penalty(at)
     excess = abs((state.multipliers - state.shifts) / penalty.weights / state.scales.units)
     excess = excess.max(initial=0)
-    relative = error / (state.scales.level + _force(state))
-    slow = excess > max(state.excess / 4, eps**tol.NEGLIGIBLE, 1e-2 * relative)
+    relative = error / (state.scales.level + eps**tol.COARSE * _force(state))
+    slow = excess > max(state.excess / 4, eps**tol.NEGLIGIBLE, relative)
     return state._replace(
         shifts=state.multipliers,
-        strength=min(state.strength * (10 if slow else 1), _STRONGEST),
+        strength=min(state.strength * (growth if slow else 1), _STRONGEST),
         excess=excess,
         stuck=(state.stuck + 1) * (excess > 0.9 * state.excess),
     )
+
+
+def _relaxed(at: Evaluated, state: State, error: float, least: float) -> State:
+    """A penalty that is stiffer than feasibility needs only makes the steps harder to find."""
+    excess = abs(state.penalty(at).excess(0.0) / state.scales.units).max(initial=0)
+    if excess < 1e-2 * error / (state.scales.level + _force(state)):
+        return state._replace(strength=max(state.strength / 2, least))
+    return state
 
 
 def _force(state: State) -> float:

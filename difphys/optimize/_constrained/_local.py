@@ -1,8 +1,9 @@
 """Second derivatives at a point, as matrices for few parameters and as products for many."""
 
+import copy
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, preconditions
-from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
+from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Pulled, Vec
 from difphys.optimize._kernels import raveled, unraveled
 
 _MAX_DENSE, _MAX_SENSITIVITIES = 200, 20_000_000
@@ -93,7 +94,8 @@ class Products:
     """Of the Lagrangian's Hessian H and the constraints' Jacobian J."""
 
     # How often a step may change its active constraints, its active bounds, and its damping.
-    passes, rounds, retries = 3, 3, 0
+    passes, rounds, retries = 12, 3, 0
+    remainder = 0.05  # of a step's gain, that is not worth another pass
 
     def __init__(self, at: Evaluated, multipliers: Vec, max_iterations: int):
         self.at, self._max_iterations = at, max_iterations
@@ -110,6 +112,12 @@ class Products:
             return self.at.product(self.lagrangian, step, dual)
         change = np.zeros_like(self.at.values)
         return self.at.pulled(0.0, dual(change)).gradient, change
+
+    def linearized(self) -> Self:
+        """With zero in place of H."""
+        twin, zeros = copy.copy(self), tree.zeros_like(self.lagrangian.adjoint)
+        twin.lagrangian = Pulled(0 * self.lagrangian.weights, 0 * self.gradient, zeros)
+        return twin
 
     def times(self, system: System, step: Vec) -> Vec:
         image = self.product(step, lambda change: system.stiffness * change)[0]
@@ -169,6 +177,7 @@ class Matrices(Products):
     """The same with H and J formed."""
 
     passes, rounds, retries = 60, 20, 2
+    remainder = 0.0
 
     def __init__(self, at: Evaluated, multipliers: Vec):
         super().__init__(at, multipliers, 0)

@@ -15,6 +15,7 @@ from difphys.linalg import ratio
 from difphys.optimize._kernels import ProblemKernels, raveled, unraveled
 
 Vec = np.ndarray
+_PRODUCTS = 5000  # that a fit is expected to take
 
 
 class NonlinearProgram:
@@ -41,6 +42,11 @@ class NonlinearProgram:
         m = np.where(self.positive, np.exp(x), x) if self.positive.any() else x
         m = np.where(x <= self.lower, self._box[0], np.where(x >= self.upper, self._box[1], m))
         return unraveled(np.clip(m, *self._box), self.like)
+
+    @functools.cached_property
+    def hot(self) -> ProblemKernels:
+        """For the products of a Krylov loop, which are worth more optimizing."""
+        return ProblemKernels(self.kernels.problem, self.like, _PRODUCTS)
 
     def at(self, params: PyTree) -> "Evaluated":
         return Evaluated(self, params)
@@ -85,25 +91,36 @@ class Evaluated:
         """At one adjoint solve, or none if these functions do not depend on the state."""
         weights = np.append(objective, multipliers)
         partials = self._kernels(_partials, *self._at, weights.astype(self._dtype))
-        return Pulled(weights, *self._reduced(*partials, warm=True))
+        return Pulled(weights, *self._reduced(*partials, hot=False))
 
     @functools.cached_property
     def of_objective(self) -> Pulled:
         return self.pulled(1.0, np.zeros_like(self.values))
 
-    def _reduced(self, by_state: PyTree, by_params: PyTree, warm: bool) -> tuple[Vec, PyTree]:
+    def _reduced(self, by_state: PyTree, by_params: PyTree, hot: bool) -> tuple[Vec, PyTree]:
+        """`hot` is for the inside of a Krylov loop."""
         adjoint, total = self.point.placed(by_state), raveled(by_params)
-        if any(to_host(leaf).any() for leaf in jax.tree.leaves(adjoint)):
-            adjoint, through = self._kernels(_adjoint, self.point, adjoint, np.bool_(warm))
-            total += raveled(through)
-        return self._slopes * total, adjoint
+        if not any(to_host(leaf).any() for leaf in jax.tree.leaves(adjoint)):
+            return self._slopes * total, adjoint
+        if self.point.is_on_host:
+            adjoint = self._solved(adjoint, transpose=True)
+            through = (self.program.hot if hot else self._kernels)(_pulled, *self._at, adjoint)
+        else:
+            adjoint, through = self._kernels(_adjoint, self.point, adjoint, np.bool_(not hot))
+        return self._slopes * (total + raveled(through)), adjoint
+
+    def _solved(self, source: PyTree, transpose: bool) -> PyTree:
+        model, rhs = self._kernels.problem.model, tree.scale(-1, on_host(source))
+        return model.solve_block(self.point, None, rhs, transpose, None).value_or_nan()
 
     def _direction(self, step: Vec) -> tuple[PyTree, PyTree]:
         dm = unraveled(self._slopes * step, self.params)
+        if self.point.is_on_host:
+            return self._solved(self.program.hot(_pushed, *self._at, dm), transpose=False), dm
         return self._kernels(_tangent, self.point, dm), dm
 
     def _changes(self, direction: tuple[PyTree, PyTree]) -> Vec:
-        return to_host(self._kernels(_changes, *self._at, *direction))[1:].astype(float)
+        return to_host(self.program.hot(_changes, *self._at, *direction))[1:].astype(float)
 
     def pushed(self, step: Vec) -> Vec:
         """The constraints' Jacobian J times a step."""
@@ -115,8 +132,8 @@ class Evaluated:
         direction = self._direction(step)
         change = self._changes(direction)
         weights = (w.astype(self._dtype) for w in (of.weights, np.append(0, dual(change))))
-        parts = self._kernels.second_order(_second, *self._at, of.adjoint, *weights, *direction)
-        return self._reduced(*parts, warm=False)[0] + self._bend(of) * step, change
+        parts = self.program.hot.second_order(_second, *self._at, of.adjoint, *weights, *direction)
+        return self._reduced(*parts, hot=True)[0] + self._bend(of) * step, change
 
     def _bend(self, of: Pulled) -> Vec:
         """The diagonal that the logarithms add to a Hessian."""
@@ -142,6 +159,14 @@ def _changes(problem: Problem, u: PyTree, m: PyTree, du: PyTree, dm: PyTree) -> 
     return jax.jvp(problem._functions, (u, m), (du, dm))[1]
 
 
+def _pushed(problem: Problem, u: PyTree, m: PyTree, dm: PyTree) -> PyTree:
+    return jax.jvp(lambda m: problem.model.residual(u, m), (m,), (dm,))[1]
+
+
+def _pulled(problem: Problem, u: PyTree, m: PyTree, adjoint: PyTree) -> PyTree:
+    return jax.vjp(lambda m: problem.model.residual(u, m), m)[1](adjoint)[0]
+
+
 def _tangent(problem: Problem, point: Point, dm: PyTree) -> PyTree:
     return problem.model.tangent(point, None, dm, None)[0]
 
@@ -154,13 +179,13 @@ def _adjoint(problem: Problem, point: Point, by_state: PyTree, warm: Array) -> t
     """The adjoint of a compliance is a multiple of the state, so that is an iterative solver's
     best guess."""
     model, rhs = problem.model, tree.scale(-1, by_state)
-    if point.is_on_host or not isinstance(model, Steady):
-        return model.adjoint(point, on_host(rhs) if point.is_on_host else rhs)
+    if not isinstance(model, Steady):
+        return model.adjoint(point, rhs)
     u, m = point.state, point.params
     energy = tree.dot(u, jax.jvp(lambda u: model.residual(u, m), (u,), (u,))[1])
     guess = tree.scale(warm * ratio(tree.dot(rhs, u), energy), u)
     adjoint = model.solve_block(point, None, rhs, True, guess).value_or_nan()
-    return adjoint, jax.vjp(lambda m: model.residual(u, m), m)[1](adjoint)[0]
+    return adjoint, _pulled(problem, u, m, adjoint)
 
 
 def _gradient(problem: Problem, adjoint: PyTree, full: bool) -> Callable[..., tuple]:

@@ -58,7 +58,9 @@ def search(
         gain = 1.0 if hidden and outcome.decrease >= -noise else outcome.decrease / abs(predicted)
         if gain > _SUFFICIENT and (new := expand(outcome.at, outcome.multipliers)).is_finite:
             tiny = abs(trial.step / metric.lengths).max() <= eps**tol.NEGLIGIBLE
-            negligible = tiny or predicted <= eps**tol.NEGLIGIBLE * size
+            # Unless a longer step has just failed, a large damping alone explains a short one.
+            free = solves > 1 or damping * level <= level + abs(outcome.multipliers) @ scales.spreads
+            negligible = free and (tiny or predicted <= eps**tol.NEGLIGIBLE * size)
             spent = predicted <= eps**tol.SLIGHT * held
             damping = max(damping * _factor(gain), np.finfo(float).eps)
             return Move(new, damping, negligible, spent, solves, iterations)

@@ -12,6 +12,7 @@ from difphys.optimize._coordinates import MAX_LOG_STEP, held_at_bounds
 
 _REACH = 10.0  # lengths, beyond which no step goes
 _MAX_CONVEXIFICATIONS = 12
+_TOO_CONCAVE = 10.0  # times the damping; CG then does without the Hessian
 
 
 class Penalty(NamedTuple):
@@ -76,6 +77,7 @@ class Subproblem:
         origin: Vec | None = None,
     ):
         self.local, self.penalty, self.metric, self.damping = local, penalty, metric, damping
+        self._most = _TOO_CONCAVE * damping
         self._target, self.iterations = target, 0
         x, program = local.at.x if origin is None else origin, local.at.program
         reach = np.where(program.positive, MAX_LOG_STEP, _REACH * metric.lengths)
@@ -97,7 +99,10 @@ class Subproblem:
 
     def _convexified(self, start: Trial, damping: float) -> Trial:
         """From a trial that has this damping."""
+        local = self.local
         for _ in range(_MAX_CONVEXIFICATIONS):
+            if self.local is not local:
+                start, damping, local = self._trial(start.step), self.damping, self.local
             now = self._redamped(start, damping, self.damping)
             with contextlib.suppress(_NotConvexError):
                 for _ in range(self.local.passes):
@@ -133,7 +138,12 @@ class Subproblem:
         direction = self.local.solve(system, -slope, self._target)
         self.iterations += direction.iterations
         if direction.lacking:
-            self.damping = 2 * (self.damping + direction.lacking)
+            # A few entries with a huge curvature, as a root has near zero, would halt all others.
+            curved = self.local.lagrangian.weights[0] > 0
+            if curved and direction.iterations and direction.lacking > self._most:
+                self.local = self.local.linearized()
+            else:
+                self.damping = 2 * (self.damping + direction.lacking)
             raise _NotConvexError
         return direction.value
 
@@ -150,6 +160,8 @@ class Subproblem:
             new = min(new, self._projected(now, first), key=lambda trial: trial.value)
         if not new.value < now.value:
             return (new if not clipped and new.step is end else now), True
+        if -(now.slope @ first) < self.local.remainder * (self.penalty.value(0.0) - new.value):
+            return new, True
         return new, not clipped and new.step is end and self._has_same_face(now, new)
 
     def _free(self, now: Trial) -> Vec:
