@@ -12,7 +12,7 @@ from difphys.base._control import (
     on_host,
     while_loop,
 )
-from difphys.base._memory import default_device, require_memory
+from difphys.base._memory import budget, default_device, require_memory
 from difphys.base._programs import (
     ENDLESSLY,
     OFTEN,
@@ -56,6 +56,7 @@ __all__ = [
     "active_mesh",
     "along",
     "automatic",
+    "budget",
     "check_devices",
     "cond",
     "default_device",

@@ -24,6 +24,11 @@ def total_memory() -> tuple[int, str]:
     return min(limits), "this computer"
 
 
+def budget(amount: float) -> float:
+    """A default that suits a computer with 24 GB; on an accelerator, in proportion to its memory."""
+    return amount if default_device().platform == "cpu" else amount * total_memory()[0] / 24e9
+
+
 def require_memory(needed: int, job: str, remedy: str) -> None:
     """`job` starts a sentence, and `remedy` ends it."""
     total, owner = total_memory()

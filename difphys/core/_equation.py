@@ -17,14 +17,15 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from difphys import tree
-from difphys.base import PyTree, is_concrete, kernel
+from difphys.base import PyTree, is_concrete, kernel, on_host
+from difphys.core._analysis import make_plan
 from difphys.core._floating import Floating
 from difphys.core._graft import graft
 from difphys.core._inputs import Transformable, UserFunction, traced_once
 from difphys.core._loads import loaded
 from difphys.core._parts import has_parts, in_parts, joined, num_values
-from difphys.core._plan import Plan, Skeleton, make_plan, shapes_of
-from difphys.core._root import Factors, Linearized, Root, damped_newton, step_status
+from difphys.core._plan import Plan, Skeleton, shapes_of
+from difphys.core._root import Economy, Factors, Linearized, Root, damped_newton, step_status
 from difphys.core._status import Status, first_that_holds
 from difphys.core._terms import with_terms
 from difphys.core._weight import Weight
@@ -32,12 +33,14 @@ from difphys.errors import InputError
 from difphys.linalg import (
     Assembled,
     Factorization,
+    Guarded,
     LinearSolution,
     LinearSolver,
     MatrixFree,
     Pattern,
     SparseLU,
     SparseMatrix,
+    Structured,
     for_saddle_point,
     hoist,
     implicit_solve,
@@ -47,6 +50,7 @@ from difphys.linalg import (
 from difphys.settings import host_callbacks_allowed
 
 _LINEAR = Status.SINGULAR, Status.SINGULAR_ON_THE_WAY  # the failures of a linear solve
+_SOLVES = 2  # with one Jacobian, unless more are announced: for the state, and for its adjoint
 _Flat = Callable[[Array], Array]
 
 
@@ -83,6 +87,7 @@ class Equation(eqx.Module):
     tolerance: float | None = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     floating: Floating | None = None
+    steps: int = eqx.field(static=True, default=1)  # in time, which may share one Jacobian
     skeleton: Skeleton | None = eqx.field(static=True, default=None, repr=False)
     plan: Plan | None = eqx.field(default=None, repr=False)
     continues: bool = eqx.field(static=True, default=True, repr=False)
@@ -100,30 +105,69 @@ class Equation(eqx.Module):
         skeleton = self.skeleton
         if skeleton is None or is_concrete(bare):
             skeleton = Skeleton(bare)
-        plan = make_plan(skeleton, shapes, split, host_callbacks_allowed())
+        plan = make_plan(skeleton, shapes, split, host_callbacks_allowed(), _SOLVES)
         return dataclasses.replace(bare, plan=plan)
 
-    def without_fallbacks(self) -> Self:
-        """Without the continuations, which take as long to compile as Newton's method itself."""
-        return (
-            self
-            if self.plan is None or self.plan.affine
-            else dataclasses.replace(self, continues=False)
+    def expecting(self, solves: int) -> Self:
+        """Prepared anew if so many solves with each Jacobian call for another solver."""
+        costs = self.plan and self.plan.costs
+        if costs is None or not costs.favor_multigrid:
+            return self
+        more = costs._replace(solves=costs.solves * solves // _SOLVES)
+        return self if more.favor_multigrid else self._planned_anew(solves)
+
+    def _planned_anew(self, solves: int | None) -> Self:
+        assert self.plan is not None
+        bare = dataclasses.replace(self, plan=None, continues=True)
+        if not is_concrete(bare):
+            return self
+        plan = make_plan(Skeleton(bare), self.plan.shapes, False, host_callbacks_allowed(), solves)
+        return dataclasses.replace(self, plan=plan)
+
+    def _with_solver(self, solver: LinearSolver, **changes: Any) -> Self:
+        assert self.plan is not None
+        return dataclasses.replace(
+            self, plan=dataclasses.replace(self.plan, solver=solver, **changes)
         )
 
-    def with_fallback(self, outcome: int) -> Self:
-        """After this failure: with the continuations; or else with a solver that pivots, in place
-        of a default that does not."""
+    def without_fallbacks(self) -> Self:
+        """Without the continuations, which take as long to compile as Newton's method itself, and
+        without calls to the host."""
+        if self.plan is None:
+            return self
+        equation = self if self.plan.affine else dataclasses.replace(self, continues=False)
+        if not isinstance(solver := self.plan.solver, Guarded):
+            return equation
+        return equation._with_solver(dataclasses.replace(solver, rescues=False, has_fallback=True))
+
+    def with_fallback(self, outcome: int, place: Callable[[], tuple] | None) -> Self:
+        """After this failure: with the continuations, or with a sturdier solver in place of the
+        default. `place` gives an unknown and inputs, for a solver that adapts to the values."""
         plan: Any = self.plan
-        if not self.continues:
+        multigrid = (
+            plan is not None and isinstance(plan.solver, Guarded) and plan.solver.has_fallback
+        )
+        if not self.continues and not (multigrid and outcome == Status.SINGULAR):
             return dataclasses.replace(self, continues=True)
+        if multigrid and outcome in _LINEAR:
+            return self._after_multigrid(place)
         by_default = self.solver is None and plan is not None and isinstance(plan.solver, SparseLU)
         if not (by_default and outcome in _LINEAR and is_concrete(plan.coloring)):
             return self
         pattern = plan.coloring.pattern
         solver = for_saddle_point(pattern.shape[0])[0].analyze(pattern)
-        plan = dataclasses.replace(plan, solver=solver, reason="the values call for pivoting")
-        return dataclasses.replace(self, plan=plan)
+        return self._with_solver(solver, reason="the values call for pivoting")
+
+    def _after_multigrid(self, place: Callable[[], tuple] | None) -> Self:
+        plan: Any = self.plan
+        if place is not None and not plan.solver.is_adapted:
+            matrix, verified = _assembled(self, *place(), None)
+            if verified and tree.all_finite(on_host(matrix.values)):
+                solver = plan.solver.adapted(matrix)
+                return self._with_solver(solver, reason="the coarse levels must follow the values")
+        if plan.solver.factorable:
+            return self._planned_anew(None)
+        return self._with_solver(dataclasses.replace(plan.solver, has_fallback=False))
 
     def describe(self, x: PyTree, inputs: tuple) -> list[str]:
         assert self.plan is not None
@@ -136,6 +180,7 @@ class Equation(eqx.Module):
             f"{flat.size:,} unknowns; {'affine' if plan.affine else 'nonlinear'} in the state",
             f"Jacobian: {stored}; {'' if symmetric else 'not '}symmetric at the start",
             f"Solver: {plan.solver.name}, since {plan.reason}",
+            *([] if plan.costs is None else plan.costs.describe()),
         ]
 
     def residual(self, x: PyTree, inputs: tuple) -> PyTree:
@@ -240,12 +285,21 @@ class Equation(eqx.Module):
 
     def jacobian(self, x: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
         assert self.plan is not None
-        function, flat = self._for_factoring(x, inputs, shift), ravel_pytree(x)[0]
         if self.plan.coloring is None:
+            function, flat = self.flat_residual(x, inputs, shift), ravel_pytree(x)[0]
             full = Pattern.from_scipy(np.ones((flat.size, flat.size)))
             return SparseMatrix(full, jax.jacfwd(function)(flat).ravel())
-        matrix, verified = self.plan.coloring.assemble(function, flat)
+        matrix, verified = self.assembled(x, inputs, shift)
+        matrix = matrix.to_sparse() if isinstance(matrix, Structured) else matrix
         return SparseMatrix(matrix.pattern, tree.nan_unless(verified, matrix.values))
+
+    def assembled(self, x: PyTree, inputs: tuple, shift: Shift | None) -> tuple[Any, Array]:
+        """The Jacobian as the plan stores it, and whether its pattern holds."""
+        assert self.plan is not None
+        assert self.plan.coloring is not None
+        return self.plan.coloring.assemble(
+            self._for_factoring(x, inputs, shift), ravel_pytree(x)[0]
+        )
 
     def system(self, guess: PyTree, inputs: tuple) -> "_System":
         start = ravel_pytree(guess)[0]
@@ -263,21 +317,25 @@ class Equation(eqx.Module):
         assert self.plan is not None
         plan, function, start, _ = self.system(guess, inputs)
         frozen, start = jax.lax.stop_gradient((function, start))
+        first = _impatient(plan)
         if plan.affine:
             factors = _factor(plan, frozen, start) if factors is None else factors
             # From zero rather than from the guess, which might dwarf the root and drown it.
             origin = jnp.zeros_like(start)
             r = frozen(origin)
-            step = _factorization(plan, frozen, origin, factors).solve(-r)
+            step = _factorization(first, frozen, origin, factors).solve(-r)
             root = Root(step.value, factors, step_status(r, factors, step.success))
         else:
-            system = _System(plan, frozen, start, self.continues)
+            system = _System(first, frozen, start, self.continues)
             root = damped_newton(system, start, self.tolerance, self.max_steps)
         root = root._replace(status=self.verdict(_unravel(guess)(root.value), inputs, root.status))
         operands = function, plan, root.factors if keep else None
         value = graft(root.value, operands, _implicit_derivative)
         value = tree.nan_unless(root.status == Status.OK, value)
         return root._replace(value=_unravel(guess)(value))
+
+
+_assembled = kernel(Equation.assembled)
 
 
 class _System(NamedTuple):
@@ -308,7 +366,13 @@ class _System(NamedTuple):
         matrix, verified = self.plan.coloring.assemble(function, x)
         return matrix.values, verified
 
-    def linearize(self, x: Array, load: Array, shift: Array) -> Linearized:
+    @property
+    def iterates(self) -> bool:
+        return self.plan.solver.iterative
+
+    def linearize(
+        self, x: Array, load: Array, shift: Array, economy: Economy | None = None
+    ) -> Linearized:
         def function(y: Array) -> Array:
             return self.residual(y, load) + shift * y
 
@@ -316,11 +380,20 @@ class _System(NamedTuple):
             return _plus_diagonal(self.plan.coloring.pattern, self.function.entries(y), shift)
 
         own = isinstance(self.function, Assembled)
-        factors = _factor(self.plan, Assembled(function, entries) if own else function, x)
+        factors = _factor(self.plan, Assembled(function, entries) if own else function, x, economy)
         made = _factorization(self.plan, function, x, factors)
+        if economy is not None:
+            made = dataclasses.replace(made, solver=made.solver.loosened(economy.tolerance))
         return Linearized(
             factors, made.solve, lambda: made.solver.diagonal(made.matrix, made.factors)
         )
+
+
+def _impatient(plan: Plan) -> Plan:
+    """Only the state's own solve can make use of a fallback, so only that gives up early."""
+    if not (isinstance(plan.solver, Guarded) and plan.solver.has_fallback):
+        return plan
+    return dataclasses.replace(plan, solver=dataclasses.replace(plan.solver, impatient=True))
 
 
 def _plus_diagonal(pattern: Pattern, values: Array, diagonal: Array) -> Array:
@@ -338,11 +411,14 @@ def _hoist(function: _Flat, x: Array) -> _Flat:
     return hoist(function, x)
 
 
-def _factor(plan: Any, function: _Flat, x: Array) -> Factors:
+def _factor(plan: Any, function: _Flat, x: Array, economy: Economy | None = None) -> Factors:
     if plan.coloring is None:
         return Factors(None, plan.solver.factor(_matrix_free(function, x)), jnp.array(True))
     matrix, verified = plan.coloring.assemble(function, x)
-    return Factors(matrix.values, plan.solver.factor(matrix), verified)
+    if economy is None:
+        return Factors(matrix.values, plan.solver.factor(matrix), verified)
+    data = plan.solver.refactor(matrix, economy.earlier.data, economy.works)
+    return Factors(matrix.values, data, verified)
 
 
 def _matrix_free(function: _Flat, x: Array) -> MatrixFree:
@@ -359,7 +435,7 @@ def _factorization(plan: Any, function: _Flat, x: Array, factors: Factors | None
     if factors.values is None:
         return Factorization(plan.solver, _matrix_free(function, x), factors.data)
     values = tree.nan_unless(factors.verified, factors.values)
-    return Factorization(plan.solver, SparseMatrix(plan.coloring.pattern, values), factors.data)
+    return Factorization(plan.solver, plan.coloring.matrix(values), factors.data)
 
 
 def _implicit_derivative(root: Array, operands: tuple, tangents: tuple) -> Array:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from difphys import tree
-from difphys.base import AnyArray, PyTree, Scalar, is_split
+from difphys.base import AnyArray, PyTree, Scalar, budget, is_split
 from difphys.core import _recompute as recompute
 from difphys.core._equation import Equation, Shift
 from difphys.core._floating import Floating
@@ -47,8 +47,8 @@ class Evolution(Model):
         save: "all", "last" for the last state alone, or a list of the steps to return.
         args: passed to `step` as its last argument, and to `initial` if that takes two.
         mass: the state's mass matrix, for methods that need one.
-        memory: in bytes, what a derivative may store of the run. A longer run keeps checkpoints,
-            and computes the steps between them again.
+        memory: in bytes, what a derivative may store of the run; by default 1 GB, or a 24th of an
+            accelerator's. A longer run keeps checkpoints, and computes the steps between them again.
     """
 
     evolves: ClassVar[bool] = True
@@ -67,8 +67,9 @@ class Evolution(Model):
         save: Save = "all",
         args: PyTree = None,
         mass: PyTree = None,
-        memory: float = _MEMORY,
+        memory: float | None = None,
     ):
+        memory = budget(_MEMORY) if memory is None else memory
         if not memory > 0:
             raise InputError(f"memory must be a positive number of bytes, not {memory}.")
         self.memory = float(memory)
@@ -92,7 +93,7 @@ class Evolution(Model):
         save: Save = "all",
         args: PyTree = None,
         mass: PyTree = None,
-        memory: float = _MEMORY,
+        memory: float | None = None,
         solver: LinearSolver | None = None,
         sparsity: Pattern | None = None,
         tolerance: float | None = None,
@@ -105,7 +106,7 @@ class Evolution(Model):
         """
         model = cls(residual, initial, num_steps, save=save, args=args, mass=mass, memory=memory)
         given = model._stepper
-        options = solver, sparsity, tolerance, max_steps, Floating.of(zero_mean)
+        options = solver, sparsity, tolerance, max_steps, Floating.of(zero_mean), model.num_steps
         equation = Equation(given.step, given.mass, *options)
         return eqx.tree_at(lambda e: e._stepper, model, Implicit(equation.remembering()))
 
@@ -207,6 +208,10 @@ class Evolution(Model):
         k = jnp.zeros((), int)
         u = as_parts(self._initial(m), "The initial state")
         return self._stepper.widen((u, m, k)), m, k
+
+    def _first_system(self, m: PyTree) -> tuple[PyTree, tuple]:
+        inputs = self._first_inputs(m)
+        return inputs[0], self._stepper.all_inputs(inputs)
 
     def _start(self, m: PyTree) -> PyTree:
         return self._first_inputs(m)[0]
@@ -363,7 +368,7 @@ class Evolution(Model):
 
         if self._shares_factors(point):
             return point._replace(factors=self._shared(factor))
-        limit = max(MAX_STORED_FACTORS, _FACTORS_PER_UNKNOWN * tree.size(state))
+        limit = max(budget(MAX_STORED_FACTORS), _FACTORS_PER_UNKNOWN * tree.size(state))
         if self.num_steps * tree.size(jax.eval_shape(factor, 0)) > limit:
             return point
         return point._replace(factors=jax.lax.map(factor, jnp.arange(self.num_steps)))

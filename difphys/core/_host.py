@@ -119,6 +119,8 @@ class HostEquation:
 class _System:
     """The equation for given inputs, as Newton's method sees it."""
 
+    iterates = False
+
     def __init__(self, owner: HostEquation, inputs: tuple):
         self._owner, self._inputs, self.continues = owner, inputs, owner.equation.continues
         self._last: HostFactors | None = None
@@ -135,7 +137,9 @@ class _System:
     def with_terms(self, x: Vector, load: Vector, size: Vector) -> tuple[Vector, Vector]:
         return self._call(_residual_with_terms, x, load, size)
 
-    def linearize(self, x: Vector, load: Vector, shift: Vector) -> Linearized:
+    def linearize(
+        self, x: Vector, load: Vector, shift: Vector, economy: object = None
+    ) -> Linearized:
         values, verified = self._call(_jacobian, x, load)
         if self._owner.positions is None:
             matrix = HostMatrix.from_dense(values)

@@ -228,13 +228,24 @@ class Model(Transformable):
         """This prepared model without its fallbacks, for a caller that sees whether it fails."""
         return self._with_equations(Equation.without_fallbacks)
 
-    def _with_fallback(self, outcome: Scalar) -> Self:
-        """The model to try after this outcome; itself if there is none, or no need. A traced
+    def _expecting(self, solves: int) -> Self:
+        """This prepared model, for a caller that will solve so often with each Jacobian."""
+        return self._with_equations(lambda equation: equation.expecting(solves))
+
+    def _first_system(self, m: PyTree) -> tuple[PyTree, tuple]:
+        """The unknown and the inputs with which its `equation` is first solved."""
+        return self.resting_state(m), (m,)
+
+    def _with_fallback(self, outcome: Scalar, m: PyTree = None) -> Self:
+        """The model to try after this outcome at `m`; itself if there is none, or no need. A traced
         outcome might be any failure, except that pivoting is chosen only on the host."""
         code = int(outcome) if is_concrete(outcome) else Status.NEWTON_FAILED
         if code in (Status.OK, Status.WRONG_PATTERN, Status.UNBALANCED):
             return self
-        return self._with_equations(lambda equation: equation.with_fallback(code))
+        place = None if m is None else lambda: self._first_system(m)
+        return self._with_equations(
+            lambda e: e.with_fallback(code, place if e is self.equation else None)
+        )
 
     def _with_equations(self, change: Callable[[Equation], Equation]) -> Self:
         nodes, structure = jax.tree.flatten(self, lambda node: isinstance(node, Equation))
@@ -247,7 +258,7 @@ class Model(Transformable):
         model = self._without_fallbacks() if is_concrete((self, m)) else self
         while True:
             outcome = solve(model)
-            if (with_fallback := model._with_fallback(outcome[-1])) is model:
+            if (with_fallback := model._with_fallback(outcome[-1], m)) is model:
                 return model, outcome
             model = with_fallback
 

@@ -26,6 +26,8 @@ _MIN_DAMPING, _MAX_TRIALS = 2.0**-30, 80
 _MAX_STALLS = 3
 _CREEPING, _RUNAWAY = 0.6, 3  # the share of the last step that is taken again, and how often
 _RUNNING = -1
+_LONG, _LOOSE = 1e-2, 1e-5  # a step beside the unknowns, and the tolerance of the solve after it
+_SLOWER = 1.3  # than at its best, a preconditioner is set up anew
 # Each stage starts from the guess. Pseudo-time runs first in the direction that the Jacobian's
 # diagonal makes stable there, and then, for a small system, in the other.
 _NEWTON, _LOAD, _TIME, _REVERSED_TIME, _NUDGE, _EXHAUSTED = range(6)
@@ -47,6 +49,14 @@ class Root(NamedTuple):
     status: Scalar
 
 
+class Economy(NamedTuple):
+    """What an iterative solver may spare itself in one step."""
+
+    tolerance: Scalar
+    earlier: Factors
+    works: Scalar  # whether their preconditioner still does
+
+
 class Linearized(NamedTuple):
     factors: Factors
     solve: Callable[[Array], LinearSolution]
@@ -60,11 +70,17 @@ class System(Protocol):
     def continues(self) -> bool:
         """Whether to try more than Newton's method."""
 
+    @property
+    def iterates(self) -> bool:
+        """Whether its linear solver has use for an `Economy`."""
+
     def residual(self, x: Vector, load: Scalar) -> Array: ...
 
     def with_terms(self, x: Vector, load: Scalar, size: Vector) -> tuple[Array, Array]: ...
 
-    def linearize(self, x: Vector, load: Scalar, shift: Array) -> Linearized:
+    def linearize(
+        self, x: Vector, load: Scalar, shift: Array, economy: Economy | None = None
+    ) -> Linearized:
         """The Jacobian plus the diagonal `shift`."""
 
 
@@ -108,6 +124,7 @@ class _State(NamedTuple):
     signs: Vector  # of the Jacobian's diagonal at the guess
     cause: Scalar  # for which Newton's method itself failed
     status: Scalar
+    paces: PyTree  # of an iterative solver, the iterations per digit: the last and the least
 
 
 class _Search(NamedTuple):
@@ -119,6 +136,7 @@ class _Search(NamedTuple):
     accepted: Scalar
     overshoot: Scalar  # the residual after the full step, beside that before
     trials: Scalar
+    pace: Scalar
 
 
 def damped_newton(system: System, guess: Vector, tolerance: float | None, max_steps: int) -> Root:
@@ -139,7 +157,8 @@ def damped_newton(system: System, guess: Vector, tolerance: float | None, max_st
         def residual(dx: Vector) -> Array:
             return system.residual(s.x + dx, s.load) - offset + shift * dx
 
-        jacobian = system.linearize(s.x, s.load, shift)
+        economy, is_loose = _economy(state, r, terms) if system.iterates else (None, False)
+        jacobian = system.linearize(s.x, s.load, shift, economy)
         # At the level of rounding, no damping would help.
         search = _search(
             residual,
@@ -150,6 +169,9 @@ def damped_newton(system: System, guess: Vector, tolerance: float | None, max_st
             s.step,
             error <= eps**tol.BACKWARD_STABLE,
         )
+        if system.iterates:  # what a loose solve leaves is no excuse for the next residual
+            search = search._replace(remainder=xp.where(is_loose, 0, search.remainder))
+            state = state._replace(paces=(search.pace, xp.fmin(search.pace, state.paces[1])))
         failure = step_status(r, jacobian.factors, search.solved)
         broken = failure != Status.OK
         new = _advance(s, search, broken, error)
@@ -184,15 +206,28 @@ def damped_newton(system: System, guess: Vector, tolerance: float | None, max_st
         ends = (converged, Status.OK), (failed & (number == _EXHAUSTED), cause)
         outcome = first_that_holds(*ends, otherwise=_RUNNING)
         stage = tree.select(failed, _begin(number, guess), new)
-        return _State(stage, jacobian.factors, signs, cause, outcome)
+        return _State(stage, jacobian.factors, signs, cause, outcome, state.paces)
 
     start = _begin(xp.int32(_NEWTON), guess)
     shapes = xp is jnp and jax.eval_shape(
         lambda: system.linearize(guess, start.load, guess).factors
     )
-    state = _State(start, tree.zeros_like(shapes or None), guess, xp.int32(0), xp.int32(_RUNNING))
+    paces = (start.error, start.error) if system.iterates else None
+    state = _State(
+        start, tree.zeros_like(shapes or None), guess, xp.int32(0), xp.int32(_RUNNING), paces
+    )
     end = while_loop(lambda s: s.status == _RUNNING, iterate, state, xp is jnp)
     return Root(end.stage.x, end.factors, end.status)
+
+
+def _economy(state: _State, r: Vector, terms: Vector) -> tuple[Economy, Scalar]:
+    """Inexact Newton. While the steps are long, the solves are loose; and near the root, each only
+    has to bring the residual down to its rounding."""
+    s, (last, least), eps = state.stage, state.paces, tree.epsilon(r)
+    is_loose = ~(s.length <= _LONG * tree.max_abs(s.x))
+    enough = jnp.minimum(eps / jnp.maximum(ratio(abs(r), terms).max(), eps), _LOOSE)
+    tolerance = jnp.where(is_loose, _LOOSE, enough).astype(r.dtype)
+    return Economy(tolerance, state.factors, last <= _SLOWER * least), is_loose
 
 
 def _begin(number: Scalar, guess: Vector) -> _Stage:
@@ -239,13 +274,14 @@ def _search(
     """The first pass solves for the step, and each later one tries a fraction of it."""
     xp = namespace(r)
 
-    def solve(rhs: Vector) -> tuple[Array, Array, Array]:
-        step, _, _, solved, left = jacobian.solve(rhs)
-        return step, zeros if left is None else abs(left), solved
+    def solve(rhs: Vector) -> tuple[Array, ...]:
+        step, iterations, reached, solved, left = jacobian.solve(rhs)
+        pace = (iterations / -xp.log10(reached)).astype(r.dtype)
+        return step, zeros if left is None else abs(left), solved, pace
 
-    def first(s: _Search, step: Vector, remainder: Vector, solved: Scalar) -> _Search:
+    def first(s: _Search, step: Vector, remainder: Vector, solved: Scalar, pace: Scalar) -> _Search:
         done = undamped | ~solved | _is_final(step, last, negligible)
-        return s._replace(step=step, remainder=remainder, solved=solved, accepted=done)
+        return s._replace(step=step, remainder=remainder, solved=solved, accepted=done, pace=pace)
 
     def later(
         s: _Search, damping: Scalar, fall: Scalar, needed: Scalar, correction: Vector
@@ -257,7 +293,7 @@ def _search(
         contraction = xp.where(needed, xp.fmin(natural, fall), fall)
         accepted = contraction < 1 - xp.maximum(damping / 4, _MIN_DAMPING)
         overshoot = xp.where(s.trials == 1, fall, s.overshoot)
-        return _Search(*s[:3], damping, contraction, accepted, overshoot, s.trials)
+        return _Search(*s[:3], damping, contraction, accepted, overshoot, s.trials, s.pace)
 
     def attempt(s: _Search) -> _Search:
         shorter = xp.where(s.contraction < 1e3, s.damping / 2, s.damping / 10)
@@ -266,7 +302,7 @@ def _search(
         fall = tree.norm(xp.where(new == 0, 0, new / terms)) / before
         # Where the residual has fallen well, the next correction need not be solved for.
         needed = (s.trials == 0) | ~(fall <= 0.25)
-        solution = cond(needed, lambda: solve(-new), lambda: (zeros, zeros, no))
+        solution = cond(needed, lambda: solve(-new), lambda: (zeros, zeros, no, zero))
         return either(
             s.trials == 0,
             lambda: first(s, *solution),
@@ -279,7 +315,7 @@ def _search(
 
     before = tree.norm(ratio(r, terms))
     zeros, zero, no = xp.zeros_like(r), xp.zeros((), r.dtype), xp.array(False)
-    start = _Search(zeros, zeros, no, zero + 1, zero, no, zero, xp.int32(0))
+    start = _Search(zeros, zeros, no, zero + 1, zero, no, zero, xp.int32(0), zero)
     return while_loop(unfinished, attempt, start, xp is jnp)
 
 

@@ -129,7 +129,7 @@ class Implicit(eqx.Module):
         function = self.equation.function.function
         return function if isinstance(function, Multistep) else None
 
-    def _all(self, inputs: tuple) -> tuple:
+    def all_inputs(self, inputs: tuple) -> tuple:
         return inputs if self._scheme is None else (*inputs, inputs[2] == 0)
 
     def shown(self, state: PyTree) -> PyTree:
@@ -138,7 +138,7 @@ class Implicit(eqx.Module):
         return self.equation.shown((self._scheme.without_history(state), state[1]))[0]
 
     def widen(self, inputs: tuple) -> PyTree:
-        function, rest = self.equation.function, self._all(inputs)[1:]
+        function, rest = self.equation.function, self.all_inputs(inputs)[1:]
         return promoted(inputs[0], lambda u: shape_of_call(traced_once, function, u, u, *rest))
 
     def prepare(self, inputs: tuple, split: bool) -> Self:
@@ -148,21 +148,23 @@ class Implicit(eqx.Module):
     def describe(self, inputs: tuple) -> list[str]:
         steps = "every later step" if self.starts_apart else "every step"
         once = [f"The Jacobian is the same in {steps}, and is set up once"] * self.constant
-        return self.equation.describe(inputs[0], self._all(inputs)) + once
+        return self.equation.describe(inputs[0], self.all_inputs(inputs)) + once
 
     def advance(self, inputs: tuple, factors: Factors | None) -> tuple[PyTree, Array]:
         # Keeping every step's factors for the reverse pass would dwarf the trajectory.
-        root = self.equation.root(inputs[0], self._all(inputs), factors, keep=factors is not None)
+        root = self.equation.root(
+            inputs[0], self.all_inputs(inputs), factors, keep=factors is not None
+        )
         return root.value, root.status
 
     def residual(self, following: PyTree, inputs: tuple) -> PyTree:
-        return self.equation.residual(following, self._all(inputs))
+        return self.equation.residual(following, self.all_inputs(inputs))
 
     def factor(self, following: PyTree, inputs: tuple, shift: Shift | None) -> Factors:
-        return self.equation.factor(following, self._all(inputs), shift)
+        return self.equation.factor(following, self.all_inputs(inputs), shift)
 
     def jacobian(self, following: PyTree, inputs: tuple, shift: Shift | None) -> SparseMatrix:
-        return self.equation.jacobian(following, self._all(inputs), shift)
+        return self.equation.jacobian(following, self.all_inputs(inputs), shift)
 
     def linear_solve(self, following: PyTree, inputs: tuple, *rest: PyTree) -> LinearSolution:
-        return self.equation.linear_solve(following, self._all(inputs), *rest)
+        return self.equation.linear_solve(following, self.all_inputs(inputs), *rest)

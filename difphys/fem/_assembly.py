@@ -1,5 +1,6 @@
 """A weak form on one patch: a block of cells or of facets, or the two sides of inner facets."""
 
+import functools
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -12,11 +13,12 @@ from difphys.base import AnyArray, PyTree
 from difphys.errors import InputError
 from difphys.fem._block import Block, combine
 from difphys.fem._coupling import with_coupling
-from difphys.fem._elements import basis_of
+from difphys.fem._elements import Element, Lagrange, basis_of
 from difphys.fem._fields import Coefficient, Field, TwoSided
 from difphys.fem._forms import Reads, is_field, with_parts
 from difphys.fem._numbering import Numbering
-from difphys.linalg import CellMarks, take
+from difphys.fem._rules import Rule
+from difphys.linalg import CellMarks, Nodes, take
 
 Patch = tuple[Block, ...]
 
@@ -50,7 +52,11 @@ def sample(patch: Patch, coefficient: Coefficient, skipped: int, marks: CellMark
     values, numbering, first = coefficient.values, coefficient.numbering, patch[0]
     if numbering is not None:
         local = [gather(values, block.nodes(numbering)) for block in patch]
-        pairs = zip(patch, local if marks is None else map(marks.input, local), strict=True)
+        if marks is not None:
+            local = [
+                marks.input(local[0], _nodes(numbering.element, first.rule, len(first.origin)))
+            ]
+        pairs = zip(patch, local, strict=True)
         return _joined([b.field(numbering.element, own, b.positions()) for b, own in pairs])
     if coefficient.per == "quadrature point":
         own = values[skipped : skipped + first.weights.size]
@@ -105,15 +111,59 @@ def local_residuals(
             return pull_back(one)[0]
         return jax.tree.map(jax.lax.complex, pull_back(one)[0], pull_back(-1j * one)[0])
 
-    if marks is not None:
-        # Then the coupling needs no second run of the form.
-        factors, marks.coupling = with_coupling(factors, at_one_point((u, *samples)))
-    found, pairs = evaluate(patch, factors, u, *samples), itertools.product(numberings, patch)
-    local = [
-        block.test(numbering.element, own, read, wide)
-        for (numbering, block), own, read, wide in zip(pairs, found, reads, whole, strict=True)
-    ]
-    return local if marks is None else list(map(marks.output, local))
+    tests = [numbering.element for numbering in numberings], reads, whole
+    if marks is None:
+        return _tested(patch, evaluate(patch, factors, u, *samples), *tests)
+    # Then the coupling needs no second run of the form.
+    run, constants, marks.coupling = with_coupling(factors, at_one_point((u, *samples)))
+    others = [None if is_field(own) else own for own in samples]
+    marks.keep(functools.partial(_again, run, marks.nodes, tests), (patch[0], others), constants)
+    found = evaluate(patch, functools.partial(run, constants), u, *samples)
+    return list(map(marks.output, _tested(patch, found, *tests)))
+
+
+def _tested(
+    patch: Patch,
+    found: list,
+    elements: list[Element],
+    reads: Sequence[Reads],
+    whole: Sequence[bool],
+) -> list[Array]:
+    parts = zip(itertools.product(elements, patch), found, reads, whole, strict=True)
+    return [block.test(element, own, read, wide) for (element, block), own, read, wide in parts]
+
+
+def _again(
+    run: Callable,
+    nodes: list[Nodes],
+    tests: tuple,
+    nodal: list[Array],
+    data: tuple,
+    constants: list,
+) -> list[Array]:
+    """The work on the cells, from what the marks have kept of any number of them."""
+    (block, others), count = data, len(tests[0])
+    pairs = zip(nodes, nodal, strict=True)
+    fields = iter([block.field(kind.element, own, block.positions()) for kind, own in pairs])
+    u = tuple(itertools.islice(fields, count))
+    samples = [next(fields) if own is None else own for own in others]
+    found = evaluate(
+        (block,), functools.partial(run, constants), u if count > 1 else u[0], *samples
+    )
+    return _tested((block,), found, *tests)
+
+
+@functools.lru_cache(maxsize=64)
+def _nodes(element: Element, rule: Rule, dim: int) -> Nodes:
+    xi = basis_of(element, rule.shape.cell).nodes
+    weights = basis_of(Lagrange(1), rule.shape.cell).values(xi)
+    has_corners = np.isclose(weights.max(axis=0), 1).all()
+    is_higher = element.continuous and has_corners and len(weights) > weights.shape[1]
+
+    def points(data: tuple[Block, list]) -> Array:
+        return data[0].origin + combine(rule.shape.basis.values(xi)[..., None], data[0].offsets)
+
+    return Nodes(element, dim, points, weights if is_higher else None)
 
 
 def unknowns(

@@ -18,16 +18,17 @@ from difphys.linalg import Trace, find_structure
 
 def with_coupling(
     factors: Callable[..., list[tuple]], arguments: tuple
-) -> tuple[Callable[..., list[tuple]], Callable[[], np.ndarray]]:
+) -> tuple[Callable[..., list[tuple]], list, Callable[[], np.ndarray]]:
     """`factors(*arguments)` are those of each test function, for arguments that are shapes. Gives
-    that function, traced; and one that holds nothing traced, and finds the coupling."""
+    that function traced, with the constants that it now takes first; and a function that finds the
+    coupling. Neither holds anything traced."""
     fields = list(filter(is_field, jax.tree.leaves(arguments, is_field)))
     sizes = [math.prod(field.value.shape) for field in fields]
-    if sum(sizes) == 1:
-        return factors, lambda: np.ones((1, 1), bool)
     with jax.default_matmul_precision("highest"):
         traced, like = jax.make_jaxpr(factors, return_shape=True)(*arguments)
     run = functools.partial(_run, traced.jaxpr, jax.tree.structure(like))
+    if sum(sizes) == 1:
+        return run, list(traced.consts), lambda: np.ones((1, 1), bool)
     known = [c if is_concrete(c) else jax.ShapeDtypeStruct(c.shape, c.dtype) for c in traced.consts]
 
     def function(levels: Array, constants: list, arguments: tuple) -> Array:
@@ -43,7 +44,7 @@ def with_coupling(
         found, shape = find_structure(trace), (trace.types[trace.value].size, sum(sizes))
         return np.ones(shape, bool) if found is None else found.toarray() > 0
 
-    return functools.partial(run, traced.consts), coupling
+    return run, list(traced.consts), coupling
 
 
 def _run(jaxpr: Jaxpr, structure: PyTree, constants: list, *arguments: PyTree) -> list[tuple]:

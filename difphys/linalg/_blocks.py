@@ -1,67 +1,168 @@
 """Sparse matrices whose entries are small dense blocks, held as `(entries, rows, columns)`."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
-from difphys.linalg._product import Pairs
-from difphys.linalg._sparse import Pattern, add_at, index_array, take, take_or_zero
+from difphys.base import in_slabs
+from difphys.linalg._sparse import PaddedRows, add_at, index_array, take
 
-_MAX_UNROLLED = 100  # terms in a row
+_LONGEST_SUM = 32  # XLA turns a longer one into windows, which take three times as long
+_SEGMENT_COST = 2  # in entries
 _CHUNK = 4096  # products of blocks that are formed at once, so that they stay in the cache
 
 
-class BlockRows(eqx.Module):
-    """The block rows of a pattern, or of its transpose, padded to one length."""
+def numbered(structure: sp.sparray) -> sp.csr_array:
+    """With its entries counted from 1 in row-major order, so that indexing finds them."""
+    csr = sp.csr_array(structure)
+    csr.sum_duplicates()
+    numbers = np.arange(1, csr.nnz + 1, dtype=np.int32)
+    indices = (x.astype(np.int32, copy=False) for x in (csr.indices, csr.indptr))
+    return sp.csr_array((numbers, *indices), csr.shape)
 
-    entries: Array  # (rows, width)
+
+def locate(numbers: sp.csr_array, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The entry at each position; one past the last where there is none, or an index is -1."""
+    rows, columns = np.broadcast_arrays(rows, columns)
+    found = numbers[rows.ravel(), columns.ravel()].reshape(rows.shape) if rows.size else rows
+    return np.where((found > 0) & (rows >= 0) & (columns >= 0), found - 1, numbers.nnz)
+
+
+def rows_of(matrix: sp.csr_array) -> np.ndarray:
+    return np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+
+
+def blocks_at(blocks: Array, entries: Array) -> Array:
+    """An entry past the end is zero."""
+    return blocks.at[entries].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+class _Segments(eqx.Module):
+    """Rows cut into pieces of one length, so that a few long ones do not pad all the others."""
+
+    entries: Array  # (segments, width)
     columns: Array
-    transpose: bool = eqx.field(static=True)
+    owners: Array
+    height: int = eqx.field(static=True)
 
-    def __init__(self, pattern: Pattern, transpose: bool):
-        layout, last = pattern.layout(transpose), pattern.shape[not transpose] - 1
-        self.entries, self.transpose = index_array(np.asarray(layout.entries).T), transpose
-        self.columns = index_array(np.minimum(np.asarray(layout.columns), last).T)
+    def __init__(self, numbers: sp.csr_array, size: int):
+        counts, longest = np.diff(numbers.indptr), max(_LONGEST_SUM // size, 1)
+        lengths, often = np.unique(counts, return_counts=True)
+        width = min(
+            range(1, longest + 1), key=lambda w: -(-lengths // w) @ often * (w + _SEGMENT_COST)
+        )
+        pieces = -(-counts // width)
+        slots = np.repeat((np.cumsum(pieces) - pieces) * width - numbers.indptr[:-1], counts)
+        slots += np.arange(numbers.nnz)
+        entries = np.full((pieces.sum(), width), numbers.nnz, np.int32)
+        columns = np.zeros_like(entries)
+        entries.ravel()[slots], columns.ravel()[slots] = numbers.data - 1, numbers.indices
+        self.entries, self.columns = index_array(entries), index_array(columns)
+        self.owners, self.height = (
+            index_array(np.repeat(np.arange(len(counts)), pieces)),
+            len(counts),
+        )
 
     def arrange(self, blocks: Array) -> Array:
-        return take_or_zero(blocks.swapaxes(1, 2) if self.transpose else blocks, self.entries)
+        slots = blocks_at(blocks, self.entries).swapaxes(1, 2)
+        return in_slabs(slots.reshape(*slots.shape[:2], -1))
 
     def times(self, arranged: Array, x: Array) -> Array:
-        """The product with a raveled vector, from what `arrange` gave."""
-        _, width, _, size = arranged.shape
-        near = take(x.reshape(-1, size), self.columns)
-        if width * size > _MAX_UNROLLED:
-            return jnp.einsum("nwrc,nwc->nr", arranged, near, precision="highest").ravel()
-        terms = [arranged[:, w, :, c] * near[:, w, c, None] for w, c in np.ndindex(width, size)]
-        return sum(terms[1:], terms[0]).ravel()
+        size = arranged.shape[2] // self.columns.shape[1]
+        near = take(x.reshape(-1, size), self.columns).reshape(len(arranged), 1, -1)
+        sums = jnp.zeros((self.height, arranged.shape[1]), x.dtype)
+        return add_at(sums, self.owners, (arranged * near).sum(-1)).ravel()
 
 
-def multiply_blocks(pairs: Pairs, left: Array, right: Array, size: int) -> Array:
-    """The blocks of a product of two matrices."""
-    chunk = min(_CHUNK, len(pairs.target))
-    missing = -len(pairs.target) % chunk
-    chunks = [
-        jnp.pad(indices, (0, missing), constant_values=fill).reshape(-1, chunk)
-        for indices, fill in zip(pairs, (0, 0, size), strict=True)
-    ]
+class Graph(eqx.Module):
+    """Where such a matrix has blocks, in row-major order.
 
-    def accumulate(total: Array, indices: list[Array]) -> tuple[Array, None]:
-        a, b = take(left, indices[0]), take(right, indices[1])
-        terms = [a[:, :, k, None] * b[:, None, k] for k in range(a.shape[2])]
-        return add_at(total, indices[2], sum(terms[1:], terms[0])), None
+    Args:
+        numbers: from `numbered`.
+        block: the shape of one.
+    """
 
-    zeros = jnp.zeros((size + 1, left.shape[1], right.shape[2]), left.dtype)
-    return jax.lax.scan(accumulate, zeros, chunks)[0][:-1]
+    rows: Array
+    columns: Array
+    shape: tuple[int, int] = eqx.field(static=True)
+    _layouts: tuple[_Segments | PaddedRows, ...]
+
+    def __init__(self, numbers: sp.csr_array, block: tuple[int, int]):
+        rows, columns, self.shape = rows_of(numbers), numbers.indices, numbers.shape
+        self.rows, self.columns = index_array(rows), index_array(columns)
+        longest = max(np.bincount(rows).max(initial=0), np.bincount(columns).max(initial=0))
+        if block == (1, 1) and longest <= _LONGEST_SUM:
+            ends = (rows, columns, self.shape), (columns, rows, self.shape[::-1])
+            self._layouts = tuple(PaddedRows(*own) for own in ends)
+        else:
+            self._layouts = _Segments(numbers, block[1]), _Segments(numbers.T.tocsr(), block[0])
+
+    @property
+    def nnz(self) -> int:
+        return len(self.rows)
+
+    def numbers(self) -> sp.csr_array:
+        starts = np.searchsorted(np.asarray(self.rows), np.arange(self.shape[0] + 1))
+        entries = np.ones(self.nnz, bool), np.array(self.columns), starts
+        return numbered(sp.csr_array(entries, self.shape))
+
+    def arrange(self, blocks: Array, transpose: bool) -> Array:
+        """The values as products want them."""
+        layout = self._layouts[transpose]
+        if isinstance(layout, PaddedRows):
+            return layout.arrange(blocks.ravel())
+        return layout.arrange(blocks.swapaxes(1, 2) if transpose else blocks)
+
+    def product(self, arranged: Array, transpose: bool) -> Callable[[Array], Array]:
+        """With a raveled vector, in the precision of the values."""
+        times = functools.partial(self._layouts[transpose].times, arranged)
+        return lambda x: times(x.astype(arranged.dtype)).astype(x.dtype)
 
 
-def block_pattern(pattern: Pattern, size: int) -> tuple[Pattern, Array]:
-    """The blocks that hold an entry, and for each place in them its entry, or else `nnz`."""
-    (i, within_row), (j, within_column) = (
-        np.divmod(np.asarray(indices), size) for indices in (pattern.rows, pattern.columns)
-    )
-    blocks = Pattern(i, j, (pattern.shape[0] // size, pattern.shape[1] // size))
-    entries = np.full((blocks.nnz, size, size), pattern.nnz, np.int32)
-    entries[blocks.locate(i, j), within_row, within_column] = np.arange(pattern.nnz)
-    return blocks, index_array(entries)
+class Pairs(NamedTuple):
+    """Which blocks of two matrices multiply, and the block of the result that they add to. Each is
+    (chunks, pairs in one)."""
+
+    left: Array
+    right: Array
+    target: Array
+
+    @classmethod
+    def of(cls, left: sp.csr_array, right: sp.csr_array) -> tuple["Pairs", sp.csr_array]:
+        """From matrices of entry numbers, which also gives those of their product."""
+        result = numbered(left.astype(bool) @ right.astype(bool))
+        counts = np.diff(right.indptr)[left.indices]
+        met = right[left.indices]  # for each entry on the left, the row that it multiplies
+        targets = locate(result, np.repeat(rows_of(left), counts), met.indices)
+        return cls.chunked(
+            np.repeat(left.data - 1, counts), met.data - 1, targets, result.nnz
+        ), result
+
+    @classmethod
+    def chunked(cls, left: np.ndarray, right: np.ndarray, target: np.ndarray, size: int) -> "Pairs":
+        chunk, tables = min(_CHUNK, max(len(left), 1)), ((left, 0), (right, 0), (target, size))
+        padded = (np.pad(x, (0, -len(x) % chunk), constant_values=fill) for x, fill in tables)
+        return cls(*(index_array(x.reshape(-1, chunk)) for x in padded))
+
+    def multiply(self, left: Array, right: Array, size: int) -> Array:
+        """The product's blocks, and one more that is of no use."""
+
+        def add(total: Array, chunk: "Pairs") -> tuple[Array, None]:
+            terms = block_products(take(left, chunk.left), take(right, chunk.right))
+            return add_at(total, chunk.target, terms), None
+
+        zeros = jnp.zeros((size + 1, left.shape[1], right.shape[2]), jnp.result_type(left, right))
+        return jax.lax.scan(add, zeros, self)[0]
+
+
+def block_products(left: Array, right: Array) -> Array:
+    """Written out, since XLA's batched product is slow on such small matrices."""
+    terms = [left[:, :, k, None] * right[:, None, k] for k in range(left.shape[2])]
+    return sum(terms[1:], terms[0])

@@ -3,9 +3,8 @@
 They change no value, and survive whatever plain JAX code is wrapped around them.
 """
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,31 +17,59 @@ from difphys.base import PyTree
 CALLS = {"jit", "pjit", "closed_call", "checkpoint", "remat2"}
 
 
+class Nodes(NamedTuple):
+    """Of one input, for multigrid.
+
+    Attributes:
+        element: whatever the `kernel` needs to know of it.
+        dim: the number of coordinates.
+        points: gives them, (nodes of one, dim, cells), from the data per cell.
+        weights: (nodes of one, corners), which interpolate from a first-order space below this.
+    """
+
+    element: Any
+    dim: int
+    points: Callable[[PyTree], Array]
+    weights: np.ndarray | None
+
+
 class CellMarks:
-    """For one computation whose arrays are (nodes of one, *components, cells).
+    """For one computation whose arrays are (nodes of one, *components, cells). The functions here
+    may be called long after the trace, so they must hold no traced value.
 
     Attributes:
         coupling: gives, for all components of the outputs and of the inputs, which depend on which.
-            It is called only for an analysis, so it must hold no traced value.
+        kernel: `kernel(inputs, per_cell, shared)` gives the outputs, for any number of cells.
     """
 
     coupling: Callable[[], np.ndarray]
+    kernel: Callable[[list[Array], PyTree, PyTree], list[Array]]
+    structure: Any
 
     def __init__(self) -> None:
-        self.shapes: tuple[list[tuple], list[tuple]] = [], []
+        self.shapes: tuple[list[tuple], ...] = [], [], []
+        self.nodes: list[Nodes] = []
 
-    def input(self, array: Array) -> Array:
+    def input(self, array: Array, nodes: Nodes) -> Array:
+        self.nodes.append(nodes)
         return self._marked(array, 0)
 
     def output(self, array: Array) -> Array:
         return self._marked(array, 1)
 
+    def keep(self, kernel: Callable, per_cell: PyTree, shared: PyTree) -> None:
+        """The arrays `per_cell` have the cells on their last axis."""
+        leaves, self.structure = jax.tree.flatten((per_cell, shared))
+        self.kernel = kernel
+        for leaf in leaves:
+            self._marked(leaf, 2)
+
     def _marked(self, array: Array, side: int) -> Array:
         name = _Name("cells")
         name.marks, name.side, name.index = self, side, len(self.shapes[side])
-        self.shapes[side].append(array.shape)
+        self.shapes[side].append(np.shape(array))
         # A complex value stands for two unknowns, so there is nothing to gain by a cut there.
-        return array if array.dtype.kind == "c" else checkpoint_name(array, name)
+        return array if side < 2 and array.dtype.kind == "c" else checkpoint_name(array, name)
 
 
 class _Name(str):
@@ -64,13 +91,20 @@ def apply_equation(equation: JaxprEqn, values: Sequence) -> list:
     return list(results) if primitive.multiple_results else [results]
 
 
-@dataclasses.dataclass
 class Group:
-    """The marked variables that depend on the unknown, by their place among the marks."""
+    """The variables of one computation, by their side and their place among its marks.
 
-    marks: CellMarks
-    inputs: dict[int, int] = dataclasses.field(default_factory=dict)
-    outputs: dict[int, int] = dataclasses.field(default_factory=dict)
+    Attributes:
+        inputs, outputs: those of them that depend on the unknown.
+    """
+
+    def __init__(self, marks: CellMarks):
+        self.marks, self.inputs, self.outputs = marks, dict[int, int](), dict[int, int]()
+        self.marked: tuple[dict[int, int], ...] = {}, {}, {}
+
+    @property
+    def variables(self) -> list[int]:
+        return [v for side in self.marked for v in side.values()]
 
 
 class Cut:
@@ -87,9 +121,8 @@ class Cut:
         (self.result,) = self._inline(traced, range(len(self.types)))
         self.varying, groups = {0}, list[Group]()
         for equation, inputs, outputs in self._steps:
-            if self.varying.isdisjoint(inputs):
-                continue
-            self.varying.update(outputs)
+            if not self.varying.isdisjoint(inputs):
+                self.varying.update(outputs)
             name = equation.params["name"] if is_mark(equation.params) else None
             # Under `vmap` the shape is another, and the cells' axis need not be the last.
             if (
@@ -97,20 +130,20 @@ class Cut:
                 or self.types[outputs[0]].shape != name.marks.shapes[name.side][name.index]
             ):
                 continue
-            if (
-                not groups
-                or groups[-1].marks is not name.marks
-                or (groups[-1].outputs and not name.side)
-            ):
-                groups.append(Group(name.marks))
-            (groups[-1].inputs, groups[-1].outputs)[name.side][name.index] = outputs[0]
+            last = groups[-1] if groups else None
+            if last is None or last.marks is not name.marks or name.index in last.marked[name.side]:
+                groups.append(last := Group(name.marks))
+            last.marked[name.side][name.index] = outputs[0]
+            if name.side < 2 and outputs[0] in self.varying:
+                (last.inputs, last.outputs)[name.side][name.index] = outputs[0]
         used = self._needed([self.result], ())[1]
         self.groups = [group for group in groups if self._is_closed(group, used)]
 
     def _is_closed(self, group: Group, used: set[int]) -> bool:
         outputs = list(group.outputs.values())
         return (
-            not used.isdisjoint(outputs)
+            list(map(len, group.marked)) == list(map(len, group.marks.shapes))
+            and not used.isdisjoint(outputs)
             and 0 not in self._needed(outputs, group.inputs.values())[1]
         )
 

@@ -17,41 +17,34 @@ import scipy.sparse as sp
 from jax import Array
 
 from difphys.base import PyTree
-from difphys.linalg._cell_marks import Group, cut
+from difphys.linalg._blocks import locate
+from difphys.linalg._cell_marks import CellMarks, Group, cut
+from difphys.linalg._cell_matrices import cut_at, height, stacked, unstacked
 from difphys.linalg._jacobian import Coloring, agrees, probe
 from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, index_array
 from difphys.linalg._sparsity import find_structure
 from difphys.linalg._trace import Trace
 
 
-class _Cells(NamedTuple):
-    """-1 stands for no equation, or no unknown."""
+class Cells(NamedTuple):
+    """Of one group. -1 stands for no equation, or no unknown."""
 
     equations: np.ndarray  # (outputs of one, cells)
     unknowns: np.ndarray  # (inputs of one, cells)
     coupling: np.ndarray  # (outputs, inputs)
+    marks: CellMarks
+    varying: tuple[list[int], list[int]]  # the places of its inputs and outputs among the marks
 
 
 class CellStructure(NamedTuple):
-    """Of the whole Jacobian, of its part `r_x`, and of the cells."""
+    """Of the Jacobian's part `r_x`, and of the cells."""
 
-    whole: sp.csr_array
     outer: sp.csr_array
-    cells: list[_Cells]
+    cells: list[Cells]
 
-
-def _stacked(arrays: Sequence[Array]) -> Array:
-    """As rows, with the cells along each."""
-    return jnp.concatenate([array.reshape(-1, array.shape[-1]) for array in arrays])
-
-
-def _unstacked(rows: Array, like: Sequence[PyTree]) -> list[Array]:
-    parts = zip(jax.lax.split(rows, list(map(_height, like))), like, strict=True)
-    return [part.reshape(kind.shape).astype(kind.dtype) for part, kind in parts]
-
-
-def _height(kind: PyTree) -> int:
-    return math.prod(kind.shape[:-1])
+    def whole(self) -> sp.csr_array:
+        parts = (_structure(cells, self.outer.shape[0]) for cells in self.cells)
+        return sp.csr_array(sum(parts, self.outer))
 
 
 def find_cells(function: Callable[..., Array], x: PyTree, *others: PyTree) -> CellStructure | None:
@@ -63,16 +56,16 @@ def find_cells(function: Callable[..., Array], x: PyTree, *others: PyTree) -> Ce
         [list(getattr(g, s).values()) for g in parts.groups] for s in ("inputs", "outputs")
     )
     kinds = [[parts.types[v] for v in own] for own in outputs]
-    shapes = [(sum(map(_height, own)), own[0].shape[-1]) for own in kinds]
+    shapes = [(sum(map(height, own)), own[0].shape[-1]) for own in kinds]
     ends = np.cumsum([n, *map(math.prod, shapes)])
 
     def outer(w: Array, *others: PyTree) -> Array:
         x, *free = jnp.split(w, ends[:-1])
         given = dict(enumerate([x, *jax.tree.leaves(others)]))
         values = parts.run(given, [v for own in inputs for v in own])
-        gathered = [_stacked([values[v] for v in own]).ravel().astype(w.dtype) for own in inputs]
+        gathered = [stacked([values[v] for v in own]).ravel().astype(w.dtype) for own in inputs]
         for own, like, z, shape in zip(outputs, kinds, free, shapes, strict=True):
-            given.update(zip(own, _unstacked(z.reshape(shape), like), strict=True))
+            given.update(zip(own, unstacked(z.reshape(shape), like), strict=True))
         return jnp.concatenate([parts.run(given, [parts.result])[parts.result], *gathered])
 
     found = find_structure(Trace(outer, jax.ShapeDtypeStruct((int(ends[-1]),), x.dtype), *others))
@@ -81,14 +74,17 @@ def find_cells(function: Callable[..., Array], x: PyTree, *others: PyTree) -> Ce
     equations, unknowns = _only(sp.csr_array(found[:n, n:].T)), _only(found[n:, :n])
     if equations is None or unknowns is None:
         return None
-    cells, whole = [], found[:n, :n]
-    for group, (height, count) in zip(parts.groups, shapes, strict=True):
+    cells = []
+    for group, (outputs_of_one, count) in zip(parts.groups, shapes, strict=True):
         coupling = _coupling(group, parts.types)
-        rows, equations = np.split(equations, [height * count])
+        rows, equations = np.split(equations, [outputs_of_one * count])
         columns, unknowns = np.split(unknowns, [coupling.shape[1] * count])
-        cells.append(_Cells(rows.reshape(-1, count), columns.reshape(-1, count), coupling))
-        whole = whole + _structure(cells[-1], n)
-    return CellStructure(sp.csr_array(whole), found[:n, :n], cells)
+        tables, varying = (
+            (x.reshape(-1, count) for x in (rows, columns)),
+            (list(group.inputs), list(group.outputs)),
+        )
+        cells.append(Cells(*tables, coupling, group.marks, varying))
+    return CellStructure(found[:n, :n], cells)
 
 
 def _only(matrix: sp.csr_array) -> np.ndarray | None:
@@ -104,7 +100,7 @@ def _coupling(group: Group, types: Sequence[PyTree]) -> np.ndarray:
         starts = np.cumsum([0, *(math.prod(shape[1:-1]) for shape in shapes)])
         return np.concatenate(
             [
-                np.resize(np.arange(*starts[k : k + 2]), _height(types[v]))
+                np.resize(np.arange(*starts[k : k + 2]), height(types[v]))
                 for k, v in variables.items()
             ]
         )
@@ -113,16 +109,17 @@ def _coupling(group: Group, types: Sequence[PyTree]) -> np.ndarray:
     return group.marks.coupling()[np.ix_(rows, columns)]
 
 
-def _structure(cells: _Cells, n: int) -> sp.csr_array:
-    def incidence(table: np.ndarray) -> sp.csr_array:
-        cell = np.nonzero(table >= 0)[1]
-        return sp.csr_array(
-            (np.ones(len(cell), bool), (cell, table[table >= 0])), (table.shape[1], n)
-        )
+def incidence(table: np.ndarray, size: int) -> sp.csr_array:
+    """(cells, `size`), from a table with the cells last."""
+    used = table.T >= 0
+    starts = np.append(0, np.cumsum(used.sum(axis=1))).astype(np.int32)
+    return sp.csr_array((np.ones(starts[-1], bool), table.T[used], starts), (len(used), size))
 
+
+def _structure(cells: Cells, n: int) -> sp.csr_array:
     kinds, kind = np.unique(cells.coupling, axis=1, return_inverse=True)
     products = (
-        incidence(cells.equations[coupled]).T.tocsr() @ incidence(cells.unknowns[kind == k])
+        incidence(cells.equations[coupled], n).T.tocsr() @ incidence(cells.unknowns[kind == k], n)
         for k, coupled in enumerate(kinds.T)
     )
     return sum(products, sp.csr_array((n, n), dtype=bool))
@@ -132,7 +129,7 @@ class Cellwise(eqx.Module):
     """Takes the place of a `Coloring`.
 
     Args:
-        structure: from `find_cells`.
+        structure: from `find_cells`, and its `whole()`.
         outer: for its part `r_x`, with all that may be added to the function later.
     """
 
@@ -140,73 +137,47 @@ class Cellwise(eqx.Module):
     outer: Coloring
     places: Array  # of the outer part's entries
     targets: tuple[Array, ...]  # of each group, (inputs, outputs, cells); past the end if none
+    equations: tuple[Array, ...]  # likewise, (outputs, cells)
 
-    def __init__(self, structure: CellStructure, outer: Coloring):
-        self.pattern, self.outer = (
-            Pattern.from_scipy(structure.whole + outer.pattern.to_scipy()),
-            outer,
-        )
-        numbers, nnz = self.pattern.to_scipy(), self.pattern.nnz
-        numbers.data = np.arange(nnz, dtype=np.int32)
+    def __init__(self, structure: CellStructure, whole: sp.csr_array, outer: Coloring):
+        self.pattern, self.outer = Pattern.from_scipy(whole + outer.pattern.to_scipy()), outer
+        numbers, direct = self.pattern.numbers(), outer.pattern
         self.places = index_array(
-            numbers[np.asarray(outer.pattern.rows), np.asarray(outer.pattern.columns)]
+            locate(numbers, np.asarray(direct.rows), np.asarray(direct.columns))
         )
         targets = []
-        for equations, unknowns, coupling in structure.cells:
-            table = np.full((len(unknowns), *equations.shape), nnz, np.int32)
+        for equations, unknowns, coupling, *_ in structure.cells:
+            table = np.full((len(unknowns), *equations.shape), numbers.nnz, np.int32)
             for own, columns, coupled in zip(table, unknowns, coupling.T, strict=True):
-                if (used := (equations >= 0) & (columns >= 0) & coupled[:, None]).any():
-                    own[used] = numbers[equations[used], np.broadcast_to(columns, used.shape)[used]]
+                own[coupled] = locate(numbers, equations[coupled], columns)
             targets.append(index_array(table))
         self.targets = tuple(targets)
+        self.equations = tuple(
+            index_array(cells.equations % (len(outer.colors) + 1)) for cells in structure.cells
+        )
+
+    def matrix(self, values: Array) -> SparseMatrix:
+        return SparseMatrix(self.pattern, values)
 
     def assemble(self, function: Callable[[Array], Array], x: Array) -> tuple[SparseMatrix, Array]:
         """The Jacobian at `x`, and whether it matches a derivative in a random direction."""
-        parts = cut(function, x)
-        groups, at = parts.groups[: len(self.targets)], parts.run({0: x}, [parts.result])
-        fixed = {v: value for v, value in at.items() if v not in parts.varying}
-
-        def between(starts: Sequence[dict[int, int]], ends: dict[int, int]) -> Callable:
-            def part(*stacks: Array) -> Array:
-                given = dict(fixed)
-                for own, rows in zip(starts, stacks, strict=True):
-                    like = [parts.types[v] for v in own.values()]
-                    given.update(zip(own.values(), _unstacked(rows, like), strict=True))
-                values = parts.run(given, list(ends.values()))
-                return _stacked([values[v] for v in ends.values()])
-
-            return part
-
-        def outer(x: Array, z: list[Array]) -> Array:
-            rest = between([{0: 0}, *(group.outputs for group in groups)], {0: parts.result})
-            return rest(x[None], *z)[0]
-
-        z = [_stacked([at[v] for v in group.outputs.values()]) for group in groups]
-        weights = jax.vjp(lambda z: outer(x, z), z)[1](jnp.ones_like(x))[0]
-        direct = self.outer.assemble(lambda x: outer(x, z), x)[0].values
-        values = add_at(jnp.zeros(self.pattern.nnz + 1, x.dtype), self.places, direct)
-        direction, changes = probe(x), []
-        for group, targets, weight in zip(groups, self.targets, weights, strict=True):
-            y, gather = jax.linearize(between([{0: 0}], group.inputs), x[None])
-            product = jax.linearize(between([group.inputs], group.outputs), y)[1]
-            scales = gather(jnp.ones_like(x)[None]), weight
-            values, change = _add_cells(values, targets, product, *scales, gather(direction[None]))
-            changes.append(change)
-        matrix = SparseMatrix(self.pattern, values[:-1])
-        return matrix, agrees(matrix, direction, jax.jvp(outer, (x, z), (direction, changes))[1])
+        direction = probe(x)
+        outer, groups = cut_at(function, x, len(self.targets), direction)
+        direct, verified = self.outer.assemble(outer, x)
+        values = add_at(jnp.zeros(self.pattern.nnz + 1, x.dtype), self.places, direct.values)
+        sums = values, jnp.append(direct.matvec(direction), 0)
+        for group, *tables in zip(groups, self.targets, self.equations, strict=True):
+            sums = group.fold(_add_cells, sums, tables)
+        matrix = self.matrix(sums[0][:-1])
+        return matrix, verified & agrees(matrix, direction, sums[1][:-1])
 
 
 def _add_cells(
-    values: Array, targets: Array, product: Callable, inner: Array, outer: Array, extra: Array
+    sums: tuple[Array, Array], columns: Array, tables: list[Array]
 ) -> tuple[Array, Array]:
-    """Adds the cells' matrices, scaled on both sides. The loop's last turn multiplies `extra`."""
-    count = len(targets)
-
-    def add_column(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        column = product(jnp.where(k == count, extra, inner * (jnp.arange(count) == k)[:, None]))
-        places = jnp.where(k == count, len(values) - 1, targets[jnp.minimum(k, count - 1)])
-        return add_at(
-            carry[0], places.ravel(), (outer * column).ravel().astype(values.dtype)
-        ), column
-
-    return jax.lax.fori_loop(0, count + 1, add_column, (values, jnp.zeros_like(outer)))
+    """To the entries, and to their product with the direction."""
+    columns = columns.astype(sums[0].dtype)
+    return (
+        add_at(sums[0], tables[0].ravel(), columns[:-1].ravel()),
+        add_at(sums[1], tables[1].ravel(), columns[-1].ravel()),
+    )

@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from difphys import tree
 from difphys.base import PyTree, on_every_device
-from difphys.linalg._coarsening import Shapes
-from difphys.linalg._cycle import Stage, pseudo_inverse, v_cycle
-from difphys.linalg._solver import LinearSolver, Operator
+from difphys.linalg._coarsening import MAX_COMPONENTS, Shapes
+from difphys.linalg._cycle import Stage, normalized, pseudo_inverse, v_cycle
+from difphys.linalg._solver import LinearSolver, MatrixFree, Operator
 
-_COMPONENTS = 4  # an axis up to this long holds components, not positions
 _COARSEST = 256
 _SMOOTHED = (1 / 3, 2.0)  # the eigenvalues, scaled by the diagonal, that the smoother damps
 
@@ -48,7 +48,9 @@ class _Hierarchy(NamedTuple):
     sign: Array  # of each row's diagonal
     free: Array  # whether a row has neighbors; a Dirichlet row has none
     levels: list[_Stencil]
+    inverses: list[Array]
     coarsest: Array
+    scale: Array  # by which the matrix was divided, for the range of single precision
 
 
 class GridMultigrid(LinearSolver):
@@ -73,9 +75,8 @@ class GridMultigrid(LinearSolver):
         return [piece.reshape(shape) for piece, shape in pieces]
 
     def factor(self, matrix: Operator) -> PyTree:
-        like = getattr(matrix, "like", None)
-        size = sum(math.prod(shape) for shape in self.shapes)
-        zeros = self._parts(jnp.zeros(size, (matrix.values if like is None else like).dtype))  # type: ignore[union-attr]
+        dtype = tree.dtype(matrix.like if isinstance(matrix, MatrixFree) else matrix.values)
+        zeros = self._parts(jnp.zeros(sum(map(math.prod, self.shapes)), dtype))
 
         def block(number: int, x: Array) -> Array:
             parts = [*zeros[:number], x, *zeros[number + 1 :]]
@@ -90,7 +91,7 @@ class GridMultigrid(LinearSolver):
 
 def _probe(product: Callable[[Array], Array], like: Array) -> _Stencil:
     """Planes that lie three apart have no neighbor in common, so one product serves them all."""
-    axes = [axis for axis, n in enumerate(like.shape) if n > _COMPONENTS]
+    axes = [axis for axis, n in enumerate(like.shape) if n > MAX_COMPONENTS]
     if not axes:
         return _Stencil(product(jnp.ones_like(like)), {})
 
@@ -119,7 +120,8 @@ def _probe(product: Callable[[Array], Array], like: Array) -> _Stencil:
 def _hierarchy(stencil: _Stencil) -> _Hierarchy:
     diagonal = stencil.own + sum(a + b for a, b in stencil.links.values())
     sign = jnp.where(diagonal < 0, -1, 1).astype(diagonal.dtype)
-    stencil = jax.tree.map(lambda x: sign * x, stencil)
+    scale = tree.max_abs(diagonal)
+    stencil = jax.tree.map(lambda x: sign * x / scale, stencil)
     free = functools.reduce(
         jnp.logical_or, [link != 0 for link in jax.tree.leaves(stencil.links)], jnp.array(False)
     )
@@ -131,7 +133,11 @@ def _hierarchy(stencil: _Stencil) -> _Hierarchy:
     units = jnp.eye(last.own.size, dtype=sign.dtype)
     images = jax.vmap(last)(on_every_device(units.reshape(-1, *last.own.shape)))
     columns = on_every_device(images).reshape(units.shape)
-    return _Hierarchy(sign, free, levels, pseudo_inverse(columns.T, last.inverse_diagonal.ravel()))
+    coarsest = pseudo_inverse(columns.T, last.inverse_diagonal.ravel())
+    # Written in differences, a stencil keeps its smooth modes however its links are rounded.
+    rounded = jax.tree.map(lambda x: x.astype(jnp.float32), (sign, levels))
+    inverses = [level.inverse_diagonal for level in rounded[1]]
+    return _Hierarchy(rounded[0], free, rounded[1], inverses, coarsest, scale)
 
 
 def _without_fixed(stencil: _Stencil, free: Array) -> _Stencil:
@@ -154,9 +160,10 @@ def _coarsen(stencil: _Stencil) -> _Stencil:
 
 
 def _restrict(x: Array, axes: list[int]) -> Array:
-    window = [2 if axis in axes else 1 for axis in range(x.ndim)]
-    padding = [(0, n % w) for n, w in zip(x.shape, window, strict=True)]
-    return jax.lax.reduce_window(x, np.zeros((), x.dtype), jax.lax.add, window, window, padding)
+    for axis in axes:
+        even, odd = (jax.lax.slice_in_dim(x, start, None, 2, axis) for start in (0, 1))
+        x = even + jnp.pad(odd, [(0, a - b) for a, b in zip(even.shape, odd.shape, strict=True)])
+    return x
 
 
 def _prolong(x: Array, like: Array) -> Array:
@@ -166,13 +173,13 @@ def _prolong(x: Array, like: Array) -> Array:
     return x
 
 
-def _stage(level: _Stencil, mask: Array | int, transpose: bool) -> Stage:
+def _stage(level: _Stencil, inverse: Array, mask: Array | int, transpose: bool) -> Stage:
     def product(x: Array) -> Array:
         return jax.linear_transpose(level.__call__, x)(x)[0] if transpose else level(x)
 
     return Stage(
         product,
-        level.inverse_diagonal,
+        inverse,
         _SMOOTHED,
         lambda r: _restrict(mask * r, list(level.links)),
         lambda x: mask * _prolong(x, level.own),
@@ -180,8 +187,13 @@ def _stage(level: _Stencil, mask: Array | int, transpose: bool) -> Stage:
 
 
 def _solve(hierarchy: _Hierarchy, rhs: Array, transpose: bool) -> Array:
-    sign, free, levels, coarsest = hierarchy
-    stages = [_stage(level, 1 if k else free, transpose) for k, level in enumerate(levels)]
-    if transpose:
-        return sign * v_cycle(stages, coarsest.T, 2, rhs)
-    return v_cycle(stages, coarsest, 2, sign * rhs)
+    sign, free, levels, inverses, coarsest, scale = hierarchy
+    pairs = enumerate(zip(levels, inverses, strict=True))
+    stages = [_stage(*pair, 1 if k else free, transpose) for k, pair in pairs]
+
+    def cycle(rhs: Array) -> Array:
+        if transpose:
+            return sign * v_cycle(stages, coarsest.T, 2, rhs)
+        return v_cycle(stages, coarsest, 2, sign * rhs)
+
+    return normalized(cycle, rhs, sign.dtype) / scale

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from difphys.base import PyTree, Scalar
+from difphys.linalg._blocks import Pairs
 from difphys.linalg._graph import adjacency, color
-from difphys.linalg._product import Pairs, meet
 from difphys.linalg._solver import Operator, SparseSolver
 from difphys.linalg._sparse import Pattern, index_array, pad_groups, take, take_or_zero
 
@@ -37,7 +37,8 @@ class ILU(SparseSolver):
         graph = adjacency(pattern)
         full, colors, n = Pattern.from_scipy(graph), color(graph), pattern.shape[0]
         i, j = np.asarray(full.rows), np.asarray(full.columns)
-        first, second = meet(j, full)
+        met = full.numbers()[j]
+        first, second = np.repeat(np.arange(len(j)), np.diff(met.indptr)), met.data - 1
         target = full.locate(i[first], j[second])
         keep = (colors[j[first]] < np.minimum(colors[i[first]], colors[j[second]])) & (
             target < full.nnz
@@ -53,7 +54,7 @@ class ILU(SparseSolver):
             column=full.columns,
             mirror=index_array(full.locate(j, i)),
             diagonal=index_array(np.flatnonzero(i == j)),
-            updates=Pairs.of(first[keep], second[keep], target[keep]),
+            updates=Pairs.chunked(first[keep], second[keep], target[keep], full.nnz),
             rows=index_array(rows),
             earlier=by_color(np.flatnonzero(colors[j] < colors[i])),
             later=by_color(np.flatnonzero(colors[j] > colors[i])),
@@ -66,7 +67,8 @@ class ILU(SparseSolver):
         # Each pass makes one more color final.
         def eliminate(_: Scalar, values: Array) -> Array:
             scaled = values / take(take(values, plan.diagonal), plan.column)
-            return original - plan.updates.multiply(scaled, values, len(values))
+            lost = plan.updates.multiply(scaled[:, None, None], values[:, None, None], len(values))
+            return original - lost[:-1, 0, 0]
 
         return jax.lax.fori_loop(1, len(plan.rows), eliminate, original)
 

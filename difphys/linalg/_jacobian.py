@@ -1,6 +1,6 @@
 """Sparse Jacobians from a few directional derivatives, by coloring the columns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import equinox as eqx
 import jax
@@ -32,6 +32,9 @@ class Coloring(eqx.Module):
         self.pattern, self.colors = pattern, index_array(colors)
         self.num_colors = int(colors.max()) + 1
 
+    def matrix(self, values: Array) -> SparseMatrix:
+        return SparseMatrix(self.pattern, values)
+
     def assemble(self, function: Callable[[Array], Array], x: Array) -> tuple[SparseMatrix, Array]:
         """The Jacobian at `x`, and whether it matches one more derivative, in a random direction.
         It does not if the pattern lacks an entry."""
@@ -62,6 +65,7 @@ class Assembled(eqx.Module):
 
     function: Callable[..., PyTree]
     entries: Callable[..., Array]
+    points: Hashable = eqx.field(static=True, default=None)  # `Points`, if it is a displacement
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.function(*arguments)
@@ -71,6 +75,9 @@ class OwnEntries(eqx.Module):
     """Takes the place of a `Coloring` for an `Assembled` function."""
 
     pattern: Pattern
+
+    def matrix(self, values: Array) -> SparseMatrix:
+        return SparseMatrix(self.pattern, values)
 
     def assemble(self, function: PyTree, x: Array) -> tuple[SparseMatrix, Array]:
         return SparseMatrix(self.pattern, function.entries(x)), jnp.array(True)

@@ -17,6 +17,7 @@ from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar
 from difphys.linalg._cg import cg
+from difphys.linalg._gcr import gcr
 from difphys.linalg._gmres import gmres
 from difphys.linalg._jacobian import probe, signs
 from difphys.linalg._minres import minres
@@ -38,6 +39,7 @@ class _Krylov(LinearSolver):
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
     max_iterations: int = eqx.field(default=5000, static=True, kw_only=True)
     _parts: Array | None = eqx.field(default=None, kw_only=True, repr=False)
+    _slack: Array | None = eqx.field(default=None, kw_only=True, repr=False)
     _num_parts: int = eqx.field(default=1, static=True, kw_only=True, repr=False)
 
     @abc.abstractmethod
@@ -53,6 +55,9 @@ class _Krylov(LinearSolver):
         count = int(parts.max()) + 1
         numbers = index_array(parts) if count > 1 else None
         return dataclasses.replace(self, _parts=numbers, _num_parts=count)
+
+    def loosened(self, tolerance: Scalar) -> Self:
+        return dataclasses.replace(self, _slack=tolerance)
 
     @property
     def needs_analysis(self) -> bool:
@@ -74,8 +79,9 @@ class _Krylov(LinearSolver):
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         return self._from_zero(matrix, factors, rhs, transpose, self._tolerance(rhs)).value
 
-    def _tolerance(self, rhs: PyTree) -> float:
-        return tree.epsilon(rhs) ** tol.NEGLIGIBLE if self.tolerance is None else self.tolerance
+    def _tolerance(self, rhs: PyTree) -> Scalar:
+        own = tree.epsilon(rhs) ** tol.NEGLIGIBLE if self.tolerance is None else self.tolerance
+        return own if self._slack is None else jnp.maximum(own, self._slack)
 
     def _from_zero(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, tolerance: Scalar
@@ -107,7 +113,7 @@ class _Krylov(LinearSolver):
             # The recurrences can report convergence on a matrix without the symmetry they assume.
             r = tree.subtract(rhs, matrix.matvec(x, transpose))
             residual = ratio(tree.norm(r), size)
-            success = new.success & (residual <= max(100 * tolerance, eps**tol.HALF_DIGITS))
+            success = new.success & (residual <= jnp.maximum(100 * tolerance, eps**tol.HALF_DIGITS))
             # Where the solution is zero, the terms are themselves the last step's error.
             reach = jax.tree.map(lambda a, b: abs(a) + (count > 0) * abs(b), x, step)
             left = self._overlooked(matrix, factors, reach, rhs, r, transpose)
@@ -144,7 +150,7 @@ class _Krylov(LinearSolver):
             largest = terms.max()
         else:
             largest = take(jax.ops.segment_max(terms, self._parts, self._num_parts), self._parts)
-        allowed = 100 * max(self._tolerance(r), tree.epsilon(r))
+        allowed = 100 * jnp.maximum(self._tolerance(r), tree.epsilon(r))
         return unravel(jnp.where(abs(flat) / rows > allowed * largest, flat, 0))
 
 
@@ -193,17 +199,18 @@ class GMRES(_Krylov):
 
 
 class Krylov(_Krylov):
-    """Chooses by the matrix's values: CG if it is symmetric and definite; MINRES if it is only
-    symmetric and there is no preconditioner, which might not be definite; and otherwise GMRES."""
+    """Chooses by the matrix's values: CG if it is symmetric and definite; Otherwise, under a
+    preconditioner, GCR with the last `restart` directions; and with none, MINRES or GMRES."""
 
     restart: int = eqx.field(default=30, static=True, kw_only=True)
 
     def _iterate(self, matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
+        inner = self.preconditioner
+        symmetric = (inner is None or inner.symmetric) and is_symmetric(MatrixFree(matvec, rhs))
+        if inner is not None:
+            return gcr(matvec, rhs, depth=self.restart, symmetric=symmetric, **options)
         # Each is given no iterations unless it is needed. A branch would run them all under `vmap`.
-        symmetric = is_symmetric(MatrixFree(matvec, rhs))
-        methods: list[tuple[Callable, PyTree]] = [(_signed_cg, symmetric)]
-        if self.preconditioner is None:
-            methods.append((minres, symmetric))
+        methods: list[tuple[Callable, PyTree]] = [(_signed_cg, symmetric), (minres, symmetric)]
         methods.append((functools.partial(gmres, restart=self.restart), True))
         best = LinearSolution(tree.zeros_like(rhs), jnp.int32(0), tree.norm(rhs), jnp.array(False))
         for method, suits in methods:

@@ -13,14 +13,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tolerances as tol
-from difphys.base import PyTree, Scalar
+from difphys.base import PyTree, Scalar, budget
 from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._fronts import Level, Plan, panel_width, plan_fronts
 from difphys.linalg._scaling import Entries
 from difphys.linalg._solver import SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix, add_at, take, take_or_zero
 
-_MAX_FACTOR_SIZE = 150_000_000
+
+def largest_factors() -> float:
+    """The numbers that they may hold, for the solver to be chosen by default."""
+    return budget(150_000_000)
 
 
 class SparseLU(SparseSolver, DirectSolver):
@@ -45,7 +48,7 @@ class SparseLU(SparseSolver, DirectSolver):
     @property
     def fits(self) -> bool:
         """Whether the factors are small enough for it to be chosen by default."""
-        return self.factor_size <= _MAX_FACTOR_SIZE
+        return self.factor_size <= largest_factors()
 
     def _decompose(self, scaled: Entries) -> tuple[PyTree, Scalar]:
         """For each front [[A, B], [C, D]]: the inverse of A, C, and the inverse of A times B."""

@@ -1,75 +1,18 @@
-"""The one differentiable linear solve, and the default choice of solver."""
+"""The one differentiable linear solve."""
 
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
 from difphys import tree
 from difphys.base import AnyArray, PyTree, is_concrete
-from difphys.linalg._direct import DenseLU, DirectSolver
-from difphys.linalg._krylov import GMRES, Krylov
-from difphys.linalg._multifrontal import SparseLU
-from difphys.linalg._multigrid import AMG
-from difphys.linalg._scaling import unlike_parts
+from difphys.linalg._choice import SMALL, choose_solver, judged_by_parts
 from difphys.linalg._solver import Factorization, LinearSolver, MatrixFree, Operator, pattern_of
-from difphys.linalg._sparse import Pattern, SparseMatrix, as_values
-from difphys.linalg._superlu import SuperLU
-from difphys.settings import host_callbacks_allowed
-
-SMALL = 150  # up to here a dense factorization is as fast as a sparse one, and compiles faster
-_MAX_DENSE = 3000
-
-
-def choose_solver(pattern: Pattern | None, size: int) -> tuple[LinearSolver, str]:
-    """A solver that suits the pattern, analyzed; and the reason for it."""
-    if size <= SMALL:
-        return DenseLU(), "the system is small"
-    if pattern is None or is_dense(pattern):
-        if size <= _MAX_DENSE:
-            return DenseLU(), "the matrix is not sparse"
-        return Krylov(), "the matrix is not sparse, and too large to form"
-    if lacks_diagonal(pattern):
-        solver, reason = for_saddle_point(size)
-        return solver.analyze(pattern), reason
-    direct = SparseLU().analyze(pattern)
-    if direct.fits:
-        return direct, "the matrix is sparse, and its factors fit in memory"
-    return Krylov(AMG()).analyze(pattern), "the factors would be too large"
-
-
-def for_saddle_point(size: int) -> tuple[LinearSolver, str]:
-    reason = "zeros on the diagonal call for pivoting"
-    if host_callbacks_allowed():
-        return SuperLU(), reason
-    # `SparseLU` replaces a zero pivot, which leaves a few directions for GMRES to put right.
-    solver = DenseLU() if size <= _MAX_DENSE else GMRES(SparseLU(), max_iterations=200)
-    return solver, f"{reason}, and host callbacks are off"
-
-
-def judged_by_parts(
-    solver: LinearSolver, pattern: Pattern | None, fields: np.ndarray
-) -> LinearSolver:
-    """`fields` numbers the unknowns that may differ in their units."""
-    return (
-        solver
-        if isinstance(solver, DirectSolver)
-        else solver.judging(unlike_parts(pattern, fields))
-    )
-
-
-def is_dense(pattern: Pattern | sp.csr_array) -> bool:
-    """Whether so many entries are present that sparse methods only add work."""
-    return 2 * pattern.nnz > pattern.shape[0] * pattern.shape[1]
-
-
-def lacks_diagonal(pattern: Pattern | sp.csr_array) -> bool:
-    """Whether some diagonal entry is always zero, which calls for pivoting."""
-    return not (pattern.to_scipy() if isinstance(pattern, Pattern) else pattern).diagonal().all()
+from difphys.linalg._sparse import SparseMatrix, as_values
 
 
 def solve(matrix: PyTree, rhs: PyTree, solver: LinearSolver | None = None) -> PyTree:
@@ -134,9 +77,9 @@ def _freeze(matrix: SparseMatrix | Array) -> Operator:
 
 def _set_up(operator: Operator, size: int, solver: LinearSolver | None) -> Factorization:
     if solver is None:
-        solver = choose_solver(pattern_of(operator) if size > SMALL else None, size)[0]
+        solver = choose_solver(pattern_of(operator) if size > SMALL else None, size, solves=2)[0]
     if isinstance(operator, SparseMatrix) and is_concrete(operator.pattern):
-        solver = judged_by_parts(solver, operator.pattern, np.zeros(size, int))
+        solver = judged_by_parts(solver, operator.pattern, [(size,)])
     return solver.setup(operator)
 
 

@@ -2,19 +2,20 @@
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 
 from difphys import tolerances as tol
 from difphys import tree
-from difphys.base import PyTree, namespace
+from difphys.base import PyTree, Scalar, is_concrete, namespace
 from difphys.linalg._jacobian import signs
-from difphys.linalg._sparse import Pattern, SparseMatrix
+from difphys.linalg._sparse import Pattern, SparseMatrix, index_array
 
 
 class MatrixFree(eqx.Module):
@@ -30,7 +31,54 @@ class MatrixFree(eqx.Module):
         return self.function(x)
 
 
-Operator: TypeAlias = SparseMatrix | MatrixFree
+class Structured(eqx.Module):
+    """A large sparse matrix, stored as its structure allows. Only the default solvers see one."""
+
+    pattern: eqx.AbstractVar[Any]
+    values: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def product(self, transpose: bool) -> Callable[[Array], Array]:
+        """For many products with vectors."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Array: ...
+
+    @abc.abstractmethod
+    def arrays(self) -> list[Array]:
+        """Those that hold the entries."""
+
+    @abc.abstractmethod
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """On the host, the row and the column of each of those; a negative column is none."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.pattern.shape
+
+    def matvec(self, x: Array, transpose: bool = False) -> Array:
+        return self.product(transpose)(x)
+
+    def to_scipy(self) -> sp.csr_array:
+        (rows, columns), values = self.positions(), np.concatenate(self.arrays(), axis=None)
+        used = (columns >= 0) & (values != 0)
+        return sp.csr_array((values[used], (rows[used], columns[used])), self.shape)
+
+    def to_sparse(self) -> SparseMatrix:
+        """The values may be traced, but the pattern may not."""
+        if not is_concrete(self.pattern):
+            raise ValueError(
+                "The Jacobian of a large model that is an argument of a traced function cannot be "
+                "listed entry by entry. Close over the model, or give it a `solver=`."
+            )
+        rows, columns = self.positions()
+        used = np.flatnonzero(columns >= 0)
+        order = index_array(used[np.lexsort((columns[used], rows[used]))])
+        values = jnp.concatenate([array.ravel() for array in self.arrays()])[order]
+        return SparseMatrix(Pattern(rows[used], columns[used], self.shape), values)
+
+
+Operator: TypeAlias = SparseMatrix | Structured | MatrixFree
 
 
 class LinearSolution(NamedTuple):
@@ -55,7 +103,14 @@ class LinearSolver(eqx.Module):
     per matrix, and can be traced. Its result solves any number of systems, transposed too.
 
     A subclass implements `apply`, and `analyze` and `factor` if it has work to do there.
+
+    Attributes:
+        symmetric: whether, as a preconditioner, it is symmetric where the matrix is.
+        iterative: whether it has use for `loosened` and `refactor`.
     """
+
+    symmetric: ClassVar[bool] = True
+    iterative: ClassVar[bool] = False
 
     def analyze(self, pattern: Pattern | None) -> Self:
         """A copy fitted to the pattern, which is None for a matrix-free operator."""
@@ -82,6 +137,18 @@ class LinearSolver(eqx.Module):
         """The arrays that `apply` reuses for every right-hand side."""
         return None
 
+    def refactor(self, matrix: Operator, earlier: PyTree, works: Scalar) -> PyTree:
+        """Like `factor`. It may keep the `earlier` ones, if the caller says that it `works`."""
+        return self.factor(matrix)
+
+    def loosened(self, tolerance: Scalar) -> Self:
+        """A copy that may stop at this relative residual, which can be traced."""
+        return self
+
+    def adapted(self, matrix: Operator) -> Self:
+        """A copy that is analyzed for the values of this matrix, if they can tell it anything."""
+        return self
+
     @abc.abstractmethod
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         """The inverse, or an approximation of it, times `rhs`. Nothing is checked."""
@@ -92,7 +159,7 @@ class LinearSolver(eqx.Module):
 
     def diagonal(self, matrix: Operator, factors: PyTree) -> Array:
         """The matrix's diagonal; its mean in each place, if only products are known."""
-        if isinstance(matrix, SparseMatrix):
+        if not isinstance(matrix, MatrixFree):
             return matrix.diagonal()
         z = signs(matrix.like)
         return jnp.full_like(z, jnp.mean(z * matrix.matvec(z)))

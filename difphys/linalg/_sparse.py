@@ -1,5 +1,6 @@
 """Sparse matrices whose pattern is fixed and whose values may be traced."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -51,7 +52,7 @@ def pad_groups(group: np.ndarray, num_groups: int, items: np.ndarray, fill: int)
     return table
 
 
-class _Layout(eqx.Module):
+class PaddedRows(eqx.Module):
     """Rows padded to one length, so that a product needs gathers only."""
 
     entries: Array  # (width, rows): the entry in each slot, or nnz in an empty one
@@ -99,8 +100,8 @@ class Pattern(eqx.Module):
     rows: Array
     columns: Array
     shape: tuple[int, int] = eqx.field(static=True)
-    _by_row: _Layout
-    _by_column: _Layout
+    _by_row: PaddedRows
+    _by_column: PaddedRows
 
     def __init__(self, rows: ArrayLike, columns: ArrayLike, shape: tuple[int, int]):
         """Take the positions in any order; repeated ones count once."""
@@ -109,8 +110,8 @@ class Pattern(eqx.Module):
         keys.sort()
         i, j = np.divmod(keys[np.diff(keys, prepend=-1) > 0], self.shape[1])
         self.rows, self.columns = index_array(i), index_array(j)
-        self._by_row = _Layout(i, j, self.shape)
-        self._by_column = _Layout(j, i, (self.shape[1], self.shape[0]))
+        self._by_row = PaddedRows(i, j, self.shape)
+        self._by_column = PaddedRows(j, i, (self.shape[1], self.shape[0]))
 
     @classmethod
     def from_scipy(cls, matrix: PyTree) -> "Pattern":
@@ -122,7 +123,7 @@ class Pattern(eqx.Module):
     def nnz(self) -> int:
         return len(self.rows)
 
-    def layout(self, transpose: bool) -> _Layout:
+    def layout(self, transpose: bool) -> PaddedRows:
         return self._by_column if transpose else self._by_row
 
     def locate(self, rows: ArrayLike, columns: ArrayLike) -> np.ndarray:
@@ -136,6 +137,12 @@ class Pattern(eqx.Module):
         """The pattern as a matrix of ones."""
         positions = (np.asarray(self.rows), np.asarray(self.columns))
         return sp.csr_array((np.ones(self.nnz), positions), shape=self.shape)
+
+    def numbers(self) -> sp.csr_array:
+        """With its entries counted from 1."""
+        numbers = self.to_scipy()
+        numbers.data = np.arange(1, self.nnz + 1, dtype=np.int32)
+        return numbers
 
 
 def as_values(values: AnyArray) -> Array:
@@ -182,6 +189,11 @@ class SparseMatrix(eqx.Module):
         rows, columns = (pattern.rows, pattern.columns)[:: -1 if transpose else 1]
         terms = self.values.reshape(-1, *(1,) * (x.ndim - 1)) * take(x, columns)
         return add_at(jnp.zeros((self.shape[transpose], *x.shape[1:]), terms.dtype), rows, terms)
+
+    def product(self, transpose: bool) -> Callable[[Array], Array]:
+        """For many products with vectors."""
+        layout = self.pattern.layout(transpose)
+        return functools.partial(layout.times, layout.arrange(self.values))
 
     def with_terms(self, transpose: bool) -> Callable[[Array], tuple[Array, Array]]:
         """The function that gives the product with a vector, and the magnitudes that it sums."""

@@ -5,9 +5,10 @@ only the zeros of a constant matrix, kernel or mask, which can never change, are
 An operation without a rule is taken to connect all its inputs to all its outputs.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.sparse as sp
 
 from difphys.base import PyTree
 from difphys.linalg._in_numpy import take_rows
+from difphys.linalg._neighborhoods import Neighborhoods, TooDenseError
 from difphys.linalg._sparse import Pattern
 from difphys.linalg._trace import Operation, Trace, evaluate, is_discrete
 
@@ -23,17 +25,13 @@ _MAX_ROW = 1000
 _LOCAL = 30  # a matrix up to this wide belongs to one element, and its zeros are an accident
 
 
-class _TooDenseError(Exception):
-    pass
-
-
 class _Sets(NamedTuple):
     """For each element of an array, the set of unknowns that it depends on, as a row of a table.
 
     Row 0 is empty. Moving elements about only moves row numbers.
     """
 
-    table: sp.csr_array
+    table: Any  # a `csr_array`, or `Neighborhoods`
     rows: np.ndarray
 
 
@@ -46,8 +44,24 @@ def find_pattern(trace: Trace) -> Pattern | None:
 def find_structure(trace: Trace) -> sp.csr_array | None:
     """The same as a matrix of booleans."""
     n = trace.types[trace.direction].shape[0]
-    identity = sp.eye_array(n + 1, n, k=-1, dtype=bool, format="csr")
-    sets = {trace.direction: _Sets(identity, np.arange(1, n + 1, dtype=np.int32))}
+    found = _follow(trace, sp.eye_array(n + 1, n, k=-1, dtype=bool, format="csr"))
+    if found is None or np.diff(found.table.indptr)[found.rows].max() > _MAX_ROW:
+        return None
+    return found.table[found.rows]
+
+
+def find_offsets(trace: Trace) -> tuple[int, ...] | None:
+    """The few diagonals that hold a stencil's entries, or None if it is no stencil."""
+    table = Neighborhoods(trace.types[trace.direction].shape[0] + 1)
+    with contextlib.suppress(TooDenseError):
+        if (found := _follow(trace, table)) is not None:
+            return table.offsets(found.rows)
+    return None
+
+
+def _follow(trace: Trace, table: Any) -> _Sets | None:
+    """Set `k` of the table must be unknown `k - 1` alone."""
+    sets = {trace.direction: _Sets(table, _positions(trace.types[trace.direction].shape) + 1)}
     operations = trace.needed_for(trace.derivative)
     last_use = {v: operation for operation in operations for v in operation.inputs}
     try:
@@ -59,14 +73,9 @@ def find_structure(trace: Trace) -> sp.csr_array | None:
             for v in operation.inputs:
                 if last_use[v] is operation:
                     sets.pop(v, None)
-    except _TooDenseError:
+    except TooDenseError:
         return None
-    if sets.get(trace.derivative) is None:
-        return None
-    table, rows = sets[trace.derivative]
-    if np.diff(table.indptr)[rows].max() > _MAX_ROW:
-        return None
-    return table[rows]
+    return sets.get(trace.derivative)
 
 
 _Inputs = Sequence[_Sets | None]
@@ -75,11 +84,13 @@ _Inputs = Sequence[_Sets | None]
 def _share_table(inputs: _Inputs) -> tuple[sp.csr_array, list[np.ndarray | None]]:
     """One table for all inputs, and their rows in it."""
     tables = {id(s.table): s.table for s in inputs if s is not None}
+    first, *others = tables.values()
+    if not others:
+        return first, [None if s is None else s.rows for s in inputs]
     heights = np.cumsum([0] + [table.shape[0] for table in tables.values()]).tolist()
     offsets = dict(zip(tables, heights, strict=False))
     rows = [None if s is None else s.rows + offsets[id(s.table)] * (s.rows > 0) for s in inputs]
-    first, *others = tables.values()
-    return (sp.vstack([first, *others], format="csr") if others else first), rows
+    return sp.vstack([first, *others], format="csr"), rows
 
 
 def _unite(table: sp.csr_array, rows: np.ndarray, targets: np.ndarray, shape: tuple) -> _Sets:
@@ -87,9 +98,11 @@ def _unite(table: sp.csr_array, rows: np.ndarray, targets: np.ndarray, shape: tu
     rows, targets = (a.ravel() for a in np.broadcast_arrays(rows, targets))
     used = (rows > 0) & (targets >= 0)
     rows, targets, size = rows[used], targets[used], math.prod(shape)
+    if isinstance(table, Neighborhoods):
+        return _Sets(table, table.collected(rows, targets, size).reshape(shape))
     lengths = np.diff(table.indptr)[rows]
     if lengths.max(initial=0) > _MAX_ROW or lengths.sum(dtype=np.int64) > _MAX_ENTRIES:
-        raise _TooDenseError
+        raise TooDenseError
     choice = sp.csr_array(
         (np.ones(len(rows), bool), (targets + 1, rows)), (size + 1, table.shape[0])
     )
@@ -105,6 +118,8 @@ def _union(inputs: _Inputs, shape: tuple) -> _Sets:
     first, *others = [np.broadcast_to(r, shape) for r in rows if r is not None]
     if all(np.array_equal(first, other) for other in others):
         return _Sets(table, first)
+    if isinstance(table, Neighborhoods):
+        return _Sets(table, table.united([first, *others]))
     return _unite(table, np.stack([first, *others]), _positions(shape), shape)
 
 

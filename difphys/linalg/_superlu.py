@@ -2,7 +2,7 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from difphys.linalg._direct import DirectSolver
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._saddle_order import saddle_order
 from difphys.linalg._scaling import Entries
-from difphys.linalg._solver import SparseSolver
+from difphys.linalg._solver import Factorization, SparseSolver
 from difphys.linalg._sparse import Pattern
 from difphys.settings import Named, host_callbacks_allowed
 
@@ -115,8 +115,32 @@ def _call_back(transpose: bool, rhs: Array, *entries: Array) -> np.ndarray:
 _CALLBACKS = [functools.partial(_call_back, transpose) for transpose in (False, True)]
 
 
+def solve_on_host(matrix: Any, rhs: Array, transpose: bool) -> Array:
+    """For a matrix in any storage, from a compiled program. A failure gives NaN."""
+    result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+    return jax.pure_callback(_CHECKED[transpose], result, matrix, rhs, vmap_method="sequential")
+
+
+@np.errstate(all="ignore")
+def _checked(transpose: bool, matrix: Any, rhs: np.ndarray) -> np.ndarray:
+    listed = sp.coo_array(matrix.to_scipy())
+    entries: Any = HostMatrix(listed.data, listed.row, listed.col, listed.shape)
+    if not all(map(np.array_equal, entries[:3], _last.get("checked", [None]))):
+        _last.clear()
+        _last.update(checked=entries[:3], factors=SuperLU().factor(entries))
+    made = Factorization(SuperLU(), entries, _last["factors"])
+    return made.solve(rhs, transpose=transpose).value_or_nan()
+
+
+def _call_back_checked(transpose: bool, *arrays: PyTree) -> np.ndarray:
+    return _worker.submit(_checked, transpose, *jax.tree.map(np.asarray, arrays)).result()
+
+
+_CHECKED = [functools.partial(_call_back_checked, transpose) for transpose in (False, True)]
+
+
 def _solve(transpose: bool, rhs: np.ndarray, matrix: list[np.ndarray]) -> np.ndarray:
-    if not (_last and all(map(np.array_equal, matrix, _last["matrix"]))):
+    if not all(map(np.array_equal, matrix, _last.get("matrix", [None]))):
         _last.clear()
         values, rows, columns = (part.copy() for part in matrix)
         factors = _factor(HostMatrix(values, rows, columns, (len(rhs), len(rhs))))

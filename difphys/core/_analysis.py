@@ -1,0 +1,195 @@
+"""From an equation's trace to its `Plan`: how its Jacobian is assembled, and what solves with it."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.sparse as sp
+from jax.flatten_util import ravel_pytree
+
+from difphys import linalg
+from difphys.core._parts import has_parts, pattern_in_parts
+from difphys.core._plan import Assembler, Plan, Skeleton, from_shapes
+from difphys.linalg import LARGE, SMALL, Coloring, Costs, LinearSolver, Pattern, Trace
+
+_MAX_COLORS = 500
+_SHORT = 4  # an axis up to this long holds components
+# Up to here the compiled factorization gains less on SciPy's in a fit than it takes to compile.
+_MAX_HOST_FACTORS = 3_000_000
+
+
+class _Choice(NamedTuple):
+    solver: LinearSolver
+    reason: str
+    assembler: Assembler | None
+
+
+@functools.lru_cache(maxsize=16)
+def make_plan(
+    skeleton: Skeleton, shapes: Hashable, split: bool, callbacks: bool, solves: int | None
+) -> Plan:
+    """Analyze the equation with this skeleton, for an unknown and inputs of these shapes.
+
+    `solves` are expected with each Jacobian; None asks for a direct solver. `callbacks` is the
+    setting that the choice of solver reads. It is here to tell cached plans apart.
+    """
+    analysis = _Analysis(skeleton, shapes, solves)
+    solver, reason, assembler = analysis.choose(split)
+    default, pattern = analysis.equation.solver is None, assembler and assembler.pattern
+    return Plan(
+        solver=linalg.judged_by_parts(solver, pattern, analysis.fields),
+        reason=reason,
+        coloring=assembler,
+        affine=analysis.affine,
+        depends_on=analysis.depends_on,
+        shapes=shapes,
+        suits_host=not split and _suits_host(solver, default, analysis.size),
+        costs=analysis.costs,
+    )
+
+
+class _Analysis:
+    def __init__(self, skeleton: Skeleton, shapes: Hashable, solves: int | None):
+        self._arrays, self._rest = skeleton.partition()
+        self.equation = eqx.combine(self._arrays, self._rest)
+        self._like, self._inputs = from_shapes(shapes)
+        self.fields = [leaf.shape for leaf in jax.tree.leaves(self._like)]
+        self.size = sum(map(math.prod, self.fields))
+        self._function = self._traceable(type(self.equation).flat_residual)
+        self._trace = trace = Trace(*self._function)
+        self.affine = trace.is_affine()
+        self.depends_on = tuple(trace.derivative in trace.reached_from(g) for g in trace.others[1:])
+        shared = self.affine and not any(self.depends_on[::2])
+        self._solves = solves and solves * (self.equation.steps if shared else 1)
+        self.costs: Costs | None = None
+
+    def _traceable(self, flat: Callable[..., Callable]) -> tuple:
+        def function(y: Any, arrays: Any, *inputs: Any) -> Any:
+            return flat(eqx.combine(arrays, self._rest), self._like, inputs)(y)
+
+        x = jax.eval_shape(lambda y: ravel_pytree(y)[0], self._like)
+        return function, x, self._arrays, *self._inputs
+
+    @functools.cached_property
+    def _mass(self) -> Trace:
+        return Trace(*self._traceable(type(self.equation).flat_mass))
+
+    @functools.cached_property
+    def _cells(self) -> linalg.CellStructure | None:
+        marked = any(linalg.is_mark(operation.params) for operation in self._trace.operations)
+        wanted = marked and self.equation.sparsity is None
+        return linalg.find_cells(*self._function) if wanted else None
+
+    @functools.cached_property
+    def _structure(self) -> sp.csr_array | None:
+        if self.equation.sparsity is not None:
+            return pattern_in_parts(self.equation.sparsity, self._like)
+        return linalg.find_structure(self._trace) if self._cells is None else self._cells.whole()
+
+    def choose(self, split: bool) -> _Choice:
+        solver, reason = self.equation.solver, "it was asked for"
+        if solver is None and self.equation.sparsity is None:
+            if self.size <= SMALL:
+                solver, reason = linalg.direct_solver(None, self.size)
+            elif split and self._cells is None and min(map(len, self.fields)) > 1:
+                solver = linalg.Krylov(linalg.GridMultigrid(self.fields))
+                reason = "the grid is split over devices"
+            elif (large := self._structured(split)) is not None:
+                return large
+        if solver is None:
+            return self._by_default()
+        assembler = (
+            self._by_entries() if solver.gains_from_entries or self.equation.assembles else None
+        )
+        return _Choice(solver.analyze(assembler and assembler.pattern), reason, assembler)
+
+    def _favors_multigrid(self, extent: Any, entries: int, saddle: bool) -> bool:
+        if self.size > LARGE and self._solves is not None and self.costs is None:
+            self.costs = Costs.of(extent, self.size, entries, saddle, self._solves)
+        return self.costs is not None and self.costs.favor_multigrid
+
+    def _multigrid(self, assembler: Assembler, by_fields: bool) -> _Choice:
+        assert self.costs is not None
+        own = self.equation.function.function
+        points = own.points if self.equation.assembles else None
+        solver = linalg.with_multigrid(
+            assembler.pattern, self.fields, by_fields, self.costs.fits, points
+        )
+        return _Choice(solver, self.costs.reason, assembler)
+
+    def _structured(self, split: bool) -> _Choice | None:
+        """Finite elements in blocks, or a stencil in diagonals, where multigrid is to solve."""
+        if (self.size <= LARGE and not split) or self._solves is None or has_parts(self._like):
+            return None
+        if self._cells is not None:
+            nodes = linalg.NodeStructure.of(self._cells, list(map(math.prod, self.fields)))
+            if nodes is None or (graph := nodes.largest) is None:
+                return None
+            if not self._favors_multigrid(graph, nodes.entries, nodes.is_saddle):
+                return None
+            outer = self._colored(self._cells.outer)
+            return outer and self._multigrid(linalg.CellBlocks(nodes, outer), True)
+        if (grid := self._grid()) is None:
+            return None
+        if not self._favors_multigrid(grid, (2 * len(grid) + 1) * self.size, False):
+            return None
+        offsets, mass = map(linalg.find_offsets, (self._trace, self._mass))
+        if offsets is None or mass is None:
+            self.costs = None
+            return None
+        return self._multigrid(linalg.Stencil(tuple(sorted({*offsets, *mass})), grid), False)
+
+    def _grid(self) -> tuple[int, ...] | None:
+        """The shape of a single scalar field; for a vector, the first that the residual gives it."""
+        varying = self._trace.reached_from([self._trace.direction])
+        reshaped = (
+            self._trace.types[operation.outputs[0]].shape
+            for operation in self._trace.operations
+            if operation.primitive.name == "reshape" and operation.inputs[0] in varying
+        )
+        shape = next((s for s in reshaped if len(s) > 1 and math.prod(s) == self.size), ())
+        grid = tuple(length for length in shape if length > 1)
+        return grid if len(self.fields) == 1 and len(grid) > 1 and min(grid) > _SHORT else None
+
+    def _by_default(self) -> _Choice:
+        found = self._structure
+        dense = found is None or (self.size > SMALL and linalg.is_dense(found))
+        assembler = None if dense and not self.equation.assembles else self._by_entries()
+        if found is not None and assembler is not None:
+            saddle = linalg.lacks_diagonal(found)
+            splits = len(self.fields) > 1 and not has_parts(self._like)
+            if (splits or not saddle) and self._favors_multigrid(found, found.nnz, saddle):
+                return self._multigrid(assembler, saddle or (splits and self.equation.assembles))
+            if saddle:
+                solver, reason = linalg.for_saddle_point(self.size)
+                return _Choice(solver.analyze(assembler.pattern), reason, assembler)
+        return _Choice(*linalg.direct_solver(assembler and assembler.pattern, self.size), assembler)
+
+    def _by_entries(self) -> Any:
+        if self.equation.assembles:
+            return linalg.OwnEntries(self.equation.sparsity)
+        if self._structure is None:
+            return None
+        if self._cells is None:
+            return self._colored(self._structure)
+        outer = self._colored(self._cells.outer)
+        return outer and linalg.Cellwise(self._cells, self._structure, outer)
+
+    def _colored(self, jacobian: sp.csr_array) -> Coloring | None:
+        """Leaves room for shifts by a diagonal and by the mass matrix."""
+        union, mass = jacobian + sp.eye_array(self.size), linalg.find_structure(self._mass)
+        union = sp.csr_array(union if mass is None else union + mass)
+        longest = max(np.diff(union.indptr).max(), np.bincount(union.indices).max())
+        return None if longest > _MAX_COLORS else Coloring(Pattern.from_scipy(union))
+
+
+def _suits_host(solver: LinearSolver, default: bool, size: int) -> bool:
+    if isinstance(solver, linalg.SuperLU):
+        return True
+    if isinstance(solver, linalg.SparseLU):
+        return default and solver.factor_size <= _MAX_HOST_FACTORS
+    return default and size <= SMALL
