@@ -434,6 +434,9 @@ def _factorization(plan: Any, function: _Flat, x: Array, factors: Factors | None
     factors = _factor(plan, function, x) if factors is None else factors
     if factors.values is None:
         return Factorization(plan.solver, _matrix_free(function, x), factors.data)
+    if plan.solver.iterative:  # a tolerance that cannot be met spares a pass over the entries
+        solver = plan.solver.loosened(jnp.where(factors.verified, 0, jnp.nan).astype(x.dtype))
+        return Factorization(solver, plan.coloring.matrix(factors.values), factors.data)
     values = tree.nan_unless(factors.verified, factors.values)
     return Factorization(plan.solver, plan.coloring.matrix(values), factors.data)
 

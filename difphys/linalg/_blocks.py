@@ -14,7 +14,8 @@ from jax import Array
 from difphys.base import in_slabs
 from difphys.linalg._sparse import PaddedRows, add_at, index_array, take
 
-_LONGEST_SUM = 32  # XLA turns a longer one into windows, which take three times as long
+_TERMS = 9  # of a product, that are written out
+_SHORT_ROW = 16  # up to which a scalar matrix is padded to its longest
 _SEGMENT_COST = 2  # in entries
 _CHUNK = 4096  # products of blocks that are formed at once, so that they stay in the cache
 
@@ -45,40 +46,44 @@ def blocks_at(blocks: Array, entries: Array) -> Array:
 
 
 class _Segments(eqx.Module):
-    """Rows cut into pieces of one length, so that a few long ones do not pad all the others."""
+    """Rows cut into pieces of one length, so that a few long ones do not pad all the others.
 
-    entries: Array  # (segments, width)
+    A product loops over a few entries of all pieces at a time. That is one small kernel, which
+    XLA runs several times faster than a sum along an axis."""
+
+    entries: Array  # (turns, segments, entries in a turn)
     columns: Array
     owners: Array
     height: int = eqx.field(static=True)
 
     def __init__(self, numbers: sp.csr_array, size: int):
-        counts, longest = np.diff(numbers.indptr), max(_LONGEST_SUM // size, 1)
+        counts, together = np.diff(numbers.indptr), max(_TERMS // size, 1)
         lengths, often = np.unique(counts, return_counts=True)
-        width = min(
-            range(1, longest + 1), key=lambda w: -(-lengths // w) @ often * (w + _SEGMENT_COST)
-        )
+        widths = range(together, lengths[-1] + together + 1, together)
+        width = min(widths, key=lambda w: -(-lengths // w) @ often * (w + _SEGMENT_COST))
         pieces = -(-counts // width)
         slots = np.repeat((np.cumsum(pieces) - pieces) * width - numbers.indptr[:-1], counts)
         slots += np.arange(numbers.nnz)
-        entries = np.full((pieces.sum(), width), numbers.nnz, np.int32)
-        columns = np.zeros_like(entries)
+        shape = max(pieces.sum(), 1), width // together, together
+        entries, columns = np.full(shape, numbers.nnz, np.int32), np.zeros(shape, np.int32)
         entries.ravel()[slots], columns.ravel()[slots] = numbers.data - 1, numbers.indices
-        self.entries, self.columns = index_array(entries), index_array(columns)
-        self.owners, self.height = (
-            index_array(np.repeat(np.arange(len(counts)), pieces)),
-            len(counts),
-        )
+        self.entries, self.columns = (index_array(x.swapaxes(0, 1)) for x in (entries, columns))
+        owners = np.repeat(np.arange(len(counts)), pieces) if numbers.nnz else np.zeros(1)
+        self.owners, self.height = index_array(owners), len(counts)
 
-    def arrange(self, blocks: Array) -> Array:
-        slots = blocks_at(blocks, self.entries).swapaxes(1, 2)
-        return in_slabs(slots.reshape(*slots.shape[:2], -1))
+    def times(self, arranged: Array, x: Array, transpose: bool) -> Array:
+        """`arranged` has a block for each of the `entries`."""
+        size, height = arranged.shape[3:][:: 1 if transpose else -1]
+        x = x.reshape(-1, size)
 
-    def times(self, arranged: Array, x: Array) -> Array:
-        size = arranged.shape[2] // self.columns.shape[1]
-        near = take(x.reshape(-1, size), self.columns).reshape(len(arranged), 1, -1)
-        sums = jnp.zeros((self.height, arranged.shape[1]), x.dtype)
-        return add_at(sums, self.owners, (arranged * near).sum(-1)).ravel()
+        def add(turn: Array, sums: Array) -> Array:
+            blocks, columns = (jax.lax.dynamic_index_in_dim(a, turn, 0, False) for a in (arranged, self.columns))
+            blocks, near = blocks if transpose else blocks.swapaxes(2, 3), take(x, columns)
+            places = np.ndindex(near.shape[1:])
+            return sum((blocks[:, k, c] * near[:, k, c, None] for k, c in places), sums)
+
+        sums = jax.lax.fori_loop(0, len(arranged), add, jnp.zeros((len(self.owners), height), x.dtype))
+        return add_at(jnp.zeros((self.height, height), x.dtype), self.owners, sums).ravel()
 
 
 class Graph(eqx.Module):
@@ -98,7 +103,7 @@ class Graph(eqx.Module):
         rows, columns, self.shape = rows_of(numbers), numbers.indices, numbers.shape
         self.rows, self.columns = index_array(rows), index_array(columns)
         longest = max(np.bincount(rows).max(initial=0), np.bincount(columns).max(initial=0))
-        if block == (1, 1) and longest <= _LONGEST_SUM:
+        if block == (1, 1) and longest <= _SHORT_ROW:
             ends = (rows, columns, self.shape), (columns, rows, self.shape[::-1])
             self._layouts = tuple(PaddedRows(*own) for own in ends)
         else:
@@ -118,12 +123,13 @@ class Graph(eqx.Module):
         layout = self._layouts[transpose]
         if isinstance(layout, PaddedRows):
             return layout.arrange(blocks.ravel())
-        return layout.arrange(blocks.swapaxes(1, 2) if transpose else blocks)
+        return blocks_at(blocks, layout.entries)
 
     def product(self, arranged: Array, transpose: bool) -> Callable[[Array], Array]:
         """With a raveled vector, in the precision of the values."""
-        times = functools.partial(self._layouts[transpose].times, arranged)
-        return lambda x: times(x.astype(arranged.dtype)).astype(x.dtype)
+        layout = self._layouts[transpose]
+        options = {} if isinstance(layout, PaddedRows) else {"transpose": transpose}
+        return lambda x: layout.times(arranged, x.astype(arranged.dtype), **options).astype(x.dtype)
 
 
 class Pairs(NamedTuple):

@@ -11,7 +11,8 @@ from jax import Array
 from difphys.base import PyTree, Value
 from difphys.linalg._cell_marks import CellMarks, cut
 
-_CHUNK = 40_000  # unknowns of all cells in a chunk, whose work then stays in the cache
+import os
+_CHUNK = int(os.environ.get('CH',12_000))  # unknowns of all cells in a chunk, whose work then stays in the cache
 
 
 def stacked(arrays: Sequence[Array]) -> Array:

@@ -71,7 +71,7 @@ class Stencil(eqx.Module):
         images = jax.lax.map(derivative, jnp.arange(period + 1))
         shifts = np.array(self.offsets, np.int32)[:, None] % period
         matrix = Diagonals(self, take(images.ravel(), (rows + shifts) % period * x.size + rows))
-        sums, eps = 2 * abs(matrix.values).sum(axis=0), tree.epsilon(x)
+        sums, eps = 2 * sum(map(abs, matrix.values)), tree.epsilon(x)
         allowed = eps**tol.HALF_DIGITS * sums + 100 * eps * sums.max()
         return matrix, ~jnp.any(abs(matrix.matvec(direction) - images[-1]) > allowed)
 

@@ -19,6 +19,7 @@ from difphys import tree
 from difphys.base import PyTree, on_every_device
 from difphys.linalg._coarsening import MAX_COMPONENTS, Shapes
 from difphys.linalg._cycle import Stage, normalized, pseudo_inverse, v_cycle
+from difphys.linalg._diagonals import Diagonals
 from difphys.linalg._solver import LinearSolver, MatrixFree, Operator
 
 _COARSEST = 256
@@ -31,11 +32,19 @@ class _Stencil(NamedTuple):
     own: Array
     links: dict[int, tuple[Array, Array]]
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Array, periodic: bool = True) -> Array:
         total = self.own * x
-        for axis, (before, after) in self.links.items():
-            total += before * (x - jnp.roll(x, 1, axis)) + after * (x - jnp.roll(x, -1, axis))
+        for axis, pair in self.links.items():
+            for link, step in zip(pair, (1, -1), strict=True):
+                total += link * (x - _shifted(x, step, axis, periodic))
         return total
+
+    def transposed(self, periodic: bool) -> "_Stencil":
+        own, links = self.own, {}
+        for axis, (before, after) in self.links.items():
+            links[axis] = _shifted(after, 1, axis, periodic), _shifted(before, -1, axis, periodic)
+            own += (before - links[axis][0]) + (after - links[axis][1])
+        return _Stencil(own, links)
 
     @property
     def inverse_diagonal(self) -> Array:
@@ -44,10 +53,18 @@ class _Stencil(NamedTuple):
         return 1 / jnp.where(size > 0, size, 1)
 
 
+def _shifted(x: Array, step: int, axis: int, periodic: bool) -> Array:
+    """Zeros come in unless it is `periodic`, which takes XLA a kernel of its own."""
+    if periodic:
+        return jnp.roll(x, step, axis)
+    widths = [(step, -step, 0) if other == axis else (0, 0, 0) for other in range(x.ndim)]
+    return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+
+
 class _Hierarchy(NamedTuple):
     sign: Array  # of each row's diagonal
     free: Array  # whether a row has neighbors; a Dirichlet row has none
-    levels: list[_Stencil]
+    levels: tuple[list[_Stencil], ...]  # and their transposes
     inverses: list[Array]
     coarsest: Array
     scale: Array  # by which the matrix was divided, for the range of single precision
@@ -75,6 +92,8 @@ class GridMultigrid(LinearSolver):
         return [piece.reshape(shape) for piece, shape in pieces]
 
     def factor(self, matrix: Operator) -> PyTree:
+        if (star := self._star(matrix)) is not None:
+            return [_hierarchy(star, False)]
         dtype = tree.dtype(matrix.like if isinstance(matrix, MatrixFree) else matrix.values)
         zeros = self._parts(jnp.zeros(sum(map(math.prod, self.shapes)), dtype))
 
@@ -82,11 +101,22 @@ class GridMultigrid(LinearSolver):
             parts = [*zeros[:number], x, *zeros[number + 1 :]]
             return self._parts(matrix.matvec(jnp.concatenate([p.ravel() for p in parts])))[number]
 
-        return [_hierarchy(_probe(functools.partial(block, k), z)) for k, z in enumerate(zeros)]
+        return [_hierarchy(_probe(functools.partial(block, k), z), True) for k, z in enumerate(zeros)]
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: Array, transpose: bool) -> Array:
-        pairs = zip(factors, self._parts(rhs), strict=True)
-        return jnp.concatenate([_solve(*pair, transpose).ravel() for pair in pairs])
+        pairs, periodic = zip(factors, self._parts(rhs), strict=True), self._star(matrix) is None
+        return jnp.concatenate([_solve(*pair, transpose, periodic).ravel() for pair in pairs])
+
+    def _star(self, matrix: Operator) -> _Stencil | None:
+        """Read off the diagonals, if those couple each cell only to its neighbors along the axes."""
+        grid = self.shapes[0]
+        strides = [math.prod(grid[axis + 1 :]) for axis in range(len(grid))]
+        offsets = {0, *strides, *(-stride for stride in strides)}
+        if not (isinstance(matrix, Diagonals) and set(matrix.pattern.offsets) == offsets):
+            return None
+        bands = dict(zip(matrix.pattern.offsets, matrix.values.reshape(-1, *grid), strict=True))
+        links = {axis: (-bands[-stride], -bands[stride]) for axis, stride in enumerate(strides)}
+        return _Stencil(sum(bands.values()), links)
 
 
 def _probe(product: Callable[[Array], Array], like: Array) -> _Stencil:
@@ -117,7 +147,7 @@ def _probe(product: Callable[[Array], Array], like: Array) -> _Stencil:
     return jax.lax.fori_loop(0, 5 * len(axes), add, blank)
 
 
-def _hierarchy(stencil: _Stencil) -> _Hierarchy:
+def _hierarchy(stencil: _Stencil, periodic: bool) -> _Hierarchy:
     diagonal = stencil.own + sum(a + b for a, b in stencil.links.values())
     sign = jnp.where(diagonal < 0, -1, 1).astype(diagonal.dtype)
     scale = tree.max_abs(diagonal)
@@ -125,26 +155,27 @@ def _hierarchy(stencil: _Stencil) -> _Hierarchy:
     free = functools.reduce(
         jnp.logical_or, [link != 0 for link in jax.tree.leaves(stencil.links)], jnp.array(False)
     )
-    levels, level = [stencil], _without_fixed(stencil, free)
+    levels, level = [stencil], _without_fixed(stencil, free, periodic)
     while level.own.size > _COARSEST and any(level.own.shape[axis] > 1 for axis in level.links):
         level = _coarsen(level)
         levels.append(level)
     last = jax.tree.map(on_every_device, levels.pop())
     units = jnp.eye(last.own.size, dtype=sign.dtype)
-    images = jax.vmap(last)(on_every_device(units.reshape(-1, *last.own.shape)))
+    images = jax.vmap(lambda x: last(x, periodic))(on_every_device(units.reshape(-1, *last.own.shape)))
     columns = on_every_device(images).reshape(units.shape)
     coarsest = pseudo_inverse(columns.T, last.inverse_diagonal.ravel())
     # Written in differences, a stencil keeps its smooth modes however its links are rounded.
-    rounded = jax.tree.map(lambda x: x.astype(jnp.float32), (sign, levels))
-    inverses = [level.inverse_diagonal for level in rounded[1]]
-    return _Hierarchy(rounded[0], free, rounded[1], inverses, coarsest, scale)
+    both = levels, [level.transposed(periodic) for level in levels]
+    inverses = [level.inverse_diagonal for level in levels]
+    sign, both, inverses = jax.tree.map(lambda x: x.astype(jnp.float32), (sign, both, inverses))
+    return _Hierarchy(sign, free, both, inverses, coarsest, scale)
 
 
-def _without_fixed(stencil: _Stencil, free: Array) -> _Stencil:
+def _without_fixed(stencil: _Stencil, free: Array, periodic: bool) -> _Stencil:
     """A correction is zero in a Dirichlet row, so a link to one acts on the cell itself."""
     own, links = stencil.own * free, {}
     for axis, (before, after) in stencil.links.items():
-        kept = before * jnp.roll(free, 1, axis), after * jnp.roll(free, -1, axis)
+        kept = before * _shifted(free, 1, axis, periodic), after * _shifted(free, -1, axis, periodic)
         own, links[axis] = own + (before - kept[0]) + (after - kept[1]), kept
     return _Stencil(own, links)
 
@@ -173,12 +204,9 @@ def _prolong(x: Array, like: Array) -> Array:
     return x
 
 
-def _stage(level: _Stencil, inverse: Array, mask: Array | int, transpose: bool) -> Stage:
-    def product(x: Array) -> Array:
-        return jax.linear_transpose(level.__call__, x)(x)[0] if transpose else level(x)
-
+def _stage(level: _Stencil, inverse: Array, mask: Array | int, periodic: bool) -> Stage:
     return Stage(
-        product,
+        lambda x: level(x, periodic),
         inverse,
         _SMOOTHED,
         lambda r: _restrict(mask * r, list(level.links)),
@@ -186,10 +214,10 @@ def _stage(level: _Stencil, inverse: Array, mask: Array | int, transpose: bool) 
     )
 
 
-def _solve(hierarchy: _Hierarchy, rhs: Array, transpose: bool) -> Array:
+def _solve(hierarchy: _Hierarchy, rhs: Array, transpose: bool, periodic: bool) -> Array:
     sign, free, levels, inverses, coarsest, scale = hierarchy
-    pairs = enumerate(zip(levels, inverses, strict=True))
-    stages = [_stage(*pair, 1 if k else free, transpose) for k, pair in pairs]
+    pairs = enumerate(zip(levels[transpose], inverses, strict=True))
+    stages = [_stage(*pair, 1 if k else free, periodic) for k, pair in pairs]
 
     def cycle(rhs: Array) -> Array:
         if transpose:

@@ -122,7 +122,7 @@ class Guarded(LinearSolver):
             value=unit * found.value / units, remainder=unit * found.remainder * units
         )
         if self.rescues:
-            found = _rescued(matrix, rhs, transpose, found)
+            found = _rescued(matrix, rhs, transpose, found, tree.all_finite((rhs, method._tolerance(rhs) + size)))
         return found._replace(success=found.success & regular)
 
     def _is_regular(self, scaled: MatrixFree, units: Array) -> Array:
@@ -136,7 +136,7 @@ class Guarded(LinearSolver):
         return jnp.all(smooth > tree.epsilon(units) ** tol.BACKWARD_STABLE * rough)
 
 
-def _rescued(matrix: Any, rhs: Array, transpose: bool, found: LinearSolution) -> LinearSolution:
+def _rescued(matrix: Any, rhs: Array, transpose: bool, found: LinearSolution, wanted: Array) -> LinearSolution:
     """A loop of at most one turn, since under `vmap` a branch would always be taken."""
 
     def again(carry: tuple[LinearSolution, Array]) -> tuple[LinearSolution, Array]:
@@ -144,4 +144,4 @@ def _rescued(matrix: Any, rhs: Array, transpose: bool, found: LinearSolution) ->
         rest = {"success": tree.all_finite(value), "remainder": jnp.zeros_like(rhs)}
         return carry[0]._replace(value=value, **rest), jnp.array(False)
 
-    return jax.lax.while_loop(lambda carry: carry[1], again, (found, ~found.success))[0]
+    return jax.lax.while_loop(lambda carry: carry[1], again, (found, ~found.success & wanted))[0]

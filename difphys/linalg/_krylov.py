@@ -225,8 +225,8 @@ class Krylov(_Krylov):
 def is_symmetric(matrix: MatrixFree) -> Array:
     """Whether `v . A w` is `w . A v` to rounding, for two vectors without a pattern."""
     v, w = (
-        jax.tree.map(lambda x, k=k: jnp.sin(k * probe(x)).reshape(x.shape), matrix.like)
-        for k in (977, 1543)
+        jax.tree.map(lambda x, k=k: probe(x).reshape(x.shape) * signs(x, k), matrix.like)
+        for k in (2, 3)
     )
     left, right = tree.multiply(v, matrix.matvec(w)), tree.multiply(w, matrix.matvec(v))
     difference = tree.dot(tree.subtract(left, right), tree.ones_like(v))

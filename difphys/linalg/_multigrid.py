@@ -60,7 +60,7 @@ class _Values(NamedTuple):
 class _Hierarchy(NamedTuple):
     levels: tuple[_Values, ...]
     coarsest: Array  # its inverse; or only that of its diagonal, if nothing is coupled there
-    scale: Array  # by which the matrix was divided, to bring it into the range of single precision
+    scale: Array  # by which a rounded matrix was divided, for the range of single precision
 
 
 class Points:
@@ -163,12 +163,12 @@ class AMG(SparseSolver):
         own = self._in_blocks(matrix)
         graph, at, (points,) = self._finest(matrix), own.pattern.diagonals[0], own.values.points
         scale = tree.max_abs(own.diagonal())
-        blocks, levels = own.values.parts[0, 0] / scale, []
+        blocks, levels = own.values.parts[0, 0], []
         if points is not None:
             points = (points / jnp.ptp(points, axis=0).max()).astype(blocks.dtype)
         dtype = jnp.float32 if blocks.size >= _LARGE else blocks.dtype
         for level in self.plan.levels:
-            values, blocks, points = _fill(level, graph, at, blocks, points, dtype)
+            values, blocks, points = _fill(level, graph, at, blocks, points, dtype, scale)
             levels.append(values)
             graph, at, dtype = level.coarse, level.diagonal, blocks.dtype
         inverse = _reciprocal(_diagonal(blocks, at)).ravel()
@@ -188,16 +188,22 @@ class AMG(SparseSolver):
             # Where the diagonal dominates, Gershgorin's discs bound the spectrum from below too.
             bounds = jnp.maximum(values.bound / share, 2 - values.bound), values.bound
             product, graph = graph.product(values.matrix[transpose], transpose), level.coarse
+            if values.matrix[0].dtype != rhs.dtype:
+                product = functools.partial(_times, factors.scale, product)
+                prolong = functools.partial(_in_range, factors.scale, prolong)
             stages.append(Stage(product, values.inverse, bounds, restrict, prolong))
         last = factors.coarsest.T if transpose else factors.coarsest
 
-        def cycles(rhs: Array) -> Array:
-            cycle = functools.partial(v_cycle, stages, last, self.smoothing_steps, rhs)
-            if self.cycles == 1:
-                return cycle()
-            return jax.lax.fori_loop(0, self.cycles, lambda _, x: cycle(x), jnp.zeros_like(rhs))
+        cycle = functools.partial(v_cycle, stages, last, self.smoothing_steps)
 
-        return normalized(cycles, rhs, rhs.dtype) / factors.scale
+        def cycles(rhs: Array) -> Array:
+            if self.cycles == 1 or not stages:
+                return cycle(rhs)
+            again = lambda _, x: x + cycle(rhs - stages[0].product(x))  # noqa: E731
+            return jax.lax.fori_loop(0, self.cycles, again, jnp.zeros_like(rhs))
+
+        is_rounded = bool(stages) and factors.levels[0].matrix[0].dtype != rhs.dtype
+        return normalized(cycles, rhs, rhs.dtype) if is_rounded else cycles(rhs)
 
 
 def ElasticAMG(points: ArrayLike, smoothing_steps: int = 2) -> AMG:
@@ -205,21 +211,32 @@ def ElasticAMG(points: ArrayLike, smoothing_steps: int = 2) -> AMG:
     return AMG(smoothing_steps, points=points)
 
 
+def _times(scale: Array, product: Callable[[Array], Array], x: Array) -> Array:
+    """A rounded matrix's product. What it acts on is of the size of one over the `scale`."""
+    return product(scale * x)
+
+
+def _in_range(scale: Array, product: Callable[[Array], Array], x: Array) -> Array:
+    return product(scale * x) / scale
+
+
 def _diagonal(blocks: Array, at: Array) -> Array:
     return jnp.diagonal(blocks_at(blocks, at), axis1=1, axis2=2)
 
 
 def _fill(
-    level: Level, graph: Graph, at: Array, blocks: Array, points: Array | None, dtype: Any
+    level: Level, graph: Graph, at: Array, blocks: Array, points: Array | None, dtype: Any, scale: Array
 ) -> tuple[_Values, Array, Array | None]:
     """This level's values, in the given precision; and the blocks and points of the next."""
-    matrix = graph.arrange(blocks.astype(dtype), False), graph.arrange(blocks.astype(dtype), True)
+    unit: Any = 1 if dtype == blocks.dtype else scale
+    rounded = (blocks / unit).astype(dtype)
+    matrix = graph.arrange(rounded, False), graph.arrange(rounded, True)
     diagonal = _diagonal(blocks, at)
     sums = jax.ops.segment_sum(abs(blocks[: graph.nnz]).sum(2), graph.rows, graph.shape[0])
     inverse = _reciprocal(jnp.where(diagonal == 0, sums, diagonal))
     largest = bound = jnp.max(sums * abs(inverse))
     if blocks.shape[1] > 1:  # for which Gershgorin's bound is far too high
-        largest = _largest_eigenvalue(graph.product(matrix[0], False), inverse.ravel())
+        largest = _largest_eigenvalue(graph.product(matrix[0], False), unit * inverse.ravel())
         bound = jnp.minimum(_MARGIN * largest, bound)
     # Dirichlet rows hold a diagonal alone. The smoother solves them, so they stay off coarse grids.
     free = (sums > abs(diagonal)).astype(blocks.dtype)

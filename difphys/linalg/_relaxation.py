@@ -34,21 +34,29 @@ def chebyshev(
     start: PyTree = None,
 ) -> PyTree:
     """`degree` steps from `start` or zero, for a spectrum of `inverse * matrix` within `bounds`."""
-    center, half_width = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
 
     def iterate(number: Scalar, state: tuple) -> tuple:
         x, step, last = state
-        share = jnp.where(number == 0, 0, half_width**2 * last / jnp.where(number == 1, 2, 4))
-        factor = 1 / (center - share)
         scaled_residual = tree.multiply(inverse, tree.subtract(rhs, matvec(x)))
-        step = tree.add_scaled(tree.scale(share * factor, step), factor, scaled_residual)
-        return tree.add(x, step), step, factor.astype(last.dtype)
+        step, factor = chebyshev_step(number, scaled_residual, step, last, bounds)
+        return tree.add(x, step), step, factor
 
-    factor = jnp.asarray(1 / center, tree.dtype(rhs))
+    factor = jnp.asarray(2 / (bounds[0] + bounds[1]), tree.dtype(rhs))
     if start is not None:
         return jax.lax.fori_loop(0, degree, iterate, (start, tree.zeros_like(start), factor))[0]
     first = tree.scale(factor, tree.multiply(inverse, rhs))
     return jax.lax.fori_loop(1, degree, iterate, (first, first, factor))[0]
+
+
+def chebyshev_step(
+    number: Scalar, scaled_residual: PyTree, step: PyTree, last: Array, bounds: tuple
+) -> tuple[PyTree, Array]:
+    """The next step and its factor, from those before."""
+    center, half_width = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
+    share = jnp.where(number == 0, 0, half_width**2 * last / jnp.where(number == 1, 2, 4))
+    factor = (1 / (center - share)).astype(last.dtype)
+    kept = (share * factor).astype(last.dtype)
+    return tree.add_scaled(tree.scale(kept, step), factor, scaled_residual), factor
 
 
 class Jacobi(SparseSolver):
