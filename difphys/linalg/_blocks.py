@@ -77,12 +77,16 @@ class _Segments(eqx.Module):
         x = x.reshape(-1, size)
 
         def add(turn: Array, sums: Array) -> Array:
-            blocks, columns = (jax.lax.dynamic_index_in_dim(a, turn, 0, False) for a in (arranged, self.columns))
+            blocks, columns = (
+                jax.lax.dynamic_index_in_dim(a, turn, 0, False) for a in (arranged, self.columns)
+            )
             blocks, near = blocks if transpose else blocks.swapaxes(2, 3), take(x, columns)
             places = np.ndindex(near.shape[1:])
             return sum((blocks[:, k, c] * near[:, k, c, None] for k, c in places), sums)
 
-        sums = jax.lax.fori_loop(0, len(arranged), add, jnp.zeros((len(self.owners), height), x.dtype))
+        sums = jax.lax.fori_loop(
+            0, len(arranged), add, jnp.zeros((len(self.owners), height), x.dtype)
+        )
         return add_at(jnp.zeros((self.height, height), x.dtype), self.owners, sums).ravel()
 
 

@@ -11,8 +11,7 @@ from jax import Array
 from difphys.base import PyTree, Value
 from difphys.linalg._cell_marks import CellMarks, cut
 
-import os
-_CHUNK = int(os.environ.get('CH',12_000))  # unknowns of all cells in a chunk, whose work then stays in the cache
+_CHUNK = 12_000  # unknowns of all cells in a chunk, whose work then stays in the cache
 
 
 def stacked(arrays: Sequence[Array]) -> Array:

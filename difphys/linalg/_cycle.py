@@ -8,46 +8,39 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from difphys.base import Scalar
-from difphys.linalg._relaxation import chebyshev_step
+from difphys.base import AnyArray
 
 
 class Stage(NamedTuple):
-    """One level, and the way to the next. `bounds` are the eigenvalues of `inverse` times the
-    matrix that the smoother damps."""
+    """One level, and the way to the next. It is smoothed by the steps of a `chebyshev_table`."""
 
     product: Callable[[Array], Array]
     inverse: Array
-    bounds: tuple[Scalar, Scalar]
+    table: AnyArray
     restrict: Callable[[Array], Array]
     prolong: Callable[[Array], Array]
 
 
-def v_cycle(
-    stages: Sequence[Stage], coarsest: Array, steps: int, rhs: Array
-) -> Array:
-    """`coarsest` is the last level's inverse, or its diagonal. The others get Chebyshev `steps`."""
+def v_cycle(stages: Sequence[Stage], coarsest: Array, rhs: Array) -> Array:
+    """`coarsest` is the last level's inverse, or the diagonal of that."""
     if not stages and coarsest.ndim == 1:
         return coarsest * rhs
     if not stages:
         x = jnp.matmul(coarsest, rhs.ravel(), precision="highest")
         return x.reshape(rhs.shape).astype(rhs.dtype)
-    product, inverse, bounds, restrict, prolong = stages[0]
+    product, inverse, table, restrict, prolong = stages[0]
+    table = jnp.asarray(table, rhs.dtype)
 
-    def relax(first: int, state: tuple) -> tuple:
-        """Each turn takes the last step and finds the next, so a loop holds the product once."""
+    def turn(state: tuple, shares: Array) -> tuple[tuple, None]:
+        """Takes the last step and finds the next, so that each loop holds the product once."""
+        x, r, step = state
+        r = r - product(step)
+        return (x + step, r, shares[0] * step + shares[1] * inverse * r), None
 
-        def turn(number: Array, state: tuple) -> tuple:
-            x, r, step, factor = state
-            r = r - product(step)
-            return x + step, r, *chebyshev_step(number, inverse * r, step, factor, bounds)
-
-        return jax.lax.fori_loop(first, first + steps, turn, state)
-
-    factor = jnp.asarray(2 / (bounds[0] + bounds[1]), rhs.dtype)
-    x, r, *_ = relax(1, (jnp.zeros_like(rhs), rhs, factor * inverse * rhs, factor))
-    correction = prolong(v_cycle(stages[1:], coarsest, steps, restrict(r)))
-    x, _, step, _ = relax(0, (x, r, correction, factor))
+    start = jnp.zeros_like(rhs), rhs, table[0, 1] * inverse * rhs
+    x, r, _ = jax.lax.scan(turn, start, table[1:])[0]
+    correction = prolong(v_cycle(stages[1:], coarsest, restrict(r)))
+    x, _, step = jax.lax.scan(turn, (x, r, correction), table[:-1])[0]
     return x + step
 
 

@@ -69,8 +69,9 @@ class Stencil(eqx.Module):
             return jax.jvp(function, (x,), (seed,))[1]
 
         images = jax.lax.map(derivative, jnp.arange(period + 1))
-        shifts = np.array(self.offsets, np.int32)[:, None] % period
-        matrix = Diagonals(self, take(images.ravel(), (rows + shifts) % period * x.size + rows))
+        colors = np.add.outer(self.offsets, np.arange(period)) % period
+        starts = jnp.tile(jnp.asarray(colors * x.size, np.int32), -(-x.size // period))[:, : x.size]
+        matrix = Diagonals(self, take(images.ravel(), starts + rows))
         sums, eps = 2 * sum(map(abs, matrix.values)), tree.epsilon(x)
         allowed = eps**tol.HALF_DIGITS * sums + 100 * eps * sums.max()
         return matrix, ~jnp.any(abs(matrix.matvec(direction) - images[-1]) > allowed)

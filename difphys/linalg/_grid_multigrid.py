@@ -20,10 +20,11 @@ from difphys.base import PyTree, on_every_device
 from difphys.linalg._coarsening import MAX_COMPONENTS, Shapes
 from difphys.linalg._cycle import Stage, normalized, pseudo_inverse, v_cycle
 from difphys.linalg._diagonals import Diagonals
+from difphys.linalg._relaxation import chebyshev_table
 from difphys.linalg._solver import LinearSolver, MatrixFree, Operator
 
 _COARSEST = 256
-_SMOOTHED = (1 / 3, 2.0)  # the eigenvalues, scaled by the diagonal, that the smoother damps
+_SMOOTHER = chebyshev_table((1 / 3, 2.0), 2)  # for these eigenvalues, scaled by the diagonal
 
 
 class _Stencil(NamedTuple):
@@ -101,7 +102,9 @@ class GridMultigrid(LinearSolver):
             parts = [*zeros[:number], x, *zeros[number + 1 :]]
             return self._parts(matrix.matvec(jnp.concatenate([p.ravel() for p in parts])))[number]
 
-        return [_hierarchy(_probe(functools.partial(block, k), z), True) for k, z in enumerate(zeros)]
+        return [
+            _hierarchy(_probe(functools.partial(block, k), z), True) for k, z in enumerate(zeros)
+        ]
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: Array, transpose: bool) -> Array:
         pairs, periodic = zip(factors, self._parts(rhs), strict=True), self._star(matrix) is None
@@ -161,7 +164,9 @@ def _hierarchy(stencil: _Stencil, periodic: bool) -> _Hierarchy:
         levels.append(level)
     last = jax.tree.map(on_every_device, levels.pop())
     units = jnp.eye(last.own.size, dtype=sign.dtype)
-    images = jax.vmap(lambda x: last(x, periodic))(on_every_device(units.reshape(-1, *last.own.shape)))
+    images = jax.vmap(lambda x: last(x, periodic))(
+        on_every_device(units.reshape(-1, *last.own.shape))
+    )
     columns = on_every_device(images).reshape(units.shape)
     coarsest = pseudo_inverse(columns.T, last.inverse_diagonal.ravel())
     # Written in differences, a stencil keeps its smooth modes however its links are rounded.
@@ -175,19 +180,30 @@ def _without_fixed(stencil: _Stencil, free: Array, periodic: bool) -> _Stencil:
     """A correction is zero in a Dirichlet row, so a link to one acts on the cell itself."""
     own, links = stencil.own * free, {}
     for axis, (before, after) in stencil.links.items():
-        kept = before * _shifted(free, 1, axis, periodic), after * _shifted(free, -1, axis, periodic)
+        kept = (
+            before * _shifted(free, 1, axis, periodic),
+            after * _shifted(free, -1, axis, periodic),
+        )
         own, links[axis] = own + (before - kept[0]) + (after - kept[1]), kept
     return _Stencil(own, links)
 
 
 def _coarsen(stencil: _Stencil) -> _Stencil:
     """Sums over blocks. Their centers lie twice as far apart, which halves the links."""
-    axes, links = list(stencil.links), {}
+    terms = [stencil.own]
     for axis, (before, after) in stencil.links.items():
         i = jax.lax.broadcasted_iota(jnp.int32, before.shape, axis)
         last = (i % 2 == 1) | (i == before.shape[axis] - 1)
-        links[axis] = _restrict(before * (i % 2 == 0), axes) / 2, _restrict(after * last, axes) / 2
-    return _Stencil(_restrict(stencil.own, axes), links)
+        terms += [before * (i % 2 == 0) / 2, after * last / 2]
+    window = [1, *(2 if axis in stencil.links else 1 for axis in range(stencil.own.ndim))]
+    padding = [(0, n % w) for n, w in zip((1, *stencil.own.shape), window, strict=True)]
+    zero = np.zeros((), stencil.own.dtype)
+    own, *links = jax.lax.reduce_window(
+        jnp.stack(terms), zero, jax.lax.add, window, window, padding
+    )
+    return _Stencil(
+        own, dict(zip(stencil.links, zip(links[::2], links[1::2], strict=True), strict=True))
+    )
 
 
 def _restrict(x: Array, axes: list[int]) -> Array:
@@ -208,7 +224,7 @@ def _stage(level: _Stencil, inverse: Array, mask: Array | int, periodic: bool) -
     return Stage(
         lambda x: level(x, periodic),
         inverse,
-        _SMOOTHED,
+        _SMOOTHER,
         lambda r: _restrict(mask * r, list(level.links)),
         lambda x: mask * _prolong(x, level.own),
     )
@@ -221,7 +237,7 @@ def _solve(hierarchy: _Hierarchy, rhs: Array, transpose: bool, periodic: bool) -
 
     def cycle(rhs: Array) -> Array:
         if transpose:
-            return sign * v_cycle(stages, coarsest.T, 2, rhs)
-        return v_cycle(stages, coarsest, 2, sign * rhs)
+            return sign * v_cycle(stages, coarsest.T, rhs)
+        return v_cycle(stages, coarsest, sign * rhs)
 
     return normalized(cycle, rhs, sign.dtype) / scale

@@ -13,6 +13,7 @@ from jax import Array
 from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar
+from difphys.linalg._gcr import gcr
 from difphys.linalg._grid_multigrid import GridMultigrid
 from difphys.linalg._jacobian import signs
 from difphys.linalg._krylov import Krylov
@@ -29,18 +30,20 @@ _NEAR = 0.25  # the share by which a diagonal entry may change under one precond
 class _Factors(NamedTuple):
     preconditioner: PyTree
     diagonal: Array  # of the matrix for which that was set up
+    units: Array  # of the equations, and their reciprocals of the unknowns
+    regular: Array
+    symmetric: Array
 
 
-class _Given(LinearSolver):
-    function: Callable[[Array], Array]
-    keeps_symmetry: bool
+class _Known(Krylov):
+    """For a system that has been examined."""
 
-    @property
-    def symmetric(self) -> bool:  # type: ignore[override]
-        return self.keeps_symmetry
+    cycle: Callable[[Array], Array] | None = None
+    is_symmetric: Scalar = None
 
-    def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
-        return self.function(rhs)
+    def _iterate(self, matvec: Callable, rhs: PyTree, **options: PyTree) -> PyTree:
+        options["preconditioner"] = self.cycle
+        return gcr(matvec, rhs, depth=self.restart, symmetric=self.is_symmetric, **options)
 
 
 class Guarded(LinearSolver):
@@ -62,7 +65,7 @@ class Guarded(LinearSolver):
     impatient: bool = eqx.field(static=True, default=False)
     has_fallback: bool = eqx.field(static=True, default=False)
     is_adapted: bool = eqx.field(static=True, default=False)
-    _method: Krylov = eqx.field(default_factory=Krylov, repr=False)
+    _method: _Known = eqx.field(default_factory=_Known, repr=False)
 
     @property
     def name(self) -> str:
@@ -85,11 +88,38 @@ class Guarded(LinearSolver):
         )
 
     def factor(self, matrix: Any) -> PyTree:
-        return _Factors(self.preconditioner.factor(matrix), matrix.diagonal())
+        return self._examined(matrix, self.preconditioner.factor(matrix), matrix.diagonal())
 
     def refactor(self, matrix: Any, earlier: PyTree, works: Scalar) -> PyTree:
-        near = abs(matrix.diagonal() - earlier.diagonal) <= _NEAR * abs(earlier.diagonal)
-        return jax.lax.cond(works & near.all(), lambda: earlier, lambda: self.factor(matrix))
+        diagonal = matrix.diagonal()
+        near = abs(diagonal - earlier.diagonal) <= _NEAR * abs(earlier.diagonal)
+        own = jax.lax.cond(
+            works & near.all(),
+            lambda: (earlier.preconditioner, earlier.diagonal),
+            lambda: (self.preconditioner.factor(matrix), diagonal),
+        )
+        return self._examined(matrix, *own)
+
+    def _examined(self, matrix: Any, own: PyTree, diagonal: Array) -> _Factors:
+        """By the products with a constant on each field, and then with two rough vectors."""
+        size, product = abs(self.preconditioner.diagonal(matrix, own)), matrix.product(False)
+        units = jnp.sqrt(jnp.where(size > 0, size, size.max()))
+        parts, count = self._method._parts, min(self._method._num_parts, _MAX_PARTS)
+
+        def sums(k: Array) -> Array:
+            level = units * (1 if parts is None else parts == k)
+            x = jnp.where(k < count, level, signs(units, k))
+            image = product(x / units) / units
+            other = signs(units, 2 * count + 1 - k)
+            return jnp.stack(
+                [abs(image).max(), abs(x).max(), tree.dot(other, image), tree.norm(image)]
+            )
+
+        largest, levels, pairs, norms = jax.lax.map(sums, jnp.arange(count + 2)).T
+        eps = tree.epsilon(units)
+        regular = jnp.all(largest > eps**tol.BACKWARD_STABLE * levels)
+        symmetric = abs(pairs[-1] - pairs[-2]) <= eps**tol.NEGLIGIBLE * norms[-1]
+        return _Factors(own, diagonal, units, regular, symmetric & self.preconditioner.symmetric)
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         return self.run(matrix, factors, rhs, transpose, None).value
@@ -97,46 +127,37 @@ class Guarded(LinearSolver):
     def run(
         self, matrix: Any, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
-        inner, own, product = self.preconditioner, factors.preconditioner, matrix.product(transpose)
-        size = abs(inner.diagonal(matrix, own))
-        units = jnp.sqrt(jnp.where(size > 0, size, size.max()))
-        scaled = MatrixFree(lambda y: product(y / units) / units, rhs)
-        regular = self._is_regular(scaled, units)
-        limit = _PATIENCE if self.rescues or self.impatient else self._method.max_iterations
-        cycle = _Given(
-            lambda r: units * inner.apply(matrix, own, units * r, transpose), inner.symmetric
-        )
+        inner, units, product = self.preconditioner, factors.units, matrix.product(transpose)
         method = dataclasses.replace(
             self._method,
-            preconditioner=cycle,
-            max_iterations=limit,
+            cycle=lambda r: (
+                units * inner.apply(matrix, factors.preconditioner, units * r, transpose)
+            ),
+            is_symmetric=factors.symmetric,
+            max_iterations=_PATIENCE
+            if self.rescues or self.impatient
+            else self._method.max_iterations,
             restart=_DEPTH[not inner.symmetric],
         )
+        scaled = MatrixFree(lambda y: product(y / units) / units, rhs)
         largest = tree.max_abs(rhs / units)
         unit = jnp.where(largest > 0, largest, 1)
         start = None if guess is None else guess * units / unit
-        found = method.run(
-            scaled, (None, (units, units)), regular * rhs / units / unit, False, start
-        )
+        given = factors.regular * rhs / units / unit
+        found = method.run(scaled, (None, (units, units)), given, False, start)
         found = found._replace(
             value=unit * found.value / units, remainder=unit * found.remainder * units
         )
         if self.rescues:
-            found = _rescued(matrix, rhs, transpose, found, tree.all_finite((rhs, method._tolerance(rhs) + size)))
-        return found._replace(success=found.success & regular)
-
-    def _is_regular(self, scaled: MatrixFree, units: Array) -> Array:
-        parts, count = self._method._parts, min(self._method._num_parts, _MAX_PARTS)
-
-        def image(number: Array) -> Array:
-            level = units * (1 if parts is None else parts == number // 2)
-            return tree.max_abs(scaled.matvec(jnp.where(number % 2, level * signs(level), level)))
-
-        smooth, rough = jax.lax.map(image, jnp.arange(2 * count)).reshape(count, 2).T
-        return jnp.all(smooth > tree.epsilon(units) ** tol.BACKWARD_STABLE * rough)
+            found = _rescued(
+                matrix, rhs, transpose, found, tree.all_finite(given + method._tolerance(rhs))
+            )
+        return found._replace(success=found.success & factors.regular)
 
 
-def _rescued(matrix: Any, rhs: Array, transpose: bool, found: LinearSolution, wanted: Array) -> LinearSolution:
+def _rescued(
+    matrix: Any, rhs: Array, transpose: bool, found: LinearSolution, wanted: Array
+) -> LinearSolution:
     """A loop of at most one turn, since under `vmap` a branch would always be taken."""
 
     def again(carry: tuple[LinearSolution, Array]) -> tuple[LinearSolution, Array]:

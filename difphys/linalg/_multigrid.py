@@ -33,6 +33,7 @@ from difphys.linalg._coarsening import (
 )
 from difphys.linalg._cycle import Stage, normalized, pseudo_inverse, v_cycle
 from difphys.linalg._jacobian import probe
+from difphys.linalg._relaxation import chebyshev_table
 from difphys.linalg._solver import Factorization, MatrixFree, Operator, SparseSolver
 
 # The smoother damps eigenvalues down to the largest over this, for scalars and for blocks.
@@ -52,7 +53,7 @@ class _Values(NamedTuple):
     """Of one level. Each matrix is arranged for products with itself and with its transpose."""
 
     inverse: Array
-    bound: Array
+    table: Array
     matrix: tuple[Array, Array]
     transfer: tuple[Array, Array]
 
@@ -166,11 +167,13 @@ class AMG(SparseSolver):
         blocks, levels = own.values.parts[0, 0], []
         if points is not None:
             points = (points / jnp.ptp(points, axis=0).max()).astype(blocks.dtype)
-        dtype = jnp.float32 if blocks.size >= _LARGE else blocks.dtype
+        unit = scale if blocks.size >= _LARGE and blocks.dtype != jnp.float32 else None
         for level in self.plan.levels:
-            values, blocks, points = _fill(level, graph, at, blocks, points, dtype, scale)
+            values, blocks, points = _fill(
+                level, graph, at, blocks, points, unit, self.smoothing_steps
+            )
             levels.append(values)
-            graph, at, dtype = level.coarse, level.diagonal, blocks.dtype
+            graph, at, unit = level.coarse, level.diagonal, None
         inverse = _reciprocal(_diagonal(blocks, at)).ravel()
         if graph.nnz > graph.shape[0] or inverse.size <= _LARGE**0.5:
             dense = jnp.zeros((graph.shape[0], blocks.shape[1]) * 2, blocks.dtype)
@@ -184,17 +187,14 @@ class AMG(SparseSolver):
             restrict, prolong = (
                 level.transfer.product(values.transfer[t], t) for t in (True, False)
             )
-            share = _SMOOTHED_RANGE[values.inverse.size > graph.shape[0]]
-            # Where the diagonal dominates, Gershgorin's discs bound the spectrum from below too.
-            bounds = jnp.maximum(values.bound / share, 2 - values.bound), values.bound
             product, graph = graph.product(values.matrix[transpose], transpose), level.coarse
             if values.matrix[0].dtype != rhs.dtype:
                 product = functools.partial(_times, factors.scale, product)
                 prolong = functools.partial(_in_range, factors.scale, prolong)
-            stages.append(Stage(product, values.inverse, bounds, restrict, prolong))
+            stages.append(Stage(product, values.inverse, values.table, restrict, prolong))
         last = factors.coarsest.T if transpose else factors.coarsest
 
-        cycle = functools.partial(v_cycle, stages, last, self.smoothing_steps)
+        cycle = functools.partial(v_cycle, stages, last)
 
         def cycles(rhs: Array) -> Array:
             if self.cycles == 1 or not stages:
@@ -225,10 +225,16 @@ def _diagonal(blocks: Array, at: Array) -> Array:
 
 
 def _fill(
-    level: Level, graph: Graph, at: Array, blocks: Array, points: Array | None, dtype: Any, scale: Array
+    level: Level,
+    graph: Graph,
+    at: Array,
+    blocks: Array,
+    points: Array | None,
+    scale: Array | None,
+    steps: int,
 ) -> tuple[_Values, Array, Array | None]:
-    """This level's values, in the given precision; and the blocks and points of the next."""
-    unit: Any = 1 if dtype == blocks.dtype else scale
+    """This level's values, rounded if there is a `scale`; and the next one's blocks and points."""
+    unit, dtype = (1, blocks.dtype) if scale is None else (scale, np.dtype(np.float32))
     rounded = (blocks / unit).astype(dtype)
     matrix = graph.arrange(rounded, False), graph.arrange(rounded, True)
     diagonal = _diagonal(blocks, at)
@@ -246,7 +252,10 @@ def _fill(
     half = level.half_product.multiply(blocks, weights, len(level.half_entries))
     coarse = level.whole_product.multiply(weights.swapaxes(1, 2), half, level.coarse.nnz)[:-1]
     forth, back = (level.transfer.arrange(weights.astype(dtype), t) for t in (False, True))
-    return _Values(inverse.ravel(), bound, matrix, (forth, back)), coarse, points
+    # Where the diagonal dominates, Gershgorin's discs bound the spectrum from below too.
+    least = jnp.maximum(bound / _SMOOTHED_RANGE[blocks.shape[1] > 1], 2 - bound)
+    table = chebyshev_table((least, bound), steps)
+    return _Values(inverse.ravel(), table, matrix, (forth, back)), coarse, points
 
 
 def _largest_eigenvalue(product: Callable[[Array], Array], inverse: Array) -> Array:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from difphys import tree
-from difphys.base import PyTree, Scalar
+from difphys.base import AnyArray, PyTree, Scalar, namespace
 from difphys.linalg._solver import Operator, SparseSolver
 from difphys.linalg._sparse import Pattern, SparseMatrix
 
@@ -34,29 +34,28 @@ def chebyshev(
     start: PyTree = None,
 ) -> PyTree:
     """`degree` steps from `start` or zero, for a spectrum of `inverse * matrix` within `bounds`."""
+    table = jnp.asarray(chebyshev_table(bounds, degree), tree.dtype(rhs))
 
     def iterate(number: Scalar, state: tuple) -> tuple:
-        x, step, last = state
+        (x, step), (kept, factor) = state, table[number]
         scaled_residual = tree.multiply(inverse, tree.subtract(rhs, matvec(x)))
-        step, factor = chebyshev_step(number, scaled_residual, step, last, bounds)
-        return tree.add(x, step), step, factor
+        step = tree.add_scaled(tree.scale(kept, step), factor, scaled_residual)
+        return tree.add(x, step), step
 
-    factor = jnp.asarray(2 / (bounds[0] + bounds[1]), tree.dtype(rhs))
     if start is not None:
-        return jax.lax.fori_loop(0, degree, iterate, (start, tree.zeros_like(start), factor))[0]
-    first = tree.scale(factor, tree.multiply(inverse, rhs))
-    return jax.lax.fori_loop(1, degree, iterate, (first, first, factor))[0]
+        return jax.lax.fori_loop(0, degree, iterate, (start, tree.zeros_like(start)))[0]
+    first = tree.scale(table[0, 1], tree.multiply(inverse, rhs))
+    return jax.lax.fori_loop(1, degree, iterate, (first, first))[0]
 
 
-def chebyshev_step(
-    number: Scalar, scaled_residual: PyTree, step: PyTree, last: Array, bounds: tuple
-) -> tuple[PyTree, Array]:
-    """The next step and its factor, from those before."""
+def chebyshev_table(bounds: tuple, degree: int) -> AnyArray:
+    """For steps 0 to `degree`, the share of the step before, and that of the scaled residual."""
     center, half_width = (bounds[1] + bounds[0]) / 2, (bounds[1] - bounds[0]) / 2
-    share = jnp.where(number == 0, 0, half_width**2 * last / jnp.where(number == 1, 2, 4))
-    factor = (1 / (center - share)).astype(last.dtype)
-    kept = (share * factor).astype(last.dtype)
-    return tree.add_scaled(tree.scale(kept, step), factor, scaled_residual), factor
+    rows = [(0 * center, 1 / center)]
+    for number in range(degree):
+        share = half_width**2 * rows[-1][1] / (4 if number else 2)
+        rows.append((share / (center - share), 1 / (center - share)))
+    return namespace(center).asarray(rows)
 
 
 class Jacobi(SparseSolver):
