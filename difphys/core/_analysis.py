@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
 
 from difphys import linalg
+from difphys.base import kernel
 from difphys.core._parts import has_parts, pattern_in_parts
 from difphys.core._plan import Assembler, Plan, Skeleton, from_shapes
 from difphys.linalg import LARGE, SMALL, Coloring, Costs, LinearSolver, Pattern, Trace
@@ -20,6 +21,7 @@ _MAX_COLORS = 500
 _SHORT = 4  # an axis up to this long holds components
 # Up to here the compiled factorization gains less on SciPy's in a fit than it takes to compile.
 _MAX_HOST_FACTORS = 3_000_000
+_BULKY_FACTORS = 10_000_000  # from which on a test of symmetry is worth compiling
 
 
 class _Choice(NamedTuple):
@@ -49,6 +51,7 @@ def make_plan(
         shapes=shapes,
         suits_host=not split and _suits_host(solver, default, analysis.size),
         costs=analysis.costs,
+        seems_symmetric=default and _is_bulky(solver) and analysis.seems_symmetric(),
     )
 
 
@@ -155,15 +158,33 @@ class _Analysis:
         grid = tuple(length for length in shape if length > 1)
         return grid if len(self.fields) == 1 and len(grid) > 1 and min(grid) > _SHORT else None
 
+    def seems_symmetric(self) -> bool:
+        """At arbitrary values of all floats, since none is known here."""
+        function, x, *others = self._function
+
+        def arbitrary(leaf: Any) -> Any:
+            if not isinstance(leaf, jax.ShapeDtypeStruct):
+                return leaf
+            return linalg.probe(np.zeros(leaf.shape)).reshape(leaf.shape).astype(leaf.dtype)
+
+        def test(x: Any, others: list) -> Any:
+            product = jax.linearize(lambda y: function(y, *others), x)[1]
+            return linalg.is_symmetric(linalg.MatrixFree(product, x))
+
+        with jax.core.eval_context():
+            return bool(kernel(test, 1)(*jax.tree.map(arbitrary, (x, others))))
+
     def _by_default(self) -> _Choice:
         found = self._structure
         dense = found is None or (self.size > SMALL and linalg.is_dense(found))
         assembler = None if dense and not self.equation.assembles else self._by_entries()
         if found is not None and assembler is not None:
-            saddle = linalg.lacks_diagonal(found)
+            # A pattern that comes with its entries may have room where those are always zero.
+            mixed = self.equation.assembles and len(self.fields) > 1 and self.size > SMALL
+            saddle = mixed or linalg.lacks_diagonal(found)
             splits = len(self.fields) > 1 and not has_parts(self._like)
             if (splits or not saddle) and self._favors_multigrid(found, found.nnz, saddle):
-                return self._multigrid(assembler, saddle or (splits and self.equation.assembles))
+                return self._multigrid(assembler, saddle)
             if saddle:
                 solver, reason = linalg.for_saddle_point(self.size)
                 return _Choice(solver.analyze(assembler.pattern), reason, assembler)
@@ -185,6 +206,10 @@ class _Analysis:
         union = sp.csr_array(union if mass is None else union + mass)
         longest = max(np.diff(union.indptr).max(), np.bincount(union.indices).max())
         return None if longest > _MAX_COLORS else Coloring(Pattern.from_scipy(union))
+
+
+def _is_bulky(solver: LinearSolver) -> bool:
+    return isinstance(solver, linalg.SparseLU) and solver.factor_size > _BULKY_FACTORS
 
 
 def _suits_host(solver: LinearSolver, default: bool, size: int) -> bool:

@@ -131,11 +131,13 @@ class Equation(eqx.Module):
         )
 
     def without_fallbacks(self) -> Self:
-        """Without the continuations, which take as long to compile as Newton's method itself, and
-        without calls to the host."""
+        """Without the continuations, which take as long to compile as Newton's method itself; without
+        calls to the host; and with the factors of a symmetric matrix, if it seems to be one."""
         if self.plan is None:
             return self
         equation = self if self.plan.affine else dataclasses.replace(self, continues=False)
+        if self.plan.seems_symmetric:
+            return equation._with_solver(SparseLU(ldl=True, plan=self.plan.solver.plan))  # type: ignore[attr-defined]
         if not isinstance(solver := self.plan.solver, Guarded):
             return equation
         return equation._with_solver(dataclasses.replace(solver, rescues=False, has_fallback=True))
@@ -151,6 +153,8 @@ class Equation(eqx.Module):
             return dataclasses.replace(self, continues=True)
         if multigrid and outcome in _LINEAR:
             return self._after_multigrid(place)
+        if plan is not None and plan.seems_symmetric and outcome in _LINEAR:
+            return self._with_solver(SparseLU(plan=plan.solver.plan), seems_symmetric=False)
         by_default = self.solver is None and plan is not None and isinstance(plan.solver, SparseLU)
         if not (by_default and outcome in _LINEAR and is_concrete(plan.coloring)):
             return self

@@ -34,6 +34,7 @@ class Plan(eqx.Module):
     shapes: Hashable = eqx.field(static=True)  # of the unknown and inputs that it was made for
     suits_host: bool = eqx.field(static=True, default=False)  # whether SciPy may take its place
     costs: Costs | None = eqx.field(static=True, default=None)  # of a large system
+    seems_symmetric: bool = eqx.field(static=True, default=False)  # where that is worth knowing
 
 
 def shapes_of(values: PyTree) -> PyTree:

@@ -19,12 +19,12 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from difphys.base import AnyArray, PyTree, active_mesh
+from difphys.base import AnyArray, PyTree, active_mesh, default_device
 from difphys.grid import _halo
 from difphys.grid._window import Window
 
-# Points per scatter: few enough that their windows stay in the cache.
-_CHUNK = 4096
+# Points per scatter. On a CPU their windows stay in the cache; elsewhere they fill the device.
+_CHUNK, _WIDE_CHUNK = 4096, 2**21
 
 
 def gather(table: Array, index: Array, *fractions: Array, window: Window) -> Array:
@@ -44,14 +44,16 @@ def _placed(window: Window, operand: Array, index: Array) -> Window:
     return replace(window, mesh=mesh)
 
 
-def _gather(table: Array, index: Array, *fractions: Array, window: Window) -> Array:
+def _gather(table: Array, index: Array, *fractions: Array, window: Window, cpu: bool) -> Array:
     if window.mesh is not None:
-        return _halo.gather(_gather, table, (index, *fractions), window)
+        return _halo.gather(partial(_gather, cpu=cpu), table, (index, *fractions), window)
     # Left to itself, XLA stores every load as an array as soon as the sum has several readers or
     # derivatives, and hoists the weights out of time loops. On a CPU `optimization_barrier` does
     # not prevent that. A branch does, on a condition that always holds but is not known to.
     if index.size == 0:
         return jnp.zeros(index.shape, table.dtype)
+    if not cpu:  # where a branch would wait for the host
+        return _weighted_sum(window, table, index, fractions)
     return lax.cond(
         index[(0,) * index.ndim] >= 0,
         partial(_weighted_sum, window),
@@ -84,9 +86,9 @@ def _weighted_sum(window: Window, table: Array, index: Array, fractions: Sequenc
     return contract(0, 0)
 
 
-def _scatter(values: Array, index: Array, *fractions: Array, window: Window) -> Array:
+def _scatter(values: Array, index: Array, *fractions: Array, window: Window, cpu: bool) -> Array:
     if window.mesh is not None:
-        return _halo.scatter(_scatter, values, (index, *fractions), window)
+        return _halo.scatter(partial(_scatter, cpu=cpu), values, (index, *fractions), window)
     dim = len(fractions)
     numbers = lax.ScatterDimensionNumbers(tuple(range(1, dim + 1)), (), tuple(range(dim)))
     strides, sizes = np.array([[window.strides], [window.table_shape]], np.int32)
@@ -101,10 +103,11 @@ def _scatter(values: Array, index: Array, *fractions: Array, window: Window) -> 
         return lax.scatter_add(table, corners, blocks, numbers, mode="promise_in_bounds")
 
     def add_chunk(k: Array, table: Array) -> Array:
-        return add(table, [lax.dynamic_slice_in_dim(x, k * _CHUNK, _CHUNK) for x in points])
+        return add(table, [lax.dynamic_slice_in_dim(x, k * chunk, chunk) for x in points])
 
     points = lax.optimization_barrier([x.ravel() for x in (values, index, *fractions)])
-    num_chunks, remainder = divmod(values.size, _CHUNK)
+    chunk = _CHUNK if cpu else _WIDE_CHUNK
+    num_chunks, remainder = divmod(values.size, chunk)
     table = jnp.zeros(window.table_shape, values.dtype)
     if num_chunks:
         table = lax.fori_loop(0, num_chunks, add_chunk, table)
@@ -161,9 +164,14 @@ def _define(
 
         return lax.map(call, mapped), 0
 
-    primitive.def_impl(jax.jit(kernel, static_argnames="window"))
+    def run(*operands: Array, window: Window) -> Array:
+        return kernel(*operands, window=window, cpu=default_device().platform == "cpu")
+
+    primitive.def_impl(jax.jit(run, static_argnames="window"))
     primitive.def_abstract_eval(abstract)
-    mlir.register_lowering(primitive, mlir.lower_fun(kernel, multiple_results=False))
+    for platform in (None, "cpu"):
+        rule = mlir.lower_fun(partial(kernel, cpu=platform == "cpu"), multiple_results=False)
+        mlir.register_lowering(primitive, rule, platform)
     ad.primitive_jvps[primitive] = jvp
     ad.primitive_transposes[primitive] = transpose
     batching.primitive_batchers[primitive] = batch

@@ -10,27 +10,15 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from difphys.base import AnyArray, PyTree, kernel
+from difphys.base import PyTree, kernel
 from difphys.core import Steady, as_floats
 from difphys.errors import InputError
 from difphys.jaxfem._assembly import Assembly, entries, plan_assembly, residual
 from difphys.jaxfem._frozen import Frozen
-from difphys.linalg import (
-    GMRES,
-    SMALL,
-    Assembled,
-    ElasticAMG,
-    LinearSolver,
-    SparseLU,
-    SuperLU,
-    probe,
-)
+from difphys.linalg import Assembled, LinearSolver, Points, probe
 
 if TYPE_CHECKING:
     from jax_fem.problem import Problem
-
-_NARROW = 900  # unknowns in a cross-section, up to which a factorization is cheap
-_FLAT = 4.0  # the ratio of a cell's length to its thickness, beyond which multigrid fails
 
 
 def steady(
@@ -50,8 +38,7 @@ def steady(
         problem: the jax-fem problem.
         params: typical parameters. With None, `set_params` is not used: call `model(None)`.
         guess: the `sol_list` from which Newton's method starts; by default zeros.
-        solver: from `difphys.linalg`. By default a bulky elastic body gets `GMRES(ElasticAMG)`,
-            several variables get `SuperLU`, and all else the choice that `Steady` makes.
+        solver: from `difphys.linalg`. By default it is chosen as for any `Steady`.
         options: `tolerance` and `max_steps`, as for `Steady`.
     """
     _check(problem, params)
@@ -64,10 +51,10 @@ def steady(
     model = Steady(
         residual
         if _assembles_by_itself(problem)
-        else Assembled(Partial(residual), Partial(entries)),
+        else Assembled(Partial(residual), Partial(entries), _points(problem)),
         state,
         args=assembly,
-        solver=solver or _default_solver(problem),
+        solver=solver,
         sparsity=pattern,
         **options,
     )
@@ -122,20 +109,7 @@ def _row_sizes(state: list[Array], params: PyTree, assembly: Assembly) -> Array:
     return jnp.where((sizes > 0) & jnp.isfinite(sizes), sizes, 1)
 
 
-def _default_solver(problem: "Problem") -> LinearSolver | None:
-    (fe, *others), size = problem.fes, problem.num_total_dofs_all_vars
-    if others and size > SMALL:
-        return SuperLU()  # a mixed form is often a saddle point
-    if others or fe.vec != fe.dim or fe.dim == 1 or size <= SMALL:
-        return None
-    return SparseLU() if _is_thin(np.asarray(fe.points), fe.cells) else GMRES(ElasticAMG(fe.points))
-
-
-def _is_thin(points: np.ndarray, cells: AnyArray) -> bool:
-    """A small body, a beam or a plate. The last two bend too easily for an iterative solver."""
-    corners = points[np.asarray(cells)]
-    extents = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
-    layers = np.max(np.ptp(points, axis=0) / np.ptp(corners, axis=1).mean(axis=0))
-    return bool(
-        points.size / (layers + 1) <= _NARROW or np.median(extents[:, 0] / extents[:, -1]) > _FLAT
-    )
+def _points(problem: "Problem") -> Points | None:
+    """Those of a single field that may be a displacement."""
+    fe, *others = problem.fes
+    return None if others or fe.vec != fe.dim or fe.dim == 1 else Points(fe.points)

@@ -1,6 +1,5 @@
 """Sparse matrices whose entries are small dense blocks, held as `(entries, rows, columns)`."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from difphys.base import in_slabs
 from difphys.linalg._sparse import PaddedRows, add_at, index_array, take
 
 _TERMS = 9  # of a product, that are written out

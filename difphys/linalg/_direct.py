@@ -7,7 +7,7 @@ componentwise backward error (Oettli and Prager), and a matrix by the spectral r
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._jacobian import probe
 from difphys.linalg._scaling import Entries, equilibrate
 from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Operator, ratio
-from difphys.linalg._sparse import SparseMatrix, take
+from difphys.linalg._sparse import take
 
 _MAX_REFINEMENTS = 20
 # The pivots of a larger dense matrix can all be fair while its condition is not.
@@ -45,7 +45,9 @@ def small_pivot(like: Array) -> float:
 class DirectSolver(LinearSolver):
     """Factors the scaled matrix, and refines each solution until every equation holds."""
 
-    pivots: ClassVar[bool] = True
+    def _scales(self, entries: Entries) -> tuple[Array, Array]:
+        """The divisors of the rows and of the columns."""
+        return equilibrate(entries)
 
     @abc.abstractmethod
     def _decompose(self, scaled: Entries) -> tuple[PyTree, Scalar]:
@@ -58,12 +60,7 @@ class DirectSolver(LinearSolver):
     def _factor(self, matrix: Operator) -> tuple[_Factors, Scalar]:
         dense = _densify(matrix) if isinstance(matrix, MatrixFree) else None
         entries = _entries(matrix, dense)
-        if self.pivots:
-            rows, columns = equilibrate(entries)
-        else:  # elimination in a fixed order rounds alike in all units
-            assert isinstance(entries, SparseMatrix)
-            rows = entries.absolute_sums()
-            columns = jnp.ones_like(rows)
+        rows, columns = self._scales(entries)
         decomposition, doubtful = self._decompose(entries.divided(rows, columns))
         return _Factors(decomposition, rows, columns, dense, namespace(rows).array(True)), doubtful
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from difphys import tree
 from difphys.base import PyTree
 from difphys.linalg._block_matrix import Blocking, BlockMatrix, BlockPattern, Nodal, Part
 from difphys.linalg._blocks import blocks_at, locate, rows_of
@@ -16,6 +17,8 @@ from difphys.linalg._coarsening import MAX_COMPONENTS, Shapes
 from difphys.linalg._multigrid import AMG
 from difphys.linalg._solver import Operator, SparseSolver, ratio
 from difphys.linalg._sparse import index_array, take
+
+_LOCAL = 3  # the energy of a constant that only a few nodes hold, in those of one node
 
 
 class _Plan(NamedTuple):
@@ -28,6 +31,7 @@ class _Factors(NamedTuple):
     cycles: list[PyTree]
     couplings: dict[Part, tuple[Array, Array]]  # above the diagonal, arranged both ways
     diagonal: Array
+    levels: dict[int, tuple[Array, Array]]  # a constant on a field, and the inverse of its energy
 
 
 class FieldSplit(SparseSolver):
@@ -95,7 +99,28 @@ class FieldSplit(SparseSolver):
             if rank(i) < rank(j)
         }
         cycles = [own.factor(part) for own, part in zip(self.plan.cycles, parts, strict=True)]
-        return _Factors(cycles, couplings, jnp.concatenate([part.diagonal() for part in parts]))  # type: ignore[arg-type]
+        diagonals = [part.diagonal() for part in parts]
+        levels = {i: self._level(blocks, i, diagonals) for i, _ in self.plan.mirrors}
+        return _Factors(cycles, couplings, jnp.concatenate(diagonals), levels)  # type: ignore[arg-type]
+
+    def _level(self, matrix: BlockMatrix, k: int, diagonals: list[Array]) -> tuple[Array, Array]:
+        """A pressure that is held at one node has a nearly constant mode, of far less energy than
+        the diagonal says. It gets a correction of its own."""
+        coupled = (diagonals[k] != matrix.only(k).diagonal()).astype(diagonals[k].dtype)
+        energy = jnp.zeros((), coupled.dtype)
+        for (i, j), graph in matrix.pattern.graphs.items():
+            if j == k and (i == k or (k, i) in self.plan.mirrors):
+                near = take(coupled.reshape(matrix.pattern.fields[k]), graph.columns)
+                terms = (matrix.values.parts[i, k] * near[:, None]).sum(axis=2)
+                image = jax.ops.segment_sum(terms, graph.rows, graph.shape[0]).ravel()
+                energy += (
+                    abs(coupled * image).sum()
+                    if i == k
+                    else ratio(image**2, abs(diagonals[i])).sum()
+                )
+        own = coupled * diagonals[k]
+        is_local = (energy > 0) & (energy < _LOCAL * abs(own).max())
+        return coupled, jnp.where(is_local, jnp.sign(own.sum()) / energy, 0)
 
     def diagonal(self, matrix: Operator, factors: PyTree) -> Array:
         """That of the Schur complements."""
@@ -109,8 +134,11 @@ class FieldSplit(SparseSolver):
                 if part[transpose] == k:
                     product = blocks.pattern.graphs[part].product(arranged[transpose], transpose)
                     parts[k] -= product(parts[part[not transpose]])
-            own = self.plan.cycles[k]
-            parts[k] = own.apply(blocks.only(k), factors.cycles[k], parts[k], transpose)
+            own, given = self.plan.cycles[k], parts[k]
+            parts[k] = own.apply(blocks.only(k), factors.cycles[k], given, transpose)
+            if k in factors.levels:
+                constant, inverse = factors.levels[k]
+                parts[k] += inverse * tree.dot(constant, given) * constant
         return jnp.concatenate(parts)
 
 

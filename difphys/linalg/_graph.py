@@ -72,13 +72,15 @@ def _bisect(graph: sp.csr_array, part: np.ndarray) -> np.ndarray:
 
     counts = np.bincount(part)
     first = np.cumsum(counts) - counts
-    sides, sizes = [], []
+    ranks, sizes = [], []
     for coordinate in candidates.T:
         rank = np.empty(len(part), np.int64)
         rank[np.lexsort((coordinate, component, part))] = np.arange(len(part))
-        sides.append(2 * (rank - first[part]) >= counts[part])
-        sizes.append(np.bincount(part, sides[-1] & (graph @ ~sides[-1] > 0)))
-    return np.array(sides)[np.argmin(sizes, axis=0)[part], np.arange(len(part))]
+        ranks.append(rank - first[part])
+        sizes.append(np.bincount(part, _separator(graph, 2 * ranks[-1] >= counts[part])))
+    # The separator is taken from the upper side, which therefore starts out larger by as much.
+    rank = np.array(ranks)[np.argmin(sizes, axis=0)[part], np.arange(len(part))]
+    return 2 * rank >= np.maximum(counts - np.min(sizes, axis=0), 1)[part]
 
 
 def _separator(graph: sp.csr_array, side: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -32,6 +32,15 @@ from difphys.linalg._solver import (
 from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
 
 _MAX_ROUNDS = 5
+_GAIN = 1e-3  # that a round must bring, and by which it aims beyond what is needed
+
+
+class _Round(NamedTuple):
+    solution: LinearSolution
+    left: PyTree  # the right-hand side of the next
+    wanted: Array  # and its tolerance
+    goes_on: Array
+    count: Array
 
 
 class _Krylov(LinearSolver):
@@ -98,36 +107,44 @@ class _Krylov(LinearSolver):
     def run(
         self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
-        """A norm overlooks the equations whose terms are small, so further rounds solve for what
-        is left of those alone."""
+        """A norm overlooks the equations whose terms are small, and a recurrence drifts from the
+        true residual. So further rounds solve for what is left."""
         eps, tolerance, size = tree.epsilon(rhs), self._tolerance(rhs), tree.norm(rhs)
 
-        def again(carry: tuple[LinearSolution, PyTree, Array]) -> tuple:
-            last, left, count = carry
-            largest = tree.max_abs(left)
+        def again(s: _Round) -> _Round:
+            largest = tree.max_abs(s.left)
             unit = jnp.where(largest > 0, largest, 1)
-            wanted = jnp.where(count == 0, tolerance * ratio(size, tree.norm(left)), tolerance)
-            new = self._from_zero(matrix, factors, tree.scale(1 / unit, left), transpose, wanted)
+            new = self._from_zero(
+                matrix, factors, tree.scale(1 / unit, s.left), transpose, s.wanted
+            )
             step = tree.scale(unit, new.value)
-            x = tree.add(last.value, step)
+            x = tree.add(s.solution.value, step)
             # The recurrences can report convergence on a matrix without the symmetry they assume.
             r = tree.subtract(rhs, matrix.matvec(x, transpose))
             residual = ratio(tree.norm(r), size)
             success = new.success & (residual <= jnp.maximum(100 * tolerance, eps**tol.HALF_DIGITS))
             # Where the solution is zero, the terms are themselves the last step's error.
-            reach = jax.tree.map(lambda a, b: abs(a) + (count > 0) * abs(b), x, step)
-            left = self._overlooked(matrix, factors, reach, rhs, r, transpose)
-            iterations = last.iterations + new.iterations
-            return LinearSolution(x, iterations, residual, success, r), left, count + 1
-
-        def unfinished(carry: tuple[LinearSolution, PyTree, Array]) -> Array:
-            last, left, count = carry
-            return (count == 0) | (last.success & (tree.max_abs(left) > 0) & (count < _MAX_ROUNDS))
+            reach = jax.tree.map(lambda a, b: abs(a) + (s.count > 0) * abs(b), x, step)
+            left, share = self._overlooked(matrix, factors, reach, rhs, r, transpose)
+            drifted = new.success & (residual < _GAIN * s.solution.residual)
+            wanted = jnp.maximum(jnp.where(success, _GAIN * share, tolerance / residual), tolerance)
+            iterations = s.solution.iterations + new.iterations
+            return _Round(
+                LinearSolution(x, iterations, residual, success, r),
+                tree.select(success, left, r),
+                wanted.astype(size.dtype),
+                jnp.where(success, tree.max_abs(left) > 0, drifted),
+                s.count + 1,
+            )
 
         start, remainder = _warm_start(matrix, rhs, transpose, guess)
-        blank = LinearSolution(start, jnp.int32(0), size, jnp.array(False), remainder)
-        end, left, _ = jax.lax.while_loop(unfinished, again, (blank, remainder, jnp.int32(0)))
-        return end._replace(success=end.success & (tree.max_abs(left) == 0))
+        blank = LinearSolution(
+            start, jnp.int32(0), jnp.ones_like(size), jnp.array(False), remainder
+        )
+        wanted = (tolerance * ratio(size, tree.norm(remainder))).astype(size.dtype)
+        first = _Round(blank, remainder, wanted, jnp.array(True), jnp.int32(0))
+        end = jax.lax.while_loop(lambda s: s.goes_on & (s.count < _MAX_ROUNDS), again, first)
+        return end.solution._replace(success=end.solution.success & ~end.goes_on)
 
     def _overlooked(
         self,
@@ -137,10 +154,11 @@ class _Krylov(LinearSolver):
         rhs: PyTree,
         r: PyTree,
         transpose: bool,
-    ) -> PyTree:
-        """The residual where it is large beside the terms in its part of the system; else zero."""
+    ) -> tuple[PyTree, Scalar]:
+        """The residual where it is large beside the terms in its part of the system, and else zero;
+        and the share of it that would be allowed."""
         if factors[1] is None and self._parts is None:
-            return tree.zeros_like(r)
+            return tree.zeros_like(r), 1.0
         # Without a pattern in the signs, the terms of a stencil do not cancel.
         rough = jax.tree.map(lambda a, b: (a * signs(a)).astype(b.dtype), reach, r)
         terms = jax.tree.map(lambda a, b: abs(a) + abs(b), matrix.matvec(rough, transpose), rhs)
@@ -151,7 +169,8 @@ class _Krylov(LinearSolver):
         else:
             largest = take(jax.ops.segment_max(terms, self._parts, self._num_parts), self._parts)
         allowed = 100 * jnp.maximum(self._tolerance(r), tree.epsilon(r))
-        return unravel(jnp.where(abs(flat) / rows > allowed * largest, flat, 0))
+        excess = ratio(abs(flat) / rows, allowed * largest + jnp.finfo(terms.dtype).tiny)
+        return unravel(jnp.where(excess > 1, flat, 0)), 1 / excess.max()
 
 
 def _warm_start(

@@ -6,8 +6,8 @@ by batched dense algebra, so the compiled program has a few kernels per level an
 """
 
 import functools
-from typing import ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -32,9 +32,23 @@ class SparseLU(SparseSolver, DirectSolver):
     It does not pivot, which suits the matrices of elliptic and parabolic equations. A diagonal
     entry that is too small is raised, and refinement removes the error. Where that fails, as it
     may on a saddle point, the solve says so; use `SuperLU` then.
+
+    Args:
+        ldl: for a symmetric matrix, store the factors of `L D L'`, which take 0.6 of the memory.
+            With any other, the solve fails.
     """
 
-    pivots: ClassVar[bool] = False
+    ldl: bool = eqx.field(default=False, static=True, kw_only=True)
+
+    @property
+    def name(self) -> str:
+        return "SparseLU(ldl=True)" if self.ldl else "SparseLU"
+
+    def _scales(self, entries: Entries) -> tuple[Array, Array]:
+        """Elimination in a fixed order rounds alike in all units."""
+        assert isinstance(entries, SparseMatrix)
+        sums = entries.absolute_sums()
+        return (jnp.sqrt(sums),) * 2 if self.ldl else (sums, jnp.ones_like(sums))
 
     def _plan(self, pattern: Pattern) -> Plan:
         return plan_fronts(pattern)
@@ -59,22 +73,24 @@ class SparseLU(SparseSolver, DirectSolver):
         for level in self.plan.levels:
             blocks, schur = _eliminate(level, values, children)
             children = level, schur
-            factors.append(blocks)
+            factors.append((blocks[0], None, blocks[2]) if self.ldl else blocks)
             inverse_pivots.append(jnp.diagonal(blocks[0], axis1=1, axis2=2).ravel())
         growth = jnp.abs(take(jnp.concatenate(inverse_pivots), self.plan.order) * diagonal)
         return tuple(factors), doubtful | (growth.max() > 1 / small_pivot(growth))
 
     def _substitute(self, factors: PyTree, rhs: Array, transpose: bool) -> Array:
-        stages, children = [], None
+        stages, children, transpose = [], None, transpose and not self.ldl
         for level, (inverse, lower, upper) in zip(self.plan.levels, factors, strict=True):
             fronts, own = level.own.shape
             front = jnp.zeros((fronts, own + level.border.shape[1]), rhs.dtype)
             if children is not None:
                 front = add_at(front.ravel(), *children).reshape(front.shape)
             mine = take_or_zero(rhs, level.own) + front[:, :own]
+            passed = front[:, own:] - _product(upper, mine, True) if transpose or self.ldl else None
             if not transpose:
-                mine = _product(inverse, mine, transpose)
-            passed = front[:, own:] - _product(upper if transpose else lower, mine, transpose)
+                mine = _product(inverse, mine, False)
+            if passed is None:
+                passed = front[:, own:] - _product(lower, mine, False)
             stages.append((level, mine, inverse, lower if transpose else upper))
             children = level.border.ravel(), passed.ravel()
 

@@ -1,12 +1,14 @@
 """What is settled before the first step: the first state, and the block solver."""
 
+import dataclasses
+
 import equinox as eqx
 import jax
 
 from difphys import tree
-from difphys.base import PyTree, kernel
+from difphys.base import PyTree, budget, kernel
 from difphys.core import MAX_STORED_FACTORS, Model, Problem, Status, broadcast, forward
-from difphys.linalg import AMG, LinearSolver, SparseLU, Unchecked
+from difphys.linalg import AMG, Guarded, LinearSolver, SparseLU, Unchecked
 from difphys.optimize._all_at_once._scales import count_steps
 
 _CYCLES = 2
@@ -33,14 +35,17 @@ def choose_block_solver(problem: Problem, state: PyTree) -> LinearSolver | None:
     solver, coloring = equation.plan.solver, equation.plan.coloring
     inner = getattr(solver, "preconditioner", None)
     size = solver.factor_size if isinstance(solver, SparseLU) else 0
-    bulky = count_steps(problem) * size > MAX_STORED_FACTORS
-    if equation.solver is None and coloring is not None and (bulky or isinstance(inner, AMG)):
+    bulky = count_steps(problem) * size > budget(MAX_STORED_FACTORS)
+    if isinstance(solver, Guarded):
+        solver = solver.preconditioner
+    elif equation.solver is None and coloring is not None and bulky:
         evolves = problem.model.evolves
         shapes = [leaf.shape[evolves:] for leaf in jax.tree.leaves(state)]
-        solver = AMG(cycles=_CYCLES, shapes=shapes).analyze(coloring.pattern)
+        solver = AMG(shapes=shapes).analyze(coloring.pattern)
     elif isinstance(inner, AMG):
-        cycles = max(inner.cycles, _CYCLES)
-        solver = AMG(inner.smoothing_steps, cycles=cycles, shapes=inner.shapes, plan=inner.plan)
+        solver = inner
+    if isinstance(solver, AMG):
+        solver = dataclasses.replace(solver, cycles=max(solver.cycles, _CYCLES))
     return Unchecked(solver)
 
 

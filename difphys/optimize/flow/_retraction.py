@@ -72,8 +72,11 @@ def _signs(posed: SteadyProblem, params: Array, state: Array) -> Array:
     their own. Where that is zero or not at hand, the sign of the trace."""
     steady, m = posed.steady, posed.as_params(params)
     assert steady.equation.plan is not None
-    if steady.equation.plan.coloring is not None or state.size <= SMALL:
-        diagonal = steady._block(Point(posed.as_state(state), m, None), None).diagonal()
+    equation, place = steady.equation, (posed.as_state(state), (m,), None)
+    if (sparse := steady.equation.plan.coloring is not None) or state.size <= SMALL:
+        diagonal = (
+            equation.assembled(*place)[0] if sparse else equation.jacobian(*place)
+        ).diagonal()
         return jnp.where(jnp.where(diagonal == 0, diagonal.sum(), diagonal) < 0, -1, 1)
     probe = np.random.default_rng(0).choice([-1, 1], state.size).astype(state.dtype)
     residual = steady.equation.flat_residual(steady.guess, (m,))
