@@ -3,6 +3,7 @@
 from difphys.design._densities import hold, project, ramp, simp
 from difphys.design._filters import Filter
 from difphys.design._maxima import p_norm, smooth_max, smooth_min, von_mises
+from difphys.design._surface import surface
 
 __all__ = [
     "Filter",
@@ -13,5 +14,6 @@ __all__ = [
     "simp",
     "smooth_max",
     "smooth_min",
+    "surface",
     "von_mises",
 ]

@@ -10,6 +10,7 @@ from difphys.fem._mesh import Mesh
 from difphys.fem._mixed import Mixed
 from difphys.fem._probe import Probe
 from difphys.fem._space import Space
+from difphys.fem._submesh import submesh
 from difphys.fem._topology import number_node_sets, outer_facets
 from difphys.fem._transient import transient
 from difphys.fem._validation import checked_cells, checked_points, corners_of, is_whole
@@ -44,6 +45,7 @@ __all__ = [
     "per_point",
     "per_region",
     "rectangle",
+    "submesh",
     "transient",
     "triangulate",
 ]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Protocol, Self
 
 import numpy as np
+import scipy.linalg
 
 from difphys import tolerances as tol
 from difphys.base import AnyArray
@@ -34,19 +35,28 @@ class Dense:
     rank: int  # of the precision
 
     @classmethod
-    def from_precision(cls, precision: np.ndarray, epsilon: float) -> Self:
-        """Invert a matrix whose entries have the relative error `epsilon`, whatever their units."""
+    def from_precision(cls, precision: np.ndarray, epsilon: float, known: AnyArray = ()) -> Self:
+        """Invert a matrix whose entries have the relative error `epsilon`, whatever their units.
+        The products of the parameters with the `known` rows do not vary."""
         diagonal = np.abs(np.diag(precision))
         scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        values, vectors = np.linalg.eigh(scale[:, None] * (precision + precision.T) / 2 * scale)
+        matrix = scale[:, None] * (precision + precision.T) / 2 * scale
+        if len(known):
+            basis = _across(known * scale, epsilon)
+            values, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+            vectors = basis @ vectors
+        else:
+            values, vectors = np.linalg.eigh(matrix)
         return cls._of(scale, values, vectors, 8 * epsilon * values.max(initial=1), epsilon)
 
     @classmethod
-    def from_root(cls, root: np.ndarray, sizes: np.ndarray, epsilon: float) -> Self:
+    def from_root(cls, root: np.ndarray, sizes: np.ndarray, epsilon: float, known: AnyArray = ()) -> Self:
         """For the precision `sizes root' root sizes`, without squaring its condition number."""
-        _, values, rows = np.linalg.svd(root, full_matrices=False)
+        scale = 1 / np.where(sizes != 0, sizes, 1)
+        basis = _across(known * scale, epsilon) if len(known) else np.eye(len(scale))
+        _, values, rows = np.linalg.svd(root @ basis, full_matrices=False)
         floor = epsilon**tol.SQUARED_RANK * values.max(initial=1) ** 2
-        return cls._of(1 / np.where(sizes != 0, sizes, 1), values**2, rows.T, floor, epsilon)
+        return cls._of(scale, values**2, basis @ rows.T, floor, epsilon)
 
     @classmethod
     def _of(
@@ -59,6 +69,7 @@ class Dense:
     ) -> Self:
         undetermined = np.sum(vectors[:, values < floor] ** 2, axis=1) > 100 * epsilon
         factor = scale[:, None] * vectors / np.sqrt(np.maximum(values, floor))
+        factor = np.pad(factor, [(0, 0), (0, len(factor) - len(values))])
         return cls(factor, undetermined, int(np.sum(values >= floor)))
 
     def among(self, free: np.ndarray) -> Self:
@@ -84,6 +95,21 @@ class Dense:
 
     def variance(self) -> np.ndarray:
         return np.where(self.undetermined, np.inf, np.sum(self.factor**2, axis=1))
+
+
+def _unit_rows(rows: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(rows, axis=1, keepdims=True)
+    return rows / np.where(sizes > 0, sizes, 1)
+
+
+def _across(rows: np.ndarray, epsilon: float) -> np.ndarray:
+    """Orthonormal columns for the directions that the rows do not see."""
+    return scipy.linalg.null_space(_unit_rows(rows), epsilon**tol.SOLVED)
+
+
+def spanning(rows: np.ndarray, epsilon: float) -> np.ndarray:
+    """Orthonormal rows for the span of these, which may be dependent."""
+    return scipy.linalg.orth(_unit_rows(rows).T, epsilon**tol.SOLVED).T if len(rows) else rows
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,6 +22,7 @@ from difphys.core import (
     as_pytree_function,
     as_rows,
     condensed,
+    forward,
     html_table,
     limits,
     require,
@@ -29,10 +30,11 @@ from difphys.core import (
 )
 from difphys.errors import ConvergenceWarning, InputError
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
-from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs
+from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs, spanning
 from difphys.inference._noise import estimate_noise, lacks_noise, with_noise
 from difphys.optimize import (
     MODEL,
+    ActiveSet,
     Box,
     Evaluation,
     Monitor,
@@ -100,6 +102,7 @@ class Posterior:
     ) -> PyTree:
         """Draws, stacked on a leading axis, that the model can take: parameters declared positive
         are Gaussian in their logarithms, and a draw beyond a bound is moved onto it.
+        Active constraints hold to first order, and the others are not looked at.
 
         With `devices`, that axis is split over them, and so is a `jax.vmap` along it.
         """
@@ -140,7 +143,23 @@ class Posterior:
         inside = jax.tree.map(
             lambda x, a, b, p: (a <= x) & (x <= b) & (~p | (x > 0)), m, lower, upper, positive
         )
-        return jnp.where(tree.all_true(inside), -self.problem.objective(m), -jnp.inf)
+        allowed = tree.all_true(inside)
+        if self.problem.constraints:
+            allowed &= _is_feasible(self.problem, self.mean, m)
+        return jnp.where(allowed, -self.problem.objective(m), -jnp.inf)
+
+
+def _is_feasible(problem: Problem, mean: PyTree, m: PyTree) -> Array:
+    with jax.ensure_compile_time_eval():
+        rows = problem._rows(mean)
+    if (rows.lower == rows.upper).any():
+        raise InputError(
+            "Under an equation the posterior lies on a surface, and has no density in all the "
+            "parameters. Use the equation to eliminate one of them."
+        )
+    m = jax.lax.stop_gradient(m)
+    values = problem._functions(forward(problem.model, m)[0].state, m)[1:]
+    return jnp.all((rows.lower <= values) & (values <= rows.upper))
 
 
 def laplace(
@@ -157,7 +176,8 @@ def laplace(
     the real noise level, or None to have it estimated. With a regularizer, that fits the parameters
     again under the estimate. Warns if a parameter is not determined, or the rank is cut short.
 
-    Parameters that are `fixed`, or held by equal bounds, are taken as known.
+    Parameters that are `fixed`, or held by equal bounds, are taken as known. So are the values of
+    equations, and of inequalities that are at their limit, to first order.
 
     Args:
         problem: what was fitted.
@@ -195,7 +215,7 @@ def laplace(
     raise InputError("The estimate of the noise does not settle. Give `LeastSquares` its level.")
 
 
-def _few(problem: Problem, params: PyTree, free: np.ndarray) -> tuple[Dense, PyTree] | None:
+def _few(problem: Problem, params: PyTree, free: np.ndarray, slopes: np.ndarray) -> tuple[Dense, PyTree] | None:
     """From the square root of the Gauss-Newton matrix, by the program that the fit has compiled;
     and the state. None where that does not suit."""
     problem = condensed(problem, params)
@@ -211,7 +231,7 @@ def _few(problem: Problem, params: PyTree, free: np.ndarray) -> tuple[Dense, PyT
         return None
     root, sizes = (finite(np.asarray(part, float)) for part in found.model)
     sizes = sizes / np.where(Box.of(problem, params).positive, raveled(params), 1)
-    gaussian = Dense.from_root(root[:, free], sizes[free], tree.epsilon(params))
+    gaussian = Dense.from_root(root[:, free], sizes[free], tree.epsilon(params), slopes[:, free])
     return gaussian.among(free), problem.model._reported(params, found.state, None)[0]
 
 
@@ -226,7 +246,10 @@ def _approximate(
 ) -> tuple[Posterior, PyTree]:
     """With the state."""
     free = np.less(*Box.of(problem, params)[:2])
-    if not full and dense is not False and (few := _few(problem, params, free)) is not None:
+    active = ActiveSet(problem, params) if problem.constraints else None
+    slopes = np.empty((0, len(free))) if active is None else active.slopes
+    bend = active.curvature if full and active is not None else np.zeros_like
+    if not full and dense is not False and (few := _few(problem, params, free, slopes)) is not None:
         return Posterior(problem, params, None, _with_warning(few[0])), few[1]
     reduced, size, prior = Reduced(problem, params), tree.size(params), None
     if not np.isfinite(reduced.value):
@@ -241,11 +264,13 @@ def _approximate(
                     "`Matern`, or give the regularizer a method `root`; or pass `dense=True`."
                 ) from None
     if prior is None:
-        precision = whole_matrix(reduced, full)[np.ix_(free, free)]
-        whole = Dense.from_precision(precision, tree.epsilon(params)).among(free)
+        precision = whole_matrix(reduced, full)
+        precision = precision + bend(np.eye(size)) if full and len(slopes) else precision
+        parts = precision[np.ix_(free, free)], tree.epsilon(params), slopes[:, free]
+        whole = Dense.from_precision(*parts).among(free)
         return Posterior(problem, params, None, _with_warning(whole)), reduced.state
     max_rank = max_rank or min(_MAX_RANK, _MAX_BASIS_ENTRIES // size)
-    gaussian = _low_rank(reduced, *prior, free, full, threshold, max_rank, seed)
+    gaussian = _low_rank(reduced, *prior, free, (slopes, bend), full, threshold, max_rank, seed)
     values = gaussian.eigenvalues
     return Posterior(problem, params, values[np.isfinite(values)], gaussian), reduced.state
 
@@ -284,6 +309,7 @@ def _low_rank(
     prior: Gaussian,
     pins: np.ndarray,
     free: np.ndarray,
+    active: tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]],
     full: bool,
     threshold: float,
     max_rank: int,
@@ -292,14 +318,17 @@ def _low_rank(
     size, held = len(free), np.flatnonzero(~free)
     if len(held) * size > _MAX_BASIS_ENTRIES:
         raise InputError(f"{len(held):,} fixed parameters are too many; leave them out of `m`.")
-    known = np.linalg.qr(prior.transposed(1.0 * (held[:, None] == np.arange(size))).T)[0].T
+    (slopes, bend), eps = active, tree.epsilon(reduced.params)
+    known = np.vstack([held[:, None] == np.arange(size), slopes])
+    known = spanning(prior.transposed(known), eps)
 
     def unknown(rows: np.ndarray) -> np.ndarray:
         return rows - rows @ known.T @ known
 
     def product(rows: np.ndarray) -> np.ndarray:
         steps = prior.root(unknown(rows))
-        return unknown(prior.transposed(loss_products(reduced, steps, full) - pins * steps))
+        images = loss_products(reduced, steps, full) + bend(steps) - pins * steps
+        return unknown(prior.transposed(images))
 
     values, vectors, complete = dominant_eigenpairs(product, size, threshold, max_rank, seed)
     if not complete:
@@ -309,14 +338,14 @@ def _low_rank(
             ConvergenceWarning,
             stacklevel=4,
         )
-    least = tree.epsilon(reduced.params) ** tol.SOLVED - 1
+    least = eps ** tol.SOLVED - 1
     if (values < least).any():
         warnings.warn(
             f"The objective has no positive curvature in {np.sum(values < least)} directions, so "
             "some standard deviations are unbounded. Add a prior, or more data.",
             stacklevel=4,
         )
-    values = np.append(np.full(len(held), np.inf), np.maximum(values, least))
+    values = np.append(np.full(len(known), np.inf), np.maximum(values, least))
     return LowRank(prior, values, np.vstack([known, vectors]), free)
 
 

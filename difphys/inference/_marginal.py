@@ -13,6 +13,7 @@ from jax import Array
 from difphys import tree
 from difphys.base import PyTree, kernel
 from difphys.core import Problem, Reduced, as_floats
+from difphys.errors import InputError
 from difphys.linalg import cg
 
 
@@ -35,6 +36,8 @@ def marginal_covariance(
         preconditioner: as for `GaussNewton`; by default the problem's inner product.
         tolerance, max_iterations: of CG.
     """
+    if problem.constraints:
+        raise InputError("This covariance knows nothing of constraints. Use `laplace`.")
     params, slopes, free = as_floats((params, slopes, free), "The parameters")
     options = preconditioner, tolerance, max_iterations
     columns, converged = _columns(problem.prepare(params), params, slopes, free, *options)

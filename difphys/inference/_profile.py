@@ -130,7 +130,7 @@ def profile(
     curves, ends = {}, np.full((2, len(names)), np.nan)
     for index, below, above in zip(chosen, sides[::2], sides[1::2], strict=True):
         points = [(fit.params[index], fit.objective) for fit in below.fits + above.fits[1:]]
-        values, objectives = np.array(sorted(points)).T
+        values, objectives = np.array(sorted(p for p in points if math.isfinite(p[1]))).T
         ends[:, index] = below.end, above.end
         verdict = below.open, above.open, below.converged and above.converged
         estimate = float(walker.center.params[index])

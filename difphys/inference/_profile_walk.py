@@ -96,6 +96,8 @@ class Walker:
                 if inner.distance >= ray.farthest:
                     return Side(fits, ray.bound, True, True)
                 distance = min(inner.distance + self._stride(fits, ray), ray.farthest)
+            elif math.isinf(outer.height) and outer.distance <= _PRECISION * _FIRST_STEP * ray.size:
+                return Side(fits, ray.estimate, False, True)  # an active constraint ends it
             elif self._is_sharp(inner, outer):
                 end = self._crossing(inner, outer)
                 if fits[1].height > self.height / 2:  # the first step hid the profile's shape
@@ -145,6 +147,7 @@ class Walker:
 
     def _crossing(self, inner: Fit, outer: Fit) -> float:
         share = (self.height - inner.height) / (outer.height - inner.height)
+        share = share if math.isfinite(outer.height) else 0.5
         return inner.distance + share * (outer.distance - inner.distance)
 
     def _is_sharp(self, inner: Fit, outer: Fit) -> bool:

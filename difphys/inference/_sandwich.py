@@ -19,6 +19,7 @@ from jax import Array
 from difphys import tree
 from difphys.base import PyTree, kernel
 from difphys.core import Linearization, Problem, as_rows, pair, unit_vectors
+from difphys.errors import InputError
 from difphys.inference._gaussians import Dense
 
 _PROBES = 4
@@ -46,6 +47,8 @@ def sandwich(
     `total_weight` is the trace of W. Unless `noise` is given it is estimated from the misfit,
     and taken to be at least `least_noise`.
     """
+    if problem.constraints:
+        raise InputError("This covariance knows nothing of constraints. Use `laplace`.")
     random = np.random.default_rng(0)
     probes = jax.tree.map(
         lambda u: random.choice([-1, 1], (_PROBES, *u.shape[1:])).astype(u.dtype), state

@@ -20,6 +20,7 @@ from difphys.io._pictures import PICTURE_EXTENSIONS, read_bands, read_picture, w
 from difphys.io._results import FORMAT_VERSION, RESULT, files_of, read_result, result_files
 from difphys.io._rois import read_regions
 from difphys.io._series import GAP, Series, read_like, read_series
+from difphys.io._stl import write_stl
 from difphys.io._tables import TABLE_EXTENSIONS, Points, read_points, write_points
 from difphys.io._transforms import read_transform, write_transform
 from difphys.io._volumes import (
@@ -76,5 +77,6 @@ __all__ = [
     "write_mesh_series",
     "write_points",
     "write_series",
+    "write_stl",
     "write_transform",
 ]

@@ -4,7 +4,7 @@ from difphys.optimize._all_at_once import AllAtOnce
 from difphys.optimize._block_kkt import BlockKKT
 from difphys.optimize._checkpoints import Checkpoints, checkpoint_files, remove_checkpoints
 from difphys.optimize._compiled import calls_host
-from difphys.optimize._constrained import MMA, AugmentedLagrangian, NonlinearProgram
+from difphys.optimize._constrained import MMA, ActiveSet, AugmentedLagrangian
 from difphys.optimize._continuation import Continued, Stage, continuation
 from difphys.optimize._coordinates import Coordinates, held_at_bounds
 from difphys.optimize._dense_step import MODEL, Evaluation, evaluate_at, is_few
@@ -20,6 +20,7 @@ from difphys.optimize._result import Result, Verdict
 __all__ = [
     "MMA",
     "MODEL",
+    "ActiveSet",
     "AllAtOnce",
     "Answer",
     "AugmentedLagrangian",
@@ -35,7 +36,6 @@ __all__ = [
     "Method",
     "Monitor",
     "Newton",
-    "NonlinearProgram",
     "Optax",
     "ProblemKernels",
     "Result",

@@ -1,9 +1,10 @@
 """Pictures of fields, fits and posteriors, as Matplotlib figures to show or save.
 
-`field`, `convergence`, `fit` and `posterior` draw them. The other names are their parts, from which
-the commands' reports are made too.
+`field`, `material`, `convergence`, `fit` and `posterior` draw them, and `watch` does so during a fit.
+The other names are their parts, from which the commands' reports are made too.
 """
 
+from difphys.plot._design import material, watch
 from difphys.plot._field import field
 from difphys.plot._fits import convergence, fit
 from difphys.plot._mesh_view import MeshView, view_of
@@ -30,10 +31,12 @@ __all__ = [
     "count_along_x",
     "field",
     "fit",
+    "material",
     "new_chart",
     "new_figure",
     "posterior",
     "set_labels",
     "show_image",
     "view_of",
+    "watch",
 ]

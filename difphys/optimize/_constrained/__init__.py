@@ -8,6 +8,7 @@ import numpy as np
 
 from difphys.base import PyTree
 from difphys.core import Problem
+from difphys.optimize._constrained._active import ActiveSet
 from difphys.optimize._constrained._augmented import AugmentedLagrangian
 from difphys.optimize._constrained._mma import MMA
 from difphys.optimize._constrained._program import NonlinearProgram
@@ -16,6 +17,7 @@ from difphys.optimize._method import Method
 
 __all__ = [
     "MMA",
+    "ActiveSet",
     "AugmentedLagrangian",
     "NonlinearProgram",
     "constrained_method",
