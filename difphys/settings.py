@@ -54,6 +54,15 @@ def configure(
     return [] if device is None else _choose(*parse_device(device))
 
 
+def default_precision(wants_double: bool) -> str:
+    """For a program whose user has chosen none. A TPU only emulates double precision."""
+    import jax
+
+    chosen = jax.config.values["jax_default_device"]
+    platform = jax.default_backend() if chosen is None else getattr(chosen, "platform", chosen)
+    return "double" if wants_double and platform != "tpu" else "single"
+
+
 def parse_device(text: str) -> tuple[str, int]:
     """The kind of device, and how many."""
     parts = re.fullmatch(r"(cpu|gpu|tpu)(?::([1-9]\d{0,3}))?", text.strip().lower())

@@ -13,6 +13,7 @@ from pathlib import Path
 import jax
 
 import difphys as dp
+from difphys.settings import default_precision
 
 
 def arguments(description, extra=None, x64=True, device=None):
@@ -25,16 +26,16 @@ def arguments(description, extra=None, x64=True, device=None):
     parser.add_argument(
         "--device", metavar="KIND[:N]", default=device, help="cpu, gpu or tpu, and how many"
     )
-    parser.add_argument(
-        "--precision", choices=["single", "double"], default="double" if x64 else "single"
-    )
+    parser.add_argument("--precision", choices=["single", "double"])
     if extra:
         extra(parser)
     options = parser.parse_args()
     if (options.out / "result.json").exists() and not options.overwrite:
         parser.error(f"{options.out} holds an earlier result; pass --overwrite to replace it")
     try:
-        options.devices = dp.configure(device=options.device, precision=options.precision) or None
+        options.devices = dp.configure(device=options.device) or None
+        options.precision = options.precision or default_precision(x64)
+        dp.configure(precision=options.precision)
     except dp.InputError as error:
         parser.error(str(error))
     options.out.mkdir(parents=True, exist_ok=True)

@@ -12,7 +12,7 @@ from typing import Any
 
 from difphys.cli._options import Device, Precision, Resume
 from difphys.errors import InputError
-from difphys.settings import Named, configure, parse_device
+from difphys.settings import Named, configure, default_precision, parse_device
 
 # None of these changes which problem is solved. Of two dates, only the days between them do.
 _INCIDENTAL = ("out", "overwrite", "max_steps", "date", "second_date")
@@ -44,8 +44,10 @@ class Job:
         """Configure JAX. Gives the devices, if any were asked for, and the precision."""
         if self.device is not None and parse_device(self.device)[1] > 1 and not splits:
             raise InputError(f"`difphys {command}` runs on one device; leave out the count.")
-        precision = self.precision or ("double" if x64 else "single")
-        return configure(device=self.device, precision=precision, cache=True) or None, precision
+        devices = configure(device=self.device, cache=True)
+        precision = self.precision or default_precision(x64)
+        configure(precision=precision)
+        return devices or None, precision
 
 
 _jobs: list[Job] = []

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 
 from difphys import linalg
 from difphys.base import kernel
@@ -32,11 +33,11 @@ class _Choice(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def make_plan(
-    skeleton: Skeleton, shapes: Hashable, split: bool, callbacks: bool, solves: int | None
+    skeleton: Skeleton, shapes: Hashable, split: Mesh | None, callbacks: bool, solves: int | None
 ) -> Plan:
     """Analyze the equation with this skeleton, for an unknown and inputs of these shapes.
 
-    `solves` are expected with each Jacobian; None asks for a direct solver. `callbacks` is the
+    `split` has the devices over which its arrays lie in parts, if any do. `solves` are expected with each Jacobian; None asks for a direct solver. `callbacks` is the
     setting that the choice of solver reads. It is here to tell cached plans apart.
     """
     analysis = _Analysis(skeleton, shapes, solves)
@@ -49,7 +50,7 @@ def make_plan(
         affine=analysis.affine,
         depends_on=analysis.depends_on,
         shapes=shapes,
-        suits_host=not split and _suits_host(solver, default, analysis.size),
+        suits_host=split is None and _suits_host(solver, default, analysis.size),
         costs=analysis.costs,
         seems_symmetric=default and _is_bulky(solver) and analysis.seems_symmetric(),
     )
@@ -93,7 +94,7 @@ class _Analysis:
             return pattern_in_parts(self.equation.sparsity, self._like)
         return linalg.find_structure(self._trace) if self._cells is None else self._cells.whole()
 
-    def choose(self, split: bool) -> _Choice:
+    def choose(self, split: Mesh | None) -> _Choice:
         solver, reason = self.equation.solver, "it was asked for"
         if solver is None and self.equation.sparsity is None:
             if self.size <= SMALL:
@@ -124,7 +125,7 @@ class _Analysis:
         )
         return _Choice(solver, self.costs.reason, assembler)
 
-    def _structured(self, split: bool) -> _Choice | None:
+    def _structured(self, split: Mesh | None) -> _Choice | None:
         """Finite elements in blocks, or a stencil in diagonals, where multigrid is to solve."""
         if (self.size <= LARGE and not split) or self._solves is None or has_parts(self._like):
             return None
@@ -132,10 +133,15 @@ class _Analysis:
             nodes = linalg.NodeStructure.of(self._cells, list(map(math.prod, self.fields)))
             if nodes is None or (graph := nodes.largest) is None:
                 return None
-            if not self._favors_multigrid(graph, nodes.entries, nodes.is_saddle):
+            in_pieces = split is not None and nodes.divides(split.size)
+            if not (in_pieces or self._favors_multigrid(graph, nodes.entries, nodes.is_saddle)):
                 return None
-            outer = self._colored(self._cells.outer)
-            return outer and self._multigrid(linalg.CellBlocks(nodes, outer), True)
+            if (outer := self._colored(self._cells.outer)) is None:
+                return None
+            if split is None or not in_pieces:
+                return self._multigrid(linalg.CellBlocks.of(nodes, outer), True)
+            assembler, inner = linalg.CellBlocks.split(nodes, outer, split)
+            return _Choice(linalg.Guarded(inner), "the mesh is split over devices", assembler)
         if (grid := self._grid()) is None:
             return None
         if not self._favors_multigrid(grid, (2 * len(grid) + 1) * self.size, False):

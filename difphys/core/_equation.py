@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 
 from difphys import tree
-from difphys.base import PyTree, is_concrete, kernel, on_host
+from difphys.base import PyTree, is_concrete, is_split, kernel, on_host
 from difphys.core._analysis import make_plan
 from difphys.core._floating import Floating
 from difphys.core._graft import graft
@@ -96,8 +97,8 @@ class Equation(eqx.Module):
         """A copy that can be prepared even when its arrays have become tracers."""
         return dataclasses.replace(self, skeleton=Skeleton(self))
 
-    def prepare(self, x: PyTree, inputs: tuple, split: bool) -> Self:
-        """`split` says whether the equation's arrays lie in parts on several devices."""
+    def prepare(self, x: PyTree, inputs: tuple, split: Mesh | None) -> Self:
+        """`split` has the devices over which the equation's arrays lie in parts, if any do."""
         shapes = shapes_of((x, inputs))
         if self.plan is not None and self.plan.shapes == shapes:
             return self
@@ -119,9 +120,9 @@ class Equation(eqx.Module):
     def _planned_anew(self, solves: int | None) -> Self:
         assert self.plan is not None
         bare = dataclasses.replace(self, plan=None, continues=True)
-        if not is_concrete(bare):
+        if not is_concrete(bare) or is_split(bare):
             return self
-        plan = make_plan(Skeleton(bare), self.plan.shapes, False, host_callbacks_allowed(), solves)
+        plan = make_plan(Skeleton(bare), self.plan.shapes, None, host_callbacks_allowed(), solves)
         return dataclasses.replace(self, plan=plan)
 
     def _with_solver(self, solver: LinearSolver, **changes: Any) -> Self:
@@ -138,7 +139,7 @@ class Equation(eqx.Module):
         equation = self if self.plan.affine else dataclasses.replace(self, continues=False)
         if self.plan.seems_symmetric:
             return equation._with_solver(SparseLU(ldl=True, plan=self.plan.solver.plan))  # type: ignore[attr-defined]
-        if not isinstance(solver := self.plan.solver, Guarded):
+        if not isinstance(solver := self.plan.solver, Guarded) or is_split(self):
             return equation
         return equation._with_solver(dataclasses.replace(solver, rescues=False, has_fallback=True))
 

@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from difphys import tree
-from difphys.base import AnyArray, PyTree, Scalar, budget, is_split
+from difphys.base import AnyArray, Layout, PyTree, Scalar, budget
 from difphys.core import _recompute as recompute
 from difphys.core._equation import Equation, Shift
 from difphys.core._floating import Floating
@@ -191,7 +191,7 @@ class Evolution(Model):
         if isinstance(initial.function, Model):
             initial = UserFunction(initial.function.prepare(m), None, "initial")
         inputs = shape_of_call(Evolution._first_inputs, self, m)
-        parts = self._stepper.prepare(inputs, is_split((self, m))), initial
+        parts = self._stepper.prepare(inputs, Layout.of((self, m)).mesh), initial
         return eqx.tree_at(lambda e: (e._stepper, e._initial), self, parts)
 
     @property

@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 from jax import Array
 
-from difphys.base import PyTree, default_device, is_split, is_tracing, on_host
+from difphys.base import Layout, PyTree, default_device, is_tracing, on_host
 from difphys.core._equation import Equation, Shift
 from difphys.core._floating import Floating
 from difphys.core._host import HostEquation
@@ -62,7 +62,7 @@ class Steady(Model):
         guess = promoted(
             self.guess, lambda u: shape_of_call(traced_once, self._equation.function, u, m)
         )
-        parts = guess, self._equation.prepare(guess, (m,), is_split((self, m)))
+        parts = guess, self._equation.prepare(guess, (m,), Layout.of((self, m)).mesh)
         return eqx.tree_at(lambda model: (model.guess, model._equation), self, parts)
 
     def _describe(self, m: PyTree) -> list[str]:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 
 from difphys import tree
 from difphys.base import PyTree
@@ -59,7 +60,7 @@ class Explicit(eqx.Module):
             )
         return following
 
-    def prepare(self, inputs: tuple, split: bool) -> Self:
+    def prepare(self, inputs: tuple, split: Mesh | None) -> Self:
         return self
 
     def describe(self, inputs: tuple) -> list[str]:
@@ -141,7 +142,7 @@ class Implicit(eqx.Module):
         function, rest = self.equation.function, self.all_inputs(inputs)[1:]
         return promoted(inputs[0], lambda u: shape_of_call(traced_once, function, u, u, *rest))
 
-    def prepare(self, inputs: tuple, split: bool) -> Self:
+    def prepare(self, inputs: tuple, split: Mesh | None) -> Self:
         shapes = inputs if self._scheme is None else (*inputs, jax.ShapeDtypeStruct((), bool))
         return dataclasses.replace(self, equation=self.equation.prepare(inputs[0], shapes, split))
 

@@ -10,6 +10,7 @@ from difphys.fem._mesh import Mesh
 from difphys.fem._mixed import Mixed
 from difphys.fem._probe import Probe
 from difphys.fem._space import Space
+from difphys.fem._split import Split
 from difphys.fem._topology import number_node_sets, outer_facets
 from difphys.fem._transient import transient
 from difphys.fem._validation import checked_cells, checked_points, corners_of, is_whole
@@ -30,6 +31,7 @@ __all__ = [
     "Mixed",
     "Probe",
     "Space",
+    "Split",
     "TwoSided",
     "box",
     "checked_cells",

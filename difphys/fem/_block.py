@@ -71,7 +71,7 @@ class Block(eqx.Module):
     rule: Rule = eqx.field(static=True)
     number: int = eqx.field(static=True)  # of the kind, among the mesh's
     start: int = eqx.field(static=True)  # the number in the mesh of that kind's first cell
-    cell: Array | None  # (facets,): the one that each bounds, among those of the kind
+    cell: Array | None  # which of the kind's these are, or which these facets bound; None for all
     placement: Array | None  # (facets,)
     region: Array  # (cells,): the position of the cell's label in `mesh.labels`
     mesh_nodes: Array  # (nodes of one, cells)
@@ -81,6 +81,7 @@ class Block(eqx.Module):
     inverse: Array  # (points or 1, reference axes, dim, cells): of the Jacobian
     weights: Array  # (points, cells)
     normals: Array | None  # (points or 1, dim, cells)
+    live: Array | None = None  # (cells,): 0 for one that only pads a device's part
 
     @classmethod
     def of(
@@ -119,6 +120,7 @@ class Block(eqx.Module):
         if slopes.shape[2] == len(origin):
             before = oriented_measure(_tangents(slopes[:1], self.offsets))
             sound &= (now[:, 0, 0] > 0) == (before[:, 0, 0] > 0)
+        weights = weights if self.live is None else weights * self.live.astype(weights.dtype)
         changes = {"inverse": inverse, "weights": weights, "normals": normals}
         return dataclasses.replace(self, origin=origin, offsets=offsets, **changes), sound.all()
 
@@ -144,8 +146,8 @@ class Block(eqx.Module):
     def nodes(self, numbering: Numbering, whole: bool = True) -> AnyArray:
         """(nodes of one, cells). Unless `whole`, only those that matter on a facet."""
         nodes = numbering.nodes[self.number]
-        if self.cell is None:
-            return nodes
+        if self.placement is None:
+            return self.of_cells(nodes)
         tables = tabulate(numbering.element, self.rule)
         order, cell, placement = (
             tables.order[: None if whole else tables.own],

@@ -53,7 +53,7 @@ class Domain(Sampled):
         pointwise, varying = bind_constants(scalar_form(form), given[len(fields) :])
         results, reads = [jnp.zeros(f.values.shape, domain._dtype(())) for f in fields], None
         # A facet's matrix would be mostly zeros, and the facets of a boundary are few.
-        marks = [CellMarks() if patch[0].cell is None else None for patch in self._patches]
+        marks = [CellMarks() if patch[0].placement is None else None for patch in self._patches]
         sampled = domain._sampled([*given[: len(fields)], *varying], marks)
         for (patch, samples), marked in zip(sampled, marks, strict=True):
             own, samples = tuple(samples[: len(fields)]), samples[len(fields) :]

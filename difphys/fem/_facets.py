@@ -22,7 +22,7 @@ from difphys.fem._topology import Facets, all_facets, find_node_sets, number_nod
 
 class _OnFacets(Domain):
     def _take_fields(self, space: Mesh | Domain, what: str) -> Layout:
-        if isinstance(space, _OnFacets):
+        if isinstance(space, Domain) and space._patches[0][0].cell is not None:
             raise TypeError(f"{what} takes a mesh, a `Space` or a `Mixed`.")
         self._numberings = (
             space._numberings if isinstance(space, Domain) else (numbering_of(space),)

@@ -1,7 +1,7 @@
 """A matrix between fields on nodes, with one small block for each pair of nodes that is coupled."""
 
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,7 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from difphys.linalg._blocks import Graph, blocks_at, locate, numbered, rows_of
+from difphys.errors import InputError
+from difphys.linalg._blocks import NONE, Graph, blocks_at, diagonal_of, locate, numbered, rows_of
+from difphys.linalg._pieces import Pieces
 from difphys.linalg._solver import Structured
 from difphys.linalg._sparse import index_array
 
@@ -45,30 +47,25 @@ class BlockPattern(eqx.Module):
     diagonals: tuple[Array, ...]
     interpolations: tuple[Interpolation | None, ...]
     has_points: tuple[bool, ...] = eqx.field(static=True)
+    pieces: Pieces = eqx.field(default_factory=Pieces)  # several only of a single field
 
     @classmethod
     def of(
         cls,
         fields: Sequence[Nodal],
         numbers: Mapping[Part, sp.csr_array],
-        interpolations: Sequence[Interpolation | None] = (),
-        placed: Collection[int] = (),
+        is_piece: bool = False,
     ) -> "BlockPattern":
         graphs = {
-            (i, j): Graph(own, (fields[i].components, fields[j].components))
+            (i, j): Graph(own, (fields[i].components, fields[j].components), is_piece)
             for (i, j), own in numbers.items()
         }
         diagonals = (
             index_array(locate(numbers[i, i], *[np.arange(field.nodes)] * 2))
             for i, field in enumerate(fields)
         )
-        given = tuple(interpolations) or (None,) * len(fields)
         return cls(
-            tuple(fields),
-            graphs,
-            tuple(diagonals),
-            given,
-            tuple(k in placed for k in range(len(fields))),
+            tuple(fields), graphs, tuple(diagonals), (None,) * len(fields), (False,) * len(fields)
         )
 
     @property
@@ -81,7 +78,8 @@ class BlockPattern(eqx.Module):
 
     @property
     def nnz(self) -> int:
-        return sum(int(np.prod(self.block_shape(part))) for part in self.graphs)
+        sizes = [field.components for field in self.fields]
+        return sum(graph.rows.size * sizes[i] * sizes[j] for (i, j), graph in self.graphs.items())
 
     def block_shape(self, part: Part) -> tuple[int, int, int]:
         return (
@@ -94,7 +92,7 @@ class BlockPattern(eqx.Module):
         own = np.s_[k : k + 1]
         graphs = {(0, 0): self.graphs[k, k]}
         rest = self.diagonals[own], self.interpolations[own], self.has_points[own]
-        return BlockPattern(self.fields[own], graphs, *rest)
+        return BlockPattern(self.fields[own], graphs, *rest, self.pieces)
 
 
 def starts_of(fields: Sequence[Nodal]) -> list[int]:
@@ -116,6 +114,12 @@ class BlockMatrix(Structured):
         return jnp.split(x, self.pattern.starts[1:-1])
 
     def product(self, transpose: bool) -> Callable[[Array], Array]:
+        if (pieces := self.pattern.pieces).nodes is not None:
+            whole, size = self.pattern.graphs[0, 0], self.pattern.fields[0].components
+            arranged = pieces.each(lambda own, x: own.arrange(x, transpose))(
+                whole, self.values.parts[0, 0]
+            )
+            return pieces.product(whole, arranged, transpose, size)
         products = {
             part[:: -1 if transpose else 1]: graph.product(
                 graph.arrange(self.values.parts[part], transpose), transpose
@@ -134,12 +138,13 @@ class BlockMatrix(Structured):
         return times
 
     def diagonal(self) -> Array:
-        own = (
-            blocks_at(self.values.parts[k, k], at) for k, at in enumerate(self.pattern.diagonals)
-        )
-        return jnp.concatenate([jnp.diagonal(x, axis1=1, axis2=2).ravel() for x in own])
+        pieces, places = self.pattern.pieces, enumerate(self.pattern.diagonals)
+        own = (pieces.each(diagonal_of)(self.values.parts[k, k], at) for k, at in places)
+        return jnp.concatenate([pieces.summed(x).ravel() for x in own])
 
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.pattern.pieces.nodes is not None:
+            raise InputError("The Jacobian on a split mesh cannot be listed entry by entry.")
         found, starts = [], self.pattern.starts
         for (i, j), graph in sorted(self.pattern.graphs.items()):
             _, height, width = self.pattern.block_shape((i, j))
@@ -199,7 +204,7 @@ class Blocking(eqx.Module):
         numbers = {part: numbered(node_structure(part, own, fields)) for part, own in parts.items()}
         self.pattern, self.entries = BlockPattern.of(fields, numbers), {}
         for part, own in parts.items():
-            table = np.full(self.pattern.block_shape(part), np.iinfo(np.int32).max, np.int32)
+            table = np.full(self.pattern.block_shape(part), NONE, np.int32)
             table[locate(numbers[part], *own.nodes), *own.components] = own.entries
             self.entries[part] = index_array(table)
 

@@ -1,7 +1,8 @@
 """Cell matrices summed into a `BlockMatrix`, with no table that has an index for each entry."""
 
+import dataclasses
+import itertools
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from jax.sharding import Mesh
 
 from difphys.linalg._block_matrix import (
     BlockMatrix,
@@ -19,15 +21,19 @@ from difphys.linalg._block_matrix import (
     Interpolation,
     Nodal,
     Part,
+    Scattered,
     by_part,
     node_structure,
 )
-from difphys.linalg._blocks import locate, numbered
+from difphys.linalg._blocks import add_or_drop, clipped, locate, numbered
 from difphys.linalg._cell_marks import Nodes
 from difphys.linalg._cell_matrices import CellMatrices, cut_at
 from difphys.linalg._cellwise import Cells, CellStructure, incidence
+from difphys.linalg._coarsening import Piece
 from difphys.linalg._jacobian import Coloring
-from difphys.linalg._sparse import add_at, index_array
+from difphys.linalg._multigrid import AMG
+from difphys.linalg._pieces import Pieces, stacked
+from difphys.linalg._sparse import index_array
 
 
 class _Side(NamedTuple):
@@ -43,36 +49,65 @@ class _Side(NamedTuple):
     def rows(self) -> slice:
         return slice(self.start, self.start + len(self.nodes) * self.components)
 
+    @property
+    def span(self) -> tuple[int, int]:
+        return self.rows.start, self.rows.stop
 
-class NodeStructure(NamedTuple):
-    """Which nodes the cells couple."""
+    @property
+    def is_displacement(self) -> bool:
+        return self.kind is not None and self.kind.dim == self.components > 1
 
-    fields: list[Nodal]
-    sides: list[tuple[list[_Side], list[_Side]]]  # each group's outputs and inputs
-    pairs: list[list[tuple[int, int]]]  # those of them that are coupled
-    graphs: dict[Part, sp.csr_array]
+
+class NodeStructure:
+    """Which nodes the cells couple.
+
+    Attributes:
+        sides: each group's outputs and inputs.
+        ends: the pairs of those that are coupled.
+    """
+
+    def __init__(
+        self,
+        fields: list[Nodal],
+        sides: list[tuple[list[_Side], list[_Side]]],
+        couplings: list[np.ndarray],
+    ):
+        self.fields, self.sides, self._couplings = fields, sides, couplings
+        self.ends = [
+            [(a, b) for a, b in itertools.product(*own) if coupling[a.rows, b.rows].any()]
+            for own, coupling in zip(sides, couplings, strict=True)
+        ]
+        self.graphs: dict[Part, sp.csr_array] = {}
+        for pair in itertools.chain(*self.ends):
+            rows, columns = (incidence(side.nodes, fields[side.field].nodes) for side in pair)
+            part = pair[0].field, pair[1].field
+            self.graphs[part] = self.graphs.get(part, 0) + rows.T.tocsr() @ columns
 
     @classmethod
     def of(cls, structure: CellStructure, sizes: Sequence[int]) -> "NodeStructure | None":
         """None unless each marked array holds whole nodes of one of the arrays of these `sizes`."""
-        starts, widths = np.cumsum([0, *sizes]), dict[int, int]()
-        sides, pairs, graphs = [], [], defaultdict[Part, list](list)
+        starts, widths, sides = np.cumsum([0, *sizes]), dict[int, int](), []
         for cells in structure.cells:
             outputs, inputs = (_sides(cells, k, starts, widths) for k in (1, 0))
             if outputs is None or inputs is None:
                 return None
             sides.append((outputs, inputs))
-            pairs.append([])
-            for i, j in np.ndindex(len(outputs), len(inputs)):
-                if cells.coupling[outputs[i].rows, inputs[j].rows].any():
-                    pairs[-1].append((i, j))
-                    rows, columns = (
-                        incidence(side.nodes, sizes[side.field] // side.components)
-                        for side in (outputs[i], inputs[j])
-                    )
-                    graphs[outputs[i].field, inputs[j].field].append(rows.T.tocsr() @ columns)
         fields = [Nodal(size // widths.get(k, 1), widths.get(k, 1)) for k, size in enumerate(sizes)]
-        return cls(fields, sides, pairs, {p: sum(own[1:], own[0]) for p, own in graphs.items()})
+        return cls(fields, sides, [cells.coupling for cells in structure.cells])
+
+    def divides(self, count: int) -> bool:
+        """Whether it is of a single field, whose cells can be cut into so many equal parts."""
+        return len(self.fields) == 1 and not any(
+            own[0].nodes.shape[1] % count for own, _ in self.sides
+        )
+
+    def piece(self, k: int, count: int, local: np.ndarray, fields: list[Nodal]) -> "NodeStructure":
+        """One of those parts, with `local` numbers for the nodes."""
+
+        def own(sides: list[_Side]) -> list[_Side]:
+            return [s._replace(nodes=local[np.split(s.nodes, count, 1)[k]]) for s in sides]
+
+        return NodeStructure(fields, [(own(a), own(b)) for a, b in self.sides], self._couplings)
 
     @property
     def entries(self) -> int:
@@ -110,9 +145,11 @@ def _sides(
     return found
 
 
-def _interpolation(sides: Sequence[_Side], size: int) -> Interpolation | None:
+def _interpolation(sides: Sequence[_Side], field: Nodal) -> Interpolation | None:
     """Each node takes its weights from one of its cells."""
-    parts, done = [], np.zeros(size, bool)
+    if not sides:
+        return None
+    parts, done = [], np.zeros(field.nodes, bool)
     for side in sides:
         if side.kind is None or side.kind.weights is None:
             return None
@@ -143,80 +180,150 @@ class _Place(NamedTuple):
     columns: tuple[int, int]
 
 
+class _Tables(NamedTuple):
+    outer: dict[Part, tuple[Array, Array]]  # that part's entries, and where they go when raveled
+    targets: tuple[tuple[Array, ...], ...]  # of each group's places, (nodes, nodes, cells)
+
+
+def _tables(
+    structure: NodeStructure, direct: dict[Part, Scattered]
+) -> tuple[_Tables, dict[Part, sp.csr_array]]:
+    """With the entry numbers of each part."""
+    fields, graphs, outer = structure.fields, dict(structure.graphs), {}
+    for part, own in direct.items():
+        graphs[part] = graphs.get(part, 0) + node_structure(part, own, fields)
+    numbers = {part: numbered(graph) for part, graph in graphs.items()}
+    for (i, j), own in direct.items():
+        shape = numbers[i, j].nnz, fields[i].components, fields[j].components
+        at = np.ravel_multi_index((locate(numbers[i, j], *own.nodes), *own.components), shape)
+        outer[i, j] = index_array(own.entries), index_array(at)
+    targets = tuple(
+        tuple(
+            index_array(locate(numbers[a.field, b.field], a.nodes[:, None], b.nodes))
+            for a, b in ends
+        )
+        for ends in structure.ends
+    )
+    return _Tables(outer, targets), numbers
+
+
 class CellBlocks(eqx.Module):
     """Takes the place of a `Coloring`, as `Cellwise` does."""
 
     pattern: BlockPattern
     outer: Coloring
-    outer_places: dict[Part, tuple[Array, Array]]  # its entries, and where they go when raveled
+    tables: _Tables
     places: tuple[tuple[_Place, ...], ...] = eqx.field(static=True)
-    targets: tuple[tuple[Array, ...], ...]  # (nodes of one, nodes of one, cells)
     nodes: tuple[dict[tuple[int, int], Array], ...]  # by field and input, where points are wanted
 
-    def __init__(self, structure: NodeStructure, outer: Coloring):
-        fields, self.outer = structure.fields, outer
-        direct, graphs = by_part(outer.pattern.numbers(), fields), dict(structure.graphs)
-        for part, own in direct.items():
-            graphs[part] = graphs.get(part, 0) + node_structure(part, own, fields)
-        numbers = {part: numbered(graph) for part, graph in graphs.items()}
-        self.outer_places = {}
-        for (i, j), own in direct.items():
-            shape = numbers[i, j].nnz, fields[i].components, fields[j].components
-            at = np.ravel_multi_index((locate(numbers[i, j], *own.nodes), *own.components), shape)
-            self.outer_places[i, j] = index_array(own.entries), index_array(at)
-        places, targets, nodes = [], [], []
-        for (outputs, inputs), pairs in zip(structure.sides, structure.pairs, strict=True):
-            ends = [(outputs[i], inputs[j]) for i, j in pairs]
-            places.append(
-                tuple(
-                    _Place((a.field, b.field), *((s.rows.start, s.rows.stop) for s in (a, b)))
-                    for a, b in ends
+    @classmethod
+    def of(cls, structure: NodeStructure, outer: Coloring) -> "CellBlocks":
+        tables, numbers = _tables(structure, by_part(outer.pattern.numbers(), structure.fields))
+        return cls._with(structure, outer, tables, BlockPattern.of(structure.fields, numbers))
+
+    @classmethod
+    def split(
+        cls, structure: NodeStructure, outer: Coloring, mesh: Mesh
+    ) -> tuple["CellBlocks", AMG]:
+        """For a single field whose cells lie on these devices in equal parts; and its multigrid."""
+        direct = by_part(outer.pattern.numbers(), structure.fields)[0, 0]
+        nodes, entries = _divided(structure, direct, mesh.size)
+        fields, tables, pieces = [structure.fields[0]._replace(nodes=max(map(len, nodes)))], [], []
+        for k, (own, chosen) in enumerate(zip(nodes, entries, strict=True)):
+            local = np.full(structure.fields[0].nodes + 1, -1, np.int32)
+            local[own] = np.arange(len(own))
+            part = jax.tree.map(lambda x, chosen=chosen: x[chosen], direct)
+            part = part._replace(nodes=(local[part.nodes[0]], local[part.nodes[1]]))
+            table, numbers = _tables(structure.piece(k, mesh.size, local, fields), {(0, 0): part})
+            tables.append((table, BlockPattern.of(fields, numbers, is_piece=True)))
+            # The rows that only pad it have a diagonal entry, which stays zero.
+            pieces.append(
+                Piece(
+                    np.pad(own, (0, fields[0].nodes - len(own)), constant_values=-1), numbers[0, 0]
                 )
             )
-            tables = (locate(numbers[a.field, b.field], a.nodes[:, None], b.nodes) for a, b in ends)
-            targets.append(tuple(map(index_array, tables)))
-            moving = (
-                (k, s) for k, s in enumerate(inputs) if s.kind and s.kind.dim == s.components > 1
-            )
-            nodes.append({(s.field, k): index_array(s.nodes) for k, s in moving})
-        self.places, self.targets, self.nodes = tuple(places), tuple(targets), tuple(nodes)
-        every = [side for _, inputs in structure.sides for side in inputs]
-        own_sides = ([side for side in every if side.field == k] for k in range(len(fields)))
-        lower = [
-            _interpolation(own, f.nodes) if own else None
-            for own, f in zip(own_sides, fields, strict=True)
+        table, pattern = stacked(tables, mesh)
+        split = Pieces.of(nodes, structure.fields[0].nodes, mesh)
+        pattern = dataclasses.replace(pattern, fields=tuple(structure.fields), pieces=split)
+        blocks = cls._with(structure, outer, table, pattern)
+        whole = numbered(structure.graphs[0, 0] + node_structure((0, 0), direct, structure.fields))
+        return blocks, AMG().in_pieces(blocks.pattern, whole, pieces, mesh)
+
+    @classmethod
+    def _with(
+        cls, structure: NodeStructure, outer: Coloring, tables: _Tables, pattern: BlockPattern
+    ) -> "CellBlocks":
+        places = tuple(
+            tuple(_Place((a.field, b.field), a.span, b.span) for a, b in ends)
+            for ends in structure.ends
+        )
+        inputs = [own for _, own in structure.sides]
+        nodes = tuple(
+            {(s.field, k): index_array(s.nodes) for k, s in enumerate(own) if s.is_displacement}
+            for own in inputs
+        )
+        by_field = [
+            [s for own in inputs for s in own if s.field == k] for k in range(len(structure.fields))
         ]
-        placed = {field for own in nodes for field, _ in own}
-        self.pattern = BlockPattern.of(fields, numbers, lower, placed)
+        pattern = dataclasses.replace(
+            pattern,
+            interpolations=tuple(map(_interpolation, by_field, structure.fields)),
+            has_points=tuple(any(side.is_displacement for side in own) for own in by_field),
+        )
+        return cls(pattern, outer, tables, places, nodes)
 
     def matrix(self, values: Blocks) -> BlockMatrix:
         return BlockMatrix(self.pattern, values)
 
     def assemble(self, function: Callable[[Array], Array], x: Array) -> tuple[BlockMatrix, Array]:
         """The Jacobian at `x`, and whether the pattern of its outer part holds."""
-        outer, groups = cut_at(function, x, len(self.targets))
-        direct, verified = self.outer.assemble(outer, x)
-        parts = {
-            part: jnp.zeros(self.pattern.block_shape(part), x.dtype) for part in self.pattern.graphs
-        }
-        for part, (entries, at) in self.outer_places.items():
-            parts[part] = add_at(parts[part].ravel(), at, direct.values[entries]).reshape(
-                parts[part].shape
-            )
-        points: list[Array | None] = [None] * len(self.pattern.fields)
-        for group, places, targets, nodes in zip(
-            groups, self.places, self.targets, self.nodes, strict=True
-        ):
-            parts = _add_cells(parts, group, places, targets)
+        outer, groups = cut_at(function, x, len(self.places))
+        (direct, verified), pieces = self.outer.assemble(outer, x), self.pattern.pieces
+
+        def fill(tables: _Tables, arrays: list[tuple]) -> dict[Part, Array]:
+            parts = {
+                p: jnp.zeros(self.pattern.block_shape(p), x.dtype) for p in self.pattern.graphs
+            }
+            for p, (entries, at) in tables.outer.items():
+                flat = add_or_drop(parts[p].ravel(), at, clipped(direct.values, entries))
+                parts[p] = flat.reshape(parts[p].shape)
+            for group, own, *rest in zip(groups, arrays, self.places, tables.targets, strict=True):
+                parts = _add_cells(parts, group.with_arrays(own), *rest)
+            return parts
+
+        parts = pieces.each(fill)(self.tables, pieces.of_cells([group.arrays for group in groups]))
+        return self.matrix(Blocks(parts, self._points(groups))), verified
+
+    def _points(self, groups: Sequence[CellMatrices]) -> tuple[Array | None, ...]:
+        points: dict[int, Array] = {}
+        for group, nodes in zip(groups, self.nodes, strict=True):
             for (field, k), table in nodes.items():
                 own = group.marks.nodes[group.varying[0][k]].points(group.per_cell).swapaxes(1, 2)
-                known = (
-                    jnp.zeros(self.pattern.fields[field], own.dtype)
-                    if points[field] is None
-                    else points[field]
-                )
-                points[field] = known.at[table].set(own, mode="drop", wrap_negative_indices=False)  # type: ignore[union-attr]
-        return self.matrix(Blocks(parts, tuple(points))), verified
+                known = points.get(field, jnp.full(self.pattern.fields[field], -jnp.inf, own.dtype))
+                points[field] = known.at[table].max(own, mode="drop", wrap_negative_indices=False)
+        found = {k: jnp.where(jnp.isfinite(x), x, x.max(axis=0)) for k, x in points.items()}
+        return tuple(map(found.get, range(len(self.pattern.fields))))
+
+
+def _divided(structure: NodeStructure, direct: Scattered, count: int) -> tuple[list, list]:
+    """The nodes of each piece, and the outer entries that it takes: those of the rows it owns."""
+    size, sides = (
+        structure.fields[0].nodes,
+        [s for pair in structure.sides for own in pair for s in own],
+    )
+    met = [
+        np.concatenate([np.split(s.nodes, count, 1)[k] for s in sides], axis=None)
+        for k in range(count)
+    ]
+    owners = np.arange(size + 1) % count
+    for k, own in enumerate(met):
+        owners[own] = k
+    entries = [owners[direct.nodes[0]] == k for k in range(count)]
+    nodes = (
+        np.concatenate([own, *(x[at] for x in direct.nodes)])
+        for own, at in zip(met, entries, strict=True)
+    )
+    return [np.unique(own[own >= 0]) for own in nodes], entries
 
 
 def _add_cells(

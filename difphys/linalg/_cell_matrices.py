@@ -40,6 +40,14 @@ class CellMatrices(NamedTuple):
     outer: Array  # and that of each output in its equation
     extra: Array | None  # a change of the inputs, whose image comes after the columns
 
+    @property
+    def arrays(self) -> tuple:
+        """Those with the cells last."""
+        return self.nodal, self.per_cell, self.inner, self.outer, self.extra
+
+    def with_arrays(self, arrays: tuple) -> "CellMatrices":
+        return CellMatrices(self.marks, self.varying, *arrays[:2], self.shared, *arrays[2:])
+
     def fold(
         self, add: Callable[[Value, Array, PyTree], Value], total: Value, tables: PyTree
     ) -> Value:
@@ -48,7 +56,7 @@ class CellMatrices(NamedTuple):
         cells = self.inner.shape[1]
         count = -(-self.inner.size // _CHUNK)
         size = -(-cells // count)
-        whole = self.nodal, self.per_cell, self.inner, self.outer, self.extra
+        whole = self.arrays
         if count == 1:
             return add(total, self._columns(*whole), tables)
 

@@ -7,7 +7,7 @@ prolongation and the Galerkin products use the values at hand, under `jit` and `
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -16,23 +16,29 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from difphys import tree
 from difphys.base import PyTree, Scalar, is_concrete
 from difphys.linalg._block_matrix import Blocking, BlockMatrix, BlockPattern, Nodal
-from difphys.linalg._blocks import Graph, blocks_at
+from difphys.linalg._blocks import Graph, diagonal_of
 from difphys.linalg._coarsening import (
+    AtNodes,
+    Galerkin,
     Hints,
     Level,
+    Piece,
     Shapes,
     is_stencil,
     number_fields,
     on_grids,
     plan_levels,
+    plan_split_levels,
 )
 from difphys.linalg._cycle import Stage, normalized, pseudo_inverse, v_cycle
 from difphys.linalg._jacobian import probe
+from difphys.linalg._pieces import Pieces
 from difphys.linalg._relaxation import chebyshev_table
 from difphys.linalg._solver import Factorization, MatrixFree, Operator, SparseSolver
 
@@ -42,6 +48,7 @@ _POWER_STEPS, _MARGIN = 8, 1.2
 # From so many numbers on, the finest level is read in single precision. Its rounding is rough, so
 # smoothing removes it; that of the coarse levels, which hold the soft modes, would stay.
 _LARGE = 1_000_000
+_MAX_DENSE = 1000  # a larger last level has no strong links
 
 
 class _Plan(NamedTuple):
@@ -131,15 +138,26 @@ class AMG(SparseSolver):
                     0, 0
                 ]
             links = sp.csr_array((np.einsum("eii->e", blocks), *(numbers.indices, numbers.indptr)))
-        rigid = pattern.has_points[0] or self.points is not None
-        hints = Hints(size * (size + 1) // 2 if rigid else size, iter(()), None, links)
-        if (given := pattern.interpolations[0]) is not None:
-            hints = hints._replace(interpolations=iter([given.on_host(numbers.shape[0])]))
-        elif self.shapes is not None and size == 1:
+        hints = self._hints(pattern, links)
+        if pattern.interpolations[0] is None and self.shapes is not None and size == 1:
             hints = hints._replace(fields=number_fields(self.shapes))
             if links is None and is_stencil(numbers, self.shapes):
                 hints = hints._replace(interpolations=on_grids(self.shapes))
         return _Plan(blocking, plan_levels(numbers, size, hints))
+
+    def _hints(self, pattern: BlockPattern, links: sp.csr_array | None) -> Hints:
+        (nodes, size), lower = pattern.fields[0], pattern.interpolations[0]
+        modes = size * (size + 1) // 2 if pattern.has_points[0] or self.points is not None else size
+        return Hints(modes, iter([] if lower is None else [lower.on_host(nodes)]), None, links)
+
+    def in_pieces(
+        self, pattern: BlockPattern, whole: sp.csr_array, pieces: Sequence[Piece], mesh: Mesh
+    ) -> Self:
+        """Analyzed for a matrix that is split over devices, from its pieces on the host."""
+        size, hints = pattern.fields[0].components, self._hints(pattern, None)
+        return dataclasses.replace(
+            self, plan=_Plan(None, plan_split_levels(whole, pieces, size, hints, mesh))
+        )
 
     def _field(self, size: int) -> Nodal:
         if self.shapes is not None and sum(map(math.prod, self.shapes)) != size:
@@ -157,41 +175,38 @@ class AMG(SparseSolver):
         points = self.points and jnp.asarray(self.points.values - self.points.values.mean(axis=0))
         return self.plan.blocking(matrix.values, points)
 
-    def _finest(self, matrix: Any) -> Graph:
-        return (self.plan.blocking or matrix).pattern.graphs[0, 0]
-
     def factor(self, matrix: Operator) -> PyTree:
-        own = self._in_blocks(matrix)
-        graph, at, (points,) = self._finest(matrix), own.pattern.diagonals[0], own.values.points
-        scale = tree.max_abs(own.diagonal())
-        blocks, levels = own.values.parts[0, 0], []
+        given = self._in_blocks(matrix)
+        pattern, blocks, (points,) = given.pattern, given.values.parts[0, 0], given.values.points
         if points is not None:
             points = (points / jnp.ptp(points, axis=0).max()).astype(blocks.dtype)
-        unit = scale if blocks.size >= _LARGE and blocks.dtype != jnp.float32 else None
+        own = _Matrix(pattern.pieces, pattern.graphs[0, 0], pattern.diagonals[0], blocks, points)
+        scale, levels = tree.max_abs(given.diagonal()), list[_Values]()
+        is_rounded = blocks.size >= _LARGE and blocks.dtype != jnp.float32
         for level in self.plan.levels:
-            values, blocks, points = _fill(
-                level, graph, at, blocks, points, unit, self.smoothing_steps
+            values, own = _fill(
+                level, own, scale if is_rounded and not levels else None, self.smoothing_steps
             )
             levels.append(values)
-            graph, at, unit = level.coarse, level.diagonal, None
-        inverse = _reciprocal(_diagonal(blocks, at)).ravel()
-        if graph.nnz > graph.shape[0] or inverse.size <= _LARGE**0.5:
-            dense = jnp.zeros((graph.shape[0], blocks.shape[1]) * 2, blocks.dtype)
-            dense = dense.at[graph.rows, :, graph.columns].set(blocks[: graph.nnz])
+        inverse, graph = _reciprocal(diagonal_of(own.blocks, own.at)).ravel(), own.graph
+        if inverse.size <= _MAX_DENSE:
+            dense = jnp.zeros((graph.shape[0], own.blocks.shape[1]) * 2, blocks.dtype)
+            dense = dense.at[graph.rows, :, graph.columns].set(own.blocks)
             inverse = pseudo_inverse(dense.reshape(inverse.size, -1), inverse)
         return _Hierarchy(tuple(levels), inverse, scale)
 
-    def apply(self, matrix: Operator, factors: PyTree, rhs: Array, transpose: bool) -> Array:
-        graph, stages = self._finest(matrix), []
+    def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
+        pattern, stages = (self.plan.blocking or matrix).pattern, []
+        pieces, graph, size = pattern.pieces, pattern.graphs[0, 0], pattern.fields[0].components
         for level, values in zip(self.plan.levels, factors.levels, strict=True):
-            restrict, prolong = (
-                level.transfer.product(values.transfer[t], t) for t in (True, False)
-            )
-            product, graph = graph.product(values.matrix[transpose], transpose), level.coarse
+            size = values.inverse.size // graph.shape[0] if stages else size
+            product = pieces.product(graph, values.matrix[transpose], transpose, size)
+            restrict, prolong = pieces.transfers(level.galerkin.transfer, values.transfer, size)
             if values.matrix[0].dtype != rhs.dtype:
                 product = functools.partial(_times, factors.scale, product)
                 prolong = functools.partial(_in_range, factors.scale, prolong)
             stages.append(Stage(product, values.inverse, values.table, restrict, prolong))
+            pieces, graph = Pieces(), level.coarse
         last = factors.coarsest.T if transpose else factors.coarsest
 
         cycle = functools.partial(v_cycle, stages, last)
@@ -220,42 +235,65 @@ def _in_range(scale: Array, product: Callable[[Array], Array], x: Array) -> Arra
     return product(scale * x) / scale
 
 
-def _diagonal(blocks: Array, at: Array) -> Array:
-    return jnp.diagonal(blocks_at(blocks, at), axis1=1, axis2=2)
+class _Matrix(NamedTuple):
+    """Of one level."""
+
+    pieces: Pieces
+    graph: Graph
+    at: Array  # the entry of each node's own block
+    blocks: Array
+    points: Array | None
 
 
 def _fill(
-    level: Level,
-    graph: Graph,
-    at: Array,
-    blocks: Array,
-    points: Array | None,
-    scale: Array | None,
-    steps: int,
-) -> tuple[_Values, Array, Array | None]:
-    """This level's values, rounded if there is a `scale`; and the next one's blocks and points."""
+    level: Level, matrix: _Matrix, scale: Array | None, steps: int
+) -> tuple[_Values, _Matrix]:
+    """This level's values, which are rounded if there is a `scale`; and the next one's matrix."""
+    pieces, graph, at, blocks, points = matrix
     unit, dtype = (1, blocks.dtype) if scale is None else (scale, np.dtype(np.float32))
-    rounded = (blocks / unit).astype(dtype)
-    matrix = graph.arrange(rounded, False), graph.arrange(rounded, True)
-    diagonal = _diagonal(blocks, at)
-    sums = jax.ops.segment_sum(abs(blocks[: graph.nnz]).sum(2), graph.rows, graph.shape[0])
+    arranged, size = pieces.each(_both_ways)(graph, (blocks / unit).astype(dtype)), blocks.shape[-1]
+    diagonal = pieces.summed(pieces.each(diagonal_of)(blocks, at))
+    sums = pieces.summed(pieces.each(_absolute_sums)(graph, blocks))
     inverse = _reciprocal(jnp.where(diagonal == 0, sums, diagonal))
     largest = bound = jnp.max(sums * abs(inverse))
-    if blocks.shape[1] > 1:  # for which Gershgorin's bound is far too high
-        largest = _largest_eigenvalue(graph.product(matrix[0], False), unit * inverse.ravel())
+    if size > 1:  # for which Gershgorin's bound is far too high
+        largest = _largest_eigenvalue(
+            pieces.product(graph, arranged[0], False, size), unit * inverse.ravel()
+        )
         bound = jnp.minimum(_MARGIN * largest, bound)
-    # Dirichlet rows hold a diagonal alone. The smoother solves them, so they stay off coarse grids.
-    free = (sums > abs(diagonal)).astype(blocks.dtype)
-    weights, points = level.prolongation.values(
-        graph, blocks, free, points, 4 / 3 / largest * inverse, level.transfer
-    )
-    half = level.half_product.multiply(blocks, weights, len(level.half_entries))
-    coarse = level.whole_product.multiply(weights.swapaxes(1, 2), half, level.coarse.nnz)[:-1]
-    forth, back = (level.transfer.arrange(weights.astype(dtype), t) for t in (False, True))
     # Where the diagonal dominates, Gershgorin's discs bound the spectrum from below too.
-    least = jnp.maximum(bound / _SMOOTHED_RANGE[blocks.shape[1] > 1], 2 - bound)
-    table = chebyshev_table((least, bound), steps)
-    return _Values(inverse.ravel(), table, matrix, (forth, back)), coarse, points
+    table = chebyshev_table(
+        (jnp.maximum(bound / _SMOOTHED_RANGE[size > 1], 2 - bound), bound), steps
+    )
+    # Dirichlet rows hold a diagonal alone. The smoother solves them, so they stay off coarse grids.
+    free, damping = (
+        (sums > abs(diagonal)).astype(blocks.dtype),
+        pieces.inner(4 / 3 / largest * inverse),
+    )
+    centers = (
+        None
+        if points is None or level.centers is None
+        else level.centers(points, level.coarse.shape[0])
+    )
+
+    def galerkin(tables: Galerkin, graph: Graph, blocks: Array, nodal: AtNodes) -> tuple:
+        weights = tables.prolongation.values(graph, tables.transfer, blocks, nodal, centers)
+        half = tables.half_product.multiply(blocks, weights, len(tables.half_entries))
+        coarse = tables.whole_product.multiply(weights.swapaxes(1, 2), half, level.coarse.nnz)
+        return _both_ways(tables.transfer, weights.astype(dtype)), coarse[:-1]
+
+    nodal = AtNodes(*map(pieces.local, (free, points, damping)))
+    transfer, coarse = pieces.each(galerkin)(level.galerkin, graph, blocks, nodal)
+    below = _Matrix(Pieces(), level.coarse, level.diagonal, pieces.total(coarse), centers)
+    return _Values(inverse.ravel(), table, arranged, transfer), below
+
+
+def _both_ways(graph: Graph, blocks: Array) -> tuple[Array, Array]:
+    return graph.arrange(blocks, False), graph.arrange(blocks, True)
+
+
+def _absolute_sums(graph: Graph, blocks: Array) -> Array:
+    return jax.ops.segment_sum(abs(blocks).sum(2), graph.rows, graph.shape[0])
 
 
 def _largest_eigenvalue(product: Callable[[Array], Array], inverse: Array) -> Array:

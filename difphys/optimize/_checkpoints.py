@@ -25,6 +25,7 @@ import numpy as np
 from difphys.base import PyTree, is_split
 from difphys.errors import InputError
 from difphys.optimize import _archive as archive
+from difphys.optimize import _shards as shards
 from difphys.optimize._method import Method
 from difphys.optimize._snapshot import Progress, on_host, pack, spans_processes, unpack
 from difphys.settings import Named
@@ -33,7 +34,7 @@ _WORK_PER_WRITE = 20  # so that writing takes at most a twentieth of the time
 _LEAST_SECONDS, _BYTES_PER_SECOND = 0.25, 3e8
 _SAMPLES = 10_000  # entries of each of a problem's arrays that go into a fit's name
 
-_FORMAT = archive.Format("checkpoint", 2, frozenset({"job", "history"}))
+_FORMAT = archive.Format("checkpoint", 3, frozenset({"job", "history"}))
 
 
 class Checkpoints:
@@ -91,13 +92,11 @@ class Checkpoints:
             with contextlib.suppress(archive.DamagedError):
                 header = _FORMAT.read(path, [])[0]
                 if math.isfinite(header.get("objective", math.nan)):
-                    found.append((header["objective"], path, header["arrays"]))
-        for value, path, names in sorted(found):
+                    found.append((header["objective"], path))
+        for value, path in sorted(found):
             with contextlib.suppress(archive.DamagedError):
-                arrays = _FORMAT.read(path, [name for name in names if name.startswith("params.")])[
-                    1
-                ]
-                return value, list(arrays.values())
+                arrays = _read(path, "params.")[1]
+                return value, [np.asarray(arrays[f"params.{k}"]) for k in range(len(arrays))]
         return None
 
     def _check_writable(self) -> None:
@@ -144,6 +143,7 @@ def remove_checkpoints(folder: Path) -> None:
             *checkpoint_files(folder),
             *folder.glob(f"fit-*{archive.PARTIAL}"),
             *folder.glob("fit-*.damaged"),
+            *folder.glob(f"fit-*{shards.SUFFIX}"),
         ]:
             path.unlink()
         folder.rmdir()
@@ -156,19 +156,26 @@ class Slot:
         self._owner, self._path, self._earlier = owner, path, path.with_suffix(".earlier.npz")
         self._latest: Progress | None = None
         self._written, self._cost = time.perf_counter(), 0.0
-        self._warned = False
+        self._warned, self._steps = False, list[int]()  # those of the two files
 
     def restore(self, blank: PyTree, init: Callable) -> Progress | None:
         """The newest whole checkpoint, laid out like the method's first state."""
+        together = any(map(shards.is_spread, jax.tree.leaves(blank)))
         for path in (self._path, self._earlier):
             if self._owner.resume and path.exists():
                 try:
-                    return unpack(path, *_FORMAT.read(path), blank, init)
+                    progress, cause = unpack(path, *_read(path), blank, init), ""
                 except archive.DamagedError as error:
-                    warnings.warn(f"{error} Going on from before it.", RuntimeWarning, stacklevel=2)
-                    # Out of the way, or the next write would put it in place of the good one.
-                    with contextlib.suppress(OSError):
-                        path.replace(path.with_suffix(".damaged"))
+                    progress, cause = None, str(error)
+                # Each process reads only its own shards, and so alone sees damage to those.
+                if shards.everywhere(not cause) if together else not cause:
+                    self._steps = [progress.length] if progress else []
+                    return progress
+                cause = cause or f"{path}: Another process's part of it is damaged."
+                warnings.warn(f"{cause} Going on from before it.", RuntimeWarning, stacklevel=2)
+                # Out of the way, or the next write would put it in place of the good one.
+                with contextlib.suppress(OSError):
+                    path.replace(path.with_suffix(".damaged"))
         return None
 
     def note(self, progress: Progress) -> None:
@@ -189,16 +196,31 @@ class Slot:
         if progress is None:
             return
         progress = progress.settled()
-        arrays = pack(progress)
+        arrays, spread = pack(progress)
         header: dict = {"job": self._owner.job(), "history": progress.history}
         header |= {"restarts": progress.restarts, "fallbacks": progress.fallbacks}
         if self._owner.objective is not None:
             header["objective"] = self._owner.objective(progress.state.iterate.params)
+        together = spans_processes(progress)
+        written = not spread or self._attempt(
+            lambda: header.update(shards=shards.write(self._path, progress.length, spread))
+        )
+        # A checkpoint counts once its header is there, which therefore comes after all shards.
+        if shards.everywhere(written) if spread else written:
+            if jax.process_index() == 0 or not together:
+                written = self._attempt(
+                    lambda: _FORMAT.write(self._path, header, arrays, self._earlier)
+                )
+            if shards.everywhere(written) if together else written:
+                self._latest, self._steps = None, [*self._steps[-1:], progress.length]
+                shards.keep_only(self._path, set(self._steps))
+        self._written = time.perf_counter()
+        self._cost = self._written - began
+
+    def _attempt(self, write: Callable[[], None]) -> bool:
         try:
-            if jax.process_index() == 0 or not spans_processes(progress):
-                self._path.parent.mkdir(parents=True, exist_ok=True)
-                _FORMAT.write(self._path, header, arrays, self._earlier)
-            self._latest = None
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write()
         except OSError as error:
             if not self._warned:
                 message = (
@@ -206,8 +228,16 @@ class Slot:
                 )
                 warnings.warn(f"{message}. The fit goes on.", RuntimeWarning, stacklevel=2)
             self._warned = True
-        self._written = time.perf_counter()
-        self._cost = self._written - began
+            return False
+        return True
+
+
+def _read(path: Path, prefix: str = "") -> tuple[Named, Named]:
+    """The header, and the arrays whose names start so."""
+    header = _FORMAT.read(path, [])[0]
+    arrays: Named = _FORMAT.read(path, [n for n in header["arrays"] if n.startswith(prefix)])[1]
+    spread = shards.read(path, header["shards"]) if "shards" in header else {}
+    return header, arrays | {name: x for name, x in spread.items() if name.startswith(prefix)}
 
 
 def digest(values: PyTree) -> str:

@@ -9,6 +9,8 @@ import numpy as np
 
 from difphys.base import PyTree, to_host
 from difphys.errors import InputError
+from difphys.optimize._shards import is_spread
+from difphys.settings import Named
 
 
 class Progress(NamedTuple):
@@ -42,28 +44,31 @@ def on_host(leaf: PyTree) -> np.ndarray:
     return to_host(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
 
 
-def pack(progress: Progress) -> dict[str, np.ndarray]:
-    arrays = {f"state.{k}": on_host(x) for k, x in enumerate(jax.tree.leaves(progress.state))}
+def pack(progress: Progress) -> tuple[dict[str, np.ndarray], dict[str, jax.Array]]:
+    """What one process can store, and what no process has whole."""
+    groups = {"state": progress.state, "params": progress.state.iterate.params}
+    named = {
+        f"{name}.{k}": x for name, own in groups.items() for k, x in enumerate(jax.tree.leaves(own))
+    }
+    arrays = {name: on_host(x) for name, x in named.items() if not is_spread(x)}
     steps = zip(*map(jax.tree.leaves, progress.path), strict=True)
     arrays |= {f"path.{k}": np.stack(values) for k, values in enumerate(steps)}
-    params = jax.tree.leaves(progress.state.iterate.params)
-    return arrays | {f"params.{k}": to_host(x) for k, x in enumerate(params)}
+    return arrays, {name: x for name, x in named.items() if name not in arrays}
 
 
 def placed_like(array: np.ndarray, like: jax.Array) -> jax.Array:
     if not like.committed:
-        return jax.device_put(array)
+        return jax.device_put(np.asarray(array))
     return jax.make_array_from_callback(array.shape, like.sharding, array.__getitem__)
 
 
-def unpack(
-    path: Path, header: dict, arrays: dict[str, np.ndarray], blank: PyTree, init: Callable
-) -> Progress:
+def unpack(path: Path, header: dict, arrays: Named, blank: PyTree, init: Callable) -> Progress:
     """`init(params)` gives a state like `blank`. A method that kept another state in format 1
     starts again from the latest parameters."""
 
     def group(name: str) -> list[np.ndarray]:
-        return [array for key, array in arrays.items() if key.startswith(f"{name}.")]
+        count = sum(key.startswith(f"{name}.") for key in arrays)
+        return [arrays[f"{name}.{k}"] for k in range(count)]
 
     def place(array: np.ndarray, like: jax.Array) -> jax.Array:
         if _is_key(like):

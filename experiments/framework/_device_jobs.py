@@ -1,4 +1,4 @@
-"""A user's stencil, registration and the tumor model, each on one device or split over several.
+"""A user's mesh and stencil, registration and the tumor model, each on one device or split over several.
 
 Run as a program, this is one of several processes that `jax.distributed` joins.
 """
@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import difphys as dp
 from experiments.framework import _stencil as stencil
+from experiments.framework._large import elasticity
 
 
 def in_slabs(values, devices, axis=0):
@@ -51,6 +52,44 @@ def fit_stencil(devices, quick):
     return np.asarray(result.params if devices is None else process_allgather(result.params, True))
 
 
+def unstructured(n):
+    """Delaunay's tetrahedra between the points of a lattice, which are moved at random."""
+    lattice = np.indices((n + 1,) * 3).reshape(3, -1).T.astype(float)
+    inside = (lattice > 0) & (lattice < n)
+    shifts = np.random.default_rng(0).uniform(-0.25, 0.25, lattice.shape)
+    return dp.fem.triangulate((lattice + inside * shifts) / n)
+
+
+def elastic_problem(n, devices):
+    """The moduli of four layers, from the displacement of a body under its own weight."""
+    mesh = unstructured(n)
+    mesh = mesh.with_regions(np.digitize(mesh.centers[:, 0], [0.25, 0.5, 0.75]))
+    space = dp.fem.Space(mesh, quadrature=1)
+    args = (
+        dp.fem.Split(space, devices) if devices else space,
+        dp.fem.Dirichlet(space, lambda x: x[0] < 1e-9),
+    )
+
+    def form(u, v, modulus):
+        return elasticity(u, v, modulus) + v.value[2]
+
+    def residual(u, moduli, args):
+        cells, wall = args
+        return wall.residual(lambda u: cells.residual(form, u, dp.fem.per_region(moduli)), u)
+
+    model, x = dp.Steady(residual, np.zeros((mesh.num_nodes, 3)), args=args), mesh.points
+    data = np.stack([x[:, 0] * (x[:, 2] - 0.5), 0 * x[:, 0], -2 * x[:, 0]], axis=1)
+    return dp.Problem(
+        model, dp.LeastSquares(stencil.observe, data), dp.Tikhonov(1.0), positive=True
+    ), np.ones(4)
+
+
+def fit_elasticity(devices, quick):
+    result = dp.minimize(*elastic_problem(6 if quick else 16, devices))
+    assert result.converged
+    return np.asarray(result.params)
+
+
 def fit_registration(devices, quick):
     shape, levels = ((45, 38), 1) if quick else ((57, 62, 51), None)
     pair = image(shape, 0.03), image(shape, 0)
@@ -64,7 +103,12 @@ def fit_tumor(devices, quick):
     return dp.tumor.fit(labels, max_seeds=1, devices=devices).density.data
 
 
-JOBS = {"stencil": fit_stencil, "registration": fit_registration, "tumor": fit_tumor}
+JOBS = {
+    "elasticity": fit_elasticity,
+    "stencil": fit_stencil,
+    "registration": fit_registration,
+    "tumor": fit_tumor,
+}
 
 if __name__ == "__main__":
     port, number, quick, precision, out = sys.argv[1:]
