@@ -10,6 +10,7 @@ from difphys.fem._mesh import Mesh
 from difphys.fem._mixed import Mixed
 from difphys.fem._probe import Probe
 from difphys.fem._space import Space
+from difphys.fem._split import Split
 from difphys.fem._submesh import submesh
 from difphys.fem._topology import number_node_sets, outer_facets
 from difphys.fem._transient import transient
@@ -31,6 +32,7 @@ __all__ = [
     "Mixed",
     "Probe",
     "Space",
+    "Split",
     "TwoSided",
     "box",
     "checked_cells",

@@ -95,10 +95,10 @@ class Products:
 
     # How often a step may change its active constraints, its active bounds, and its damping.
     passes, rounds, retries = 12, 3, 0
-    remainder = 0.05  # of a step's gain, that is not worth another pass
+    remainder = 0.025  # of a step's gain, that is not worth another pass
 
     def __init__(self, at: Evaluated, multipliers: Vec, max_iterations: int):
-        self.at, self._max_iterations = at, max_iterations
+        self.at, self.max_iterations = at, max_iterations
         self.gradient = at.of_objective.gradient
         self.lagrangian = at.pulled(1.0, multipliers) if multipliers.any() else at.of_objective
 
@@ -139,7 +139,7 @@ class Products:
         p = z = self._preconditioned(system, r)
         rz = r @ z
         enough = rz * min(target / first, 0.5) ** 2
-        for count in range(1, self._max_iterations + 1):
+        for count in range(1, self.max_iterations + 1):
             q = system.free * self.times(system, p)
             if not (curvature := p @ q) > 0:
                 return Direction(x, -curvature / (p @ system.metric.times(p)), count)

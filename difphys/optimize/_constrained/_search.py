@@ -62,12 +62,19 @@ def search(
             free = solves > 1 or damping * level <= level + abs(outcome.multipliers) @ scales.spreads
             negligible = free and (tiny or predicted <= eps**tol.NEGLIGIBLE * size)
             spent = predicted <= eps**tol.SLIGHT * held
-            damping = max(damping * _factor(gain), np.finfo(float).eps)
+            if model.is_jammed and not hidden:  # shorter steps meet fewer constraints
+                damping, negligible = max(10 * damping, min(_secant(trial, metric, predicted, level), 1) / 100), False
+            else:
+                damping = max(damping * _factor(gain), np.finfo(float).eps)
             return Move(new, damping, negligible, spent, solves, iterations)
-        # At least enough to matter beside the curvature along the step.
-        squared = trial.step @ metric.times(trial.step)
-        damping = max(4 * damping, 2 * abs(predicted) / (squared * level) if squared else 0)
+        damping = max(4 * damping, _secant(trial, metric, predicted, level))
     return Move(None, damping, False, False, solves, iterations)
+
+
+def _secant(trial: Trial, metric: Metric, predicted: float, level: float) -> float:
+    """The damping that would matter beside the curvature along this step."""
+    squared = trial.step @ metric.times(trial.step)
+    return 2 * abs(predicted) / (squared * level) if squared else 0.0
 
 
 def _factor(gain: float) -> float:

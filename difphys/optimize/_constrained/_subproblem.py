@@ -12,6 +12,7 @@ from difphys.optimize._coordinates import MAX_LOG_STEP, held_at_bounds
 
 _REACH = 10.0  # lengths, beyond which no step goes
 _MAX_CONVEXIFICATIONS = 12
+_JAMMED = 3.0  # Newton's last step promised so many times what all steps have gained
 _TOO_CONCAVE = 10.0  # times the damping; CG then does without the Hessian
 
 
@@ -78,7 +79,7 @@ class Subproblem:
     ):
         self.local, self.penalty, self.metric, self.damping = local, penalty, metric, damping
         self._most = _TOO_CONCAVE * damping
-        self._target, self.iterations = target, 0
+        self._target, self.iterations, self.is_jammed = target, 0, False
         x, program = local.at.x if origin is None else origin, local.at.program
         reach = np.where(program.positive, MAX_LOG_STEP, _REACH * metric.lengths)
         self._low = np.maximum(program.lower - x, -reach)
@@ -107,7 +108,7 @@ class Subproblem:
             with contextlib.suppress(_NotConvexError):
                 for _ in range(self.local.passes):
                     now, exact = self._improved(now)
-                    if exact:
+                    if exact or self.iterations > 2 * self.local.max_iterations:
                         break
                 return now
         return self._redamped(start, damping, self.damping)
@@ -156,11 +157,14 @@ class Subproblem:
             return now, True
         end, clipped = self._within_bounds(system, now, first)
         new = self._along(now, self._trial(end))
-        if clipped and not now.value - new.value > -1e-2 * (now.slope @ first):
+        hoped = -(now.slope @ first) / 2
+        if clipped and not now.value - new.value > hoped / 50:
             new = min(new, self._projected(now, first), key=lambda trial: trial.value)
+        gained = self.penalty.value(0.0) - min(new.value, now.value)
+        self.is_jammed = bool(hoped > _JAMMED * gained) and new.step is not end
         if not new.value < now.value:
             return (new if not clipped and new.step is end else now), True
-        if -(now.slope @ first) < self.local.remainder * (self.penalty.value(0.0) - new.value):
+        if hoped < self.local.remainder * gained:
             return new, True
         return new, not clipped and new.step is end and self._has_same_face(now, new)
 
