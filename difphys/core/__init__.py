@@ -12,6 +12,7 @@ from difphys.core._comparison import (
 )
 from difphys.core._condensed import condensed, uncondensed
 from difphys.core._constraints import Constraint, ConstraintRows
+from difphys.core._eigenmodes import Eigenmodes, Modes
 from difphys.core._equation import Multistep, Shift
 from difphys.core._evolution import MAX_STORED_FACTORS, Evolution, Save
 from difphys.core._explicit import Explicit
@@ -48,6 +49,7 @@ __all__ = [
     "Comparison",
     "Constraint",
     "ConstraintRows",
+    "Eigenmodes",
     "Evolution",
     "Explicit",
     "Finding",
@@ -58,6 +60,7 @@ __all__ = [
     "LogNormalLikelihood",
     "Loss",
     "Model",
+    "Modes",
     "Multistep",
     "Part",
     "Point",

@@ -84,6 +84,11 @@ class Status(enum.IntEnum):
         15,
         "the last eigenvalue is repeated beyond the modes that were computed; ask for more modes",
     )
+    NO_MODES = (
+        16,
+        "the modes were not found: the stiffness and the mass must be symmetric and positive "
+        "semidefinite, and the mass must see as many modes as are asked for, and three more",
+    )
     KKT = 19, "the constraints hold, and so do the KKT conditions"
     STALLED = (
         20,

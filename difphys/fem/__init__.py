@@ -8,6 +8,7 @@ from difphys.fem._facets import Boundary, Interior
 from difphys.fem._fields import Coefficient, Field, TwoSided, per_cell, per_point, per_region
 from difphys.fem._mesh import Mesh
 from difphys.fem._mixed import Mixed
+from difphys.fem._modes import modes
 from difphys.fem._probe import Probe
 from difphys.fem._space import Space
 from difphys.fem._split import Split
@@ -40,6 +41,7 @@ __all__ = [
     "corners_of",
     "interval",
     "is_whole",
+    "modes",
     "number_node_sets",
     "outer_facets",
     "per_cell",

@@ -54,7 +54,7 @@ class Fit:
 
     def resume(self, stored: Progress) -> None:
         for failure in stored.fallbacks:
-            self._fall_back(failure)
+            self._fall_back(failure, stored.state.iterate.params)
         self.now = stored
 
     def finish(self, after_step: Callable[[], bool], interrupted: threading.Event) -> Status:
@@ -73,7 +73,7 @@ class Fit:
                 self._cut_short()
             state = self._step(self._fresh or self.now.state)
             status = Status(int(state.iterate.status))
-            if not self.now.length and status.is_model_failure and self._fall_back(status):
+            if not self.now.length and status.is_model_failure and self._fall_back(status, self.start):
                 self._fresh = self.init(self.start)
                 continue
             self.now, self._fresh, self.verified = _advance(self.now, state, began), None, None
@@ -95,7 +95,7 @@ class Fit:
         elif (
             reason.converged
             or reason in _FINAL
-            or not (self.method.solves_model and self._fall_back(reason))
+            or not (self.method.solves_model and self._fall_back(reason, params))
         ):
             return reason
         self._fresh = self.method.restarted(self.init(params), state)
@@ -118,10 +118,10 @@ class Fit:
             if lower is not None:
                 self._fresh = self.method.restarted(self.init(lower), state)
 
-    def _fall_back(self, failure: int) -> bool:
+    def _fall_back(self, failure: int, params: PyTree) -> bool:
         """Whether there is a sturdier model to go on with."""
         code = Status.SINGULAR if failure == Status.BAD_DERIVATIVE else failure
-        model = self.problem.model._with_fallback(code)
+        model = self.problem.model._with_fallback(code, params)
         if model is self.problem.model:
             return False
         self._compile(self.problem._with_model(model))

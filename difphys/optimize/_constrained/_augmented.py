@@ -88,8 +88,8 @@ class AugmentedLagrangian(ConstrainedMethod):
         return State(unevaluated(params, "krylov_iterations"), *parts)
 
     def restarted(self, fresh: State, old: State) -> State:
-        if old.iterate.status == Status.INFEASIBLE:
-            return fresh
+        if old.iterate.status != Status.KKT:
+            return super().restarted(fresh, old)
         return fresh._replace(multipliers=old.multipliers, shifts=old.multipliers)
 
     def _local(self, at: Evaluated, multipliers: Vec) -> Products:
@@ -122,7 +122,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         penalty, metric = state.penalty(known.at), state.metric(program)
         move = search(known, penalty, metric, state.scales, state.damping, self._local)
         if move.local is None:
-            return ended(state, Status.STALLED, move.solves), None
+            return ended(state, move.failure, move.solves), None
         return self._arrive(move.local, move, state), move.local
 
     def _begin(self, local: Products, state: State) -> State:

@@ -77,6 +77,11 @@ class ConstrainedMethod(Method):
             )
         return self.stepper(ProblemKernels(problem, state.iterate.params))(state)
 
+    def restarted(self, fresh: PyTree, old: PyTree) -> PyTree:
+        """With a sturdier model it goes on where it was."""
+        goes_on = Status(int(old.iterate.status)).is_model_failure
+        return old._replace(iterate=old.iterate._replace(status=np.int32(0))) if goes_on else fresh
+
     def _verified(self, kernels: ProblemKernels, state: PyTree) -> tuple:
         """The model is solved anew, and the Lagrangian's gradient comes from its own adjoint."""
         program, state = NonlinearProgram(kernels, state.iterate.params), in_double(state)

@@ -111,6 +111,8 @@ class MMA(ConstrainedMethod):
         for solves in range(1, _MAX_TRIALS + 1):
             trial = _Trial(program, known, state, self.move)
             at = program.at(program.params(trial.x))
+            if at.needs_fallback:
+                return ended(state, at.status, solves), None
             state = state._replace(stiffness=trial.stiffened(at), prices=trial.prices)
             if trial.accepts(at) and np.isfinite((new := _differentiated(at)).slopes).all():
                 state = _adapted(state, (new.x - known.x) / state.ranges)

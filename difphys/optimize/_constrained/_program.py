@@ -82,6 +82,12 @@ class Evaluated:
     def violation(self) -> Vec:
         return self.program.rows.violation(self.values)
 
+    @property
+    def needs_fallback(self) -> bool:
+        """Whether a linear solve has failed here that a sturdier solver may manage."""
+        model = self._kernels.problem.model
+        return self.status == Status.SINGULAR and model._with_fallback(self.status) is not model
+
     def projected(self, gradient: Vec) -> Vec:
         """Without the parts that push into a bound."""
         held = np.where(gradient > 0, self.x <= self.program.lower, self.x >= self.program.upper)

@@ -23,6 +23,7 @@ class Move(NamedTuple):
     spent: bool  # or little beside the penalty
     solves: int
     iterations: int
+    failure: Status = Status.STALLED  # why there is no new point
 
 
 class _Outcome(NamedTuple):
@@ -52,6 +53,8 @@ def search(
         if not np.isfinite(predicted := model.predicted(trial)):
             break
         outcome = _tried(model, trial, penalty)
+        if outcome.at.needs_fallback:
+            return Move(None, damping, False, False, solves + 1, iterations, outcome.at.status)
         outcome, more = _corrected(model, outcome, penalty, _GOOD * predicted - noise)
         solves, iterations = solves + 1 + more, iterations + model.iterations
         damping, hidden = model.damping / level, predicted <= noise
