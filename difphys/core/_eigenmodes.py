@@ -44,9 +44,18 @@ class Modes(NamedTuple):
 
 
 class _Subspace(NamedTuple):
+    """The whole state has these side by side, in a row for each mode."""
+
     values: Array
-    vectors: Array  # as rows
+    vectors: Array
     coupling: Array
+
+    @classmethod
+    def of(cls, state: Array) -> "_Subspace":
+        return cls(state[:, 0], state[:, 1 : -len(state)], state[:, -len(state) :])
+
+    def whole(self) -> Array:
+        return jnp.column_stack(self)
 
 
 class _Pencil(Transformable):
@@ -140,8 +149,7 @@ class Eigenmodes(Model):
 
     def _whole_shapes(self, m: PyTree) -> PyTree:
         count, like = self._found, self._pencil.like
-        shapes = (count,), (count, tree.size(like)), (count, count)
-        return _Subspace(*(jax.ShapeDtypeStruct(s, tree.dtype(like)) for s in shapes))  # type: ignore[arg-type]
+        return jax.ShapeDtypeStruct((count, 1 + tree.size(like) + count), tree.dtype(like))
 
     @property
     def _shares_forward(self) -> bool:
@@ -150,9 +158,10 @@ class Eigenmodes(Model):
     def _shows_all(self, state: PyTree) -> bool:
         return False
 
-    def visible(self, state: _Subspace) -> Modes:
+    def visible(self, state: Array) -> Modes:
+        values, vectors, _ = _Subspace.of(state)
         unravel = ravel_pytree(self._pencil.like)[1]
-        return Modes(state.values[: self.count], jax.vmap(unravel)(state.vectors[: self.count]))
+        return Modes(values[: self.count], jax.vmap(unravel)(vectors[: self.count]))
 
     def _matrices(self, m: PyTree) -> _Matrices:
         equation, like, free = self._linear.equation, self._pencil.like, self._pencil.free
@@ -197,7 +206,7 @@ class Eigenmodes(Model):
             (~(found & matrices.symmetric), Status.NO_MODES),
             (same[self.count - 1, -1] & (self._found < self._available), Status.REPEATED),
         )
-        state = _Subspace(_means(same, values), vectors, jnp.diag(values))
+        state = _Subspace(_means(same, values), vectors, jnp.diag(values)).whole()
         return Point(tree.nan_unless(outcome == Status.OK, state), m, matrices), outcome
 
     def factor(self, state: PyTree, m: PyTree, shift: Shift | None) -> Point:
@@ -207,9 +216,10 @@ class Eigenmodes(Model):
         )
 
     @jax.default_matmul_precision("highest")
-    def residual(self, state: _Subspace, m: PyTree, batched: bool = False) -> _Subspace:
-        pencil, (values, x, coupling) = self._pencil, state
-        kx, mx = (jax.vmap(lambda row, f=f: pencil.times(f, row, m))(x) for f in (pencil.stiffness, pencil.mass))  # type: ignore[misc]
+    def residual(self, state: Array, m: PyTree, batched: bool = False) -> Array:
+        pencil, (values, x, coupling) = self._pencil, _Subspace.of(state)
+        kx = jax.vmap(lambda row: pencil.times(pencil.stiffness, row, m))(x)
+        mx = jax.vmap(lambda row: pencil.times(pencil.mass, row, m))(x)
         same = _clusters(jax.lax.stop_gradient(jnp.diag(coupling)))
         turn = x @ jax.lax.stop_gradient(mx).T
         gauge = (x @ mx.T - jnp.eye(len(x), dtype=x.dtype) + turn - turn.T) / 2
@@ -217,18 +227,19 @@ class Eigenmodes(Model):
             values - _means(same, jnp.diag(coupling)),
             jnp.where(pencil.free, kx - coupling @ mx, x),
             jnp.where(same, gauge, coupling),
-        )
+        ).whole()
 
     @jax.default_matmul_precision("highest")
     def solve_block(
         self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
         """Within the modes' span the system is diagonal; across it, CG solves for each mode."""
-        x, values = point.state.vectors, jnp.diag(point.state.coupling)
+        state, rhs = _Subspace.of(point.state), _Subspace.of(rhs)
+        x, values = state.vectors, jnp.diag(state.coupling)
         same, gaps, along = _clusters(values), values - values[:, None], rhs.vectors @ x.T
         apart = jnp.where(same, 0, 1 / jnp.where(same, 1, gaps))
         needed = same[:, : self.count].any(axis=1)
-        across, iterations, success = _across(point, needed[:, None] * self._pencil.free * rhs.vectors)
+        across, iterations, success = _across(point.factors, x, values, needed[:, None] * self._pencil.free * rhs.vectors)
         if transpose:
             given = rhs.coupling + jnp.diag(_means(same, rhs.values))
             mixture = jnp.where(same, -given, along * apart)
@@ -239,7 +250,7 @@ class Eigenmodes(Model):
             coupling = jnp.where(same, gaps * rhs.coupling - along, rhs.coupling)
             changes = rhs.values + _means(same, jnp.diag(coupling))
         vectors = jnp.where(self._pencil.free, mixture @ x + across, rhs.vectors)
-        solution = _Subspace(changes, vectors, coupling)
+        solution = _Subspace(changes, vectors, coupling).whole()
         return LinearSolution(solution, iterations, jnp.zeros((), x.dtype), success)
 
 
@@ -255,9 +266,8 @@ def _means(same: Array, values: Array) -> Array:
     return jnp.where(same, values, 0).sum(axis=1) / same.sum(axis=1).astype(values.dtype)
 
 
-def _across(point: Point, rhs: Array) -> tuple[Array, Array, Array]:
+def _across(matrices: _Matrices, x: Array, values: Array, rhs: Array) -> tuple[Array, Array, Array]:
     """Solves with `K - value * M` for each mode. That is definite across all the modes found."""
-    matrices, x = point.factors, point.state.vectors
     mx = jax.vmap(matrices.mass.matvec)(x)
 
     def cleared(r: Array) -> Array:
@@ -276,7 +286,7 @@ def _across(point: Point, rhs: Array) -> tuple[Array, Array, Array]:
         found = cg(product, cleared(cleared(r / size)), preconditioner=precondition, norm=_energy)
         return size * found.value, found.iterations, found.success
 
-    solutions, iterations, success = jax.vmap(solve)(jnp.diag(point.state.coupling), rhs)
+    solutions, iterations, success = jax.vmap(solve)(values, rhs)
     return solutions, iterations.max(), success.all()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from difphys.base import PyTree
 from difphys.core import Problem
 from difphys.optimize._constrained._active import ActiveSet
+from difphys.optimize._constrained._aggregation import count_functions
 from difphys.optimize._constrained._augmented import AugmentedLagrangian
 from difphys.optimize._constrained._mma import MMA
 from difphys.optimize._constrained._program import NonlinearProgram
@@ -38,8 +39,11 @@ def constrained_method(problem: Problem, params: PyTree) -> Method:
         and problem.regularizer is None
         and problem.inner_product.operator is None
     )
-    few = len(problem._rows(params)) <= _FEW_CONSTRAINTS
-    return MMA() if is_design and few else AugmentedLagrangian()
+    rows, equation = problem._rows(params), problem.model.equation
+    # Where the parameters are only sources, a limit in each cell is nearly linear in them.
+    in_coefficients = bool(equation and equation.plan and any(equation.plan.depends_on))
+    count = count_functions(rows) if in_coefficients else len(rows)
+    return MMA() if is_design and count <= _FEW_CONSTRAINTS else AugmentedLagrangian()
 
 
 def undefined_constraint(problem: Problem, params: PyTree) -> str:

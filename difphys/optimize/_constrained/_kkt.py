@@ -7,7 +7,7 @@ import numpy as np
 
 from difphys import tolerances as tol
 from difphys import tree
-from difphys.optimize._constrained._program import Evaluated, Pulled, Vec
+from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Pulled, Vec
 from difphys.optimize._kernels import unraveled
 from difphys.optimize._method import Answer
 
@@ -53,9 +53,14 @@ def residuals(
     excess = _beyond_rounding(at.violation, at)
     shares = np.append(np.where(excess > 0, excess / units, 0), 0)
     worst = int(shares.argmax())
-    feasible = bool(shares[worst] <= max(program.eps**tol.FEASIBLE, tolerance / 1000))
+    feasible = bool(shares[worst] <= feasibility(program, tolerance))
     hold = feasible and np.isfinite(floor) and stationarity <= tolerance >= complementarity
     return Residuals(stationarity, complementarity, shares[worst], worst, feasible, bool(hold))
+
+
+def feasibility(program: NonlinearProgram, tolerance: float) -> float:
+    """The share of its unit by which a constraint may be violated."""
+    return max(program.eps**tol.FEASIBLE, tolerance / 1000)
 
 
 def _beyond_rounding(gaps: Vec, at: Evaluated) -> Vec:

@@ -1,6 +1,7 @@
 """The method of moving asymptotes, in a globally convergent form."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, Status
 from difphys.errors import InputError
+from difphys.optimize._constrained._aggregation import TOLERANCE, Aggregation, apart, count_functions
 from difphys.optimize._constrained._asymptotes import Approximation, minimum
-from difphys.optimize._constrained._kkt import Yardsticks, residuals
+from difphys.optimize._constrained._kkt import Yardsticks, feasibility, residuals
 from difphys.optimize._constrained._local import Matrices, Products, suits_matrices
 from difphys.optimize._constrained._method import ConstrainedMethod, ended, iterate_at, unevaluated
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
@@ -23,12 +25,16 @@ _MAX_ROWS, _MAX_KRYLOV = 200, 50
 _FIRST_GAP, _WIDER, _NARROWER, _GAPS = 0.5, 1.2, 0.7, (1e-5, 10.0)  # in units of the ranges
 _LEAST_STIFFNESS = 1e-5
 _LARGEST = 1e6  # multiplier, where the objective and the constraints have slopes of one
-_MAX_TRIALS, _SUFFICIENT = 25, 0.01
+_MAX_TRIALS, _SUFFICIENT, _EXCURSION = 25, 0.01, 0.02
 
 
 class State(NamedTuple):
     iterate: Iterate
     multipliers: Vec
+    scales: Vec  # of the rows that are joined
+    logs: Vec  # of their weights
+    sharpness: float
+    duals: Vec  # the multipliers of the functions that are left after that
     prices: Vec  # of a violation, in the merit function
     stiffness: Vec  # of the objective's approximation, and then of each constraint's
     sizes: Vec  # what each of these would change by over the ranges
@@ -44,6 +50,7 @@ class _Known(NamedTuple):
     x: Vec
     functions: Vec
     slopes: Vec
+    joined: Aggregation
 
 
 class MMA(ConstrainedMethod):
@@ -52,6 +59,10 @@ class MMA(ConstrainedMethod):
     A step costs one forward solve, and an adjoint solve for the objective and for each constraint
     that depends on the state. One that its approximations have misjudged, and that lowers no merit
     function either, is tried again with more conservative ones. So it converges from any start.
+
+    A constraint of more than ten inequalities, such as a stress in each cell, is joined into one
+    with weights that adapt. Its entries then hold to a thousandth of their size. Convergence is
+    slower there, and not assured.
 
     Args:
         tolerance: on the relative KKT residuals. Constraints hold to a thousandth of it.
@@ -62,22 +73,25 @@ class MMA(ConstrainedMethod):
     tolerance: float = eqx.field(default=1e-3, static=True, kw_only=True)
     move: float = eqx.field(default=0.5, static=True, kw_only=True)
     max_steps: int = eqx.field(default=2000, static=True, kw_only=True)
+    _functions: int = eqx.field(default=0, static=True, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         if not 0 < self.move <= 1:
             raise InputError(f"`move` is a share of the range, from 0 to 1; not {self.move}.")
 
-    def validate(self, problem: Problem, params: PyTree) -> None:
-        super().validate(problem, params)
-        if (count := len(problem._rows(params))) > _MAX_ROWS:
+    def prepare(self, problem: Problem, params: PyTree) -> Self:
+        super().prepare(problem, params)
+        if (count := count_functions(problem._rows(params))) > _MAX_ROWS:
             raise InputError(
                 f"MMA needs an adjoint solve for each of these {count:,} constraints. Use "
-                "AugmentedLagrangian(), or join them with `difphys.design.smooth_max`."
+                "AugmentedLagrangian()."
             )
+        return dataclasses.replace(self, _functions=count)
 
     def init(self, problem: Problem, params: PyTree) -> State:
-        count, size = tree.size(problem._constraint_shapes(params)), tree.size(params)
-        shapes = count, count, count + 1, count + 1, (), size, size, size
+        rows, size = tree.size(problem._constraint_shapes(params)), tree.size(params)
+        count = self._functions
+        shapes = rows, rows, rows, (), count, count, count + 1, count + 1, (), size, size, size
         zeros: PyTree = (jnp.zeros(shape, tree.dtype(params)) for shape in shapes)
         return State(unevaluated(params), *zeros)
 
@@ -86,7 +100,9 @@ class MMA(ConstrainedMethod):
         least = program.eps**tol.NOISE * state.first
         noise = min(self.tolerance**2 * abs(state.iterate.objective), self.tolerance**3 * state.first)
         noise = max(float(noise), least)
-        return Yardsticks(state.ranges, state.sizes[1:], noise, self.tolerance)
+        units, own = state.scales * TOLERANCE / feasibility(program, self.tolerance), apart(program.rows)
+        units[own] = state.sizes[1 : 1 + len(own)]
+        return Yardsticks(state.ranges, units, noise, self.tolerance)
 
     def _curvature(self, at: Evaluated, state: State) -> tuple[Products, Scales] | None:
         """For many parameters only if the start was never left, as a symmetric one may not be."""
@@ -104,7 +120,11 @@ class MMA(ConstrainedMethod):
             at = program.at(state.iterate.params)
             if at.status != Status.OK:
                 return ended(state, at.status, 1), None
-            known = _differentiated(at)
+            joined = Aggregation.of(program.rows, state.scales, state.logs, state.sharpness)
+            if not state.first:
+                state = state._replace(ranges=_ranges(at, state))
+                joined = joined.scaled(at, state.ranges)
+            known = _differentiated(at, joined)
             if not state.first:
                 return self._arrive(at, known, state, 1), known
             del at
@@ -114,9 +134,10 @@ class MMA(ConstrainedMethod):
             if at.needs_fallback:
                 return ended(state, at.status, solves), None
             state = state._replace(stiffness=trial.stiffened(at), prices=trial.prices)
-            if trial.accepts(at) and np.isfinite((new := _differentiated(at)).slopes).all():
+            new = _differentiated(at, known.joined.reweighted(at)) if trial.accepts(at) else None
+            if new is not None and np.isfinite(new.slopes).all():
                 state = _adapted(state, (new.x - known.x) / state.ranges)
-                state = state._replace(multipliers=trial.multipliers)
+                state = state._replace(duals=trial.multipliers, ranges=_ranges(at, state))
                 return self._arrive(at, new, state, solves, trial.is_hopeless(at)), new
             state = state._replace(stiffness=np.maximum(state.stiffness, trial.firmer))
             del at
@@ -127,7 +148,7 @@ class MMA(ConstrainedMethod):
     ) -> State:
         state = _measured(at, known, state)
         state = state._replace(iterate=state.iterate._replace(objective=at.objective))
-        lagrangian = np.append(1, state.multipliers) @ known.slopes
+        lagrangian = np.append(1, state.duals) @ known.slopes
         against = self._yardsticks(at.program, state)
         found = residuals(at, known.slopes[0], lagrangian, state.multipliers, against)
         status = Status.RUNNING
@@ -141,28 +162,37 @@ class MMA(ConstrainedMethod):
         return state._replace(iterate=iterate)
 
 
-def _differentiated(at: Evaluated) -> _Known:
-    rows = [at.pulled(unit[0], unit[1:]).gradient for unit in np.eye(len(at.values) + 1)]
-    movable = at.program.lower < at.program.upper
-    return _Known(at.x, np.append(at.objective, at.values), np.where(movable, rows, 0))
+def _differentiated(at: Evaluated, joined: Aggregation) -> _Known:
+    functions = joined.values(at)
+    rows = [at.pulled(w[0], joined.spread(at, w[1:])).gradient for w in np.eye(len(functions))]
+    return _Known(at.x, functions, np.where(at.program.lower < at.program.upper, rows, 0), joined)
+
+
+def _ranges(at: Evaluated, state: State) -> Vec:
+    """The widths of close bounds. A parameter without them has a range that grows with it."""
+    program = at.program
+    widths, x = program.upper - program.lower, np.where(program.positive, 1.0, abs(at.x))
+    if state.first:
+        own = np.maximum(state.ranges, 2 * x)
+    else:
+        typical = x.max() or 1.0
+        own = np.where((widths > 0) & (widths <= 1e3 * typical), widths, 2 * x)
+        own = np.where(own > 0, own, typical)
+    return np.where(widths > 0, np.minimum(own, widths), own)
 
 
 def _measured(at: Evaluated, known: _Known, state: State) -> State:
-    """With the sizes of the parameters and the functions at this point. A parameter without close
-    bounds has a range that grows with it."""
-    program, start = at.program, not state.first
-    widths, x = program.upper - program.lower, np.where(program.positive, 1.0, abs(at.x))
-    typical = x.max() or 1.0
-    close = (widths > 0) & (widths <= 1e3 * typical)
-    own = np.where(x > 0, 2 * x, typical) if start else np.maximum(state.ranges, 2 * x)
-    ranges = np.where(close & start, widths, np.where(widths > 0, np.minimum(own, widths), own))
-    sizes = np.maximum(abs(known.slopes) @ ranges, np.append(0, at.violation))
-    sizes = np.where(sizes > 0, sizes, state.sizes if not start else abs(known.functions))
+    """With the functions' sizes at this point, and the multipliers of all rows."""
+    joined, start = known.joined, not state.first
+    unmet = np.append(0, joined.violation(known.functions[1:]))
+    sizes = np.maximum(abs(known.slopes) @ state.ranges, unmet)
+    sizes = np.where(sizes > 0, sizes, abs(known.functions) if start else state.sizes)
     sizes = np.where(sizes > 0, sizes, 1.0)
     if start:
-        gaps, stiffness = np.full_like(x, _FIRST_GAP), np.full_like(sizes, _LEAST_STIFFNESS)
-        state = state._replace(first=sizes[0], gaps=gaps, stiffness=stiffness * sizes)
-    return state._replace(ranges=ranges, sizes=sizes)
+        gaps = np.full_like(at.x, _FIRST_GAP)
+        state = state._replace(first=sizes[0], gaps=gaps, stiffness=_LEAST_STIFFNESS * sizes)
+    multipliers = joined.spread(at, state.duals)
+    return state._replace(sizes=sizes, multipliers=multipliers, scales=joined.scales, logs=joined.logs, sharpness=joined.sharpness)
 
 
 def _adapted(state: State, step: Vec) -> State:
@@ -179,13 +209,13 @@ class _Trial:
     """
 
     def __init__(self, program: NonlinearProgram, known: _Known, state: State, move: float):
-        self._known, self._state, self._rows, self._eps = known, state, program.rows, program.eps
-        rows, sizes, values = program.rows, state.sizes, known.functions[1:]
+        self._known, self._state, self._rows, self._eps = known, state, known.joined, program.eps
+        rows, sizes, values = known.joined, state.sizes, known.functions[1:]
         reach = np.minimum(0.9 * state.gaps, move)
         down, up = ((side - known.x) / state.ranges for side in (program.lower, program.upper))
         self._limits = np.maximum(down, -reach), np.minimum(up, reach)
         nearer = np.where(rows.upper - values <= values - rows.lower, 1.0, -1.0)
-        sides = np.where(state.multipliers != 0, np.sign(state.multipliers), nearer)
+        sides = np.where(state.duals != 0, np.sign(state.duals), nearer)
         y = self._solve(sides)
         ahead = values + known.slopes[1:] @ (self._step * state.ranges)
         if (wrong := (y == 0) & np.where(sides > 0, ahead < rows.lower, ahead > rows.upper)).any():
@@ -193,7 +223,7 @@ class _Trial:
         x = np.where(self._step <= down, program.lower, known.x + self._step * state.ranges)
         self.x = np.where(self._step >= up, program.upper, x)
         self.multipliers = sides * y * sizes[0] / sizes[1:]
-        least = 1.5 * abs(self.multipliers)
+        least = np.maximum(1.5 * abs(self.multipliers), 0.1 * sizes[0] / sizes[1:])
         self.prices = np.maximum(least, (least + np.minimum(state.prices, 100 * least)) / 2)
         self._changes = self._signs * self._model.changes(self._step) * sizes
         self._promise = self._merit(known.functions) - self._merit(known.functions + self._changes)
@@ -206,7 +236,7 @@ class _Trial:
         slopes = (self._signs / sizes)[:, None] * self._known.slopes * state.ranges
         self._model = Approximation(slopes, state.stiffness / sizes, state.gaps, *self._limits)
         excess = np.where(sides > 0, values - rows.upper, rows.lower - values) / sizes[1:]
-        start = np.maximum(sides * state.multipliers, 0) * sizes[1:] / sizes[0]
+        start = np.maximum(sides * state.duals, 0) * sizes[1:] / sizes[0]
         self._step, y = minimum(self._model, np.maximum(excess, -1e30), start, _LARGEST)
         return y
 
@@ -216,22 +246,26 @@ class _Trial:
     def _shortfalls(self, at: Evaluated) -> Vec:
         """By how much each function exceeds its approximation, beyond rounding."""
         before = self._known.functions
-        errors = self._signs * (np.append(at.objective, at.values) - before - self._changes)
+        errors = self._signs * (self._rows.values(at) - before - self._changes)
         return errors - self._eps**tol.NOISE * abs(before)
 
     def is_hopeless(self, at: Evaluated) -> bool:
         """Whether a step that went for feasibility alone has gained next to nothing."""
         before = self.prices @ self._rows.violation(self._known.functions[1:])
-        gained = max(self._promise, before - self.prices @ at.violation)
+        gained = max(self._promise, before - self.prices @ self._rows.violation(self._rows.values(at)[1:]))
         return self._at_limit and gained <= 1e-5 * before
 
     def accepts(self, at: Evaluated) -> bool:
         if at.status != Status.OK:
             return False
-        after = np.append(at.objective, at.values)
+        after = self._rows.values(at)
         decrease = self._merit(self._known.functions) - self._merit(after)
         conservative = (self._shortfalls(at) <= 0).all()
-        return bool(conservative or decrease > _SUFFICIENT * abs(self._promise))
+        # A price can be far too low where a violation seems cheap to mend.
+        units = np.append(self._state.sizes[1:][: len(self._rows.apart)], [1] * len(self._rows.fields))
+        allowed = np.maximum(self._rows.violation(self._known.functions[1:]), _EXCURSION * units)
+        tame = (self._rows.violation(after[1:]) <= allowed).all()
+        return bool(conservative or (tame and decrease > _SUFFICIENT * abs(self._promise)))
 
     def stiffened(self, at: Evaluated) -> Vec:
         """After a rejection, enough to make the approximations conservative at this trial."""

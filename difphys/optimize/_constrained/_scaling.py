@@ -126,7 +126,7 @@ def _by_leaf(at: Evaluated, function: PyTree, values: Vec) -> Vec:
     return np.concatenate([np.broadcast_to(function(part), part.shape) for part in parts])
 
 
-def _alike(scales: Vec, factor: float) -> Vec:
+def alike(scales: Vec, factor: float) -> Vec:
     """With their median in place of those that are unknown, or within this factor of it."""
     usable = (scales > 0) & np.isfinite(scales)
     middle = np.median(scales[usable]) if usable.any() else 0.0
@@ -154,7 +154,7 @@ def _field_lengths(at: Evaluated) -> Vec:
     rough = unraveled(_limited(at, np.where(at.x != 0, abs(at.x), sizes)), at.params)
     factor = _ALIKE if Metric(program, sizes).is_diagonal else np.inf
     found = raveled(find_scales(product, rough, rough))
-    scales = _by_leaf(at, lambda part: _alike(part, factor), found)
+    scales = _by_leaf(at, lambda part: alike(part, factor), found)
     curved = (scales > 0) & ~known
     if curved.any():
         descent = curved * at.of_objective.gradient * scales**2
@@ -185,7 +185,7 @@ def _of_many(at: Evaluated, lengths: Vec, old: Scales) -> Scales:
     counts = np.ones_like(rows)
     for group in (owner == number for number in np.unique(owner)):
         if (seen := group & (rows > 0)).any():
-            rows[seen] = _alike(rows[seen], _ALIKE**0.5)
+            rows[seen] = alike(rows[seen], _ALIKE**0.5)
             w, largest = seen * random.uniform(0.5, 1.5, len(rows)), 0.0
             inverse = np.where(seen, 1 / rows, 0)
             for _ in range(_POWERS if seen.sum() > 1 else 1):
