@@ -25,7 +25,7 @@ def total_memory() -> tuple[int, str]:
 
 
 def budget(amount: float) -> float:
-    """A default that suits a computer with 24 GB; on an accelerator, in proportion to its memory."""
+    """A default that suits 24 GB of memory; on an accelerator, in proportion to its own."""
     return amount if default_device().platform == "cpu" else amount * total_memory()[0] / 24e9
 
 

@@ -1,4 +1,4 @@
-"""From an equation's trace to its `Plan`: how its Jacobian is assembled, and what solves with it."""
+"""From an equation's trace to its `Plan`: how its Jacobian is assembled and solved with."""
 
 import functools
 import math
@@ -37,8 +37,9 @@ def make_plan(
 ) -> Plan:
     """Analyze the equation with this skeleton, for an unknown and inputs of these shapes.
 
-    `split` has the devices over which its arrays lie in parts, if any do. `solves` are expected with each Jacobian; None asks for a direct solver. `callbacks` is the
-    setting that the choice of solver reads. It is here to tell cached plans apart.
+    `split` has the devices over which its arrays lie in parts, if any do. `solves` are expected
+    with each Jacobian; None asks for a direct solver. `callbacks` is the setting that the choice
+    of solver reads. It is here to tell cached plans apart.
     """
     analysis = _Analysis(skeleton, shapes, solves)
     solver, reason, assembler = analysis.choose(split)
@@ -153,7 +154,7 @@ class _Analysis:
         return self._multigrid(linalg.Stencil(tuple(sorted({*offsets, *mass})), grid), False)
 
     def _grid(self) -> tuple[int, ...] | None:
-        """The shape of a single scalar field; for a vector, the first that the residual gives it."""
+        """The shape of a single scalar field; for a vector, the first that it is given."""
         varying = self._trace.reached_from([self._trace.direction])
         reshaped = (
             self._trace.types[operation.outputs[0]].shape
@@ -185,7 +186,7 @@ class _Analysis:
         dense = found is None or (self.size > SMALL and linalg.is_dense(found))
         assembler = None if dense and not self.equation.assembles else self._by_entries()
         if found is not None and assembler is not None:
-            # A pattern that comes with its entries may have room where those are always zero.
+            # A pattern that comes with its entries has room where those are always zero.
             mixed = self.equation.assembles and len(self.fields) > 1 and self.size > SMALL
             saddle = mixed or linalg.lacks_diagonal(found)
             splits = len(self.fields) > 1 and not has_parts(self._like)

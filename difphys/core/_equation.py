@@ -111,7 +111,7 @@ class Equation(eqx.Module):
 
     def expecting(self, solves: int) -> Self:
         """Prepared anew if so many solves with each Jacobian call for another solver."""
-        costs = self.plan and self.plan.costs
+        costs = None if self.plan is None else self.plan.costs
         if costs is None or not costs.favor_multigrid:
             return self
         more = costs._replace(solves=costs.solves * solves // _SOLVES)
@@ -132,7 +132,7 @@ class Equation(eqx.Module):
         )
 
     def without_fallbacks(self) -> Self:
-        """Without the continuations, which take as long to compile as Newton's method itself; without
+        """Without the continuations, which take as long to compile as Newton's method; without
         calls to the host; and with the factors of a symmetric matrix, if it seems to be one."""
         if self.plan is None:
             return self
@@ -166,7 +166,8 @@ class Equation(eqx.Module):
     def _after_multigrid(self, place: Callable[[], tuple] | None) -> Self:
         plan: Any = self.plan
         if place is not None and not plan.solver.is_adapted:
-            matrix, verified = _assembled(self, *place(), None)
+            x, inputs = place()
+            matrix, verified = _assembled(self, x, inputs, None)
             if verified and tree.all_finite(on_host(matrix.values)):
                 solver = plan.solver.adapted(matrix)
                 return self._with_solver(solver, reason="the coarse levels must follow the values")

@@ -48,7 +48,7 @@ class Evolution(Model):
         args: passed to `step` as its last argument, and to `initial` if that takes two.
         mass: the state's mass matrix, for methods that need one.
         memory: in bytes, what a derivative may store of the run; by default 1 GB, or a 24th of an
-            accelerator's. A longer run keeps checkpoints, and computes the steps between them again.
+            accelerator's. A longer run keeps checkpoints, and computes the steps between again.
     """
 
     evolves: ClassVar[bool] = True

@@ -94,7 +94,7 @@ class HostEquation:
         self.start, self._unravel = tree.ravel(on_host(guess))
         self.positions = None
         if (coloring := equation.plan.coloring) is not None:
-            pattern = coloring.pattern
+            pattern: Any = coloring.pattern
             self.positions = (*(np.asarray(x, np.intp) for x in (pattern.rows, pattern.columns)),)
 
     @np.errstate(all="ignore")

@@ -1,4 +1,4 @@
-"""What the analysis of an implicit equation finds, and the shapes and integer arrays that it sees."""
+"""What the analysis of an implicit equation finds, and the shapes and indices that it sees."""
 
 import hashlib
 from collections.abc import Hashable

@@ -12,6 +12,7 @@ from difphys.errors import InputError
 from difphys.fem._block import Block
 from difphys.fem._domain import Domain
 from difphys.linalg import index_array
+from difphys.settings import Named
 
 
 class Split(Domain):
@@ -60,7 +61,9 @@ def _split(block: Block, mesh: Mesh) -> Block:
     own = {name: np.asarray(getattr(block, name))[..., cell] for name in _PER_CELL}
     own["weights"] = own["weights"] * live
     # Indices stay whole, since the analysis of a model reads them.
-    changes = {name: (placed if x.dtype.kind == "f" else index_array)(x) for name, x in own.items()}
+    changes: Named = {
+        name: (placed if x.dtype.kind == "f" else index_array)(x) for name, x in own.items()
+    }
     return dataclasses.replace(block, cell=index_array(cell), live=index_array(live), **changes)
 
 

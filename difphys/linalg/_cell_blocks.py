@@ -169,7 +169,8 @@ def _interpolation(sides: Sequence[_Side], field: Nodal) -> Interpolation | None
     if not len(corners):
         return None
     with jax.ensure_compile_time_eval():
-        return Interpolation(*map(index_array, (rows, columns, corners)), jnp.asarray(weights))
+        rows, columns, corners = map(index_array, (rows, columns, corners))
+        return Interpolation(rows, columns, corners, jnp.asarray(weights))
 
 
 class _Place(NamedTuple):
@@ -287,8 +288,10 @@ class CellBlocks(eqx.Module):
             for p, (entries, at) in tables.outer.items():
                 flat = add_or_drop(parts[p].ravel(), at, clipped(direct.values, entries))
                 parts[p] = flat.reshape(parts[p].shape)
-            for group, own, *rest in zip(groups, arrays, self.places, tables.targets, strict=True):
-                parts = _add_cells(parts, group.with_arrays(own), *rest)
+            for group, own, places, at in zip(
+                groups, arrays, self.places, tables.targets, strict=True
+            ):
+                parts = _add_cells(parts, group.with_arrays(own), places, at)
             return parts
 
         parts = pieces.each(fill)(self.tables, pieces.of_cells([group.arrays for group in groups]))

@@ -46,7 +46,8 @@ class CellMatrices(NamedTuple):
         return self.nodal, self.per_cell, self.inner, self.outer, self.extra
 
     def with_arrays(self, arrays: tuple) -> "CellMatrices":
-        return CellMatrices(self.marks, self.varying, *arrays[:2], self.shared, *arrays[2:])
+        nodal, per_cell, inner, outer, extra = arrays
+        return self._replace(nodal=nodal, per_cell=per_cell, inner=inner, outer=outer, extra=extra)
 
     def fold(
         self, add: Callable[[Value, Array, PyTree], Value], total: Value, tables: PyTree
@@ -119,9 +120,11 @@ def cut_at(
     for group, weight in zip(groups, weights, strict=True):
         gather = jax.linearize(between([{0: 0}], group.inputs), x[None])[1]
         nodal, _, kept = ([at[v] for v in side.values()] for side in group.marked)
-        scales = gather(jnp.ones_like(x)[None]), weight
+        inner = gather(jnp.ones_like(x)[None])
         extra = None if direction is None else gather(direction[None])
         varying = list(group.inputs), list(group.outputs)
-        data = group.marks.structure.unflatten(kept)
-        found.append(CellMatrices(group.marks, varying, nodal, *data, *scales, extra))
+        per_cell, shared = group.marks.structure.unflatten(kept)
+        found.append(
+            CellMatrices(group.marks, varying, nodal, per_cell, shared, inner, weight, extra)
+        )
     return lambda x: outer(x, z), found

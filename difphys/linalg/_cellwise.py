@@ -79,11 +79,9 @@ def find_cells(function: Callable[..., Array], x: PyTree, *others: PyTree) -> Ce
         coupling = _coupling(group, parts.types)
         rows, equations = np.split(equations, [outputs_of_one * count])
         columns, unknowns = np.split(unknowns, [coupling.shape[1] * count])
-        tables, varying = (
-            (x.reshape(-1, count) for x in (rows, columns)),
-            (list(group.inputs), list(group.outputs)),
-        )
-        cells.append(Cells(*tables, coupling, group.marks, varying))
+        rows, columns = rows.reshape(-1, count), columns.reshape(-1, count)
+        varying = list(group.inputs), list(group.outputs)
+        cells.append(Cells(rows, columns, coupling, group.marks, varying))
     return CellStructure(found[:n, :n], cells)
 
 

@@ -124,7 +124,7 @@ def _rigid_motions(arms: Array, size: int) -> Array:
         turns[i, j, k], turns[j, i, k] = 1, -1
     return sum(
         (arms[:, a, None, None] * turn for a, turn in enumerate(turns)),
-        jnp.eye(*turns.shape[1:], dtype=arms.dtype),
+        jnp.eye(size, turns.shape[2], dtype=arms.dtype),
     )
 
 

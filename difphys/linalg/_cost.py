@@ -3,7 +3,6 @@
 The rates are those of two CPU cores in double precision, and are good to a factor of about two.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -67,14 +66,12 @@ def multigrid(entries: int, unknowns: int, saddle: bool) -> Estimate:
 
 
 def box_of(graph: sp.csr_array) -> tuple[float, float, float]:
-    """One that is as hard to cut: its length in steps along the graph, and the extent of a slice."""
+    """One that is as hard to cut: its length in steps of the graph, and the extent of a slice."""
     steps = _steps_from_an_end(graph)
     counts = np.bincount(steps[steps >= 0])
     middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
     inside = np.flatnonzero((steps == middle) | (steps == middle + 1))
     width = _steps_from_an_end(graph[inside][:, inside]).max() + 1
-    # The graph's steps go around corners, which a plane cut need not.
-    width = min(width, max(math.sqrt(counts[middle]), min(width, len(counts))))
     return graph.shape[0] / counts[middle], width, max(counts[middle] / width, 1)
 
 

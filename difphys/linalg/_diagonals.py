@@ -1,5 +1,6 @@
 """A stencil's matrix as its diagonals, which need no table of indices."""
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -72,7 +73,7 @@ class Stencil(eqx.Module):
         colors = np.add.outer(self.offsets, np.arange(period)) % period
         starts = jnp.tile(jnp.asarray(colors * x.size, np.int32), -(-x.size // period))[:, : x.size]
         matrix = Diagonals(self, take(images.ravel(), starts + rows))
-        sums, eps = 2 * sum(map(abs, matrix.values)), tree.epsilon(x)
+        sums, eps = 2 * functools.reduce(jnp.add, abs(matrix.values)), tree.epsilon(x)
         allowed = eps**tol.HALF_DIGITS * sums + 100 * eps * sums.max()
         return matrix, ~jnp.any(abs(matrix.matvec(direction) - images[-1]) > allowed)
 

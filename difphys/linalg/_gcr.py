@@ -56,13 +56,13 @@ def gcr(
         curvature, kept = tree.dot(tested, q), jnp.where(definite == s.definite, s.kept, 0)
         length, slot = tree.dot(tested, s.r) / curvature, jnp.where(definite, 0, kept % depth)
         r = tree.add_scaled(s.r, -length, q)
-        stored = jax.tree.map(
+        directions, images, curvatures = jax.tree.map(
             lambda rows, row: rows.at[slot].set(row),
             (s.directions, s.images, s.curvatures),
             (p, q, curvature),
         )
         rest = kept + 1, definite, tree.norm(r) / initial, s.iterations + 1
-        return _State(tree.add_scaled(s.x, length, p), r, *stored, *rest)
+        return _State(tree.add_scaled(s.x, length, p), r, directions, images, curvatures, *rest)
 
     empty = jax.tree.map(lambda leaf: jnp.zeros((depth, *leaf.shape), leaf.dtype), rhs)
     none, first = jnp.int32(0), ratio(initial, initial)

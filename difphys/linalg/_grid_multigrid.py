@@ -111,7 +111,7 @@ class GridMultigrid(LinearSolver):
         return jnp.concatenate([_solve(*pair, transpose, periodic).ravel() for pair in pairs])
 
     def _star(self, matrix: Operator) -> _Stencil | None:
-        """Read off the diagonals, if those couple each cell only to its neighbors along the axes."""
+        """Read off the diagonals, if those couple only neighbors along the axes."""
         grid = self.shapes[0]
         strides = [math.prod(grid[axis + 1 :]) for axis in range(len(grid))]
         offsets = {0, *strides, *(-stride for stride in strides)}
@@ -119,7 +119,7 @@ class GridMultigrid(LinearSolver):
             return None
         bands = dict(zip(matrix.pattern.offsets, matrix.values.reshape(-1, *grid), strict=True))
         links = {axis: (-bands[-stride], -bands[stride]) for axis, stride in enumerate(strides)}
-        return _Stencil(sum(bands.values()), links)
+        return _Stencil(functools.reduce(jnp.add, bands.values()), links)
 
 
 def _probe(product: Callable[[Array], Array], like: Array) -> _Stencil:

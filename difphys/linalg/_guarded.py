@@ -1,4 +1,4 @@
-"""The default solver of large systems: a Krylov method under multigrid, which takes nothing on trust."""
+"""The default solver of large systems: a Krylov method under multigrid, with its safeguards."""
 
 import dataclasses
 from collections.abc import Callable

@@ -10,7 +10,7 @@ from jax import Array
 
 from difphys import tolerances as tol
 from difphys import tree
-from difphys.base import PyTree, Scalar, namespace
+from difphys.base import AnyArray, PyTree, Scalar, namespace
 from difphys.linalg._graph import color
 from difphys.linalg._sparse import Pattern, SparseMatrix, index_array, take
 from difphys.linalg._sparsity import find_pattern
@@ -83,7 +83,7 @@ class OwnEntries(eqx.Module):
         return SparseMatrix(self.pattern, function.entries(x)), jnp.array(True)
 
 
-def probe(x: Array) -> Array:
+def probe(x: AnyArray) -> Array:
     """Values in [1, 2) from a hash of the index, which compiles faster than a generator."""
     bits = namespace(x).arange(x.size, dtype=np.uint32) * np.uint32(0x9E3779B1)
     bits = (bits ^ (bits >> 15)) * np.uint32(0x85EBCA6B)

@@ -40,7 +40,7 @@ class _Round(NamedTuple):
     left: PyTree  # the right-hand side of the next
     wanted: Array  # and its tolerance
     goes_on: Array
-    count: Array
+    number: Array
 
 
 class _Krylov(LinearSolver):
@@ -124,7 +124,7 @@ class _Krylov(LinearSolver):
             residual = ratio(tree.norm(r), size)
             success = new.success & (residual <= jnp.maximum(100 * tolerance, eps**tol.HALF_DIGITS))
             # Where the solution is zero, the terms are themselves the last step's error.
-            reach = jax.tree.map(lambda a, b: abs(a) + (s.count > 0) * abs(b), x, step)
+            reach = jax.tree.map(lambda a, b: abs(a) + (s.number > 0) * abs(b), x, step)
             left, share = self._overlooked(matrix, factors, reach, rhs, r, transpose)
             drifted = new.success & (residual < _GAIN * s.solution.residual)
             wanted = jnp.maximum(jnp.where(success, _GAIN * share, tolerance / residual), tolerance)
@@ -134,7 +134,7 @@ class _Krylov(LinearSolver):
                 tree.select(success, left, r),
                 wanted.astype(size.dtype),
                 jnp.where(success, tree.max_abs(left) > 0, drifted),
-                s.count + 1,
+                s.number + 1,
             )
 
         start, remainder = _warm_start(matrix, rhs, transpose, guess)
@@ -143,7 +143,7 @@ class _Krylov(LinearSolver):
         )
         wanted = (tolerance * ratio(size, tree.norm(remainder))).astype(size.dtype)
         first = _Round(blank, remainder, wanted, jnp.array(True), jnp.int32(0))
-        end = jax.lax.while_loop(lambda s: s.goes_on & (s.count < _MAX_ROUNDS), again, first)
+        end = jax.lax.while_loop(lambda s: s.goes_on & (s.number < _MAX_ROUNDS), again, first)
         return end.solution._replace(success=end.solution.success & ~end.goes_on)
 
     def _overlooked(

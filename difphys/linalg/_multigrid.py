@@ -196,7 +196,7 @@ class AMG(SparseSolver):
         return _Hierarchy(tuple(levels), inverse, scale)
 
     def apply(self, matrix: Any, factors: PyTree, rhs: Array, transpose: bool) -> Array:
-        pattern, stages = (self.plan.blocking or matrix).pattern, []
+        pattern, stages = (self.plan.blocking or matrix).pattern, list[Stage]()
         pieces, graph, size = pattern.pieces, pattern.graphs[0, 0], pattern.fields[0].components
         for level, values in zip(self.plan.levels, factors.levels, strict=True):
             size = values.inverse.size // graph.shape[0] if stages else size

@@ -1,4 +1,4 @@
-"""A user's mesh and stencil, registration and the tumor model, each on one device or split over several.
+"""A user's mesh and stencil, registration and the tumor model, each on one device or on several.
 
 Run as a program, this is one of several processes that `jax.distributed` joins.
 """

@@ -124,7 +124,7 @@ def stencil_in_pyamg(n, contrast=3):
 
 
 def stokes_problem(n):
-    """A cavity with a smooth lid, on Taylor-Hood tetrahedra."""
+    """A cavity with a smooth lid, as fast as the viscosity is large, on Taylor-Hood tetrahedra."""
     import jax.numpy as jnp
 
     import difphys as dp
@@ -138,10 +138,11 @@ def stokes_problem(n):
         (u, p), (v, q) = fields, tests
         return viscosity * jnp.sum((u.grad + u.grad.T) * v.grad) - p.value * v.div - q.value * u.div
 
-    def lid(x):
-        return (x[2] > 1 - 1e-9) * jnp.prod(4 * x[:2] * (1 - x[:2])) * jnp.array([1.0, 0, 0])
-
     def residual(state, viscosity, args):
+        def lid(x):
+            bump = (x[2] > 1 - 1e-9) * jnp.prod(4 * x[:2] * (1 - x[:2]))
+            return viscosity * bump * jnp.array([1.0, 0, 0])
+
         both, walls = args
         return walls.residual(lambda s: both.residual(form, s, viscosity), state, (lid, None))
 

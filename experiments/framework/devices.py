@@ -42,6 +42,10 @@ def on_two_processes():
     return [dict(np.load(file)) for file in files]
 
 
+def elasticity_step(devices):
+    return jobs.elastic_problem(34, devices)
+
+
 def stencil_step(devices):
     """One device is given the solver that four are, which needs far less than its own default."""
     zero = jobs.in_slabs(np.zeros((512, 512)), devices)
@@ -97,7 +101,11 @@ for name, job in jobs.JOBS.items():
         "processes": max(difference(part[name], alone) for part in shared),
     }
     print(f"{name}, relative to one device:", results["difference"][name])
-for build in [] if options.quick else (stencil_step, transport_step, register_step, tumor_step):
+for build in (
+    []
+    if options.quick
+    else (elasticity_step, stencil_step, transport_step, register_step, tumor_step)
+):
     one, each = (dp.step_memory(*build(devices)) / 1e6 for devices in (None, options.devices))
     results["memory"][build.__name__] = {"one_mb": one, "each_mb": each, "share": each / one}
     print(f"{build.__name__}: {one:.0f} MB on one, {each / one:.0%} of that on each (target: 40 %)")

@@ -37,10 +37,17 @@ if __name__ == "__main__":
             max_krylov_iterations=100,
             preconditioner=registration.inverse_regularization,
         )
-        result = dp.minimize(problem, 0 * grid.coordinates(), method)
+        result = dp.minimize(
+            problem,
+            0 * grid.coordinates(),
+            method,
+            callback=lambda _, step: print(step, flush=True),
+        )
         determinant = registration.transported_determinant(problem, result.params)
         results[subject] = summary(result, fixed, moving) | {
             "grid": grid.shape,
+            "CG": [step["krylov_iterations"] for step in result.history[:-1]],
+            "gradient": [step["gradient_norm"] for step in result.history],
             "least determinant": float(determinant.min()),
         }
         show(subject, results[subject])

@@ -8,7 +8,7 @@ import jax
 from difphys import tree
 from difphys.base import PyTree, budget, kernel
 from difphys.core import MAX_STORED_FACTORS, Model, Problem, Status, broadcast, forward
-from difphys.linalg import AMG, Guarded, LinearSolver, SparseLU, Unchecked
+from difphys.linalg import AMG, Guarded, LinearSolver, Pattern, SparseLU, Unchecked
 from difphys.optimize._all_at_once._scales import count_steps
 
 _CYCLES = 2
@@ -39,6 +39,7 @@ def choose_block_solver(problem: Problem, state: PyTree) -> LinearSolver | None:
     if isinstance(solver, Guarded):
         solver = solver.preconditioner
     elif equation.solver is None and coloring is not None and bulky:
+        assert isinstance(coloring.pattern, Pattern)
         evolves = problem.model.evolves
         shapes = [leaf.shape[evolves:] for leaf in jax.tree.leaves(state)]
         solver = AMG(shapes=shapes).analyze(coloring.pattern)
