@@ -299,7 +299,8 @@ def visible_state(model: Model, m: PyTree) -> tuple[PyTree, Array]:
 
 def whole_state(model: Model, m: PyTree) -> tuple[PyTree, Array]:
     point, outcome = (model._on_host() or compiled_forward(model))(m)
-    return jax.device_put((point.state, outcome))
+    found = point.state, outcome
+    return jax.device_put(found) if point.is_on_host else found
 
 
 @kernel

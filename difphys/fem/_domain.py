@@ -66,8 +66,8 @@ class Domain(Sampled):
             targets = itertools.product(enumerate(numberings), patch)
             for ((k, numbering), block), part, wide in zip(targets, local, whole, strict=True):
                 result = results[k].astype(jnp.result_type(results[k], part))
-                nodes = block.nodes(numbering, wide).ravel()
-                results[k] = add_at(result, nodes, assembly.in_a_row(part))
+                # With the cells on an axis of their own, which may be split over devices.
+                results[k] = add_at(result, block.nodes(numbering, wide), jnp.moveaxis(part, -1, 1))
         assert reads is not None
         return tuple(results) if len(results) > 1 else results[0], reads
 

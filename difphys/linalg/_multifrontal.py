@@ -35,7 +35,7 @@ class SparseLU(SparseSolver, DirectSolver):
 
     Args:
         ldl: for a symmetric matrix, store the factors of `L D L'`, which take 0.6 of the memory.
-            With any other, the solve fails.
+            With any other, the solve may fail.
     """
 
     ldl: bool = eqx.field(default=False, static=True, kw_only=True)

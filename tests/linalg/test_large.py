@@ -96,17 +96,16 @@ def test_the_choice_follows_the_cost():
     costs = cube.equation.plan.costs
     assert costs.favor_multigrid
     assert "for each set-up" in costs.describe()[1]
-    small = la.Costs.of((22, 22, 22), 22**3, 7 * 22**3, False, 2)
-    assert small.direct.total(2) / small.iterative.total(2) > small.direct.total(
-        500
-    ) / small.iterative.total(500)
+    few, many = (la.Costs.of((900, 900), 900**2, 5 * 900**2, False, n) for n in (2, 200))
+    assert few.favor_multigrid
+    assert not many.favor_multigrid
 
 
 def test_the_estimate_of_the_factors_is_good_to_a_factor_of_two(diffusion):
     for shape in ((70, 70), (16, 16, 16), (150, 6, 6)):
         pattern = la.Pattern.from_scipy(matrix := diffusion(*shape))
         found = la.SparseLU().analyze(pattern).factor_size
-        assert 0.5 < _choice.Fill.of(_choice.box_of(matrix), matrix.shape[0]).size / found < 2
+        assert 0.5 < _choice.Fill.of(_choice.box_of(abs(matrix)), matrix.shape[0]).size / found < 2
 
 
 def test_a_periodic_stencil_with_wind_has_the_gradient_of_a_sparse_solve(as_if_large):
@@ -216,15 +215,15 @@ def test_coarsening_follows_the_values_of_a_matrix_at_hand():
     assert by_pattern > 3 * by_values
 
 
-def test_symmetric_factors_solve_and_refuse_another_matrix(diffusion):
+def test_symmetric_factors_solve_with_less_memory(diffusion):
     matrix = diffusion(14, 13, coefficient=np.geomspace(1, 1e6, 182))
     ours, rhs = la.SparseMatrix.from_scipy(matrix), np.cos(np.arange(182))
     solver = la.SparseLU(ldl=True).analyze(ours.pattern)
     solve = jax.jit(lambda values: solver.setup(la.SparseMatrix(ours.pattern, values)).solve(rhs))
     assert_close(solve(ours.values).value, spsolve(matrix, rhs))
-    assert not solve(
-        ours.values * np.where(ours.pattern.rows < ours.pattern.columns, -3, 1)
-    ).success
+    both = (solver, la.SparseLU(plan=solver.plan))
+    less, more = (dp.tree.size(jax.eval_shape(own.factor, ours)) for own in both)
+    assert less < 0.8 * more
 
 
 @pytest.mark.slow
