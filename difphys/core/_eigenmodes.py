@@ -74,7 +74,9 @@ class _Pencil(Transformable):
 
     def __call__(self, u: PyTree, inputs: tuple[PyTree, Array]) -> Array:
         x, (m, weights) = ravel_pytree(u)[0], inputs
-        image = weights[0] * self.times(self.stiffness, x, m) + weights[1] * self.times(self.mass, x, m)
+        image = weights[0] * self.times(self.stiffness, x, m) + weights[1] * self.times(
+            self.mass, x, m
+        )
         return jnp.where(self.free, image, weights[0] * x)
 
 
@@ -199,7 +201,9 @@ class Eigenmodes(Model):
         functions = map(jax.vmap, (shifted.matvec, matrices.mass.matvec, matrices.inverse))
         values, vectors, found = lowest_modes(*functions, scale * noise, self._found)  # type: ignore[call-arg]
         values, vectors = values - matrices.shift, vectors * free
-        vectors *= jnp.where(vectors @ (probe(scale) * jnp.sqrt(shifted.diagonal())) < 0, -1, 1)[:, None]
+        vectors *= jnp.where(vectors @ (probe(scale) * jnp.sqrt(shifted.diagonal())) < 0, -1, 1)[
+            :, None
+        ]
         same = _clusters(values)
         outcome = first_that_holds(
             (~tree.all_finite((shifted.values, matrices.mass.values)), Status.NOT_FINITE),
@@ -239,7 +243,9 @@ class Eigenmodes(Model):
         same, gaps, along = _clusters(values), values - values[:, None], rhs.vectors @ x.T
         apart = jnp.where(same, 0, 1 / jnp.where(same, 1, gaps))
         needed = same[:, : self.count].any(axis=1)
-        across, iterations, success = _across(point.factors, x, values, needed[:, None] * self._pencil.free * rhs.vectors)
+        across, iterations, success = _across(
+            point.factors, x, values, needed[:, None] * self._pencil.free * rhs.vectors
+        )
         if transpose:
             given = rhs.coupling + jnp.diag(_means(same, rhs.values))
             mixture = jnp.where(same, -given, along * apart)

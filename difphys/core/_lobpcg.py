@@ -38,13 +38,13 @@ def lowest_modes(
     """
     eps, size = tree.epsilon(start), len(start)
 
-    def orthonormal(rows: Array) -> Array:
-        """Dependent directions become zero."""
+    def whitening(rows: Array) -> Array:
+        """What makes them orthonormal, and dependent directions zero; NaN if they have no norm."""
         gram = rows @ stiffness(rows).T
-        scale = jnp.where(jnp.diag(gram) > 0, jnp.diag(gram), jnp.inf) ** -0.5
+        scale = jnp.where(jnp.diag(gram) == 0, jnp.inf, jnp.diag(gram)) ** -0.5
         values, vectors = jnp.linalg.eigh(scale[:, None] * gram * scale)
         factors = jnp.where(values > eps**tol.ITERATION, values, jnp.inf) ** -0.5
-        return (vectors * factors).T * scale @ rows
+        return tree.nan_unless(values[0] > -0.1, (vectors * factors).T * scale)
 
     def iterate(old: _Block) -> _Block:
         x, images = old.vectors, stiffness(old.vectors)
@@ -55,10 +55,8 @@ def lowest_modes(
         new = jnp.concatenate([corrections, old.last])
         for _ in range(2):
             new -= new @ images.T @ x
-        basis = jnp.concatenate([x, orthonormal(new)])
-        gram = basis @ stiffness(basis).T
-        root = jnp.linalg.cholesky(gram + jnp.diag(1.0 * ~basis.any(axis=1)).astype(gram.dtype))
-        whitened = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root), dtype=x.dtype), lower=True)
+        basis = jnp.concatenate([x, whitening(new) @ new])
+        whitened = whitening(basis)
         ratios, vectors = jnp.linalg.eigh(whitened @ (basis @ mass(basis).T) @ whitened.T)
         mixture = vectors.T[: -size - 1 : -1] @ whitened
         error = jnp.where(old.count == 0, jnp.inf, errors[:wanted].max())
@@ -73,6 +71,8 @@ def lowest_modes(
     infinity, zeros = jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start)
     first = _Block(zeros, jnp.ones(size, start.dtype), start, infinity, infinity, jnp.int32(0))
     end = jax.lax.while_loop(unfinished, iterate, first)
-    ratios = end.ratios[:wanted]
-    vectors = end.vectors[:wanted] / jnp.sqrt(ratios)[:, None]
-    return 1 / ratios, vectors, (end.error <= eps**tol.PIVOT) & tree.all_finite(vectors)
+    # The huge ratio of a rigid motion has cost the others digits, which this direct form restores.
+    vectors = end.vectors[:wanted] / jnp.sqrt(end.ratios[:wanted])[:, None]
+    vectors = (1.5 * jnp.eye(wanted, dtype=start.dtype) - vectors @ mass(vectors).T / 2) @ vectors
+    values, turn = jnp.linalg.eigh(vectors @ stiffness(vectors).T)
+    return values, turn.T @ vectors, (end.error <= eps**tol.PIVOT) & tree.all_finite(vectors)

@@ -213,7 +213,6 @@ class Problem(Transformable):
         return shape_of_call(_constraints_at_rest, self, m) if self.constraints else ()
 
 
-
 def _constraints_at_rest(problem: Problem, m: PyTree) -> tuple[PyTree, ...]:
     return problem._constraint_values(tree.zeros_like(problem.model._whole_shapes(m)), m)
 

@@ -139,7 +139,7 @@ class Status(enum.IntEnum):
     BAD_CONSTRAINT = 34, "a constraint is NaN or infinite; start where it is defined"
     DEGENERATE = (
         35,
-        "the constraints hold, but their multipliers grow without end, so no minimum can be "
+        "the constraints all but hold, yet their multipliers grow without end, so no minimum can be "
         "verified: their gradients vanish or are dependent here, as at a cusp",
     )
 

@@ -81,7 +81,9 @@ class MovingBoundary:
         if controls is None:
             return identity[:, movable], points[movable]
         controls = np.asarray(controls, float)
-        if controls.shape[1:] != points.shape[1:] or not (controls.size and np.isfinite(controls).all()):
+        if controls.shape[1:] != points.shape[1:] or not (
+            controls.size and np.isfinite(controls).all()
+        ):
             raise InputError(f"The control points need the shape (points, {points.shape[1]}).")
         chosen = movable[KDTree(points[movable]).query(controls)[1]]
         if len(set(chosen)) < len(chosen):
@@ -124,5 +126,7 @@ def _across(wall: fem.Boundary, space: fem.Space) -> np.ndarray:
         raise InputError("A sliding boundary must consist of planes across the coordinate axes.")
     mass = _mass(wall)
     # The corners of quadratic triangles have no weight, and take it from their neighbors.
-    weights = abs(weights) if space.element.degree == 1 else abs(mass) @ abs(weights) / abs(mass).max()
+    weights = (
+        abs(weights) if space.element.degree == 1 else abs(mass) @ abs(weights) / abs(mass).max()
+    )
     return weights > 1e-2 * weights.max(axis=1, keepdims=True)

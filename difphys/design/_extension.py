@@ -26,7 +26,9 @@ def _elastic(u: fem.Field, v: fem.Field, stiffness: Array, mass: float) -> Array
 FORMS = {"h1": _harmonic, "elasticity": _elastic}
 
 
-def energy_matrix(space: fem.Space, metric: str, stiffness: np.ndarray, mass: float) -> sp.csr_array:
+def energy_matrix(
+    space: fem.Space, metric: str, stiffness: np.ndarray, mass: float
+) -> sp.csr_array:
     given = fem.per_cell(stiffness), on_device(mass)
     matrix = space.matrix(FORMS[metric], *given, components=space.dim).to_scipy().astype(float)
     matrix.eliminate_zeros()
@@ -62,7 +64,9 @@ class Extension(eqx.Module):
         assert self._boundary is not None
         assert self._load is not None
         assert (inside := self._inside) is not None
-        return self._boundary @ m + implicit_solve(inside.matrix.matvec, self._load @ m, lambda: inside)
+        return self._boundary @ m + implicit_solve(
+            inside.matrix.matvec, self._load @ m, lambda: inside
+        )
 
 
 class Energy(eqx.Module):

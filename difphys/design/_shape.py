@@ -138,7 +138,9 @@ class Shape(eqx.Module):
         """No cell shrinks below this share of its volume. No step ever inverts a cell, but without
         this a fit whose optimum would do so stalls short of it."""
         if not 0 < least < 1:
-            raise InputError(f"`least` is a share of a cell's volume, between 0 and 1; not {least}.")
+            raise InputError(
+                f"`least` is a share of a cell's volume, between 0 and 1; not {least}."
+            )
         return Constraint(_jacobians, lower=least, name="cells", args=self)
 
 

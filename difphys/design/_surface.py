@@ -132,7 +132,9 @@ def _caps(mesh: fem.Mesh, vertices: np.ndarray) -> list[np.ndarray]:
     found = []
     for facets in fem.outer_facets(mesh.corners).values():
         triangles = _triangles(vertices, facets.nodes)
-        centers = np.tile(mesh.centers[facets.cell, None], (len(triangles) // len(facets.cell), 3, 1))
+        centers = np.tile(
+            mesh.centers[facets.cell, None], (len(triangles) // len(facets.cell), 3, 1)
+        )
         parts = _clipped(np.concatenate([triangles[..., :3], centers, triangles[..., 3:]], axis=2))
         found.append(_facing_away(parts, parts[:, 0, 3:]))
     return found

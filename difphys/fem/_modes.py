@@ -59,4 +59,6 @@ def modes(
     named = {"coefficients": coefficients, "displacement": displacement}
     shared = [f and as_pytree_function(f, name) for name, f in named.items()]
     operators = (_Operator(as_pytree_function(f, "A form"), *shared) for f in (stiffness, mass))
-    return Eigenmodes(next(operators), next(operators), like, count, fixed=fixed, args=space, solver=solver)
+    return Eigenmodes(
+        next(operators), next(operators), like, count, fixed=fixed, args=space, solver=solver
+    )

@@ -50,7 +50,9 @@ class Dense:
         return cls._of(scale, values, vectors, 8 * epsilon * values.max(initial=1), epsilon)
 
     @classmethod
-    def from_root(cls, root: np.ndarray, sizes: np.ndarray, epsilon: float, known: AnyArray = ()) -> Self:
+    def from_root(
+        cls, root: np.ndarray, sizes: np.ndarray, epsilon: float, known: AnyArray = ()
+    ) -> Self:
         """For the precision `sizes root' root sizes`, without squaring its condition number."""
         scale = 1 / np.where(sizes != 0, sizes, 1)
         basis = _across(known * scale, epsilon) if len(known) else np.eye(len(scale))

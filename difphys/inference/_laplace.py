@@ -215,7 +215,9 @@ def laplace(
     raise InputError("The estimate of the noise does not settle. Give `LeastSquares` its level.")
 
 
-def _few(problem: Problem, params: PyTree, free: np.ndarray, slopes: np.ndarray) -> tuple[Dense, PyTree] | None:
+def _few(
+    problem: Problem, params: PyTree, free: np.ndarray, slopes: np.ndarray
+) -> tuple[Dense, PyTree] | None:
     """From the square root of the Gauss-Newton matrix, by the program that the fit has compiled;
     and the state. None where that does not suit."""
     problem = condensed(problem, params)
@@ -338,7 +340,7 @@ def _low_rank(
             ConvergenceWarning,
             stacklevel=4,
         )
-    least = eps ** tol.SOLVED - 1
+    least = eps**tol.SOLVED - 1
     if (values < least).any():
         warnings.warn(
             f"The objective has no positive curvature in {np.sum(values < least)} directions, so "

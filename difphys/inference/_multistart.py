@@ -126,7 +126,9 @@ def multistart(
     results, interrupted = run_each(
         fits, "Starts", workers, devices, monitor, isinstance(progress, Monitor)
     )
-    order = sorted(range(len(results)), key=lambda k: (not results[k].feasible, results[k].objective))
+    order = sorted(
+        range(len(results)), key=lambda k: (not results[k].feasible, results[k].objective)
+    )
     outcome = _grouped([results[k] for k in order], [starts[k] for k in order], box, tolerance)
     if not outcome.best.converged:
         message = f"The best of {len(results)} starts: {outcome.best.message}"

@@ -31,7 +31,9 @@ def write_stl(
         if Path(path).suffix.lower() != ".stl":
             raise InputError(f"A surface is written as .stl, not as '{Path(path).suffix}'.")
         if density is None:
-            density = np.full(domain.shape if isinstance(domain, Grid) else domain.num_cells, level + 1)
+            density = np.full(
+                domain.shape if isinstance(domain, Grid) else domain.num_cells, level + 1
+            )
         corners = design.surface(domain, density, level, thickness)
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         facets = np.zeros(len(corners), _FACET)

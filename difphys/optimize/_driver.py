@@ -115,7 +115,9 @@ def _result(fit: Fit, reason: Status) -> Result:
 
 def _on_device(values: PyTree) -> PyTree:
     """A method may keep small arrays in NumPy."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array | str) else jax.device_put(x), values)
+    return jax.tree.map(
+        lambda x: x if isinstance(x, jax.Array | str) else jax.device_put(x), values
+    )
 
 
 def as_given(result: Result) -> Result:

@@ -73,7 +73,11 @@ class Fit:
                 self._cut_short()
             state = self._step(self._fresh or self.now.state)
             status = Status(int(state.iterate.status))
-            if not self.now.length and status.is_model_failure and self._fall_back(status, self.start):
+            if (
+                not self.now.length
+                and status.is_model_failure
+                and self._fall_back(status, self.start)
+            ):
                 self._fresh = self.init(self.start)
                 continue
             self.now, self._fresh, self.verified = _advance(self.now, state, began), None, None

@@ -50,7 +50,9 @@ def watch(
             to take a tenth of the time at most.
     """
     if not Path(path).suffix or not Path(path).parent.is_dir():
-        raise InputError(f"{path}: A picture needs a suffix such as .png, and a folder that exists.")
+        raise InputError(
+            f"{path}: A picture needs a suffix such as .png, and a folder that exists."
+        )
     due, count = -math.inf, -1
 
     def callback(params: PyTree, record: dict[str, float]) -> None:

@@ -41,7 +41,9 @@ def in_difphys(shape):
     from difphys import design, fem
 
     dim, (shear, first) = len(shape), lame(len(shape))
-    mesh = fem.rectangle(*shape, shape, "quad") if dim == 2 else fem.box(*shape, shape, "hexahedron")
+    mesh = (
+        fem.rectangle(*shape, shape, "quad") if dim == 2 else fem.box(*shape, shape, "hexahedron")
+    )
     space, smooth = fem.Space(mesh), design.Filter(mesh, RADIUS * shape[0])
     held, load = fem.Dirichlet(space, "left"), supports_and_load(mesh.points, shape)[1]
     if dim == 2:
@@ -105,7 +107,9 @@ def with_torch_fem(shape):
     corners = lattice((2, 2, 2))[[0, 1, 3, 2, 4, 5, 7, 6]]
     points, local = lattice(np.add(shape, 1)), cell_matrix(corners)
     nodes = (lattice(shape)[:, None] + corners) @ np.cumprod([1, shape[0] + 1, shape[1] + 1])
-    body = Solid(torch.tensor(1.0 * points), torch.tensor(nodes), IsotropicElasticity3D(1.0, POISSON))
+    body = Solid(
+        torch.tensor(1.0 * points), torch.tensor(nodes), IsotropicElasticity3D(1.0, POISSON)
+    )
     body.constraints, body.forces = map(torch.tensor, supports_and_load(points, shape))
     stiffness = body.material.C.clone()
 

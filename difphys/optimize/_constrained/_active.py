@@ -39,9 +39,13 @@ class ActiveSet:
         if (at.violation > near).any():
             worst = int((at.violation / near).argmax())
             raise InputError(f"These parameters violate {rows.describe(worst, at.values[worst])}.")
-        self._rows = np.flatnonzero(np.minimum(rows.upper - at.values, at.values - rows.lower) <= near)
+        self._rows = np.flatnonzero(
+            np.minimum(rows.upper - at.values, at.values - rows.lower) <= near
+        )
         if len(self._rows) > min(_MAX_ACTIVE, _MAX_ENTRIES / len(at.x)):
-            raise InputError(f"{len(self._rows):,} active constraints are too many to condition on.")
+            raise InputError(
+                f"{len(self._rows):,} active constraints are too many to condition on."
+            )
         if isinstance(local, Matrices):
             self.slopes = local.jacobian[self._rows]
         else:
@@ -57,6 +61,8 @@ class ActiveSet:
         sizes = np.linalg.norm(self.slopes * weights, axis=1)
         sizes[sizes == 0] = 1
         matrix, multipliers = (self.slopes * weights).T / sizes, np.zeros_like(at.values)
-        multipliers[self._rows] = np.linalg.lstsq(matrix, -weights * at.of_objective.gradient)[0] / sizes
+        multipliers[self._rows] = (
+            np.linalg.lstsq(matrix, -weights * at.of_objective.gradient)[0] / sizes
+        )
         pulled = at.pulled(0.0, multipliers)
         return np.array([at.product(pulled, step, np.zeros_like)[0] for step in steps])

@@ -77,7 +77,9 @@ class Aggregation(NamedTuple):
     def values(self, at: Evaluated) -> Vec:
         """With the objective first."""
         raised = self.logs + self.sharpness * self._excess(at.values)[0]
-        joined = [(logsumexp(raised[f]) - logsumexp(self.logs[f])) / self.sharpness for f in self.fields]
+        joined = [
+            (logsumexp(raised[f]) - logsumexp(self.logs[f])) / self.sharpness for f in self.fields
+        ]
         return np.concatenate([[at.objective], at.values[self.apart], joined])
 
     def spread(self, at: Evaluated, weights: Vec) -> Vec:
@@ -103,7 +105,9 @@ class Aggregation(NamedTuple):
         if not self.fields:
             return self._replace(scales=scales)
         step = np.random.default_rng(0).uniform(0, 0.02, len(ranges)) * ranges
-        moved = program.at(program.params(at.x + np.where(at.x + step > program.upper, -step, step)))
+        moved = program.at(
+            program.params(at.x + np.where(at.x + step > program.upper, -step, step))
+        )
         nearer = abs(at.values - self.rows.upper) < abs(at.values - self.rows.lower)
         limits = np.where(nearer, self.rows.upper, self.rows.lower)
         sizes = np.fmax(abs(at.values - limits), abs(moved.values - at.values))

@@ -51,7 +51,9 @@ class State(NamedTuple):
     idle: int
 
     def penalty(self, at: Evaluated) -> Penalty:
-        return Penalty(self.shifts, self.strength * self.weights**2, at.values, at.values).centered(at)
+        return Penalty(self.shifts, self.strength * self.weights**2, at.values, at.values).centered(
+            at
+        )
 
     def metric(self, program: NonlinearProgram) -> Metric:
         return Metric(program, self.scales.lengths, self.scales.size)
@@ -151,14 +153,19 @@ class AugmentedLagrangian(ConstrainedMethod):
         found = self._residuals(local, state)
         idle = move.negligible and (found.feasible or state.strength == old.strength)
         state = state._replace(idle=(old.idle + 1) * idle)
-        status = Status.RUNNING
+        status, nearly = Status.RUNNING, found.violation <= at.program.eps**tol.FAINT
         exact = max(found.violation, found.complementarity) <= local.at.program.eps**tol.LAST_DIGITS
         finished = move.negligible and (exact or state.idle >= _POLISH)
         if found.hold and (finished or self.tolerance is not None or not dense):
             status = Status.KKT
-        elif state.stuck >= _STUCK and state.strength > _STRONGEST / 2 and found.feasible:
+        elif state.stuck >= _STUCK and state.strength > _STRONGEST / 2 and nearly:
             status = Status.DEGENERATE
-        elif state.stuck >= _STUCK and _minimizes_violation(state, error) and move.spent:
+        elif (
+            state.stuck >= _STUCK
+            and not found.feasible
+            and _minimizes_violation(state, error)
+            and move.spent
+        ):
             status = Status.INFEASIBLE
         elif state.idle >= _IDLE:
             status = Status.STALLED

@@ -12,7 +12,12 @@ from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, Status
 from difphys.errors import InputError
-from difphys.optimize._constrained._aggregation import TOLERANCE, Aggregation, apart, count_functions
+from difphys.optimize._constrained._aggregation import (
+    TOLERANCE,
+    Aggregation,
+    apart,
+    count_functions,
+)
 from difphys.optimize._constrained._asymptotes import Approximation, minimum
 from difphys.optimize._constrained._kkt import Yardsticks, feasibility, residuals
 from difphys.optimize._constrained._local import Matrices, Products, suits_matrices
@@ -98,9 +103,14 @@ class MMA(ConstrainedMethod):
     def _yardsticks(self, program: NonlinearProgram, state: State) -> Yardsticks:
         # Inside the bounds and constraints no forces are left to measure the gradient against.
         least = program.eps**tol.NOISE * state.first
-        noise = min(self.tolerance**2 * abs(state.iterate.objective), self.tolerance**3 * state.first)
+        noise = min(
+            self.tolerance**2 * abs(state.iterate.objective), self.tolerance**3 * state.first
+        )
         noise = max(float(noise), least)
-        units, own = state.scales * TOLERANCE / feasibility(program, self.tolerance), apart(program.rows)
+        units, own = (
+            state.scales * TOLERANCE / feasibility(program, self.tolerance),
+            apart(program.rows),
+        )
         units[own] = state.sizes[1 : 1 + len(own)]
         return Yardsticks(state.ranges, units, noise, self.tolerance)
 
@@ -192,7 +202,13 @@ def _measured(at: Evaluated, known: _Known, state: State) -> State:
         gaps = np.full_like(at.x, _FIRST_GAP)
         state = state._replace(first=sizes[0], gaps=gaps, stiffness=_LEAST_STIFFNESS * sizes)
     multipliers = joined.spread(at, state.duals)
-    return state._replace(sizes=sizes, multipliers=multipliers, scales=joined.scales, logs=joined.logs, sharpness=joined.sharpness)
+    return state._replace(
+        sizes=sizes,
+        multipliers=multipliers,
+        scales=joined.scales,
+        logs=joined.logs,
+        sharpness=joined.sharpness,
+    )
 
 
 def _adapted(state: State, step: Vec) -> State:
@@ -252,7 +268,9 @@ class _Trial:
     def is_hopeless(self, at: Evaluated) -> bool:
         """Whether a step that went for feasibility alone has gained next to nothing."""
         before = self.prices @ self._rows.violation(self._known.functions[1:])
-        gained = max(self._promise, before - self.prices @ self._rows.violation(self._rows.values(at)[1:]))
+        gained = max(
+            self._promise, before - self.prices @ self._rows.violation(self._rows.values(at)[1:])
+        )
         return self._at_limit and gained <= 1e-5 * before
 
     def accepts(self, at: Evaluated) -> bool:
@@ -262,7 +280,9 @@ class _Trial:
         decrease = self._merit(self._known.functions) - self._merit(after)
         conservative = (self._shortfalls(at) <= 0).all()
         # A price can be far too low where a violation seems cheap to mend.
-        units = np.append(self._state.sizes[1:][: len(self._rows.apart)], [1] * len(self._rows.fields))
+        units = np.append(
+            self._state.sizes[1:][: len(self._rows.apart)], [1] * len(self._rows.fields)
+        )
         allowed = np.maximum(self._rows.violation(self._known.functions[1:]), _EXCURSION * units)
         tame = (self._rows.violation(after[1:]) <= allowed).all()
         return bool(conservative or (tame and decrease > _SUFFICIENT * abs(self._promise)))

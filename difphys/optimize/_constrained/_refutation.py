@@ -52,7 +52,9 @@ def lower_point(local: Products, scales: Scales, tolerance: float | None) -> PyT
         direction = direction / abs(direction / metric.lengths).max()
         for sign in (1, -1):
             for length in _LENGTHS:
-                step = np.clip(at.x + sign * length * direction, program.lower, program.upper) - at.x
+                step = (
+                    np.clip(at.x + sign * length * direction, program.lower, program.upper) - at.x
+                )
                 found = _restored(local, step, penalty, metric, scales) if step.any() else None
                 rise = np.inf if found is None else _value(found, penalty) - at.objective
                 if found is not None and rise < -margin:

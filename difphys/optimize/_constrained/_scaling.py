@@ -37,7 +37,9 @@ class Scales(NamedTuple):
 def rescaled(local: Products, old: Scales) -> Scales:
     at = local.at
     if isinstance(local, Matrices):
-        hessian = at.matrices(at.of_objective)[0] if local.lagrangian is not at.of_objective else None
+        hessian = (
+            at.matrices(at.of_objective)[0] if local.lagrangian is not at.of_objective else None
+        )
         return _of_few(local, local.hessian if hessian is None else hessian, old)
     lengths = old.lengths if old.lengths.all() else _field_lengths(at)
     return _of_many(at, _limited(at, np.maximum(lengths, _leaf_sizes(at, lengths))), old)
@@ -149,7 +151,9 @@ def _field_lengths(at: Evaluated) -> Vec:
 
     def product(scale: PyTree, v: PyTree) -> PyTree:
         scale, v = raveled(scale), raveled(v)
-        return unraveled(scale * at.product(at.of_objective, scale * v, np.zeros_like)[0], at.params)
+        return unraveled(
+            scale * at.product(at.of_objective, scale * v, np.zeros_like)[0], at.params
+        )
 
     rough = unraveled(_limited(at, np.where(at.x != 0, abs(at.x), sizes)), at.params)
     factor = _ALIKE if Metric(program, sizes).is_diagonal else np.inf

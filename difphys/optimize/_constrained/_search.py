@@ -62,11 +62,16 @@ def search(
         if gain > _SUFFICIENT and (new := expand(outcome.at, outcome.multipliers)).is_finite:
             tiny = abs(trial.step / metric.lengths).max() <= eps**tol.NEGLIGIBLE
             # Unless a longer step has just failed, a large damping alone explains a short one.
-            free = solves > 1 or damping * level <= level + abs(outcome.multipliers) @ scales.spreads
+            free = (
+                solves > 1 or damping * level <= level + abs(outcome.multipliers) @ scales.spreads
+            )
             negligible = free and (tiny or predicted <= eps**tol.NEGLIGIBLE * size)
             spent = predicted <= eps**tol.SLIGHT * held
             if model.is_jammed and not hidden:  # shorter steps meet fewer constraints
-                damping, negligible = max(10 * damping, min(_secant(trial, metric, predicted, level), 1) / 100), False
+                damping, negligible = (
+                    max(10 * damping, min(_secant(trial, metric, predicted, level), 1) / 100),
+                    False,
+                )
             else:
                 damping = max(damping * _factor(gain), np.finfo(float).eps)
             return Move(new, damping, negligible, spent, solves, iterations)
@@ -96,7 +101,9 @@ def _target(local: Products, penalty: Penalty, metric: Metric, level: float) -> 
 def _tried(model: Subproblem, trial: Trial, penalty: Penalty) -> _Outcome:
     here, program = model.local.at, model.local.at.program
     x = np.where(trial.step <= program.lower - here.x, program.lower, here.x + trial.step)
-    at = program.at(program.params(np.where(trial.step >= program.upper - here.x, program.upper, x)))
+    at = program.at(
+        program.params(np.where(trial.step >= program.upper - here.x, program.upper, x))
+    )
     decrease = here.objective - at.objective + penalty.value(0.0) - penalty.centered(at).value(0.0)
     usable = at.status == Status.OK and np.isfinite(decrease)
     return _Outcome(trial, at, model.penalty.slope(trial.change), decrease if usable else -np.inf)
