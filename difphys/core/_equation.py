@@ -132,8 +132,8 @@ class Equation(eqx.Module):
         )
 
     def without_fallbacks(self) -> Self:
-        """Without the continuations, which take as long to compile as Newton's method; without
-        calls to the host; and with the factors of a symmetric matrix, if it seems to be one."""
+        """Without the continuations, which take as long to compile as Newton's method, and
+        with the factors of a symmetric matrix, if it seems to be one."""
         if self.plan is None:
             return self
         equation = self if self.plan.affine else dataclasses.replace(self, continues=False)
@@ -141,7 +141,7 @@ class Equation(eqx.Module):
             return equation._with_solver(SparseLU(ldl=True, plan=self.plan.solver.plan))  # type: ignore[attr-defined]
         if not isinstance(solver := self.plan.solver, Guarded) or is_split(self):
             return equation
-        return equation._with_solver(dataclasses.replace(solver, rescues=False, has_fallback=True))
+        return equation._with_solver(dataclasses.replace(solver, has_fallback=True))
 
     def with_fallback(self, outcome: int, place: Callable[[], tuple] | None) -> Self:
         """After this failure: with the continuations, or with a sturdier solver in place of the
@@ -399,7 +399,9 @@ def _impatient(plan: Plan) -> Plan:
     """Only the state's own solve can make use of a fallback, so only that gives up early."""
     if not (isinstance(plan.solver, Guarded) and plan.solver.has_fallback):
         return plan
-    return dataclasses.replace(plan, solver=dataclasses.replace(plan.solver, impatient=True))
+    return dataclasses.replace(
+        plan, solver=dataclasses.replace(plan.solver, impatient=True, rescues=False)
+    )
 
 
 def _plus_diagonal(pattern: Pattern, values: Array, diagonal: Array) -> Array:

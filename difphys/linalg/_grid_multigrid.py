@@ -24,7 +24,11 @@ from difphys.linalg._relaxation import chebyshev_table
 from difphys.linalg._solver import LinearSolver, MatrixFree, Operator
 
 _COARSEST = 256
-_SMOOTHER = chebyshev_table((1 / 3, 2.0), 2)  # for these eigenvalues, scaled by the diagonal
+_CHEBYSHEV = chebyshev_table((1 / 3, 2.0), 2)  # for these eigenvalues, scaled by the diagonal
+_JACOBI = np.tile([0, 0.75], (3, 1))
+_WINDY = (
+    0.15  # the share of advection in a level's diagonal, from which on Jacobi's steps smooth it
+)
 
 
 class _Stencil(NamedTuple):
@@ -40,12 +44,12 @@ class _Stencil(NamedTuple):
                 total += link * (x - _shifted(x, step, axis, periodic))
         return total
 
-    def transposed(self, periodic: bool) -> "_Stencil":
-        own, links = self.own, {}
-        for axis, (before, after) in self.links.items():
-            links[axis] = _shifted(after, 1, axis, periodic), _shifted(before, -1, axis, periodic)
-            own += (before - links[axis][0]) + (after - links[axis][1])
-        return _Stencil(own, links)
+    def transposed(self, x: Array, periodic: bool) -> Array:
+        total = self.own * x
+        for axis, pair in self.links.items():
+            for link, back, step in zip(pair, pair[::-1], (1, -1), strict=True):
+                total += link * x - _shifted(back * x, step, axis, periodic)
+        return total
 
     @property
     def inverse_diagonal(self) -> Array:
@@ -65,8 +69,8 @@ def _shifted(x: Array, step: int, axis: int, periodic: bool) -> Array:
 class _Hierarchy(NamedTuple):
     sign: Array  # of each row's diagonal
     free: Array  # whether a row has neighbors; a Dirichlet row has none
-    levels: tuple[list[_Stencil], ...]  # and their transposes
-    inverses: list[Array]
+    levels: list[_Stencil]
+    smoothers: list[tuple[Array, Array]]  # the inverse diagonal, and the table of steps
     coarsest: Array
     scale: Array  # by which the matrix was divided, for the range of single precision
 
@@ -160,7 +164,7 @@ def _hierarchy(stencil: _Stencil, periodic: bool) -> _Hierarchy:
     )
     levels, level = [stencil], _without_fixed(stencil, free, periodic)
     while level.own.size > _COARSEST and any(level.own.shape[axis] > 1 for axis in level.links):
-        level = _coarsen(level)
+        level = _coarsen(level, periodic)
         levels.append(level)
     last = jax.tree.map(on_every_device, levels.pop())
     units = jnp.eye(last.own.size, dtype=sign.dtype)
@@ -170,10 +174,11 @@ def _hierarchy(stencil: _Stencil, periodic: bool) -> _Hierarchy:
     columns = on_every_device(images).reshape(units.shape)
     coarsest = pseudo_inverse(columns.T, last.inverse_diagonal.ravel())
     # Written in differences, a stencil keeps its smooth modes however its links are rounded.
-    both = levels, [level.transposed(periodic) for level in levels]
-    inverses = [level.inverse_diagonal for level in levels]
-    sign, both, inverses = jax.tree.map(lambda x: x.astype(jnp.float32), (sign, both, inverses))
-    return _Hierarchy(sign, free, both, inverses, coarsest, scale)
+    smoothers = [(level.inverse_diagonal, _smoother(level, periodic)) for level in levels]
+    sign, levels, smoothers = jax.tree.map(
+        lambda x: x.astype(jnp.float32), (sign, levels, smoothers)
+    )
+    return _Hierarchy(sign, free, levels, smoothers, coarsest, scale)
 
 
 def _without_fixed(stencil: _Stencil, free: Array, periodic: bool) -> _Stencil:
@@ -188,13 +193,32 @@ def _without_fixed(stencil: _Stencil, free: Array, periodic: bool) -> _Stencil:
     return _Stencil(own, links)
 
 
-def _coarsen(stencil: _Stencil) -> _Stencil:
-    """Sums over blocks. Their centers lie twice as far apart, which halves the links."""
-    terms = [stencil.own]
-    for axis, (before, after) in stencil.links.items():
-        i = jax.lax.broadcasted_iota(jnp.int32, before.shape, axis)
-        last = (i % 2 == 1) | (i == before.shape[axis] - 1)
-        terms += [before * (i % 2 == 0) / 2, after * last / 2]
+def _skew(stencil: _Stencil, periodic: bool) -> dict[int, tuple[Array, ...]]:
+    """What each link has over the link back, which is advection."""
+    return {
+        axis: tuple(
+            jnp.maximum(abs(link) - abs(_shifted(back, step, axis, periodic)), 0) * jnp.sign(link)
+            for link, back, step in zip(pair, pair[::-1], (1, -1), strict=True)
+        )
+        for axis, pair in stencil.links.items()
+    }
+
+
+def _smoother(stencil: _Stencil, periodic: bool) -> Array:
+    """Chebyshev's steps would amplify the complex eigenvalues of advection."""
+    skew = sum(map(abs, jax.tree.leaves(_skew(stencil, periodic))))
+    return jnp.where(jnp.mean(skew * stencil.inverse_diagonal) > _WINDY, _JACOBI, _CHEBYSHEV)
+
+
+def _coarsen(stencil: _Stencil, periodic: bool) -> _Stencil:
+    """Sums over blocks. Their centers lie twice as far apart, which halves diffusion's links."""
+    terms, skew = [stencil.own], _skew(stencil, periodic)
+    for axis, pair in stencil.links.items():
+        i = jax.lax.broadcasted_iota(jnp.int32, stencil.own.shape, axis)
+        outward = i % 2 == 0, (i % 2 == 1) | (i == stencil.own.shape[axis] - 1)
+        terms += [
+            at * (link + own) / 2 for at, link, own in zip(outward, pair, skew[axis], strict=True)
+        ]
     window = [1, *(2 if axis in stencil.links else 1 for axis in range(stencil.own.ndim))]
     padding = [(0, n % w) for n, w in zip((1, *stencil.own.shape), window, strict=True)]
     zero = np.zeros((), stencil.own.dtype)
@@ -220,20 +244,25 @@ def _prolong(x: Array, like: Array) -> Array:
     return x
 
 
-def _stage(level: _Stencil, inverse: Array, mask: Array | int, periodic: bool) -> Stage:
+def _stage(
+    level: _Stencil,
+    smoother: tuple[Array, Array],
+    mask: Array | int,
+    transpose: bool,
+    periodic: bool,
+) -> Stage:
     return Stage(
-        lambda x: level(x, periodic),
-        inverse,
-        _SMOOTHER,
+        lambda x: (level.transposed if transpose else level)(x, periodic),
+        *smoother,
         lambda r: _restrict(mask * r, list(level.links)),
         lambda x: mask * _prolong(x, level.own),
     )
 
 
 def _solve(hierarchy: _Hierarchy, rhs: Array, transpose: bool, periodic: bool) -> Array:
-    sign, free, levels, inverses, coarsest, scale = hierarchy
-    pairs = enumerate(zip(levels[transpose], inverses, strict=True))
-    stages = [_stage(*pair, 1 if k else free, periodic) for k, pair in pairs]
+    sign, free, levels, smoothers, coarsest, scale = hierarchy
+    pairs = enumerate(zip(levels, smoothers, strict=True))
+    stages = [_stage(*pair, 1 if k else free, transpose, periodic) for k, pair in pairs]
 
     def cycle(rhs: Array) -> Array:
         if transpose:

@@ -15,7 +15,7 @@ from difphys import tree
 from difphys.base import PyTree, Scalar
 from difphys.linalg._gcr import gcr
 from difphys.linalg._grid_multigrid import GridMultigrid
-from difphys.linalg._jacobian import signs
+from difphys.linalg._jacobian import probe, signs
 from difphys.linalg._krylov import Krylov
 from difphys.linalg._multigrid import AMG
 from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Operator
@@ -30,7 +30,9 @@ _NEAR = 0.25  # the share by which a diagonal entry may change under one precond
 class _Factors(NamedTuple):
     preconditioner: PyTree
     diagonal: Array  # of the matrix for which that was set up
-    units: Array  # of the equations, and their reciprocals of the unknowns
+    pivots: Array  # the diagonal entry of a row that has no other, and else zero
+    rows: Array  # the units of the other equations...
+    columns: Array  # ...and the reciprocals of those of their unknowns
     regular: Array
     symmetric: Array
 
@@ -100,26 +102,34 @@ class Guarded(LinearSolver):
         )
         return self._examined(matrix, *own)
 
-    def _examined(self, matrix: Any, own: PyTree, diagonal: Array) -> _Factors:
-        """By the products with a constant on each field, and then with two rough vectors."""
-        size, product = abs(self.preconditioner.diagonal(matrix, own)), matrix.product(False)
-        units = jnp.sqrt(jnp.where(size > 0, size, size.max()))
-        parts, count = self._method._parts, min(self._method._num_parts, _MAX_PARTS)
+    def _examined(self, matrix: Any, own: PyTree, earlier: Array) -> _Factors:
+        product, diagonal = matrix.product(False), matrix.diagonal()
+        rough = probe(diagonal) * signs(diagonal)
+        is_free = (product(rough) != diagonal * rough) | (diagonal == 0)
+        size = is_free * abs(self.preconditioner.diagonal(matrix, own))
+        parts, count = self._method._parts, self._method._num_parts
+        largest = size.max() if parts is None else jax.ops.segment_max(size, parts, count)[parts]
+        largest = jnp.where(largest > 0, largest, 1)
+        size, count = jnp.where(size > 0, size, largest), min(count, _MAX_PARTS)
+        even, units = jnp.sqrt(largest), jnp.sqrt(size)
 
         def sums(k: Array) -> Array:
-            level = units * (1 if parts is None else parts == k)
-            x = jnp.where(k < count, level, signs(units, k))
-            image = product(x / units) / units
+            """Of the product with a constant on each field, and then with two rough vectors."""
+            level = (1 if parts is None else parts == k) / even
+            x = is_free * jnp.where(k < count, level, signs(units, k) / units)
+            image = is_free * product(x)
+            seen = jnp.where(x.any(), (abs(image) * even / size).max(), 1)
             other = signs(units, 2 * count + 1 - k)
-            return jnp.stack(
-                [abs(image).max(), abs(x).max(), tree.dot(other, image), tree.norm(image)]
-            )
+            return jnp.stack([seen, tree.dot(other, image / units), tree.norm(image / units)])
 
-        largest, levels, pairs, norms = jax.lax.map(sums, jnp.arange(count + 2)).T
+        seen, pairs, norms = jax.lax.map(sums, jnp.arange(count + 2)).T
         eps = tree.epsilon(units)
-        regular = jnp.all(largest > eps**tol.BACKWARD_STABLE * levels)
         symmetric = abs(pairs[-1] - pairs[-2]) <= eps**tol.NEGLIGIBLE * norms[-1]
-        return _Factors(own, diagonal, units, regular, symmetric & self.preconditioner.symmetric)
+        # Without symmetry, the equations of one field may be in unlike units, and its unknowns not.
+        columns = jnp.where(symmetric, units, even)
+        regular = ~jnp.any(seen <= eps**tol.BACKWARD_STABLE)
+        pivots = jnp.where(is_free, 0, diagonal)
+        return _Factors(own, earlier, pivots, size / columns, columns, regular, symmetric)
 
     def apply(self, matrix: Operator, factors: PyTree, rhs: PyTree, transpose: bool) -> PyTree:
         return self.run(matrix, factors, rhs, transpose, None).value
@@ -127,32 +137,53 @@ class Guarded(LinearSolver):
     def run(
         self, matrix: Any, factors: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:
-        inner, units, product = self.preconditioner, factors.units, matrix.product(transpose)
+        """Prescribed values are taken out of the system: before the iteration, or if it is
+        transposed, after it."""
+        product, is_fixed = matrix.product(transpose), factors.pivots != 0
+        fixed = jnp.where(is_fixed, rhs / factors.pivots, 0)
+        rest = factors.regular * (rhs if transpose else rhs - product(fixed))
+        found = self._iterated(matrix, factors, product, rest, transpose, guess)
+        if transpose:
+            fixed -= jnp.where(is_fixed, product(found.value) / factors.pivots, 0)
+        found = found._replace(value=found.value + fixed)
+        if self.rescues:
+            is_posed = tree.all_finite(rest + self._method._tolerance(rhs))
+            found = _rescued(matrix, rhs, transpose, found, is_posed)
+        return found._replace(success=found.success & factors.regular)
+
+    def _iterated(
+        self,
+        matrix: Any,
+        factors: _Factors,
+        product: Callable,
+        rhs: Array,
+        transpose: bool,
+        guess: PyTree,
+    ) -> LinearSolution:
+        inner, is_free = self.preconditioner, factors.pivots == 0
+        rows, columns = (factors.rows, factors.columns)[:: -1 if transpose else 1]
+        left, right = is_free / rows, is_free / columns
         method = dataclasses.replace(
             self._method,
             cycle=lambda r: (
-                units * inner.apply(matrix, factors.preconditioner, units * r, transpose)
+                is_free * columns * inner.apply(matrix, factors.preconditioner, rows * r, transpose)
             ),
-            is_symmetric=factors.symmetric,
+            is_symmetric=factors.symmetric & inner.symmetric,
             max_iterations=_PATIENCE
             if self.rescues or self.impatient
             else self._method.max_iterations,
             restart=_DEPTH[not inner.symmetric],
         )
-        scaled = MatrixFree(lambda y: product(y / units) / units, rhs)
-        largest = tree.max_abs(rhs / units)
-        unit = jnp.where(largest > 0, largest, 1)
-        start = None if guess is None else guess * units / unit
-        given = factors.regular * rhs / units / unit
-        found = method.run(scaled, (None, (units, units)), given, False, start)
-        found = found._replace(
-            value=unit * found.value / units, remainder=unit * found.remainder * units
+        scaled, largest = (
+            MatrixFree(lambda y: left * product(right * y), rhs),
+            tree.max_abs(left * rhs),
         )
-        if self.rescues:
-            found = _rescued(
-                matrix, rhs, transpose, found, tree.all_finite(given + method._tolerance(rhs))
-            )
-        return found._replace(success=found.success & factors.regular)
+        unit = jnp.where(largest > 0, largest, 1)
+        start = None if guess is None else is_free * guess * columns / unit
+        found = method.run(scaled, (None, (factors.columns,) * 2), left * rhs / unit, False, start)
+        return found._replace(
+            value=unit * right * found.value, remainder=unit * rows * found.remainder
+        )
 
 
 def _rescued(

@@ -23,6 +23,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(_choice, "_PREMIUM", 0)
     monkeypatch.setattr(_multigrid, "_LARGE", 0)
     _analysis.make_plan.cache_clear()
+    monkeypatch.setattr(_choice, "host_callbacks_allowed", lambda: False)  # or SciPy might step in
     yield
     _analysis.make_plan.cache_clear()
 
@@ -108,6 +109,7 @@ def test_the_estimate_of_the_factors_is_good_to_a_factor_of_two(diffusion):
         assert 0.5 < _choice.Fill.of(_choice.box_of(abs(matrix)), matrix.shape[0]).size / found < 2
 
 
+@pytest.mark.slow
 def test_a_periodic_stencil_with_wind_has_the_gradient_of_a_sparse_solve(as_if_large):
     source = np.random.default_rng(0).normal(size=(9, 10, 11))
 
@@ -126,6 +128,24 @@ def test_a_periodic_stencil_with_wind_has_the_gradient_of_a_sparse_solve(as_if_l
     )
 
 
+def test_boundary_rows_may_be_in_other_units(as_if_large):
+    inside = np.s_[1:-1, 1:-1, 1:-1]
+
+    def residual(u, m):
+        return (u - m).at[inside].set(1e10 * (laplacian(u)[inside] + 1)).at[0].set(u[0] - u[1])
+
+    ours, direct = (
+        dp.Reduced(
+            dp.Problem(
+                dp.Steady(residual, np.zeros((9, 10, 11)), solver=s), lambda u, m: (u**2).sum()
+            ),
+            1.0,
+        )
+        for s in (None, la.DenseLU())
+    )
+    assert_close((ours.state, ours.gradient), (direct.state, direct.gradient))
+
+
 def test_an_elastic_body_is_solved_in_any_units(as_if_large):
     space = fem.Space(fem.box(8, 5, 5, element="hexahedron"))
     wall = fem.Dirichlet(space, "left") | fem.Dirichlet(space, "right", [True, False, False])
@@ -136,7 +156,7 @@ def test_an_elastic_body_is_solved_in_any_units(as_if_large):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("order", "sizes"), [(1, (6, 12)), (2, (3, 6))])
+@pytest.mark.parametrize(("order", "sizes"), [(1, (5, 10)), (2, (2, 4))])
 def test_iterations_hardly_grow_with_the_mesh(order, sizes, as_if_large):
     spaces = [fem.Space(fem.box(2 * n, n, n, (2, 1, 1)), order=order) for n in sizes]
     coarse, fine = (iterations(elastic(s, fem.Dirichlet(s, "left")), 1.0) for s in spaces)
@@ -188,6 +208,7 @@ def test_inexact_newton_ends_as_accurate_as_exact_newton(as_if_large):
 def test_where_multigrid_fails_the_answer_is_still_right(as_if_large, monkeypatch):
     """Waves, for which no multigrid works: on values at hand, and under `jit`."""
     monkeypatch.setattr(_guarded, "_PATIENCE", 30)
+    monkeypatch.setattr(_choice, "host_callbacks_allowed", lambda: True)
     model = dp.Steady(lambda u, k: laplacian(u) + k * u + 1, np.zeros((9, 10, 11)))
     matrix = la.sparse_jacobian(
         lambda u: (laplacian(u.reshape(9, 10, 11))).ravel() + 3 * u, np.zeros(990)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from difphys import fem
@@ -14,7 +15,7 @@ from difphys.applications.frap._schedule import Schedule, TimeStepping, frame_ti
 from difphys.base import AnyArray
 from difphys.core import Evolution
 from difphys.errors import InputError
-from difphys.linalg import LinearSolver, SparseMatrix
+from difphys.linalg import Assembled, LinearSolver, SparseMatrix
 
 
 def _stiffness(u: fem.Field, v: fem.Field, tensor: Array) -> Array:
@@ -50,9 +51,14 @@ def _residual(following: Array, w: Array, params: Array, k: Array, diffusion: Di
     return diffusion.step_matrix(params) @ x - diffusion.mass @ w
 
 
+def _entries(following: Array, w: Array, params: Array, k: Array, diffusion: Diffusion) -> Array:
+    return diffusion.step_matrix(params).values / diffusion.schedule.scale
+
+
 def evolution(diffusion: Diffusion, initial: AnyArray, solver: LinearSolver | None) -> Evolution:
     steps = len(diffusion.schedule.nodes)
-    return Evolution.implicit(_residual, initial, steps, args=diffusion, solver=solver)
+    step, pattern = Assembled(Partial(_residual), Partial(_entries)), diffusion.mass.pattern
+    return Evolution.implicit(step, initial, steps, args=diffusion, solver=solver, sparsity=pattern)
 
 
 def later_frames(states: Array, params: Array, combination: Array) -> Array:
@@ -83,6 +89,6 @@ def simulate(
     if not (np.allclose(tensors, tensors.mT) and (np.linalg.eigvalsh(tensors) > 0).all()):
         raise InputError("Diffusivities must be positive, and tensors symmetric too.")
     schedule = make_schedule(frame_times(None, None, times), time_stepping)
-    diffusion = Diffusion.on(mesh, [tensors], jax.tree_util.Partial(jnp.asarray), schedule)
+    diffusion = Diffusion.on(mesh, [tensors], Partial(jnp.asarray), schedule)
     states = evolution(diffusion, initial, None)(np.ones(1))
     return np.vstack([initial, schedule.combination @ np.asarray(states)])
