@@ -1,5 +1,10 @@
 """The quick forms of the experiments on a user's model, with what each must show."""
 
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import pytest
 
 pytestmark = pytest.mark.slow
@@ -7,8 +12,25 @@ pytestmark = pytest.mark.slow
 
 def test_four_devices_and_two_processes_match_one_device(experiment):
     found = experiment("devices")["difference"]
-    for name, tolerance in {"stencil": 1e-5, "registration": 1e-3, "tumor": 1e-3}.items():
+    for name, tolerance in {
+        "elasticity": 1e-6,
+        "stencil": 1e-5,
+        "registration": 1e-3,
+        "tumor": 1e-3,
+    }.items():
         assert max(found[name].values()) < tolerance
+
+
+def test_a_large_stencil_has_the_gradient_of_an_adjoint_by_hand(experiment):
+    assert experiment("large_models")["stencil"]["grad"]["difference"] < 1e-8
+
+
+def test_the_check_of_an_accelerator_passes_on_the_cpu(tmp_path):
+    script = Path(__file__).parents[1] / "experiments/accelerator.py"
+    subprocess.run([sys.executable, script, "--quick", "--out", tmp_path], check=True)
+    checks = json.loads((tmp_path / "result.json").read_text())["results"]["checks"]
+    assert len(checks) > 6
+    assert 0 < max(check["difference"] for check in checks.values()) < 1e-4
 
 
 def test_another_library_finds_the_same_minimum(experiment):

@@ -85,7 +85,7 @@ def elastic_problem(n, devices):
 
 
 def fit_elasticity(devices, quick):
-    result = dp.minimize(*elastic_problem(6 if quick else 16, devices))
+    result = dp.minimize(*elastic_problem(4 if quick else 12, devices))
     assert result.converged
     return np.asarray(result.params)
 
@@ -111,9 +111,9 @@ JOBS = {
 }
 
 if __name__ == "__main__":
-    port, number, quick, precision, out = sys.argv[1:]
+    port, number, quick, precision, out, *names = sys.argv[1:]
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
     dp.configure(precision=precision)
     jax.config.update("jax_disable_most_optimizations", quick == "True")
-    np.savez(out, **{name: job(jax.devices(), quick == "True") for name, job in JOBS.items()})
+    np.savez(out, **{name: JOBS[name](jax.devices(), quick == "True") for name in names})

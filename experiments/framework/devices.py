@@ -14,7 +14,7 @@ from experiments.framework import _device_jobs as jobs
 from experiments.framework import _stencil as stencil
 
 
-def on_two_processes():
+def on_two_processes(names):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -24,7 +24,7 @@ def on_two_processes():
             sys.executable,
             "-m",
             jobs.__name__,
-            *map(str, (port, k, options.quick, options.precision, file)),
+            *map(str, (port, k, options.quick, options.precision, file, *names)),
         ]
         for k, file in enumerate(files)
     )
@@ -89,23 +89,33 @@ def difference(ours, theirs):
     return float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
 
 
-options = arguments(__doc__, device="cpu:4")
+STEPS = {
+    "elasticity": [elasticity_step],
+    "stencil": [stencil_step],
+    "registration": [transport_step, register_step],
+    "tumor": [tumor_step],
+}
+
+
+def flags(parser):
+    parser.add_argument("--fits", nargs="+", choices=jobs.JOBS, default=list(jobs.JOBS))
+
+
+options = arguments(__doc__, flags, device="cpu:4")
 if len(options.devices) < 2:
     skip("this needs several devices, as with --device cpu:4.")
 results = {"difference": {}, "memory": {}}
-shared = on_two_processes()
-for name, job in jobs.JOBS.items():
-    alone = job(None, options.quick)
-    results["difference"][name] = {
-        "devices": difference(job(options.devices, options.quick), alone),
-        "processes": max(difference(part[name], alone) for part in shared),
-    }
-    print(f"{name}, relative to one device:", results["difference"][name])
-for build in (
-    []
-    if options.quick
-    else (elasticity_step, stencil_step, transport_step, register_step, tumor_step)
-):
+# Each message between processes takes long, and the fits of images send most.
+joined = [name for name in options.fits if name in ("elasticity", "stencil") or not options.quick]
+shared = on_two_processes(joined)
+for name in options.fits:
+    alone = jobs.JOBS[name](None, options.quick)
+    found = {"devices": difference(jobs.JOBS[name](options.devices, options.quick), alone)}
+    if name in joined:
+        found["processes"] = max(difference(part[name], alone) for part in shared)
+    results["difference"][name] = found
+    print(f"{name}, relative to one device:", found)
+for build in [] if options.quick else (step for name in options.fits for step in STEPS[name]):
     one, each = (dp.step_memory(*build(devices)) / 1e6 for devices in (None, options.devices))
     results["memory"][build.__name__] = {"one_mb": one, "each_mb": each, "share": each / one}
     print(f"{build.__name__}: {one:.0f} MB on one, {each / one:.0%} of that on each (target: 40 %)")

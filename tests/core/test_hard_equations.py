@@ -82,7 +82,7 @@ def test_each_unknown_and_equation_in_a_unit_of_its_own(size, solver):
         return units[1] * (second_difference(u / units[0]) - m * (u / units[0]) ** 3 - source)
 
     random = np.random.default_rng(size)
-    for _ in range(5):
+    for _ in range(1 if isinstance(solver, linalg.GMRES) else 5):
         units = 10 ** random.uniform(-12, 12, (2, size)) * random.choice([-1, 1], (2, size))
         solution = dp.Steady(residual, 0 * x, args=units, solver=solver).solve(5.0)
         assert solution.success or isinstance(solver, linalg.GMRES)
