@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from difphys import tree
-from difphys.base import PyTree, is_concrete, is_split, kernel, on_host
+from difphys.base import PyTree, is_concrete, kernel
 from difphys.core._analysis import make_plan
 from difphys.core._floating import Floating
 from difphys.core._graft import graft
@@ -39,10 +39,8 @@ from difphys.linalg import (
     LinearSolver,
     MatrixFree,
     Pattern,
-    SparseLU,
     SparseMatrix,
     Structured,
-    for_saddle_point,
     hoist,
     implicit_solve,
     is_symmetric,
@@ -50,8 +48,7 @@ from difphys.linalg import (
 )
 from difphys.settings import host_callbacks_allowed
 
-_LINEAR = Status.SINGULAR, Status.SINGULAR_ON_THE_WAY  # the failures of a linear solve
-_SOLVES = 2  # with one Jacobian, unless more are announced: for the state, and for its adjoint
+SOLVES = 2  # with one Jacobian, unless more are announced: for the state, and for its adjoint
 _Flat = Callable[[Array], Array]
 
 
@@ -106,74 +103,8 @@ class Equation(eqx.Module):
         skeleton = self.skeleton
         if skeleton is None or is_concrete(bare):
             skeleton = Skeleton(bare)
-        plan = make_plan(skeleton, shapes, split, host_callbacks_allowed(), _SOLVES)
+        plan = make_plan(skeleton, shapes, split, host_callbacks_allowed(), SOLVES)
         return dataclasses.replace(bare, plan=plan)
-
-    def expecting(self, solves: int) -> Self:
-        """Prepared anew if so many solves with each Jacobian call for another solver."""
-        costs = None if self.plan is None else self.plan.costs
-        if costs is None or not costs.favor_multigrid:
-            return self
-        more = costs._replace(solves=costs.solves * solves // _SOLVES)
-        return self if more.favor_multigrid else self._planned_anew(solves)
-
-    def _planned_anew(self, solves: int | None) -> Self:
-        assert self.plan is not None
-        bare = dataclasses.replace(self, plan=None, continues=True)
-        if not is_concrete(bare) or is_split(bare):
-            return self
-        plan = make_plan(Skeleton(bare), self.plan.shapes, None, host_callbacks_allowed(), solves)
-        return dataclasses.replace(self, plan=plan)
-
-    def _with_solver(self, solver: LinearSolver, **changes: Any) -> Self:
-        assert self.plan is not None
-        return dataclasses.replace(
-            self, plan=dataclasses.replace(self.plan, solver=solver, **changes)
-        )
-
-    def without_fallbacks(self) -> Self:
-        """Without the continuations, which take as long to compile as Newton's method, and
-        with the factors of a symmetric matrix, if it seems to be one."""
-        if self.plan is None:
-            return self
-        equation = self if self.plan.affine else dataclasses.replace(self, continues=False)
-        if self.plan.seems_symmetric:
-            return equation._with_solver(SparseLU(ldl=True, plan=self.plan.solver.plan))  # type: ignore[attr-defined]
-        if not isinstance(solver := self.plan.solver, Guarded) or is_split(self):
-            return equation
-        return equation._with_solver(dataclasses.replace(solver, has_fallback=True))
-
-    def with_fallback(self, outcome: int, place: Callable[[], tuple] | None) -> Self:
-        """After this failure: with the continuations, or with a sturdier solver in place of the
-        default. `place` gives an unknown and inputs, for a solver that adapts to the values."""
-        plan: Any = self.plan
-        multigrid = (
-            plan is not None and isinstance(plan.solver, Guarded) and plan.solver.has_fallback
-        )
-        if not self.continues and not (multigrid and outcome == Status.SINGULAR):
-            return dataclasses.replace(self, continues=True)
-        if multigrid and outcome in _LINEAR:
-            return self._after_multigrid(place)
-        if plan is not None and plan.seems_symmetric and outcome in _LINEAR:
-            return self._with_solver(SparseLU(plan=plan.solver.plan), seems_symmetric=False)
-        by_default = self.solver is None and plan is not None and isinstance(plan.solver, SparseLU)
-        if not (by_default and outcome in _LINEAR and is_concrete(plan.coloring)):
-            return self
-        pattern = plan.coloring.pattern
-        solver = for_saddle_point(pattern.shape[0])[0].analyze(pattern)
-        return self._with_solver(solver, reason="the values call for pivoting")
-
-    def _after_multigrid(self, place: Callable[[], tuple] | None) -> Self:
-        plan: Any = self.plan
-        if place is not None and not plan.solver.is_adapted:
-            x, inputs = place()
-            matrix, verified = _assembled(self, x, inputs, None)
-            if verified and tree.all_finite(on_host(matrix.values)):
-                solver = plan.solver.adapted(matrix)
-                return self._with_solver(solver, reason="the coarse levels must follow the values")
-        if plan.solver.factorable:
-            return self._planned_anew(None)
-        return self._with_solver(dataclasses.replace(plan.solver, has_fallback=False))
 
     def describe(self, x: PyTree, inputs: tuple) -> list[str]:
         assert self.plan is not None
@@ -339,9 +270,6 @@ class Equation(eqx.Module):
         value = graft(root.value, operands, _implicit_derivative)
         value = tree.nan_unless(root.status == Status.OK, value)
         return root._replace(value=_unravel(guess)(value))
-
-
-_assembled = kernel(Equation.assembled)
 
 
 class _System(NamedTuple):

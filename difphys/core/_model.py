@@ -26,6 +26,7 @@ from difphys.base import (
     on_host,
 )
 from difphys.core._equation import Equation, Shift
+from difphys.core._fallbacks import expecting, with_fallback, without_fallbacks
 from difphys.core._host import HostFactors
 from difphys.core._inputs import Transformable, as_floats
 from difphys.core._parts import has_parts
@@ -226,11 +227,11 @@ class Model(Transformable):
 
     def _without_fallbacks(self) -> Self:
         """This prepared model without its fallbacks, for a caller that sees whether it fails."""
-        return self._with_equations(Equation.without_fallbacks)
+        return self._with_equations(without_fallbacks)
 
     def _expecting(self, solves: int) -> Self:
         """This prepared model, for a caller that will solve so often with each Jacobian."""
-        return self._with_equations(lambda equation: equation.expecting(solves))
+        return self._with_equations(lambda equation: expecting(equation, solves))
 
     def _first_system(self, m: PyTree) -> tuple[PyTree, tuple]:
         """The unknown and the inputs with which its `equation` is first solved."""
@@ -244,7 +245,7 @@ class Model(Transformable):
             return self
         place = None if m is None else lambda: self._first_system(m)
         return self._with_equations(
-            lambda e: e.with_fallback(code, place if e is self.equation else None)
+            lambda e: with_fallback(e, code, place if e is self.equation else None)
         )
 
     def _with_equations(self, change: Callable[[Equation], Equation]) -> Self:
@@ -258,9 +259,9 @@ class Model(Transformable):
         model = self._without_fallbacks() if is_concrete((self, m)) else self
         while True:
             outcome = solve(model)
-            if (with_fallback := model._with_fallback(outcome[-1], m)) is model:
+            if (sturdier := model._with_fallback(outcome[-1], m)) is model:
                 return model, outcome
-            model = with_fallback
+            model = sturdier
 
     def _reported(self, m: PyTree, state: PyTree, adjoint: PyTree) -> tuple[PyTree, PyTree]:
         """What users are given of a whole state and its multiplier."""

@@ -1,8 +1,9 @@
 """Sparse matrices, linear solvers and preconditioners, behind one differentiable solve."""
 
 from difphys.linalg._bicg import bicg
-from difphys.linalg._cell_blocks import CellBlocks, NodeStructure
+from difphys.linalg._cell_blocks import CellBlocks
 from difphys.linalg._cell_marks import CALLS, CellMarks, Nodes, apply_equation, is_mark
+from difphys.linalg._cell_nodes import NodeStructure
 from difphys.linalg._cellwise import CellStructure, Cellwise, find_cells
 from difphys.linalg._cg import CGResult, cg
 from difphys.linalg._choice import (

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from difphys.linalg._coarsening import Shapes, number_fields
 from difphys.linalg._cost import Estimate, Fill, box_of, multigrid
 from difphys.linalg._diagonals import Stencil
 from difphys.linalg._direct import DenseLU, DirectSolver
 from difphys.linalg._field_split import FieldSplit
 from difphys.linalg._grid_multigrid import GridMultigrid
+from difphys.linalg._grids import Shapes, number_fields
 from difphys.linalg._guarded import Guarded
 from difphys.linalg._krylov import GMRES, Krylov
 from difphys.linalg._multifrontal import SparseLU, largest_factors
@@ -40,7 +40,9 @@ class Costs(NamedTuple):
         """The `extent` is a grid's shape, or a graph of the nodes or unknowns."""
         fill = Fill.of(box_of(extent) if sp.issparse(extent) else extent, size)
         direct = fill.superlu() if saddle else fill.multifrontal(entries)
-        return cls(direct, multigrid(entries, size, saddle), fill.size <= largest_factors(), solves)
+        return cls(
+            direct, multigrid(entries, size, saddle), fill.padded <= largest_factors(), solves
+        )
 
     @property
     def favor_multigrid(self) -> bool:

@@ -50,6 +50,11 @@ class Fill(NamedTuple):
             sides[axis], pieces[axis] = sides[axis] / 2, pieces[axis] * 2
         return cls(float(size + 2 * _LEAF * unknowns), float(operations))
 
+    @property
+    def padded(self) -> float:
+        """With fronts of one size on each level, and cuts that are not quite straight."""
+        return 1.8 * self.size
+
     def multifrontal(self, entries: int) -> Estimate:
         setup = self.operations / 2e10 + 2e-8 * self.size
         return Estimate(4 + 4e-6 * entries, setup, 2e-9 * self.size, 40 * self.size)

@@ -13,7 +13,7 @@ from difphys import tree
 from difphys.base import PyTree
 from difphys.linalg._block_matrix import Blocking, BlockMatrix, BlockPattern, Nodal, Part
 from difphys.linalg._blocks import blocks_at, locate, rows_of
-from difphys.linalg._coarsening import MAX_COMPONENTS, Shapes
+from difphys.linalg._grids import MAX_COMPONENTS, Shapes
 from difphys.linalg._multigrid import AMG
 from difphys.linalg._solver import Operator, SparseSolver, ratio
 from difphys.linalg._sparse import index_array, take

@@ -17,9 +17,9 @@ from jax import Array
 
 from difphys import tree
 from difphys.base import PyTree, on_every_device
-from difphys.linalg._coarsening import MAX_COMPONENTS, Shapes
 from difphys.linalg._cycle import Stage, normalized, pseudo_inverse, v_cycle
 from difphys.linalg._diagonals import Diagonals
+from difphys.linalg._grids import MAX_COMPONENTS, Shapes
 from difphys.linalg._relaxation import chebyshev_table
 from difphys.linalg._solver import LinearSolver, MatrixFree, Operator
 

@@ -22,7 +22,7 @@ from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Ope
 from difphys.linalg._superlu import solve_on_host
 
 _PATIENCE = 400  # iterations, after which something sturdier is tried if there is any
-_DEPTH = 10, 40  # of GCR, under a symmetric preconditioner and under a triangular one
+_DEPTH = 8, 40  # of GCR, under a symmetric preconditioner and under a triangular one
 _MAX_PARTS = 8
 _NEAR = 0.25  # the share by which a diagonal entry may change under one preconditioner
 

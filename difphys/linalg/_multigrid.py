@@ -29,14 +29,11 @@ from difphys.linalg._coarsening import (
     Hints,
     Level,
     Piece,
-    Shapes,
-    is_stencil,
-    number_fields,
-    on_grids,
     plan_levels,
     plan_split_levels,
 )
 from difphys.linalg._cycle import Stage, normalized, pseudo_inverse, v_cycle
+from difphys.linalg._grids import Shapes, is_stencil, number_fields, on_grids
 from difphys.linalg._jacobian import probe
 from difphys.linalg._pieces import Pieces
 from difphys.linalg._relaxation import chebyshev_table
@@ -134,10 +131,9 @@ class AMG(SparseSolver):
         numbers, size, links = pattern.graphs[0, 0].numbers(), pattern.fields[0].components, None
         if matrix is not None:
             with jax.core.eval_context():
-                blocks = (matrix if blocking is None else blocking(matrix.values)).values.parts[
-                    0, 0
-                ]
-            links = sp.csr_array((np.einsum("eii->e", blocks), *(numbers.indices, numbers.indptr)))
+                own = matrix if blocking is None else blocking(matrix.values)
+            traces = np.einsum("eii->e", own.values.parts[0, 0])
+            links = sp.csr_array((traces, numbers.indices, numbers.indptr), numbers.shape)
         hints = self._hints(pattern, links)
         if pattern.interpolations[0] is None and self.shapes is not None and size == 1:
             hints = hints._replace(fields=number_fields(self.shapes))
@@ -208,13 +204,14 @@ class AMG(SparseSolver):
             stages.append(Stage(product, values.inverse, values.table, restrict, prolong))
             pieces, graph = Pieces(), level.coarse
         last = factors.coarsest.T if transpose else factors.coarsest
-
         cycle = functools.partial(v_cycle, stages, last)
 
         def cycles(rhs: Array) -> Array:
+            def again(_: Scalar, x: Array) -> Array:
+                return x + cycle(rhs - stages[0].product(x))
+
             if self.cycles == 1 or not stages:
                 return cycle(rhs)
-            again = lambda _, x: x + cycle(rhs - stages[0].product(x))  # noqa: E731
             return jax.lax.fori_loop(0, self.cycles, again, jnp.zeros_like(rhs))
 
         is_rounded = bool(stages) and factors.levels[0].matrix[0].dtype != rhs.dtype

@@ -35,10 +35,9 @@ def method(names, quick):
     def residual(u, m):
         return m[0] * jnp.diff(jnp.pad(u, 1), 2) * len(x) ** 2 / 10 - u + m[1] * x
 
-    data = np.sin(np.pi * x) * (1 + x)
-    problem = dp.Problem(
-        dp.Steady(residual, 0 * x), dp.LeastSquares(stencil.observe, data), positive=True
-    )
+    model = dp.Steady(residual, 0 * x)
+    data = stencil.with_noise(model(np.array([2.0, 5.0])))[0]
+    problem = dp.Problem(model, dp.LeastSquares(stencil.observe, data), positive=True)
     fits = {name: dp.minimize(problem, np.array([1.0, 3.0]), METHODS[name]()) for name in names}
     return {
         name: {"answer": np.where(fit.converged, fit.params, np.nan).tolist()}
@@ -184,7 +183,7 @@ def _registration(n):
 # Each gives the work, its answer, and the least bytes that it must have moved.
 TIMED = {
     "cube": lambda quick: _model(*large.cube_problem(29)),
-    "stencil": lambda quick: _model(*large.stencil_problem(5 if quick else 80)),
+    "stencil": lambda quick: _model(*large.stencil_problem(6 if quick else 80)),
     "stencil fit": lambda quick: _stencil_fit(256),
     "registration": lambda quick: _registration(64),
 }

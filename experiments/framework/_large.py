@@ -37,8 +37,8 @@ def cube_problem(n):
 
     def residual(u, modulus, args):
         space, wall, forces = args
-        inside = lambda u: space.residual(elasticity, u, fem.per_cell(modulus)) - forces  # noqa: E731
-        return wall.residual(inside, u)
+        k = fem.per_cell(modulus)
+        return wall.residual(lambda u: space.residual(elasticity, u, k) - forces, u)
 
     args = space, fem.Dirichlet(space, "left"), forces
     model = dp.Steady(residual, space.zeros(3), args=args)

@@ -97,7 +97,7 @@ def test_the_choice_follows_the_cost():
     costs = cube.equation.plan.costs
     assert costs.favor_multigrid
     assert "for each set-up" in costs.describe()[1]
-    few, many = (la.Costs.of((900, 900), 900**2, 5 * 900**2, False, n) for n in (2, 200))
+    few, many = (la.Costs.of((30, 30, 30), 30**3, 7 * 30**3, False, n) for n in (2, 500))
     assert few.favor_multigrid
     assert not many.favor_multigrid
 
@@ -106,7 +106,9 @@ def test_the_estimate_of_the_factors_is_good_to_a_factor_of_two(diffusion):
     for shape in ((70, 70), (16, 16, 16), (150, 6, 6)):
         pattern = la.Pattern.from_scipy(matrix := diffusion(*shape))
         found = la.SparseLU().analyze(pattern).factor_size
-        assert 0.5 < _choice.Fill.of(_choice.box_of(abs(matrix)), matrix.shape[0]).size / found < 2
+        assert (
+            0.5 < _choice.Fill.of(_choice.box_of(abs(matrix)), matrix.shape[0]).padded / found < 2
+        )
 
 
 @pytest.mark.slow
