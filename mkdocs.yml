@@ -41,6 +41,7 @@ nav:
       - gallery.md
       - odes.md
       - finite-elements.md
+      - eigenmodes.md
       - grids.md
       - plots.md
       - jax-fem.md
@@ -56,6 +57,9 @@ nav:
       - multistart.md
       - scaling.md
       - resume.md
+  - Design:
+      - design.md
+      - constraints.md
   - Applications:
       - commands.md
       - frap-images.md

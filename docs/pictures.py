@@ -46,6 +46,7 @@ def save(page, images):
 
 def collect(folder):
     save("tutorial", [PIL.Image.open(folder / "page-tutorial/tutorial.png")])
+    save("design", [PIL.Image.open(folder / f"page-design/design{k}.png") for k in ("", "-shape")])
     for name in GALLERY:
         files = sorted(folder.glob(f"page-gallery/{name}*.png"), reverse=True)
         save(f"gallery-{name}", list(map(PIL.Image.open, files)))
@@ -55,7 +56,7 @@ def collect(folder):
 
 if __name__ == "__main__":
     argparse.ArgumentParser(description=__doc__).parse_args()
-    pages = "tutorial", "gallery", *FIGURES
+    pages = "tutorial", "design", "gallery", *FIGURES
     tests = [f"tests/test_docs.py::test_a_page_runs[{page}]" for page in pages]
     with tempfile.TemporaryDirectory() as scratch:
         pytest = [sys.executable, "-m", "pytest", "-n0", "-m", "slow", "--basetemp", scratch]

@@ -147,7 +147,7 @@ class ConstraintRows:
             if not leaves or not all(jnp.issubdtype(x.dtype, jnp.floating) for x in leaves):
                 raise InputError(
                     f"The function of {label} must give real numbers that have derivatives. Give "
-                    "the quantity itself and not a comparison, and its limits as `lower` or `upper`."
+                    "the quantity itself, not a comparison, and its limits as `lower` or `upper`."
                 )
             pair = on_host(on_host(constraint)._limits(model, like, label))
             sides.append(np.array([tree.ravel(side)[0] for side in pair], float))

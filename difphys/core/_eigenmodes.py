@@ -1,8 +1,8 @@
 """The lowest modes of a stiffness and a mass, as a model.
 
 The equations are those of an invariant subspace, `K X = M X C` with a small matrix C. Unlike those
-of single eigenpairs they stay regular where an eigenvalue is repeated: there the modes are kept from
-turning within their eigenspace, and C takes up the coupling.
+of single eigenpairs they stay regular where an eigenvalue is repeated: there the modes are kept
+from turning within their eigenspace, and C takes up the coupling.
 """
 
 from collections.abc import Callable
@@ -97,7 +97,7 @@ class Eigenmodes(Model):
     """The `count` lowest solutions of `stiffness(u, m) = value * mass(u, m)`, as `Modes`.
 
     Both functions are linear in `u`, symmetric and positive semidefinite. A repeated eigenvalue has
-    no derivatives, since a change of `m` may split it. Each copy therefore gets those of their mean,
+    no derivatives, since a change of `m` may split it. Each copy gets those of their mean,
     which is right for whatever treats the copies alike, and for changes that keep the symmetry.
     Its vectors likewise have the derivatives of their eigenspace, and do not turn within it.
 

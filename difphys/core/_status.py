@@ -13,8 +13,8 @@ from difphys.base import DOUBLE, PyTree, Scalar, is_concrete
 class Status(enum.IntEnum):
     """Why a solve or a fit ended. Compiled code carries its number, which checkpoints store.
 
-    Numbers 10 to 13 and 19 are the ways in which a fit converges, those from 20 the ways in which it does
-    not, and the rest a model's failures. A method that has not stopped is `RUNNING`.
+    Numbers 10 to 13 and 19 are the ways in which a fit converges, those from 20 the ways in which
+    it does not, and the rest a model's failures. A method that has not stopped is `RUNNING`.
 
     Attributes:
         message: the cause, and what to try.
@@ -139,8 +139,8 @@ class Status(enum.IntEnum):
     BAD_CONSTRAINT = 34, "a constraint is NaN or infinite; start where it is defined"
     DEGENERATE = (
         35,
-        "the constraints all but hold, yet their multipliers grow without end, so no minimum can be "
-        "verified: their gradients vanish or are dependent here, as at a cusp",
+        "the constraints all but hold, yet their multipliers grow without end, so no minimum can "
+        "be verified: their gradients vanish or are dependent here, as at a cusp",
     )
 
     @property

@@ -58,7 +58,7 @@ def hold(density: ArrayLike, *, solid: ArrayLike = False, void: ArrayLike = Fals
     that these regions keep their edges."""
     density = jnp.asarray(density)
     for name, marks in {"solid": solid, "void": void}.items():
-        if jnp.result_type(marks) != bool or jnp.shape(marks) not in ((), density.shape):
+        if jnp.result_type(marks) != np.dtype(bool) or jnp.shape(marks) not in ((), density.shape):
             raise InputError(f"`{name}` needs True or False for each density, as {density.shape}.")
     if is_concrete((solid, void)) and np.logical_and(solid, void).any():
         raise InputError("A cell cannot be held both solid and void.")

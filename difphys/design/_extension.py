@@ -63,7 +63,8 @@ class Extension(eqx.Module):
             return jnp.matmul(self.table.astype(m.dtype), m, precision="highest")
         assert self._boundary is not None
         assert self._load is not None
-        assert (inside := self._inside) is not None
+        inside = self._inside
+        assert inside is not None
         return self._boundary @ m + implicit_solve(
             inside.matrix.matvec, self._load @ m, lambda: inside
         )

@@ -67,7 +67,7 @@ class Filter(eqx.Module):
     def __call__(self, density: ArrayLike) -> Array:
         if jnp.shape(density) != self._volumes.shape:
             raise InputError(
-                f"This filter takes values of shape {self._volumes.shape}, not {jnp.shape(density)}."
+                f"This filter takes the shape {self._volumes.shape}, not {jnp.shape(density)}."
             )
         return _filtered(self, jnp.asarray(density))
 

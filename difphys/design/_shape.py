@@ -49,7 +49,7 @@ class Shape(eqx.Module):
 
     Attributes:
         points: where each parameter acts, (parameters, dim).
-        inner_product: for `Problem`. It keeps steps smooth, and as few on a fine mesh as on a coarse.
+        inner_product: for `Problem`. It keeps steps smooth, and their number level on finer meshes.
     """
 
     points: Array
@@ -138,9 +138,7 @@ class Shape(eqx.Module):
         """No cell shrinks below this share of its volume. No step ever inverts a cell, but without
         this a fit whose optimum would do so stalls short of it."""
         if not 0 < least < 1:
-            raise InputError(
-                f"`least` is a share of a cell's volume, between 0 and 1; not {least}."
-            )
+            raise InputError(f"`least` is a share of a cell's volume, from 0 to 1; not {least}.")
         return Constraint(_jacobians, lower=least, name="cells", args=self)
 
 

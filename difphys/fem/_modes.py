@@ -38,7 +38,7 @@ def modes(
     displacement: Callable[[PyTree], PyTree] | None = None,
     solver: LinearSolver | None = None,
 ) -> Eigenmodes:
-    """The model whose state is the `count` lowest `Modes` of `stiffness(u, v) = value * mass(u, v)`.
+    """A model whose state is the `count` lowest `Modes` of `stiffness(u, v) = value * mass(u, v)`.
 
     For boundary terms, point masses or several spaces, write an `Eigenmodes` yourself.
 

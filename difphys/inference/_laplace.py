@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, Device
 from jax.flatten_util import ravel_pytree
 
-from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import RARELY, PyTree, is_concrete, kernel, mesh_for, spread
 from difphys.core import (
@@ -28,9 +27,10 @@ from difphys.core import (
     require,
     shape_of_call,
 )
-from difphys.errors import ConvergenceWarning, InputError
+from difphys.errors import InputError
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
-from difphys.inference._gaussians import Dense, Gaussian, LowRank, dominant_eigenpairs, spanning
+from difphys.inference._gaussians import Dense, LowRank
+from difphys.inference._low_rank import MAX_BASIS_ENTRIES, low_rank
 from difphys.inference._noise import estimate_noise, lacks_noise, with_noise
 from difphys.optimize import (
     MODEL,
@@ -49,7 +49,7 @@ from difphys.optimize import (
 _FEW = 100
 _CHEAP, _CHEAP_WITH_ROOT, _CHEAP_ENTRIES = 5000, 1000, 50_000_000
 _MAX_DENSE = 12_000
-_MAX_RANK, _MAX_BASIS_ENTRIES = 2000, 200_000_000
+_MAX_RANK = 2000
 _EXACT_SWEEPS = 256
 _NOT_FINITE = "The objective is not finite at these parameters."
 _MAX_ROUNDS, _SAME_NOISE = 50, 1e-3
@@ -271,8 +271,8 @@ def _approximate(
         parts = precision[np.ix_(free, free)], tree.epsilon(params), slopes[:, free]
         whole = Dense.from_precision(*parts).among(free)
         return Posterior(problem, params, None, _with_warning(whole)), reduced.state
-    max_rank = max_rank or min(_MAX_RANK, _MAX_BASIS_ENTRIES // size)
-    gaussian = _low_rank(reduced, *prior, free, (slopes, bend), full, threshold, max_rank, seed)
+    max_rank = max_rank or min(_MAX_RANK, MAX_BASIS_ENTRIES // size)
+    gaussian = low_rank(reduced, *prior, free, (slopes, bend), full, threshold, max_rank, seed)
     values = gaussian.eigenvalues
     return Posterior(problem, params, values[np.isfinite(values)], gaussian), reduced.state
 
@@ -304,51 +304,6 @@ def _with_warning(gaussian: Dense) -> Dense:
             stacklevel=4,
         )
     return gaussian
-
-
-def _low_rank(
-    reduced: Reduced,
-    prior: Gaussian,
-    pins: np.ndarray,
-    free: np.ndarray,
-    active: tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]],
-    full: bool,
-    threshold: float,
-    max_rank: int,
-    seed: int,
-) -> LowRank:
-    size, held = len(free), np.flatnonzero(~free)
-    if len(held) * size > _MAX_BASIS_ENTRIES:
-        raise InputError(f"{len(held):,} fixed parameters are too many; leave them out of `m`.")
-    (slopes, bend), eps = active, tree.epsilon(reduced.params)
-    known = np.vstack([held[:, None] == np.arange(size), slopes])
-    known = spanning(prior.transposed(known), eps)
-
-    def unknown(rows: np.ndarray) -> np.ndarray:
-        return rows - rows @ known.T @ known
-
-    def product(rows: np.ndarray) -> np.ndarray:
-        steps = prior.root(unknown(rows))
-        images = loss_products(reduced, steps, full) + bend(steps) - pins * steps
-        return unknown(prior.transposed(images))
-
-    values, vectors, complete = dominant_eigenpairs(product, size, threshold, max_rank, seed)
-    if not complete:
-        warnings.warn(
-            f"The spectrum was cut off after {max_rank} eigenvalues, at {values[-1]:.3g}, so the "
-            "standard deviations are too large. Raise `max_rank`.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
-    least = eps**tol.SOLVED - 1
-    if (values < least).any():
-        warnings.warn(
-            f"The objective has no positive curvature in {np.sum(values < least)} directions, so "
-            "some standard deviations are unbounded. Add a prior, or more data.",
-            stacklevel=4,
-        )
-    values = np.append(np.full(len(known), np.inf), np.maximum(values, least))
-    return LowRank(prior, values, np.vstack([known, vectors]), free)
 
 
 @kernel

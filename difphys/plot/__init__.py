@@ -1,7 +1,7 @@
 """Pictures of fields, fits and posteriors, as Matplotlib figures to show or save.
 
-`field`, `material`, `convergence`, `fit` and `posterior` draw them, and `watch` does so during a fit.
-The other names are their parts, from which the commands' reports are made too.
+`field`, `material`, `convergence`, `fit` and `posterior` draw them, and `watch` does so during a
+fit. The other names are their parts, from which the commands' reports are made too.
 """
 
 from difphys.plot._design import material, watch

@@ -98,7 +98,7 @@ def with_scipy(shape, **options):
 
 
 def with_torch_fem(shape):
-    """The same. As in its own example, the energies come from the cells' matrices, with no adjoint."""
+    """The same. The energies come from the cells' matrices, so it solves no adjoint."""
     import torch
     from torchfem import Solid
     from torchfem.materials import IsotropicElasticity3D

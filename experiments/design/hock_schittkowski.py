@@ -1,5 +1,5 @@
 """Hock and Schittkowski's constrained problems, by the default method and by SciPy's SLSQP and
-trust-constr with exact derivatives; and by the default with each constraint rescaled by 1e9 or 1e-9."""
+trust-constr with exact derivatives; and with each constraint rescaled by 1e9 or 1e-9."""
 
 import warnings
 

@@ -1,5 +1,5 @@
-"""From a square to the disc: for the greatest torsional rigidity, and for the least first eigenvalue,
-on three meshes. Each halves the cells of the one before."""
+"""From a square to the disc: for the greatest torsional rigidity, and for the least first
+eigenvalue, on three meshes. Each halves the cells of the one before."""
 
 import time
 

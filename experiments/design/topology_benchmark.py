@@ -1,6 +1,6 @@
 """The least compliance by the default method, against the classic optimality criteria: for the MBB
-beam with SciPy's LU, and for a cantilever in 3D on torch-fem. Each side runs in a fresh process, and
-is timed from before it builds its mesh until it is within 1 % of the peer's last compliance."""
+beam with SciPy's LU, and for a cantilever in 3D on torch-fem. Each side runs in a fresh process,
+and is timed from before it builds its mesh until it is within 1 % of the peer's last compliance."""
 
 import importlib.util
 import itertools

@@ -86,7 +86,8 @@ def test_constraints_that_cannot_be_met_are_named(method, problem, worst):
     with pytest.warns(dp.ConvergenceWarning, match=f"cannot be met.*{worst}"):
         result = dp.minimize(problem, np.full(2, 0.5), method)
     assert result.status == dp.Status.INFEASIBLE
-    assert not (result.converged or result.feasible)
+    assert not result.converged
+    assert not result.feasible
 
 
 def test_a_constraint_that_is_nan_at_the_start_is_named_and_elsewhere_avoided():

@@ -1,9 +1,9 @@
 """Many inequalities as one for MMA, by the exponential method of multipliers.
 
-A field of rows `c <= 0` becomes `log(sum(w * exp(P c))) / P <= 0`, with weights that sum to one. Each
-step moves weight to the rows that are violated. Where the weights have settled, all rows that have any
-are at their limit and the others below it, so the answer is that of the rows themselves, with no
-bias from the sharpness P. That grows while a row is violated, and falls again when none is.
+A field of rows `c <= 0` becomes `log(sum(w * exp(P c))) / P <= 0`, with weights that sum to one.
+Each step moves weight to the rows that are violated. Where the weights have settled, all rows that
+have any are at their limit and the others below it, so the sharpness P leaves no bias. It grows
+while a row is violated, and falls again when none is.
 """
 
 from typing import NamedTuple, Self

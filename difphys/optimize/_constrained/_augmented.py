@@ -51,9 +51,8 @@ class State(NamedTuple):
     idle: int
 
     def penalty(self, at: Evaluated) -> Penalty:
-        return Penalty(self.shifts, self.strength * self.weights**2, at.values, at.values).centered(
-            at
-        )
+        weights = self.strength * self.weights**2
+        return Penalty(self.shifts, weights, at.values, at.values).centered(at)
 
     def metric(self, program: NonlinearProgram) -> Metric:
         return Metric(program, self.scales.lengths, self.scales.size)
@@ -95,8 +94,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         return fresh._replace(multipliers=old.multipliers, shifts=old.multipliers)
 
     def _local(self, at: Evaluated, multipliers: Vec) -> Products:
-        dense = suits_matrices(at) if self.dense is None else self.dense
-        if dense:
+        if suits_matrices(at) if self.dense is None else self.dense:
             return Matrices(at, multipliers)
         return Products(at, multipliers, self.max_krylov_iterations)
 
@@ -136,42 +134,47 @@ class AugmentedLagrangian(ConstrainedMethod):
         return state._replace(iterate=iterate, steps=1, strength=_Pace.of(local).first)
 
     def _arrive(self, local: Products, move: Move, old: State) -> State:
-        steps, dense = old.steps + 1, isinstance(local, Matrices)
         multipliers = local.lagrangian.weights[1:]
-        state = old._replace(multipliers=multipliers, damping=move.damping, steps=steps)
+        state = old._replace(multipliers=multipliers, damping=move.damping, steps=old.steps + 1)
         at, gradient, pace = local.at, local.lagrangian.gradient, _Pace.of(local)
         error = state.metric(at.program).dual_norm(at.projected(gradient))
         if move.negligible or _is_nearly_solved(at, state, error / pace.error):
             state = _with_new_multipliers(at, state, error, pace.growth)
         state = _relaxed(at, state, error, pace.first)
-        due = steps & (steps - 1) == 0 or steps % 16 == 0
-        if dense or due:
-            scales = rescaled(local, state.scales)
-            state = state._replace(scales=scales)
-            off = abs(np.log10(_reweighted(state).weights / state.weights)).max(initial=0)
-            state = _reweighted(state) if due or off > 0.5 else state
+        state = _with_new_scales(local, state)
         found = self._residuals(local, state)
         idle = move.negligible and (found.feasible or state.strength == old.strength)
         state = state._replace(idle=(old.idle + 1) * idle)
-        status, nearly = Status.RUNNING, found.violation <= at.program.eps**tol.FAINT
-        exact = max(found.violation, found.complementarity) <= local.at.program.eps**tol.LAST_DIGITS
-        finished = move.negligible and (exact or state.idle >= _POLISH)
-        if found.hold and (finished or self.tolerance is not None or not dense):
-            status = Status.KKT
-        elif state.stuck >= _STUCK and state.strength > _STRONGEST / 2 and nearly:
-            status = Status.DEGENERATE
-        elif (
-            state.stuck >= _STUCK
-            and not found.feasible
-            and _minimizes_violation(state, error)
-            and move.spent
-        ):
-            status = Status.INFEASIBLE
-        elif state.idle >= _IDLE:
-            status = Status.STALLED
+        polishes = self.tolerance is None and isinstance(local, Matrices)
+        status = _status(state, found, move, at.program.eps, polishes)
         counts = {"forward_solves": move.solves, "krylov_iterations": move.iterations}
         iterate = iterate_at(local.at, local.lagrangian.gradient, found, status, **counts)
         return state._replace(iterate=iterate)
+
+
+def _status(state: State, found: Residuals, move: Move, eps: float, polishes: bool) -> Status:
+    exact = max(found.violation, found.complementarity) <= eps**tol.LAST_DIGITS
+    if found.hold and (not polishes or (move.negligible and (exact or state.idle >= _POLISH))):
+        return Status.KKT
+    if state.stuck >= _STUCK:
+        if state.strength > _STRONGEST / 2 and found.violation <= eps**tol.FAINT:
+            return Status.DEGENERATE
+        # The multipliers have grown until the objective no longer counts.
+        outweighed = state.scales.level < np.finfo(float).eps ** tol.SLIGHT * _force(state)
+        if outweighed and found.hopeless and move.spent:
+            return Status.INFEASIBLE
+    return Status.STALLED if state.idle >= _IDLE else Status.RUNNING
+
+
+def _with_new_scales(local: Products, state: State) -> State:
+    """From products they are found ever more rarely. The penalty follows them only now and then, so
+    that most steps lower one and the same function."""
+    due = state.steps & (state.steps - 1) == 0 or state.steps % 16 == 0
+    if not (due or isinstance(local, Matrices)):
+        return state
+    state = state._replace(scales=rescaled(local, state.scales))
+    off = abs(np.log10(_reweighted(state).weights / state.weights)).max(initial=0)
+    return _reweighted(state) if due or off > 0.5 else state
 
 
 def _reweighted(state: State) -> State:
@@ -180,7 +183,7 @@ def _reweighted(state: State) -> State:
 
 
 def _is_nearly_solved(at: Evaluated, state: State, error: float) -> bool:
-    """Whether the `error` that an inexact minimum leaves in the multipliers is below their change."""
+    """Whether the `error` that an inexact minimum leaves in the multipliers is below their move."""
     spreads = state.scales.spreads
     change = np.linalg.norm((state.multipliers - state.shifts) * spreads)
     mismatch = np.linalg.norm((state.penalty(at).slope(0.0) - state.multipliers) * spreads)
@@ -212,10 +215,3 @@ def _relaxed(at: Evaluated, state: State, error: float, least: float) -> State:
 
 def _force(state: State) -> float:
     return float(np.linalg.norm(state.multipliers * state.scales.spreads))
-
-
-def _minimizes_violation(state: State, error: float) -> bool:
-    """Whether the multipliers have grown until the objective no longer counts, and their own
-    forces cancel."""
-    eps, force = np.finfo(float).eps, _force(state)
-    return bool(state.scales.level < eps**tol.SLIGHT * force and error <= eps**tol.COARSE * force)

@@ -30,6 +30,7 @@ class Residuals(NamedTuple):
     worst: int
     feasible: bool
     hold: bool
+    hopeless: bool  # whether it is infeasible, and no large step would mend that to first order
 
 
 @np.errstate(all="ignore")
@@ -55,7 +56,9 @@ def residuals(
     worst = int(shares.argmax())
     feasible = bool(shares[worst] <= feasibility(program, tolerance))
     hold = feasible and np.isfinite(floor) and stationarity <= tolerance >= complementarity
-    return Residuals(stationarity, complementarity, shares[worst], worst, feasible, bool(hold))
+    hopeless = not feasible and abs(lagrangian) @ room <= abs(multipliers) @ at.violation
+    verdicts = feasible, bool(hold), bool(hopeless)
+    return Residuals(stationarity, complementarity, shares[worst], worst, *verdicts)
 
 
 def feasibility(program: NonlinearProgram, tolerance: float) -> float:

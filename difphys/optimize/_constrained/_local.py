@@ -83,7 +83,7 @@ class System(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """`lacking` is the damping that the system lacks to be positive definite, as far as is known."""
+    """`lacking` is the further damping that the system needs to be definite, as far as is known."""
 
     value: Vec
     lacking: float = 0.0

@@ -1,7 +1,7 @@
 """The method of moving asymptotes, in a globally convergent form."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -18,44 +18,16 @@ from difphys.optimize._constrained._aggregation import (
     apart,
     count_functions,
 )
-from difphys.optimize._constrained._asymptotes import Approximation, minimum
 from difphys.optimize._constrained._kkt import Yardsticks, feasibility, residuals
 from difphys.optimize._constrained._local import Matrices, Products, suits_matrices
 from difphys.optimize._constrained._method import ConstrainedMethod, ended, iterate_at, unevaluated
+from difphys.optimize._constrained._mma_trial import LEAST_STIFFNESS, Known, State, Trial
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
 from difphys.optimize._constrained._scaling import Scales, rescaled
-from difphys.optimize._method import Iterate
 
 _MAX_ROWS, _MAX_KRYLOV = 200, 50
 _FIRST_GAP, _WIDER, _NARROWER, _GAPS = 0.5, 1.2, 0.7, (1e-5, 10.0)  # in units of the ranges
-_LEAST_STIFFNESS = 1e-5
-_LARGEST = 1e6  # multiplier, where the objective and the constraints have slopes of one
-_MAX_TRIALS, _SUFFICIENT, _EXCURSION = 25, 0.01, 0.02
-
-
-class State(NamedTuple):
-    iterate: Iterate
-    multipliers: Vec
-    scales: Vec  # of the rows that are joined
-    logs: Vec  # of their weights
-    sharpness: float
-    duals: Vec  # the multipliers of the functions that are left after that
-    prices: Vec  # of a violation, in the merit function
-    stiffness: Vec  # of the objective's approximation, and then of each constraint's
-    sizes: Vec  # what each of these would change by over the ranges
-    first: float  # the objective's size at the start
-    ranges: Vec
-    gaps: Vec
-    last: Vec  # step
-
-
-class _Known(NamedTuple):
-    """Of a point, without its state and factors."""
-
-    x: Vec
-    functions: Vec
-    slopes: Vec
-    joined: Aggregation
+_MAX_TRIALS = 25
 
 
 class MMA(ConstrainedMethod):
@@ -102,15 +74,10 @@ class MMA(ConstrainedMethod):
 
     def _yardsticks(self, program: NonlinearProgram, state: State) -> Yardsticks:
         # Inside the bounds and constraints no forces are left to measure the gradient against.
-        least = program.eps**tol.NOISE * state.first
-        noise = min(
-            self.tolerance**2 * abs(state.iterate.objective), self.tolerance**3 * state.first
-        )
-        noise = max(float(noise), least)
-        units, own = (
-            state.scales * TOLERANCE / feasibility(program, self.tolerance),
-            apart(program.rows),
-        )
+        objective, share = abs(float(state.iterate.objective)), self.tolerance
+        noise = min(share**2 * objective, share**3 * state.first)
+        noise = max(noise, program.eps**tol.NOISE * state.first)
+        own, units = apart(program.rows), state.scales * TOLERANCE / feasibility(program, share)
         units[own] = state.sizes[1 : 1 + len(own)]
         return Yardsticks(state.ranges, units, noise, self.tolerance)
 
@@ -125,7 +92,7 @@ class MMA(ConstrainedMethod):
         unknown = Scales.unknown(0 * at.x, 0.0, 0 * at.values)
         return (local, rescaled(local, unknown)) if local.is_finite else None
 
-    def _advance(self, program: NonlinearProgram, state: State, known: _Known | None) -> tuple:
+    def _advance(self, program: NonlinearProgram, state: State, known: Known | None) -> tuple:
         if known is None:
             at = program.at(state.iterate.params)
             if at.status != Status.OK:
@@ -137,24 +104,24 @@ class MMA(ConstrainedMethod):
             known = _differentiated(at, joined)
             if not state.first:
                 return self._arrive(at, known, state, 1), known
-            del at
+            del at  # with its factors
         for solves in range(1, _MAX_TRIALS + 1):
-            trial = _Trial(program, known, state, self.move)
+            trial = Trial(program, known, state, self.move)
             at = program.at(program.params(trial.x))
             if at.needs_fallback:
                 return ended(state, at.status, solves), None
-            state = state._replace(stiffness=trial.stiffened(at), prices=trial.prices)
-            new = _differentiated(at, known.joined.reweighted(at)) if trial.accepts(at) else None
+            judgment, state = trial.judged(at), state._replace(prices=trial.prices)
+            new = _differentiated(at, known.joined.reweighted(at)) if judgment.accepted else None
             if new is not None and np.isfinite(new.slopes).all():
-                state = _adapted(state, (new.x - known.x) / state.ranges)
-                state = state._replace(duals=trial.multipliers, ranges=_ranges(at, state))
-                return self._arrive(at, new, state, solves, trial.is_hopeless(at)), new
-            state = state._replace(stiffness=np.maximum(state.stiffness, trial.firmer))
+                state = _adapted(state, (new.x - known.x) / state.ranges, _ranges(at, state))
+                state = state._replace(duals=trial.multipliers, stiffness=judgment.stiffness)
+                return self._arrive(at, new, state, solves, judgment.hopeless), new
+            state = state._replace(stiffness=judgment.firmer)
             del at
         return ended(state, Status.STALLED, solves), None
 
     def _arrive(
-        self, at: Evaluated, known: _Known, state: State, solves: int, hopeless: bool = False
+        self, at: Evaluated, known: Known, state: State, solves: int, hopeless: bool = False
     ) -> State:
         state = _measured(at, known, state)
         state = state._replace(iterate=state.iterate._replace(objective=at.objective))
@@ -166,16 +133,16 @@ class MMA(ConstrainedMethod):
             status = Status.BAD_DERIVATIVE
         elif found.hold:
             status = Status.KKT
-        elif hopeless and not found.feasible:
+        elif hopeless and found.hopeless:
             status = Status.INFEASIBLE
         iterate = iterate_at(at, lagrangian, found, status, forward_solves=solves)
         return state._replace(iterate=iterate)
 
 
-def _differentiated(at: Evaluated, joined: Aggregation) -> _Known:
+def _differentiated(at: Evaluated, joined: Aggregation) -> Known:
     functions = joined.values(at)
     rows = [at.pulled(w[0], joined.spread(at, w[1:])).gradient for w in np.eye(len(functions))]
-    return _Known(at.x, functions, np.where(at.program.lower < at.program.upper, rows, 0), joined)
+    return Known(at.x, functions, np.where(at.program.lower < at.program.upper, rows, 0), joined)
 
 
 def _ranges(at: Evaluated, state: State) -> Vec:
@@ -191,7 +158,7 @@ def _ranges(at: Evaluated, state: State) -> Vec:
     return np.where(widths > 0, np.minimum(own, widths), own)
 
 
-def _measured(at: Evaluated, known: _Known, state: State) -> State:
+def _measured(at: Evaluated, known: Known, state: State) -> State:
     """With the functions' sizes at this point, and the multipliers of all rows."""
     joined, start = known.joined, not state.first
     unmet = np.append(0, joined.violation(known.functions[1:]))
@@ -200,7 +167,7 @@ def _measured(at: Evaluated, known: _Known, state: State) -> State:
     sizes = np.where(sizes > 0, sizes, 1.0)
     if start:
         gaps = np.full_like(at.x, _FIRST_GAP)
-        state = state._replace(first=sizes[0], gaps=gaps, stiffness=_LEAST_STIFFNESS * sizes)
+        state = state._replace(first=sizes[0], gaps=gaps, stiffness=LEAST_STIFFNESS * sizes)
     multipliers = joined.spread(at, state.duals)
     return state._replace(
         sizes=sizes,
@@ -211,88 +178,8 @@ def _measured(at: Evaluated, known: _Known, state: State) -> State:
     )
 
 
-def _adapted(state: State, step: Vec) -> State:
+def _adapted(state: State, step: Vec, ranges: Vec) -> State:
     """The asymptotes close in on a parameter that oscillates, and leave one that keeps its way."""
     trend = step * state.last
     factors = np.where(trend > 0, _WIDER, np.where(trend < 0, _NARROWER, 1))
-    return state._replace(gaps=np.clip(state.gaps * factors, *_GAPS), last=step)
-
-
-class _Trial:
-    """The minimum of the approximations, in units of the ranges and of the functions' sizes.
-
-    A constraint with two limits is approximated for the one that it presses on or violates.
-    """
-
-    def __init__(self, program: NonlinearProgram, known: _Known, state: State, move: float):
-        self._known, self._state, self._rows, self._eps = known, state, known.joined, program.eps
-        rows, sizes, values = known.joined, state.sizes, known.functions[1:]
-        reach = np.minimum(0.9 * state.gaps, move)
-        down, up = ((side - known.x) / state.ranges for side in (program.lower, program.upper))
-        self._limits = np.maximum(down, -reach), np.minimum(up, reach)
-        nearer = np.where(rows.upper - values <= values - rows.lower, 1.0, -1.0)
-        sides = np.where(state.duals != 0, np.sign(state.duals), nearer)
-        y = self._solve(sides)
-        ahead = values + known.slopes[1:] @ (self._step * state.ranges)
-        if (wrong := (y == 0) & np.where(sides > 0, ahead < rows.lower, ahead > rows.upper)).any():
-            y = self._solve(sides := np.where(wrong, -sides, sides))
-        x = np.where(self._step <= down, program.lower, known.x + self._step * state.ranges)
-        self.x = np.where(self._step >= up, program.upper, x)
-        self.multipliers = sides * y * sizes[0] / sizes[1:]
-        least = np.maximum(1.5 * abs(self.multipliers), 0.1 * sizes[0] / sizes[1:])
-        self.prices = np.maximum(least, (least + np.minimum(state.prices, 100 * least)) / 2)
-        self._changes = self._signs * self._model.changes(self._step) * sizes
-        self._promise = self._merit(known.functions) - self._merit(known.functions + self._changes)
-        self._at_limit = bool((y >= _LARGEST).any())
-        self.firmer = 2 * state.stiffness
-
-    def _solve(self, sides: Vec) -> Vec:
-        state, rows, values = self._state, self._rows, self._known.functions[1:]
-        self._signs, sizes = np.append(1, sides), state.sizes
-        slopes = (self._signs / sizes)[:, None] * self._known.slopes * state.ranges
-        self._model = Approximation(slopes, state.stiffness / sizes, state.gaps, *self._limits)
-        excess = np.where(sides > 0, values - rows.upper, rows.lower - values) / sizes[1:]
-        start = np.maximum(sides * state.duals, 0) * sizes[1:] / sizes[0]
-        self._step, y = minimum(self._model, np.maximum(excess, -1e30), start, _LARGEST)
-        return y
-
-    def _merit(self, functions: Vec) -> float:
-        return functions[0] + self.prices @ self._rows.violation(functions[1:])
-
-    def _shortfalls(self, at: Evaluated) -> Vec:
-        """By how much each function exceeds its approximation, beyond rounding."""
-        before = self._known.functions
-        errors = self._signs * (self._rows.values(at) - before - self._changes)
-        return errors - self._eps**tol.NOISE * abs(before)
-
-    def is_hopeless(self, at: Evaluated) -> bool:
-        """Whether a step that went for feasibility alone has gained next to nothing."""
-        before = self.prices @ self._rows.violation(self._known.functions[1:])
-        gained = max(
-            self._promise, before - self.prices @ self._rows.violation(self._rows.values(at)[1:])
-        )
-        return self._at_limit and gained <= 1e-5 * before
-
-    def accepts(self, at: Evaluated) -> bool:
-        if at.status != Status.OK:
-            return False
-        after = self._rows.values(at)
-        decrease = self._merit(self._known.functions) - self._merit(after)
-        conservative = (self._shortfalls(at) <= 0).all()
-        # A price can be far too low where a violation seems cheap to mend.
-        units = np.append(
-            self._state.sizes[1:][: len(self._rows.apart)], [1] * len(self._rows.fields)
-        )
-        allowed = np.maximum(self._rows.violation(self._known.functions[1:]), _EXCURSION * units)
-        tame = (self._rows.violation(after[1:]) <= allowed).all()
-        return bool(conservative or (tame and decrease > _SUFFICIENT * abs(self._promise)))
-
-    def stiffened(self, at: Evaluated) -> Vec:
-        """After a rejection, enough to make the approximations conservative at this trial."""
-        stiffness, sizes = self._state.stiffness, self._state.sizes
-        if at.status != Status.OK:
-            return np.maximum(10 * stiffness, 0.1 * sizes)
-        if self.accepts(at):
-            return np.maximum(stiffness / 10, _LEAST_STIFFNESS * sizes)
-        lacking = np.maximum(self._shortfalls(at), 0) / self._model.softness(self._step)
-        return np.fmin(1.1 * (stiffness + lacking), np.maximum(100 * stiffness, sizes))
+    return state._replace(gaps=np.clip(state.gaps * factors, *_GAPS), last=step, ranges=ranges)
