@@ -20,7 +20,7 @@ from difphys import tree
 from difphys.base import PyTree, on_device, on_host
 from difphys.core._equation import Shift
 from difphys.core._inputs import Transformable, UserFunction, as_floats, broadcast
-from difphys.core._lobpcg import lowest_modes
+from difphys.core._lobpcg import in_full_precision, lowest_modes
 from difphys.core._model import Model, Point
 from difphys.core._status import Status, first_that_holds
 from difphys.core._steady import Steady
@@ -192,7 +192,7 @@ class Eigenmodes(Model):
         symmetric = (skew <= tree.epsilon(like) ** tol.PIVOT * sizes).all()
         return _Matrices(equation.plan.solver.setup(shifted), mass, shift, symmetric)
 
-    @jax.default_matmul_precision("highest")
+    @in_full_precision
     def forward(self, m: PyTree) -> tuple[Point, Array]:
         matrices, free = self._matrices(jax.lax.stop_gradient(m)), self._pencil.free
         shifted, rows = matrices.stiffness.matrix, min(self._found + _SPARE, self._available)
@@ -219,7 +219,7 @@ class Eigenmodes(Model):
             "GaussNewton() or Newton()."
         )
 
-    @jax.default_matmul_precision("highest")
+    @in_full_precision
     def residual(self, state: Array, m: PyTree, batched: bool = False) -> Array:
         pencil, (values, x, coupling) = self._pencil, _Subspace.of(state)
         kx = jax.vmap(lambda row: pencil.times(pencil.stiffness, row, m))(x)
@@ -233,7 +233,7 @@ class Eigenmodes(Model):
             jnp.where(same, gauge, coupling),
         ).whole()
 
-    @jax.default_matmul_precision("highest")
+    @in_full_precision
     def solve_block(
         self, point: Point, step: PyTree, rhs: PyTree, transpose: bool, guess: PyTree
     ) -> LinearSolution:

@@ -3,6 +3,7 @@
 Vectors are the rows of a matrix. A block method finds every copy of a repeated eigenvalue.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,10 +13,21 @@ from jax import Array
 
 from difphys import tolerances as tol
 from difphys import tree
-from difphys.base import ITERATIVE
+from difphys.base import ITERATIVE, Value
 
 Rows = Callable[[Array], Array]
 _MAX_ITERATIONS = 500
+
+
+def in_full_precision(function: Callable[..., Value]) -> Callable[..., Value]:
+    """An accelerator's default keeps 10 bits of a product of matrices."""
+
+    @functools.wraps(function)
+    def call(*arguments: object, **options: object) -> Value:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return call
 
 
 class _Block(NamedTuple):

@@ -125,7 +125,7 @@ class Shape(eqx.Module):
 
     def keep_volume(self) -> Constraint:
         """At that of the start. Like the next two it is for a problem whose parameters are this
-        shape's alone; among others, write `Constraint(lambda u, m: shape.volume(m["rim"]), ...)`."""
+        shape's alone; else write `Constraint(lambda u, m: shape.volume(m["rim"]), ...)`."""
         start = self.volume(self.zeros())
         return Constraint(_volume, start, start, name="volume", args=self)
 
@@ -138,7 +138,7 @@ class Shape(eqx.Module):
         """No cell shrinks below this share of its volume. No step ever inverts a cell, but without
         this a fit whose optimum would do so stalls short of it."""
         if not 0 < least < 1:
-            raise InputError(f"`least` is a share of a cell's volume, from 0 to 1; not {least}.")
+            raise InputError(f"`least` is a share of a volume, from 0 to 1; not {least}.")
         return Constraint(_jacobians, lower=least, name="cells", args=self)
 
 

@@ -167,10 +167,11 @@ def _status(state: State, found: Residuals, move: Move, eps: float, polishes: bo
 
 
 def _with_new_scales(local: Products, state: State) -> State:
-    """From products they are found ever more rarely. The penalty follows them only now and then, so
+    """Those of a field are found ever more rarely. The penalty follows them only now and then, so
     that most steps lower one and the same function."""
     due = state.steps & (state.steps - 1) == 0 or state.steps % 16 == 0
-    if not (due or isinstance(local, Matrices)):
+    each_own = isinstance(local, Matrices) and state.metric(local.at.program).is_diagonal
+    if not (due or each_own):
         return state
     state = state._replace(scales=rescaled(local, state.scales))
     off = abs(np.log10(_reweighted(state).weights / state.weights)).max(initial=0)
