@@ -151,7 +151,7 @@ class ConstraintRows:
                 )
             pair = on_host(on_host(constraint)._limits(model, like, label))
             sides.append(np.array([tree.ravel(side)[0] for side in pair], float))
-            _check_order(*sides[-1], label)
+            _check_order(sides[-1][0], sides[-1][1], label)
         self.lower, self.upper = np.concatenate(sides, axis=1)
         self.owner = np.repeat(np.arange(len(shapes)), list(map(tree.size, self.like)))
 

@@ -195,11 +195,14 @@ class Eigenmodes(Model):
     @in_full_precision
     def forward(self, m: PyTree) -> tuple[Point, Array]:
         matrices, free = self._matrices(jax.lax.stop_gradient(m)), self._pencil.free
-        shifted, rows = matrices.stiffness.matrix, min(self._found + _SPARE, self._available)
+        shifted: PyTree = matrices.stiffness.matrix
+        rows = min(self._found + _SPARE, self._available)
         scale = free / jnp.sqrt(shifted.diagonal())
         noise = np.random.default_rng(0).standard_normal((rows, len(free))).astype(scale.dtype)
-        functions = map(jax.vmap, (shifted.matvec, matrices.mass.matvec, matrices.inverse))
-        values, vectors, found = lowest_modes(*functions, scale * noise, self._found)  # type: ignore[call-arg]
+        k, mass, inverse = (
+            jax.vmap(f) for f in (shifted.matvec, matrices.mass.matvec, matrices.inverse)
+        )
+        values, vectors, found = lowest_modes(k, mass, inverse, scale * noise, self._found)
         values, vectors = values - matrices.shift, vectors * free
         vectors *= jnp.where(vectors @ (probe(scale) * jnp.sqrt(shifted.diagonal())) < 0, -1, 1)[
             :, None

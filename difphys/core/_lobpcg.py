@@ -36,7 +36,7 @@ class _Block(NamedTuple):
     last: Array  # step
     error: Array
     before: Array
-    count: Array
+    iterations: Array
 
 
 @jax.named_scope(ITERATIVE)
@@ -71,13 +71,15 @@ def lowest_modes(
         whitened = whitening(basis)
         ratios, vectors = jnp.linalg.eigh(whitened @ (basis @ mass(basis).T) @ whitened.T)
         mixture = vectors.T[: -size - 1 : -1] @ whitened
-        error = jnp.where(old.count == 0, jnp.inf, errors[:wanted].max())
+        error = jnp.where(old.iterations == 0, jnp.inf, errors[:wanted].max())
         step = mixture[:, size:] @ basis[size:]
-        return _Block(mixture @ basis, ratios[::-1][:size], step, error, old.error, old.count + 1)
+        return _Block(
+            mixture @ basis, ratios[::-1][:size], step, error, old.error, old.iterations + 1
+        )
 
     def unfinished(now: _Block) -> Array:
         stagnant = (now.error <= eps**tol.PIVOT) & (now.error > 0.9 * now.before)
-        return (now.error > eps**tol.MARGIN) & ~stagnant & (now.count < _MAX_ITERATIONS)
+        return (now.error > eps**tol.MARGIN) & ~stagnant & (now.iterations < _MAX_ITERATIONS)
 
     # With no vectors yet, the first iteration takes the start for its last step.
     infinity, zeros = jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start)

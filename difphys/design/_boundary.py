@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from jax import Array
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import splu
 from scipy.spatial import KDTree
@@ -103,17 +104,17 @@ def _mass(part: fem.Boundary) -> sp.csr_array:
     return part.mass_matrix().to_scipy().astype(float)
 
 
-def _along(u: fem.Field, v: fem.Field) -> ArrayLike:
+def _along(u: fem.Field, v: fem.Field) -> Array:
     return u.tangential_grad @ v.tangential_grad
 
 
 @kernel
-def _normals(part: fem.Boundary, zeros: ArrayLike) -> ArrayLike:
+def _normals(part: fem.Boundary, zeros: Array) -> Array:
     return part.residual(lambda u, v: u.normal @ v.value, zeros)
 
 
 @kernel
-def _squared_normals(part: fem.Boundary, zeros: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+def _squared_normals(part: fem.Boundary, zeros: Array) -> tuple[Array, Array]:
     oblique = part.integrate(lambda u: abs(u.normal).sum() - 1, fem.per_node(zeros))
     weights = part.residual(lambda u, v: u.normal**2 @ v.value, zeros)
     return weights, oblique / part.integrate(lambda: 1.0)

@@ -20,7 +20,11 @@ def project(density: ArrayLike, sharpness: ArrayLike, threshold: ArrayLike = 0.5
 
 
 def simp(
-    density: ArrayLike, penalty: ArrayLike = 3, *, solid: ArrayLike = 1.0, void: ArrayLike = None
+    density: ArrayLike,
+    penalty: ArrayLike = 3,
+    *,
+    solid: ArrayLike = 1.0,
+    void: ArrayLike | None = None,
 ) -> Array:
     """`void + density**penalty * (solid - void)`, which makes gray material a poor buy.
 
@@ -38,7 +42,11 @@ def simp(
 
 
 def ramp(
-    density: ArrayLike, penalty: ArrayLike = 8, *, solid: ArrayLike = 1.0, void: ArrayLike = None
+    density: ArrayLike,
+    penalty: ArrayLike = 8,
+    *,
+    solid: ArrayLike = 1.0,
+    void: ArrayLike | None = None,
 ) -> Array:
     """Like `simp`, with `density / (1 + penalty * (1 - density))`. It keeps a slope at zero, which
     suits vibration, self-weight and flow. A `penalty` between -1 and 0 bends it the other way."""
@@ -50,7 +58,7 @@ def ramp(
 def _between(share: Array, solid: ArrayLike, void: ArrayLike | None) -> Array:
     if void is None:
         void = solid * (1e-9 if share.dtype == jnp.float64 else 1e-4)
-    return void + share * (solid - void)
+    return (1 - share) * void + share * solid
 
 
 def hold(density: ArrayLike, *, solid: ArrayLike = False, void: ArrayLike = False) -> Array:

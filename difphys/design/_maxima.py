@@ -34,7 +34,7 @@ def smooth_max(values: ArrayLike, width: ArrayLike) -> Array:
     """Kreisselmeier and Steinhauser's, `width * log(sum(exp(values / width)))`. For n values it
     exceeds their maximum by at most `width * log(n)`. The `width` is in their unit."""
     require(lambda w: w > 0, width, "The width of a smooth maximum must be positive.")
-    return width * jax.nn.logsumexp(jnp.asarray(values) / width)
+    return jax.nn.logsumexp(jnp.asarray(values) / width) * width
 
 
 def smooth_min(values: ArrayLike, width: ArrayLike) -> Array:

@@ -16,7 +16,6 @@ from difphys import tree
 from difphys.base import PyTree
 from difphys.core import Problem, broadcast, limits
 from difphys.errors import InputError
-from difphys.linalg import ratio
 from difphys.optimize._all_at_once._scales import after_start
 from difphys.optimize._all_at_once._system import Primal
 from difphys.optimize._kernels import raveled
@@ -142,7 +141,7 @@ def worst(problem: Problem, u: PyTree, m: PyTree) -> str:
     """The entry of the state that is furthest from its bounds, beside the size of its field."""
     rows, values = problem._rows(m), raveled(u)
     sizes = raveled(jax.tree.map(lambda leaf: jnp.full_like(leaf, abs(leaf).max()), u))
-    row = int(ratio(rows.violation(values), sizes).argmax())
+    row = int((rows.violation(values) / (sizes + (sizes == 0))).argmax())
     return rows.describe(row, values[row])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from difphys import tolerances as tol
 from difphys import tree
+from difphys.base import PyTree
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Pulled, Vec
 from difphys.optimize._kernels import unraveled
 from difphys.optimize._method import Answer
@@ -75,5 +76,5 @@ def answer_at(at: Evaluated, lagrangian: Pulled, found: Residuals) -> Answer:
     like = jax.tree.map(lambda x: x.astype(dtype), rows.like)
     multipliers = unraveled(lagrangian.weights[1:], like) if len(rows) else like
     violated = None if found.feasible else rows.describe(found.worst, at.values[found.worst])
-    objective = np.asarray(at.objective)
+    objective: PyTree = np.asarray(at.objective)
     return Answer(at.params, at.point.state, lagrangian.adjoint, objective, multipliers, violated)

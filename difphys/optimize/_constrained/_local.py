@@ -153,7 +153,7 @@ class Products:
 
     def doubts(self, system: System, flat: float) -> list[Vec]:
         """Directions whose curvature is below `flat`, in a Krylov space from a random one."""
-        lengths, basis, images = system.metric.lengths, [], []
+        lengths, basis, images = system.metric.lengths, list[Vec](), list[Vec]()
         v = system.free * np.random.default_rng(0).standard_normal(len(lengths))
         for _ in range(min(_LANCZOS, system.free.sum())):
             for old in basis * 2:

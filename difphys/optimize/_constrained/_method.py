@@ -133,7 +133,7 @@ def iterate_at(
 ) -> Iterate:
     details: PyTree = {"violation": found.violation, "stationarity": found.stationarity, **counts}
     numbers: PyTree = at.objective, np.linalg.norm(at.projected(lagrangian)), status
-    return Iterate(at.params, *numbers, details)
+    return Iterate(at.params, numbers[0], numbers[1], numbers[2], details)
 
 
 def ended(state: PyTree, status: Status, solves: int) -> PyTree:

@@ -124,7 +124,8 @@ class MMA(ConstrainedMethod):
         self, at: Evaluated, known: Known, state: State, solves: int, hopeless: bool = False
     ) -> State:
         state = _measured(at, known, state)
-        state = state._replace(iterate=state.iterate._replace(objective=at.objective))
+        objective: PyTree = at.objective
+        state = state._replace(iterate=state.iterate._replace(objective=objective))
         lagrangian = np.append(1, state.duals) @ known.slopes
         against = self._yardsticks(at.program, state)
         found = residuals(at, known.slopes[0], lagrangian, state.multipliers, against)

@@ -195,7 +195,7 @@ def _of_many(at: Evaluated, lengths: Vec, old: Scales) -> Scales:
             for _ in range(_POWERS if seen.sum() > 1 else 1):
                 pulled = movable * at.pulled(0.0, inverse * w / np.linalg.norm(w)).gradient
                 w = inverse * at.pushed(movable * metric.solve(pulled))
-                largest = np.linalg.norm(w)
+                largest = float(np.linalg.norm(w))
             counts[group] = seen.sum()
             rows[group] *= np.sqrt(largest / seen.sum())
     new = _finished(at, metric, metric.dual_norm(gradient) + abs(bend) / 2, rows, old)
