@@ -45,7 +45,7 @@ def run(side, kind, name):
 
 
 def verdict(kind, name, ours, theirs):
-    mine, wanted = np.array(ours["answer"]), np.array(theirs["answer"])
+    mine, wanted = np.array(ours["answer"], float), np.array(theirs["answer"], float)
     difference = float(np.linalg.norm(mine - wanted) / np.linalg.norm(wanted))
     allowed = max(ALLOWED[kind], 1e-2 * (options.precision == "single"))
     print(f"{name}: off the CPU's answer by {difference:.1e}", flush=True)

@@ -50,9 +50,11 @@ def _split(block: Block, mesh: Mesh) -> Block:
     part = _partition(np.asarray(block.mesh_nodes).T, mesh.size)
     counts = np.bincount(part, minlength=mesh.size)
     live = np.arange(counts.max()) < counts[:, None]
-    # The padding repeats a part's last cell, and so brings it no further node.
-    places = np.cumsum(live.ravel()) - 1
-    cell, live = np.argsort(part, kind="stable")[places], live.ravel()
+    # The padding repeats a part's own cells, each as seldom as it can.
+    places = (np.cumsum(counts) - counts)[:, None] + np.arange(counts.max()) % counts.clip(1)[
+        :, None
+    ]
+    cell, live = np.argsort(part, kind="stable")[places.ravel() % len(part)], live.ravel()
 
     def placed(array: np.ndarray) -> jax.Array:
         sharding = NamedSharding(mesh, along(mesh, array.ndim - 1))

@@ -111,6 +111,12 @@ COMMANDS = {
     "tumor": _tumor,
     "warp": _warp,
 }
+# Of the others, the objective is compared. `compare` has failed unless its derivatives agree.
+ANSWERS = {
+    "chemokine": lambda result: result["decay_length"],
+    "compare": lambda result: result["agrees"],
+    "frap": lambda result: result["regions"][0]["diffusivity"],
+}
 QUICK_COMMANDS = ["demo"]
 
 
@@ -127,13 +133,7 @@ def command(name, quick):
         if name == "warp":
             return {"answer": np.asarray(dp.io.read_image(out).data, float).ravel().tolist()}
         result = json.loads(Path("out/result.json").read_text())
-    if name == "compare":  # which has failed unless its derivatives agree
-        return {"answer": [result["num_parameters"] * result["agrees"]]}
-    return {
-        "answer": [
-            result["decay_length"] if name == "chemokine" else result["history"][-1]["objective"]
-        ]
-    }
+    return {"answer": [ANSWERS.get(name, lambda r: r["history"][-1]["objective"])(result)]}
 
 
 def _model(problem, m):
