@@ -139,8 +139,8 @@ class Status(enum.IntEnum):
     BAD_CONSTRAINT = 34, "a constraint is NaN or infinite; start where it is defined"
     DEGENERATE = (
         35,
-        "the constraints all but hold, yet their multipliers grow without end, so no minimum can "
-        "be verified: their gradients vanish or are dependent here, as at a cusp",
+        "the multipliers grow without end, so no minimum can be verified: the gradients of the "
+        "constraints vanish or are dependent here, as at a cusp",
     )
 
     @property

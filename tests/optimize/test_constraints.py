@@ -147,6 +147,15 @@ def test_positive_and_fixed_parameters_in_single_precision():
     assert result.params["b"] == 0.5
 
 
+@slow
+@each_method
+def test_a_far_start_does_not_excuse_a_violation_in_single_precision(method):
+    with jax.enable_x64(False):
+        method = dp.MMA() if isinstance(method, dp.MMA) else method
+        result = dp.minimize(nearest(None, 1), np.array([1e6, -1e5]), method)
+    assert np.sum(result.params**2) < 1.03
+
+
 N = 12
 LAPLACIAN = (N + 1) ** 2 * (2 * np.eye(N) - np.eye(N, k=1) - np.eye(N, k=-1))
 

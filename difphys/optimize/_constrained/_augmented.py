@@ -157,7 +157,8 @@ def _status(state: State, found: Residuals, move: Move, eps: float, polishes: bo
     if found.hold and (not polishes or (move.negligible and (exact or state.idle >= _POLISH))):
         return Status.KKT
     if state.stuck >= _STUCK:
-        if state.strength > _STRONGEST / 2 and found.violation <= eps**tol.FAINT:
+        hardly = found.violation <= eps**tol.FAINT
+        if hardly and (state.strength > _STRONGEST / 2 or state.stuck >= 6 * _STUCK):
             return Status.DEGENERATE
         # The multipliers have grown until the objective no longer counts.
         outweighed = state.scales.level < np.finfo(float).eps ** tol.SLIGHT * _force(state)

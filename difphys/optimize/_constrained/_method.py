@@ -16,7 +16,7 @@ from difphys.errors import InputError
 from difphys.optimize._constrained._kkt import Residuals, Yardsticks, answer_at, residuals
 from difphys.optimize._constrained._local import Products
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram
-from difphys.optimize._constrained._refutation import less_violated, lower_point
+from difphys.optimize._constrained._refutation import is_misjudged, less_violated, lower_point
 from difphys.optimize._constrained._scaling import Scales
 from difphys.optimize._kernels import ProblemKernels
 from difphys.optimize._method import Answer, Finding, Iterate, Method
@@ -104,6 +104,8 @@ class ConstrainedMethod(Method):
         if infeasible:
             lower = less_violated(at, state.multipliers, against.lengths)
             return Finding(Status.INFEASIBLE, answer, lower)
+        if is_misjudged(at):
+            return Finding(Status.UNCONFIRMED, answer, at.params)
         if (curvature := self._curvature(at, state)) is not None:
             lower = lower_point(*curvature, self.tolerance)
         return Finding(Status.OK if lower is None else Status.UNCONFIRMED, answer, lower)

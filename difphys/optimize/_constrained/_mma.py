@@ -27,7 +27,7 @@ from difphys.optimize._constrained._scaling import Scales, rescaled
 
 _MAX_ROWS, _MAX_KRYLOV = 200, 50
 _FIRST_GAP, _WIDER, _NARROWER, _GAPS = 0.5, 1.2, 0.7, (1e-5, 10.0)  # in units of the ranges
-_MAX_TRIALS = 25
+_MAX_TRIALS, _TOLERANCE = 25, 1e-3
 
 
 class MMA(ConstrainedMethod):
@@ -42,12 +42,13 @@ class MMA(ConstrainedMethod):
     slower there, and not assured.
 
     Args:
-        tolerance: on the relative KKT residuals. Constraints hold to a thousandth of it.
+        tolerance: on the relative KKT residuals; by default 1e-3, or 2e-2 in single precision.
+            Constraints hold to a thousandth of it.
         move: the share of its range by which a step may change a parameter.
         max_steps: the limit on steps.
     """
 
-    tolerance: float = eqx.field(default=1e-3, static=True, kw_only=True)
+    tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
     move: float = eqx.field(default=0.5, static=True, kw_only=True)
     max_steps: int = eqx.field(default=2000, static=True, kw_only=True)
     _functions: int = eqx.field(default=0, static=True, kw_only=True, repr=False)
@@ -74,12 +75,13 @@ class MMA(ConstrainedMethod):
 
     def _yardsticks(self, program: NonlinearProgram, state: State) -> Yardsticks:
         # Inside the bounds and constraints no forces are left to measure the gradient against.
-        objective, share = abs(float(state.iterate.objective)), self.tolerance
+        objective = abs(float(state.iterate.objective))
+        share = self.tolerance or max(_TOLERANCE, program.eps**tol.FAINT)
         noise = min(share**2 * objective, share**3 * state.first)
         noise = max(noise, program.eps**tol.NOISE * state.first)
         own, units = apart(program.rows), state.scales * TOLERANCE / feasibility(program, share)
         units[own] = state.sizes[1 : 1 + len(own)]
-        return Yardsticks(state.ranges, units, noise, self.tolerance)
+        return Yardsticks(state.ranges, units, noise, share)
 
     def _curvature(self, at: Evaluated, state: State) -> tuple[Products, Scales] | None:
         """For many parameters only if the start was never left, as a symmetric one may not be."""

@@ -16,7 +16,19 @@ from difphys.optimize._constrained._subproblem import Penalty, Subproblem
 
 _LENGTHS = 0.01, 0.1, 1.0, 10.0
 _MAX_CORRECTIONS, _RANDOM = 5, 3
+_GROSS = 1e-2  # a violation, beside its limit and the terms of its constraint
 _STRENGTH = 1e3  # of the penalty that keeps a direction along the constraints
+
+
+def is_misjudged(at: Evaluated) -> bool:
+    """Whether a violation is small only beside the sizes that a far start has left behind."""
+    limits = abs(np.clip(at.values, at.program.rows.lower, at.program.rows.upper))
+    if not (suspect := (at.violation > _GROSS * limits) & (limits > 0)).any():
+        return False
+    step = np.where(at.program.positive, 1, at.x) * np.random.default_rng(0).uniform(
+        -1, 1, len(at.x)
+    )
+    return bool((at.violation > _GROSS * (limits + abs(at.pushed(step))))[suspect].any())
 
 
 def less_violated(at: Evaluated, multipliers: Vec, lengths: Vec) -> PyTree:
