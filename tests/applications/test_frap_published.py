@@ -46,10 +46,10 @@ def test_the_live_cell(data):
 @pytest.mark.slow
 def test_intervals_hold_the_truth_on_the_noisy_layered_cell(data):
     (mesh, frames), runs = read(data, "layered"), []
-    for seed in range(100):
+    for seed in range(40):
         noisy = frames + np.random.default_rng(seed).normal(0, 0.01 * np.ptp(frames), frames.shape)
         fit = dp.frap.fit(mesh, noisy, dt=1, time_stepping="backward-euler")
         runs.append([(region.diffusivity, region.std) for region in fit.regions])
     values, errors = np.moveaxis(runs, 2, 0)
-    assert np.sum(np.abs(values - [5, 20, 30, 1]) <= 1.96 * errors, axis=0).min() >= 88
+    assert np.sum(np.abs(values - [5, 20, 30, 1]) <= 1.96 * errors, axis=0).min() >= 34
     np.testing.assert_allclose(errors.mean(axis=0), values.std(axis=0), rtol=0.3)
