@@ -28,7 +28,7 @@ def simp(
 ) -> Array:
     """`void + density**penalty * (solid - void)`, which makes gray material a poor buy.
 
-    By default `void` is 1e-9 of `solid`, or 1e-4 in single precision: enough to keep the model
+    By default `void` is 1e-9 of `solid`, or 1e-3 in single precision: enough to keep the model
     solvable.
     """
     require(lambda p: p > 0, penalty, "The penalty of SIMP must be positive.")
@@ -57,7 +57,7 @@ def ramp(
 
 def _between(share: Array, solid: ArrayLike, void: ArrayLike | None) -> Array:
     if void is None:
-        void = solid * (1e-9 if share.dtype == jnp.float64 else 1e-4)
+        void = solid * (1e-9 if share.dtype == jnp.float64 else 1e-3)
     return (1 - share) * void + share * solid
 
 

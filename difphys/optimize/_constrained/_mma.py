@@ -107,11 +107,14 @@ class MMA(ConstrainedMethod):
             if not state.first:
                 return self._arrive(at, known, state, 1), known
             del at  # with its factors
+        failure = None
         for solves in range(1, _MAX_TRIALS + 1):
             trial = Trial(program, known, state, self.move)
             at = program.at(program.params(trial.x))
-            if at.needs_fallback:
-                return ended(state, at.status, solves), None
+            failure = at.status if at.status != Status.OK else failure
+            cornered = abs((trial.x - known.x) / state.ranges).max() < _GAPS[0]
+            if failure is not None and (at.needs_fallback or cornered):
+                return ended(state, failure, solves), None
             judgment, state = trial.judged(at), state._replace(prices=trial.prices)
             new = _differentiated(at, known.joined.reweighted(at)) if judgment.accepted else None
             if new is not None and np.isfinite(new.slopes).all():

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from difphys import tolerances as tol
 from difphys.core import Status
 from difphys.optimize._constrained._aggregation import Aggregation
 from difphys.optimize._constrained._asymptotes import Approximation, minimum
@@ -13,6 +12,7 @@ from difphys.optimize._method import Iterate
 
 LEAST_STIFFNESS = 1e-5
 _LARGEST = 1e6  # multiplier, where the objective and the constraints have slopes of one
+_NOISE = 3e4  # rounding units in a function, which the solves of a model with voids leave
 _SUFFICIENT = 0.01  # of the predicted reduction
 _EXCURSION, _NOTHING = 0.02, 1e-5  # of a constraint's size; and of its violation
 
@@ -95,7 +95,7 @@ class Trial:
         if at.status != Status.OK:
             return Judgment(False, False, firmer, firmer)
         after = self._rows.values(at)
-        errors = self._signs * (after - before - self._changes) - self._eps**tol.NOISE * abs(before)
+        errors = self._signs * (after - before - self._changes) - _NOISE * self._eps * abs(before)
         old, new = (self._rows.violation(functions[1:]) for functions in (before, after))
         # A price can be far too low where a violation seems cheap to mend.
         units = np.where(np.arange(len(old)) < len(self._rows.apart), sizes[1:], 1)
