@@ -80,12 +80,16 @@ def is_optimal(case, x):
 
 
 def is_local_minimum(case, x):
-    """Whether SLSQP comes back to the same value from ten starts nearby, and to no lower one."""
-    value, random = case.objective(*x), np.random.default_rng(0)
-    starts = x + 1e-3 * (abs(x) + 1) * random.standard_normal((10, len(x)))
-    ends = [peer(case._replace(start=start), "SLSQP")[0] for start in starts]
-    values = [case.objective(*end) for end in ends if is_feasible(case, end)]
-    return bool(is_feasible(case, x) and values and np.isclose(min(values), value, rtol=1e-6))
+    """Whether no feasible point nearby is lower, among fifty that least squares finds from random
+    starts. SLSQP is no judge, since it fails where equations are dependent."""
+    (_, rows, upper), random = parts(case), np.random.default_rng(0)
+    violation = jax.jit(lambda x: rows(x) - jnp.clip(rows(x), 0, upper))
+    bounds, tight = (case.lower, case.upper), {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
+    starts = np.clip(x + 1e-3 * (abs(x) + 1) * random.standard_normal((50, len(x))), *bounds)
+    ends = [scipy.optimize.least_squares(violation, s, bounds=bounds, **tight).x for s in starts]
+    values = [case.objective(*e) for e in ends if is_feasible(case, e) and abs(e - x).max() < 0.1]
+    least = case.objective(*x) - 1e-6 * abs(case.objective(*x))
+    return bool(is_feasible(case, x) and len(values) > 10 and min(values) >= least)
 
 
 def compare(number):
