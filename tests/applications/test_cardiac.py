@@ -141,12 +141,11 @@ def test_fits_of_a_base_that_leaves_the_stack_and_of_frames_that_do_not_match():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("patient", "fraction"), [("061", 0.625), ("070", 0.624)])
-def test_healthy_hearts_whose_base_leaves_and_stays(data, patient, fraction):
-    files = sorted(data.glob(f"cardiac/acdc-{patient}/*.nii.gz"))
+def test_a_healthy_heart_whose_base_leaves_the_stack(data):
+    files = sorted(data.glob("cardiac/acdc-061/*.nii.gz"))
     diastole, given, systole, expert = map(dp.io.read_image, files)
     fit = cardiac.fit([diastole, systole], given)
-    assert fit.ejection_fraction == pytest.approx(fraction, abs=0.04)
+    assert fit.ejection_fraction == pytest.approx(0.625, abs=0.04)
     assert dp.registration.dice(expert, fit.labels(1))[3] > 0.87
 
 

@@ -238,16 +238,12 @@ def test_a_subclass_may_add_to_the_residual_and_reach_its_conditions_by_any_name
     np.testing.assert_allclose(u, dense_newton(problem, k), rtol=0, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_only_a_bulky_body_gets_multigrid():
-    from difphys.jaxfem._bridge import _is_thin
-
-    for cells, size, thin in [
-        ((20, 20, 20), (1, 1, 1), False),
-        ((36, 36, 2), (1, 1, 0.05), True),
-        ((20, 20, 20), (1, 1, 0.1), True),
-    ]:
-        mesh = dp.fem.box(*cells, size, "hexahedron")
-        assert _is_thin(mesh.points, mesh.cells["hexahedron"]) == thin
+    for cells, name in (((20, 20, 20), "Krylov(AMG)"), ((60, 4, 4), "SparseLU")):
+        mesh = dp.fem.box(*cells, element="hexahedron")
+        m = {"modulus": jnp.ones(mesh.num_cells), "load": 1.0}
+        assert jaxfem.steady(elastic(mesh), m).equation.plan.solver.name == name
 
 
 def test_what_cannot_be_bridged_is_refused():
