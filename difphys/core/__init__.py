@@ -16,6 +16,7 @@ from difphys.core._eigenmodes import Eigenmodes, Modes
 from difphys.core._equation import Multistep, Shift
 from difphys.core._evolution import MAX_STORED_FACTORS, Evolution, Save
 from difphys.core._explicit import Explicit
+from difphys.core._fallbacks import solves_for_curvature
 from difphys.core._fixed import thaw
 from difphys.core._inputs import (
     UserFunction,
@@ -108,6 +109,7 @@ __all__ = [
     "required_arguments",
     "shape_of_call",
     "shapes_of",
+    "solves_for_curvature",
     "thaw",
     "unchanged",
     "uncondensed",

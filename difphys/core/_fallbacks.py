@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from difphys import tree
-from difphys.base import is_concrete, is_split, kernel, on_host
+from difphys.base import PyTree, is_concrete, is_split, kernel, on_host
 from difphys.core._analysis import make_plan
 from difphys.core._equation import SOLVES, Equation
 from difphys.core._plan import Skeleton
@@ -14,7 +14,13 @@ from difphys.linalg import Guarded, LinearSolver, SparseLU, for_saddle_point
 from difphys.settings import host_callbacks_allowed
 
 _LINEAR = Status.SINGULAR, Status.SINGULAR_ON_THE_WAY  # the failures of a linear solve
+_MANY_SOLVES = 100
 _assembled = kernel(Equation.assembled)
+
+
+def solves_for_curvature(params: PyTree) -> int:
+    """With one Jacobian: a solve for each of a few parameters, or else those of CG's products."""
+    return min(SOLVES + tree.size(params), _MANY_SOLVES)
 
 
 def expecting(equation: Equation, solves: int) -> Equation:

@@ -26,6 +26,7 @@ from difphys.core import (
     limits,
     require,
     shape_of_call,
+    solves_for_curvature,
 )
 from difphys.errors import InputError
 from difphys.inference._curvatures import finite, loss_products, prior_of, whole_matrix
@@ -196,6 +197,7 @@ def laplace(
     if not threshold > 0 or (max_rank is not None and max_rank < 1):
         raise InputError("threshold and max_rank must be positive.")
     problem = problem.prepare(params)._holding(params)
+    problem = problem._with_model(problem.model._expecting(solves_for_curvature(params)))
     options = dense, full, threshold, max_rank, seed
     if not lacks_noise(problem):
         return _approximate(problem, params, *options)[0]

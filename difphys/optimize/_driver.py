@@ -34,6 +34,7 @@ def set_up(problem: Problem, params: PyTree, method: Method | None) -> tuple[Pro
     problem = problem.prepare(params)._holding(params)
     if method is None:
         method = constrained_method(problem, params) if problem.constraints else GaussNewton()
+    problem = problem._with_model(problem.model._expecting(method.solves_per_step(params)))
     problem = uncondensed(problem) if method.needs_trajectory else condensed(problem, params)
     return problem, method.prepare(problem, params)
 

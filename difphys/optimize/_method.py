@@ -98,6 +98,10 @@ class Method(eqx.Module):
         """Of all fits, which says how far a compiled `step` is worth optimizing."""
         return OFTEN
 
+    def solves_per_step(self, params: PyTree) -> int:
+        """With one Jacobian of the model, by which a large model's solver is chosen."""
+        return 2
+
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         """On the host, before `init`: the method with its analysis of this problem done."""
         if problem.constraints and not self.keeps_constraints:

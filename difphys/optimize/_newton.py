@@ -11,7 +11,15 @@ import numpy as np
 
 from difphys import tree
 from difphys.base import ENDLESSLY, PyTree, is_split
-from difphys.core import Problem, Reduced, Status, forward, preconditions, shape_of_call
+from difphys.core import (
+    Problem,
+    Reduced,
+    Status,
+    forward,
+    preconditions,
+    shape_of_call,
+    solves_for_curvature,
+)
 from difphys.errors import InputError
 from difphys.optimize._dense_step import Dense, Evaluation, is_few
 from difphys.optimize._kernels import Box, ProblemKernels, differentiate
@@ -48,6 +56,9 @@ class _NewtonType(Method):
     @property
     def expected_steps(self) -> int:
         return ENDLESSLY
+
+    def solves_per_step(self, params: PyTree) -> int:
+        return solves_for_curvature(params)
 
     def prepare(self, problem: Problem, params: PyTree) -> Self:
         prior, method = problem.regularizer, super().prepare(problem, params)

@@ -15,6 +15,7 @@ from difphys import fem
 from difphys import linalg as la
 from difphys.core import _analysis
 from difphys.linalg import _choice, _guarded, _multigrid
+from difphys.optimize._driver import set_up
 
 
 @pytest.fixture
@@ -100,6 +101,14 @@ def test_the_choice_follows_the_cost():
     few, many = (la.Costs.of((30, 30, 30), 30**3, 7 * 30**3, False, n) for n in (2, 500))
     assert few.favor_multigrid
     assert not many.favor_multigrid
+
+
+def test_a_fit_of_many_parameters_factors_what_one_solve_would_not(as_if_large, monkeypatch):
+    monkeypatch.setattr(_choice.Costs, "favor_multigrid", property(lambda costs: costs.solves < 50))
+    zeros = np.zeros((6, 6, 6))
+    problem = dp.Problem(dp.Steady(lambda u, m: laplacian(u) + m, zeros), lambda u, m: (u**2).sum())
+    for start, name in ((np.ones(()), "Krylov(GridMultigrid)"), (zeros, "SparseLU")):
+        assert solver_of(set_up(problem, jnp.asarray(start), None)[0].model, start).name == name
 
 
 def test_the_estimate_of_the_factors_is_good_to_a_factor_of_two(diffusion):
