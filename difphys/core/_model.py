@@ -190,15 +190,21 @@ class Model(Transformable):
         frozen = jax.tree.map(_frozen, self)
         point, outcome = frozen.forward(jax.lax.stop_gradient(m))
 
-        def solve(transpose: bool) -> Callable[[Callable, PyTree], PyTree]:
-            return lambda _, b: frozen.solve_block(point, None, b, transpose, None).value_or_nan()
+        # As one vector, since JAX cannot transpose a solve in which only some leaves have tangents.
+        root, unravel = ravel_pytree(point.state)
 
-        state = jax.lax.custom_root(
-            lambda u: self.residual(u, m),
-            point.state,
-            lambda _, u: u,
+        def solve(transpose: bool) -> Callable[[Callable, Array], Array]:
+            return lambda _, b: ravel_pytree(
+                frozen.solve_block(point, None, unravel(b), transpose, None).value_or_nan()
+            )[0]
+
+        flat = jax.lax.custom_root(
+            lambda x: ravel_pytree(self.residual(unravel(x), m))[0],
+            root,
+            lambda _, x: x,
             lambda product, b: jax.lax.custom_linear_solve(product, b, solve(False), solve(True)),
         )
+        state = unravel(flat)
         return Solution(tree.nan_unless(outcome == Status.OK, self.visible(state)), outcome)
 
     def _block(self, point: Point, step: PyTree) -> SparseMatrix:

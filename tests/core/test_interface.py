@@ -192,3 +192,20 @@ assert not changed, changed
 """
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
+
+
+def test_an_own_model_may_have_a_field_whose_equation_lacks_the_parameters():
+    class Pair(dp.Model):
+        def residual(self, state, m, batched=False):
+            return state[0] - m**2, state[1] - 3.0
+
+        def forward(self, m):
+            return self.factor((m**2, 3 + 0 * m), m, None), jnp.int32(dp.Status.OK)
+
+        def factor(self, state, m, shift):
+            return dp.Point(state, m, None)
+
+        def solve_block(self, point, step, rhs, transpose, guess):
+            return dp.linalg.LinearSolution(rhs, jnp.int32(0), jnp.zeros(()), jnp.array(True))
+
+    assert jax.grad(lambda m: jnp.multiply(*Pair()(m)))(2.0) == 12
