@@ -16,6 +16,9 @@ from difphys.base import ITERATIVE, PyTree, Scalar
 from difphys.linalg._solver import LinearSolution, ratio
 
 
+_STALLED = 0.999  # the share of the residual that a step leaves
+
+
 class _State(NamedTuple):
     x: PyTree
     r: PyTree
@@ -24,6 +27,7 @@ class _State(NamedTuple):
     curvatures: Array  # each image's product with what it is tested by
     kept: Array  # how many have been stored, since the method has last changed
     definite: Array
+    stalled: Array
     residual: Array
     iterations: Array
 
@@ -48,7 +52,9 @@ def gcr(
             overlap = tree.dot(pair[1], tree.select(s.definite, *earlier))
             return tree.add_scaled(pair, -overlap / s.curvatures[k], earlier)
 
-        z, count = preconditioner(s.r), jnp.where(s.definite, 1, depth)
+        # An unchanged residual would give the same direction again (Jiranek and Rozloznik, 2010).
+        source = tree.select(s.stalled, tree.index(s.images, (s.kept - 1) % depth), s.r)
+        z, count = preconditioner(source), jnp.where(s.definite, 1, depth)
         p, q = jax.lax.fori_loop(0, jnp.minimum(s.kept, count), conjugate, (z, matvec(z)))
         energy = tree.dot(p, q)
         definite = s.definite & (energy * jnp.where(s.kept > 0, s.curvatures[0], energy) > 0)
@@ -61,13 +67,16 @@ def gcr(
             (s.directions, s.images, s.curvatures),
             (p, q, curvature),
         )
-        rest = kept + 1, definite, tree.norm(r) / initial, s.iterations + 1
+        residual = tree.norm(r) / initial
+        stalled = ~definite & (residual > _STALLED * s.residual)
+        rest = kept + 1, definite, stalled, residual, s.iterations + 1
         return _State(tree.add_scaled(s.x, length, p), r, directions, images, curvatures, *rest)
 
     empty = jax.tree.map(lambda leaf: jnp.zeros((depth, *leaf.shape), leaf.dtype), rhs)
     none, first = jnp.int32(0), ratio(initial, initial)
     stored = empty, empty, jnp.ones(depth, initial.dtype)
-    start = _State(tree.zeros_like(rhs), rhs, *stored, none, jnp.asarray(symmetric), first, none)
+    flags = jnp.asarray(symmetric), jnp.array(False)
+    start = _State(tree.zeros_like(rhs), rhs, *stored, none, *flags, first, none)
     end = jax.lax.while_loop(
         lambda s: (s.residual > tolerance) & (s.iterations < max_iterations), iterate, start
     )

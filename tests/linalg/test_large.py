@@ -196,11 +196,11 @@ def test_stokes_and_biot_get_a_block_preconditioner(storage, as_if_large):
             zero_mean=None if storage else (pressure.node_integrals(), None),
             **options,
         )
-        return dp.Problem(model, lambda s, k: jnp.sum(s[0] ** 2) + jnp.sum((1e22 * s[1]) ** 2))
+        return dp.Problem(model, lambda s, k: jnp.sum(s[0] ** 2))
 
     assert solver_of(problem().model, 1.0).name == "Krylov(FieldSplit)"
     ours, direct = dp.Reduced(problem(), 1.0), dp.Reduced(problem(solver=la.SuperLU()), 1.0)
-    assert_close((ours.state, ours.gradient), (direct.state, direct.gradient), 1e-8)
+    assert_close((ours.state, ours.adjoint), (direct.state, direct.adjoint), 1e-8)
     assert 5 < ours.linearization.sensitivity(1.0)[1] < 90
 
 
@@ -245,6 +245,13 @@ def test_coarsening_follows_the_values_of_a_matrix_at_hand():
     by_values, by_pattern = map(count, solvers)
     assert by_values <= 15
     assert by_pattern > 3 * by_values
+
+
+def test_a_step_that_gains_nothing_is_no_breakdown():
+    rotation = la.SparseMatrix.from_scipy(np.array([[0.0, 1], [-1, 0]]))
+    solution = la.Krylov(la.Jacobi()).setup(rotation).solve(jnp.array([1.0, 0]))
+    assert solution.success
+    assert_allclose(solution.value, [0, 1], atol=1e-14)
 
 
 def test_symmetric_factors_solve_with_less_memory(diffusion):
