@@ -9,11 +9,12 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse as sp
+from jax import Array
 from jax.flatten_util import ravel_pytree
 from jax.sharding import Mesh
 
 from difphys import linalg
-from difphys.base import kernel
+from difphys.base import PyTree, kernel
 from difphys.core._parts import has_parts, pattern_in_parts
 from difphys.core._plan import Assembler, Plan, Skeleton, from_shapes
 from difphys.linalg import LARGE, SMALL, Coloring, Costs, LinearSolver, Pattern, Trace
@@ -43,7 +44,7 @@ def make_plan(
     """
     analysis = _Analysis(skeleton, shapes, solves)
     solver, reason, assembler = analysis.choose(split)
-    default, pattern = analysis.equation.solver is None, assembler and assembler.pattern
+    default, pattern = analysis.equation.solver is None, _pattern(assembler)
     return Plan(
         solver=linalg.judged_by_parts(solver, pattern, analysis.fields),
         reason=reason,
@@ -73,7 +74,7 @@ class _Analysis:
         self.costs: Costs | None = None
 
     def _traceable(self, flat: Callable[..., Callable]) -> tuple:
-        def function(y: Any, arrays: Any, *inputs: Any) -> Any:
+        def function(y: Array, arrays: PyTree, *inputs: PyTree) -> Array:
             return flat(eqx.combine(arrays, self._rest), self._like, inputs)(y)
 
         x = jax.eval_shape(lambda y: ravel_pytree(y)[0], self._like)
@@ -110,9 +111,11 @@ class _Analysis:
         assembler = (
             self._by_entries() if solver.gains_from_entries or self.equation.assembles else None
         )
-        return _Choice(solver.analyze(assembler and assembler.pattern), reason, assembler)
+        return _Choice(solver.analyze(_pattern(assembler)), reason, assembler)
 
-    def _favors_multigrid(self, extent: Any, entries: int, saddle: bool) -> bool:
+    def _favors_multigrid(
+        self, extent: tuple[int, ...] | sp.csr_array, entries: int, saddle: bool
+    ) -> bool:
         if self.size > LARGE and self._solves is not None and self.costs is None:
             self.costs = Costs.of(extent, self.size, entries, saddle, self._solves)
         return self.costs is not None and self.costs.favor_multigrid
@@ -169,12 +172,12 @@ class _Analysis:
         """At arbitrary values of all floats, since none is known here."""
         function, x, *others = self._function
 
-        def arbitrary(leaf: Any) -> Any:
+        def arbitrary(leaf: PyTree) -> PyTree:
             if not isinstance(leaf, jax.ShapeDtypeStruct):
                 return leaf
             return linalg.probe(np.zeros(leaf.shape)).reshape(leaf.shape).astype(leaf.dtype)
 
-        def test(x: Any, others: list) -> Any:
+        def test(x: Array, others: list) -> Array:
             product = jax.linearize(lambda y: function(y, *others), x)[1]
             return linalg.is_symmetric(linalg.MatrixFree(product, x))
 
@@ -194,10 +197,10 @@ class _Analysis:
                 return self._multigrid(assembler, saddle)
             if saddle:
                 solver, reason = linalg.for_saddle_point(self.size)
-                return _Choice(solver.analyze(assembler.pattern), reason, assembler)
-        return _Choice(*linalg.direct_solver(assembler and assembler.pattern, self.size), assembler)
+                return _Choice(solver.analyze(_pattern(assembler)), reason, assembler)
+        return _Choice(*linalg.direct_solver(_pattern(assembler), self.size), assembler)
 
-    def _by_entries(self) -> Any:
+    def _by_entries(self) -> Assembler | None:
         if self.equation.assembles:
             return linalg.OwnEntries(self.equation.sparsity)
         if self._structure is None:
@@ -205,7 +208,7 @@ class _Analysis:
         if self._cells is None:
             return self._colored(self._structure)
         outer = self._colored(self._cells.outer)
-        return outer and linalg.Cellwise(self._cells, self._structure, outer)
+        return None if outer is None else linalg.Cellwise(self._cells, self._structure, outer)
 
     def _colored(self, jacobian: sp.csr_array) -> Coloring | None:
         """Leaves room for shifts by a diagonal and by the mass matrix."""
@@ -213,6 +216,10 @@ class _Analysis:
         union = sp.csr_array(union if mass is None else union + mass)
         longest = max(np.diff(union.indptr).max(), np.bincount(union.indices).max())
         return None if longest > _MAX_COLORS else Coloring(Pattern.from_scipy(union))
+
+
+def _pattern(assembler: Assembler | None) -> Any:
+    return None if assembler is None else assembler.pattern
 
 
 def _is_bulky(solver: LinearSolver) -> bool:

@@ -40,6 +40,7 @@ from difphys.linalg import (
     MatrixFree,
     Pattern,
     SparseMatrix,
+    Stored,
     Structured,
     hoist,
     implicit_solve,
@@ -230,7 +231,7 @@ class Equation(eqx.Module):
         matrix = matrix.to_sparse() if isinstance(matrix, Structured) else matrix
         return SparseMatrix(matrix.pattern, tree.nan_unless(verified, matrix.values))
 
-    def assembled(self, x: PyTree, inputs: tuple, shift: Shift | None) -> tuple[Any, Array]:
+    def assembled(self, x: PyTree, inputs: tuple, shift: Shift | None) -> tuple[Stored, Array]:
         """The Jacobian as the plan stores it, and whether its pattern holds."""
         assert self.plan is not None
         assert self.plan.coloring is not None

@@ -87,7 +87,7 @@ def _planned_anew(equation: Equation, solves: int | None) -> Equation:
     return dataclasses.replace(equation, plan=plan)
 
 
-def _with_solver(equation: Equation, solver: LinearSolver, **changes: Any) -> Equation:
+def _with_solver(equation: Equation, solver: LinearSolver, **changes: PyTree) -> Equation:
     assert equation.plan is not None
     plan = dataclasses.replace(equation.plan, solver=solver, **changes)
     return dataclasses.replace(equation, plan=plan)

@@ -27,7 +27,7 @@ class Nodes(NamedTuple):
         weights: (nodes of one, corners), which interpolate from a first-order space below this.
     """
 
-    element: Any
+    element: PyTree
     dim: int
     points: Callable[[PyTree], Array]
     weights: np.ndarray | None
@@ -44,7 +44,7 @@ class CellMarks:
 
     coupling: Callable[[], np.ndarray]
     kernel: Callable[[list[Array], PyTree, PyTree], list[Array]]
-    structure: Any
+    structure: PyTree
 
     def __init__(self) -> None:
         self.shapes: tuple[list[tuple], ...] = [], [], []

@@ -36,7 +36,14 @@ class Costs(NamedTuple):
     solves: int
 
     @classmethod
-    def of(cls, extent: Any, size: int, entries: int, saddle: bool, solves: int) -> "Costs":
+    def of(
+        cls,
+        extent: tuple[int, ...] | sp.csr_array,
+        size: int,
+        entries: int,
+        saddle: bool,
+        solves: int,
+    ) -> "Costs":
         """The `extent` is a grid's shape, or a graph of the nodes or unknowns."""
         fill = Fill.of(box_of(extent) if sp.issparse(extent) else extent, size)
         direct = fill.superlu() if saddle else fill.multifrontal(entries)

@@ -68,7 +68,7 @@ class FieldSplit(SparseSolver):
                 mirrors[i, j] = index_array(at)
         return _Plan(blocking, tuple(cycles), mirrors)
 
-    def adapted(self, matrix: Any) -> Self:
+    def adapted(self, matrix: Operator) -> Self:
         with jax.core.eval_context():
             parts = self._complements(self._in_blocks(matrix))
         cycles = tuple(AMG().adapted(part) for part in parts)

@@ -15,7 +15,6 @@ from difphys import tree
 from difphys.base import ITERATIVE, PyTree, Scalar
 from difphys.linalg._solver import LinearSolution, ratio
 
-
 _STALLED = 0.999  # the share of the residual that a step leaves
 
 

@@ -18,7 +18,8 @@ from difphys.linalg._grid_multigrid import GridMultigrid
 from difphys.linalg._jacobian import probe, signs
 from difphys.linalg._krylov import Krylov
 from difphys.linalg._multigrid import AMG
-from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Operator
+from difphys.linalg._solver import LinearSolution, LinearSolver, MatrixFree, Operator, Stored
+from difphys.linalg._sparse import Pattern
 from difphys.linalg._superlu import solve_on_host
 
 _PATIENCE = 400  # iterations, after which something sturdier is tried if there is any
@@ -61,7 +62,7 @@ class Guarded(LinearSolver):
     """
 
     iterative: ClassVar[bool] = True
-    preconditioner: Any
+    preconditioner: LinearSolver
     factorable: bool = eqx.field(static=True, default=False)
     rescues: bool = eqx.field(static=True, default=False)
     impatient: bool = eqx.field(static=True, default=False)
@@ -73,7 +74,7 @@ class Guarded(LinearSolver):
     def name(self) -> str:
         return f"Krylov({self.preconditioner.name})"
 
-    def analyze(self, pattern: Any) -> Self:
+    def analyze(self, pattern: Pattern | None) -> Self:
         return dataclasses.replace(self, preconditioner=self.preconditioner.analyze(pattern))
 
     def judging(self, parts: np.ndarray) -> Self:
@@ -82,7 +83,7 @@ class Guarded(LinearSolver):
     def loosened(self, tolerance: Scalar) -> Self:
         return dataclasses.replace(self, _method=self._method.loosened(tolerance))
 
-    def adapted(self, matrix: Any) -> Self:
+    def adapted(self, matrix: Operator) -> Self:
         inner = self.preconditioner
         inner = (AMG() if isinstance(inner, GridMultigrid) else inner).adapted(matrix)
         return dataclasses.replace(
@@ -102,7 +103,7 @@ class Guarded(LinearSolver):
         )
         return self._examined(matrix, *own)
 
-    def _examined(self, matrix: Any, own: PyTree, earlier: Array) -> _Factors:
+    def _examined(self, matrix: Stored, own: PyTree, earlier: Array) -> _Factors:
         product, diagonal = matrix.product(False), matrix.diagonal()
         rough = probe(diagonal) * signs(diagonal)
         is_free = (product(rough) != diagonal * rough) | (diagonal == 0)
@@ -153,7 +154,7 @@ class Guarded(LinearSolver):
 
     def _iterated(
         self,
-        matrix: Any,
+        matrix: Stored,
         factors: _Factors,
         product: Callable,
         rhs: Array,
@@ -187,7 +188,7 @@ class Guarded(LinearSolver):
 
 
 def _rescued(
-    matrix: Any, rhs: Array, transpose: bool, found: LinearSolution, wanted: Array
+    matrix: Stored, rhs: Array, transpose: bool, found: LinearSolution, wanted: Array
 ) -> LinearSolution:
     """A loop of at most one turn, since under `vmap` a branch would always be taken."""
 

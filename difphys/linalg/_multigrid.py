@@ -87,7 +87,7 @@ def _as_shapes(shapes: Shapes | None) -> Shapes | None:
     return None if shapes is None else tuple(map(tuple, shapes))
 
 
-def _as_points(points: Any) -> Points | None:
+def _as_points(points: ArrayLike | None) -> Points | None:
     return None if points is None else Points(points)
 
 
@@ -115,12 +115,14 @@ class AMG(SparseSolver):
     def _plan(self, pattern: Any) -> _Plan:
         return self._planned(pattern, None)
 
-    def adapted(self, matrix: Any) -> Self:
+    def adapted(self, matrix: Operator) -> Self:
         """Analyzed, with aggregates that follow the strong couplings of this matrix."""
+        if isinstance(matrix, MatrixFree):
+            return self.analyze(None)
         return dataclasses.replace(self, plan=self._planned(matrix.pattern, matrix))
 
     def setup(self, matrix: Operator) -> Factorization:
-        adapts = self.needs_analysis and not isinstance(matrix, MatrixFree) and is_concrete(matrix)
+        adapts = self.needs_analysis and is_concrete(matrix)
         return SparseSolver.setup(self.adapted(matrix) if adapts else self, matrix)
 
     def _planned(self, pattern: Any, matrix: Any) -> _Plan:

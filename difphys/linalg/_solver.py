@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -34,8 +34,8 @@ class MatrixFree(eqx.Module):
 class Structured(eqx.Module):
     """A large sparse matrix, stored as its structure allows. Only the default solvers see one."""
 
-    pattern: eqx.AbstractVar[Any]
-    values: eqx.AbstractVar[Any]
+    pattern: eqx.AbstractVar[PyTree]
+    values: eqx.AbstractVar[PyTree]
 
     @abc.abstractmethod
     def product(self, transpose: bool) -> Callable[[Array], Array]:
@@ -78,7 +78,8 @@ class Structured(eqx.Module):
         return SparseMatrix(Pattern(rows[used], columns[used], self.shape), values)
 
 
-Operator: TypeAlias = SparseMatrix | Structured | MatrixFree
+Stored: TypeAlias = SparseMatrix | Structured
+Operator: TypeAlias = Stored | MatrixFree
 
 
 class LinearSolution(NamedTuple):

@@ -17,7 +17,7 @@ from difphys.linalg._direct import DirectSolver
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._saddle_order import saddle_order
 from difphys.linalg._scaling import Entries
-from difphys.linalg._solver import Factorization, SparseSolver
+from difphys.linalg._solver import Factorization, SparseSolver, Stored
 from difphys.linalg._sparse import Pattern
 from difphys.settings import Named, host_callbacks_allowed
 
@@ -115,14 +115,14 @@ def _call_back(transpose: bool, rhs: Array, *entries: Array) -> np.ndarray:
 _CALLBACKS = [functools.partial(_call_back, transpose) for transpose in (False, True)]
 
 
-def solve_on_host(matrix: Any, rhs: Array, transpose: bool) -> Array:
+def solve_on_host(matrix: Stored, rhs: Array, transpose: bool) -> Array:
     """For a matrix in any storage, from a compiled program. A failure gives NaN."""
     result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
     return jax.pure_callback(_CHECKED[transpose], result, matrix, rhs, vmap_method="sequential")
 
 
 @np.errstate(all="ignore")
-def _checked(transpose: bool, matrix: Any, rhs: np.ndarray) -> np.ndarray:
+def _checked(transpose: bool, matrix: Stored, rhs: np.ndarray) -> np.ndarray:
     listed = sp.coo_array(matrix.to_scipy())
     entries: Any = HostMatrix(listed.data, listed.row, listed.col, listed.shape)
     if not all(map(np.array_equal, entries[:3], _last.get("checked", [None]))):
