@@ -107,6 +107,7 @@ def test_the_fractions_interval_covers_a_delay_that_noise_hides(shape):
     assert max(f.mobile_fraction_std for f in fits) < 0.1
 
 
+@pytest.mark.slow
 def test_frames_that_rule_out_a_delay_keep_a_narrow_interval():
     assert fit(spot(photons=20_000)).mobile_fraction_std < 0.01
 
@@ -122,6 +123,7 @@ def test_a_series_with_no_prebleach_image():
     assert "no pre-bleach image" in result.notes[0]
 
 
+@pytest.mark.slow
 def test_the_mobile_fraction_held_and_traded():
     free = fit(spot(), tradeoff=True)
     fractions, values, misfits = map(np.ravel, zip(*free.tradeoff, strict=True))

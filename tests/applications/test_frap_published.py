@@ -38,6 +38,7 @@ def test_true_values_are_found_from_near_and_far(data, case, method):
         assert all(region.identifiable for region in fit.regions)
 
 
+@pytest.mark.slow
 def test_the_live_cell(data):
     (region,) = dp.frap.fit(*read(data, "membrane-cell"), dt=10).regions
     assert region.diffusivity == pytest.approx(0.140, abs=0.003)

@@ -99,6 +99,7 @@ def test_a_step_costs_one_factorization_and_two_solves_more_than_unknowns(residu
     assert set(costs[1:]) == {(1, len(TRUTH) + 2)}
 
 
+@pytest.mark.slow
 def test_sensitivities_are_warm_started_under_an_iterative_solver():
     solver = dp.linalg.CG(dp.linalg.Jacobi(), tolerance=1e-6)
     mesh = dp.fem.rectangle(20, 20, size=(20, 20))

@@ -187,6 +187,7 @@ def test_a_parameter_that_runs_off_is_named():
         assert "flat" in result.message
 
 
+@pytest.mark.slow
 def test_rounding_far_out_on_a_ridge_refutes_no_answer():
     x = np.linspace(0, 2, 30)
     for seed in range(400):
