@@ -77,7 +77,8 @@ def box_of(graph: sp.csr_array) -> tuple[float, float, float]:
     middle = np.searchsorted(np.cumsum(counts), counts.sum() / 2)
     inside = np.flatnonzero((steps == middle) | (steps == middle + 1))
     width = _steps_from_an_end(graph[inside][:, inside]).max() + 1
-    return graph.shape[0] / counts[middle], width, max(counts[middle] / width, 1)
+    # A slice is no thicker than it is wide. What it has beyond that are the unknowns of one node.
+    return graph.shape[0] / counts[middle], width, np.clip(counts[middle] / width, 1, width)
 
 
 def _steps_from_an_end(graph: sp.csr_array) -> np.ndarray:

@@ -105,9 +105,9 @@ options = arguments(__doc__, flags, device="cpu:4")
 if len(options.devices) < 2:
     skip("this needs several devices, as with --device cpu:4.")
 results = {"difference": {}, "memory": {}}
-# Each message between processes takes long, and the fits of images send most.
-joined = [name for name in options.fits if name in ("elasticity", "stencil") or not options.quick]
-shared = on_two_processes(joined)
+# Each message between processes takes long, and the fits on grids send most.
+joined = [name for name in options.fits if name == "elasticity" or not options.quick]
+shared = on_two_processes(joined) if joined else []
 for name in options.fits:
     alone = jobs.JOBS[name](None, options.quick)
     found = {"devices": difference(jobs.JOBS[name](options.devices, options.quick), alone)}
