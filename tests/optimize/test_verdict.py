@@ -147,7 +147,9 @@ def test_exponentials_that_merge_are_no_minimum(shift):
 def test_a_valley_that_leads_to_infinity_is_no_minimum():
     # The product holds the fit to a hyperbola, along which the second residual falls for ever.
     problem = curve(lambda m: jnp.array([100 * (m[0] * m[1] - 1), 1 + m[0] ** 2]), np.zeros(2))
-    assert not fit(problem, np.ones(2)).converged
+    # Rounding decides where a fit stops, and what its model's step is like there.
+    starts = np.exp(np.random.default_rng(0).normal(size=(12, 2)))
+    assert not any(fit(problem, start).converged for start in [np.ones(2), *starts])
 
 
 @slow

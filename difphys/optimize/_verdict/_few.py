@@ -37,8 +37,7 @@ def examine_few(site: Neighborhood, path: list[PyTree], thorough: bool) -> Statu
     if (graded and not (site.is_exact or vanished)) or site.cancels(net, singular):
         return Status.CANCELLATION
     root = (model.root * model.scale)[:, site.free]
-    # On the way to infinity, a step is about as long as the parameter that leads it.
-    if (singular or np.any(abs(step) > site.size / 100)) and leads_to_infinity(site, root):
+    if leads_to_infinity(site, root):
         return Status.PLATEAU
     holds = _model_holds(site, root, _MISS_IF_EXPLORED if _is_explored(site, root, path) else _MISS)
     if site.found is None and not holds:  # a direction that was taken for rounding may be real
