@@ -19,6 +19,7 @@ from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import PyTree, Scalar, Vector
 from difphys.linalg._direct import DirectSolver, small_pivot
+from difphys.linalg._graph import search
 from difphys.linalg._scaling import Entries
 from difphys.linalg._sparse import Pattern, index_array
 
@@ -101,11 +102,8 @@ def _orders(graph: sp.csr_array) -> list[np.ndarray]:
     size, usual = graph.shape[0], csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     parts = csgraph.connected_components(graph, directed=False)[1]
     start = usual[parts[usual] == np.bincount(parts).argmax()][0]
-    distances = np.nan_to_num(csgraph.dijkstra(graph, indices=start, unweighted=True), posinf=-1)
+    distances = search(graph, np.array([start]))[1]
     end = np.flatnonzero(distances == distances.max())
     end = end[csgraph.reverse_cuthill_mckee(graph[end][:, end], symmetric_mode=True)]
-    # A further vertex leads to that end, whose order the levels then inherit.
-    indices, starts = np.r_[graph.indices, end], np.r_[graph.indptr, graph.nnz + len(end)]
-    rooted = sp.csr_array((np.ones(len(indices)), indices, starts), (size + 1,) * 2)
-    reached = csgraph.breadth_first_order(rooted, size, return_predecessors=False)[1:]
+    reached = search(graph, end)[0]  # the levels inherit the order of that end
     return [np.arange(size), usual, np.r_[reached, usual[distances[usual] < 0]]]

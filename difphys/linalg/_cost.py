@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse import csgraph
+
+from difphys.linalg._graph import search
 
 _SETUPS = 10  # assumed of one compiled program
 _LEAF = 24
@@ -85,7 +86,6 @@ def _steps_from_an_end(graph: sp.csr_array) -> np.ndarray:
     """-1 for nodes that are not connected to the one with the most neighbors."""
     source = np.diff(graph.indptr).argmax()
     for _ in range(2):
-        steps = csgraph.dijkstra(graph, indices=source, unweighted=True)
-        steps = np.where(np.isfinite(steps), steps, -1).astype(int)
+        steps = search(graph, np.array([source]))[1]
         source = steps.argmax()
     return steps

@@ -30,6 +30,24 @@ def color(graph: sp.csr_array) -> np.ndarray:
     return vertex_coloring(as_graph(graph), method="MIS").astype(np.int64)
 
 
+def search(graph: sp.csr_array, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Breadth first: the vertices in the order of their visits, which starts with that of the
+    sources; and each one's steps from the nearest source, or -1 if it is not reached."""
+    size = graph.shape[0]
+    # A further vertex leads to the sources. SciPy's Dijkstra takes several, and five times as long.
+    indices = np.concatenate([graph.indices, sources], dtype=np.int32)
+    starts = np.concatenate([graph.indptr, [len(indices)]], dtype=np.int32)
+    rooted = sp.csr_array((np.broadcast_to(1.0, len(indices)), indices, starts), (size + 1,) * 2)
+    order, parents = csgraph.breadth_first_order(rooted, size)
+    # Each level ends with the children of the one before it.
+    children, ends = np.bincount(parents[order[1:]], minlength=size + 1)[order].cumsum(), [0]
+    while ends[-1] < len(order) - 1:
+        ends.append(children[ends[-1]])
+    steps = np.full(size, -1)
+    steps[order[1:]] = np.repeat(np.arange(len(ends) - 1), np.diff(ends))
+    return order[1:], steps
+
+
 def dissect(graph: sp.csr_array, depth: int) -> tuple[np.ndarray, np.ndarray]:
     """Nested dissection: halve every part `depth` times, and take out the separators.
 
@@ -52,14 +70,15 @@ def _bisect(graph: sp.csr_array, part: np.ndarray) -> np.ndarray:
     """Split all parts at once, each at the median of a coordinate along its longest extent."""
     if not len(part):
         return np.zeros(0, bool)
-    _, component = csgraph.connected_components(graph, directed=False)
+    # In a symmetric graph these are all the components, and SciPy needs no transpose for them.
+    count, component = csgraph.connected_components(graph, connection="strong")
 
     def distance_from_highest(score: np.ndarray) -> np.ndarray:
-        order = np.lexsort((score, component))
-        sources = order[np.cumsum(np.bincount(component)) - 1]
-        return csgraph.dijkstra(graph, indices=sources, unweighted=True, min_only=True)
+        highest = np.zeros(count, np.int64)
+        np.maximum.at(highest, component, score * len(part) + np.arange(len(part)))
+        return search(graph, highest % len(part))[1]
 
-    from_start = distance_from_highest(np.zeros(len(part)))
+    from_start = distance_from_highest(np.zeros(len(part), np.int64))
     from_one_end = distance_from_highest(from_start)
     from_other_end = distance_from_highest(from_one_end)
     from_flank = distance_from_highest(np.minimum(from_one_end, from_other_end))
