@@ -223,5 +223,6 @@ def _options(work: Work, runs: int) -> dict[str, bool | int]:
         "xla_llvm_disable_expensive_passes": level < 3,
     }
     if jax.__version_info__ < (0, 11):  # later versions have only the newer code generator
-        options["xla_cpu_use_fusion_emitters"] = level == 3
+        # The older one is the faster on cell matrices and multigrid, by a fifth.
+        options["xla_cpu_use_fusion_emitters"] = level == 3 and not work.iterative
     return options

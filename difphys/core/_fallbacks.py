@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from difphys import tree
 from difphys.base import PyTree, is_concrete, is_split, kernel, on_host
 from difphys.core._analysis import make_plan
@@ -30,6 +32,13 @@ def expecting(equation: Equation, solves: int) -> Equation:
         return equation
     more = costs._replace(solves=costs.solves * solves // SOLVES)
     return equation if more.favor_multigrid else _planned_anew(equation, solves)
+
+
+def loosened(equation: Equation, tolerance: float) -> Equation:
+    """Only the default iterative solver: one that was asked for keeps its own tolerance."""
+    if equation.plan is None or not isinstance(equation.plan.solver, Guarded):
+        return equation
+    return _with_solver(equation, equation.plan.solver.loosened(np.float32(tolerance)))
 
 
 def without_fallbacks(equation: Equation) -> Equation:

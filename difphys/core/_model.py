@@ -28,7 +28,7 @@ from difphys.base import (
     on_host,
 )
 from difphys.core._equation import Equation, Shift
-from difphys.core._fallbacks import expecting, with_fallback, without_fallbacks
+from difphys.core._fallbacks import expecting, loosened, with_fallback, without_fallbacks
 from difphys.core._host import HostFactors
 from difphys.core._inputs import ModelFunction, Transformable, as_floats
 from difphys.core._parts import has_parts
@@ -290,6 +290,10 @@ class Model(Transformable):
     def _expecting(self, solves: int) -> Self:
         """This prepared model, for a caller that will solve so often with each Jacobian."""
         return self._with_equations(lambda equation: expecting(equation, solves))
+
+    def _loosened(self, tolerance: float) -> Self:
+        """This prepared model, for a caller to whom linear solves to this tolerance are enough."""
+        return self._with_equations(lambda equation: loosened(equation, tolerance))
 
     def _first_system(self, m: PyTree) -> tuple[PyTree, tuple]:
         """The unknown and the inputs with which its `equation` is first solved."""

@@ -11,7 +11,7 @@ from jax import Array
 from difphys.base import PyTree, Value
 from difphys.linalg._cell_marks import CellMarks, cut
 
-_CHUNK = 12_000  # unknowns of all cells in a chunk, whose work then stays in the cache
+_CHUNK = 96_000  # unknowns of all cells in a chunk: enough for XLA to share the work among threads
 
 
 def stacked(arrays: Sequence[Array]) -> Array:
@@ -56,9 +56,9 @@ class CellMatrices(NamedTuple):
         The `tables` have the cells last. A cell that comes twice has zeros the second time."""
         cells = self.inner.shape[1]
         count = -(-self.inner.size // _CHUNK)
-        size = -(-cells // count)
-        whole = self.arrays
-        if count == 1:
+        # XLA vectorizes a multiple of 8, and one of a large power of 2 makes cache lines collide.
+        size, whole = 8 * (-(-cells // (8 * count)) | 1), self.arrays
+        if size >= cells:
             return add(total, self._columns(*whole), tables)
 
         def one(number: Array, total: Value) -> Value:
@@ -69,7 +69,7 @@ class CellMatrices(NamedTuple):
             new = start + jnp.arange(size) >= number * size
             return add(total, jnp.where(new, self._columns(*own), 0), part)
 
-        return jax.lax.fori_loop(0, count, one, total)
+        return jax.lax.fori_loop(0, -(-cells // size), one, total)
 
     def _columns(
         self, nodal: list[Array], per_cell: PyTree, inner: Array, outer: Array, extra: Array | None

@@ -68,7 +68,10 @@ class Guarded(LinearSolver):
     impatient: bool = eqx.field(static=True, default=False)
     has_fallback: bool = eqx.field(static=True, default=False)
     is_adapted: bool = eqx.field(static=True, default=False)
-    _method: _Known = eqx.field(default_factory=_Known, repr=False)
+    # With a slack from the start, a loosened copy runs the same programs.
+    _method: _Known = eqx.field(
+        default_factory=lambda: _Known(_slack=np.zeros((), np.float32)), repr=False
+    )
 
     @property
     def name(self) -> str:

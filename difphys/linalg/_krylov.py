@@ -48,7 +48,7 @@ class _Krylov(LinearSolver):
     tolerance: float | None = eqx.field(default=None, static=True, kw_only=True)
     max_iterations: int = eqx.field(default=5000, static=True, kw_only=True)
     _parts: Array | None = eqx.field(default=None, kw_only=True, repr=False)
-    _slack: Array | None = eqx.field(default=None, kw_only=True, repr=False)
+    _slack: Scalar | None = eqx.field(default=None, kw_only=True, repr=False)
     _num_parts: int = eqx.field(default=1, static=True, kw_only=True, repr=False)
 
     @abc.abstractmethod
@@ -66,7 +66,8 @@ class _Krylov(LinearSolver):
         return dataclasses.replace(self, _parts=numbers, _num_parts=count)
 
     def loosened(self, tolerance: Scalar) -> Self:
-        return dataclasses.replace(self, _slack=tolerance)
+        slack = tolerance if self._slack is None else jnp.maximum(self._slack, tolerance)
+        return dataclasses.replace(self, _slack=slack)
 
     @property
     def needs_analysis(self) -> bool:

@@ -121,3 +121,28 @@ def test_the_beam_is_as_stiff_as_the_optimality_criteria_make_it(experiment):
     beam = experiment("topology_benchmark")["beam"]
     assert beam["target"] == pytest.approx(1.01 * 233.7, rel=1e-3)
     assert beam["cold"]["last_compliance"] < beam["target"]
+
+
+@pytest.mark.slow
+def test_steps_under_multigrid_are_inexact_and_their_result_is_not():
+    shape = (32, 32, 32)
+
+    def residual(u, x):
+        conductivity, padded = design.simp(x, void=1e-3), jnp.pad(u, 1)
+        weights, flux = jnp.pad(conductivity, 1, "edge"), 0
+        for axis in range(3):
+            for side in (1, -1):
+                other, weight = (
+                    jnp.roll(a, side, axis)[1:-1, 1:-1, 1:-1] for a in (padded, weights)
+                )
+                flux += (weight + conductivity) * (u - other)
+        return flux - 1
+
+    model, start = dp.Steady(residual, jnp.zeros(shape)), np.full(shape, 0.3)
+    assert "Multigrid" in model.describe(start)
+    volume = dp.Constraint(lambda u, x: x.mean(), upper=0.3)
+    problem = dp.Problem(model, lambda u, x: u.mean(), None, (0, 1), constraints=[volume])
+    with pytest.warns(dp.ConvergenceWarning):
+        result = dp.minimize(problem, start, dp.MMA(max_steps=3))
+    assert np.sqrt(np.mean(residual(result.state, result.params) ** 2)) < 1e-11
+    assert 0 < abs(result.history[-1]["objective"] / result.state.mean() - 1) < 1e-8

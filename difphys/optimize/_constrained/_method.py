@@ -53,6 +53,10 @@ class ConstrainedMethod(Method):
     def _curvature(self, at: Evaluated, state: PyTree) -> tuple[Products, Scales] | None:
         """The second derivatives with which a point is examined, unless they cost too much."""
 
+    def _program(self, kernels: ProblemKernels, params: PyTree) -> NonlinearProgram:
+        """The one on which it steps."""
+        return NonlinearProgram(kernels, params)
+
     def stepper(self, kernels: ProblemKernels) -> Callable[[PyTree], PyTree]:
         program: NonlinearProgram | None = None
         last = known = None
@@ -60,7 +64,7 @@ class ConstrainedMethod(Method):
         @np.errstate(all="ignore")
         def step(state: PyTree) -> PyTree:
             nonlocal program, last, known
-            program = program or NonlinearProgram(kernels, state.iterate.params)
+            program = program or self._program(kernels, state.iterate.params)
             # Handed over, so that the old point's factors can be freed during the step.
             given, known = [known if state is last else None], None
             new, known = self._advance(program, in_double(state), given.pop())

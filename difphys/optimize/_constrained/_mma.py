@@ -24,10 +24,12 @@ from difphys.optimize._constrained._method import ConstrainedMethod, ended, iter
 from difphys.optimize._constrained._mma_trial import LEAST_STIFFNESS, Known, State, Trial
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
 from difphys.optimize._constrained._scaling import Scales, rescaled
+from difphys.optimize._kernels import ProblemKernels
 
 _MAX_ROWS, _MAX_KRYLOV = 200, 50
 _FIRST_GAP, _WIDER, _NARROWER, _GAPS = 0.5, 1.2, 0.7, (1e-5, 10.0)  # in units of the ranges
 _MAX_TRIALS, _TOLERANCE = 25, 1e-3
+_INEXACT = 1e-5  # of that, for a step's linear solves: a hundredth of what constraints may miss by
 
 
 class MMA(ConstrainedMethod):
@@ -36,6 +38,8 @@ class MMA(ConstrainedMethod):
     A step costs one forward solve, and an adjoint solve for the objective and for each constraint
     that depends on the state. One that its approximations have misjudged, and that lowers no merit
     function either, is tried again with more conservative ones. So it converges from any start.
+    Under the default multigrid, a step solves no more accurately than it needs; the verdict and
+    the result come from a full solve.
 
     A constraint of more than ten inequalities, such as a stress in each cell, is joined into one
     with weights that adapt. Its entries then hold to a thousandth of their size. Convergence is
@@ -73,10 +77,19 @@ class MMA(ConstrainedMethod):
         zeros: PyTree = (jnp.zeros(shape, tree.dtype(params)) for shape in shapes)
         return State(unevaluated(params), *zeros)
 
+    def _tolerance(self, eps: float) -> float:
+        return self.tolerance or max(_TOLERANCE, eps**tol.FAINT)
+
+    def _program(self, kernels: ProblemKernels, params: PyTree) -> NonlinearProgram:
+        problem, enough = kernels.problem, _INEXACT * self._tolerance(tree.epsilon(params))
+        if (rough := problem._with_model(problem.model._loosened(enough))) is not problem:
+            kernels = ProblemKernels(rough, params)
+        return NonlinearProgram(kernels, params)
+
     def _yardsticks(self, program: NonlinearProgram, state: State) -> Yardsticks:
         # Inside the bounds and constraints no forces are left to measure the gradient against.
         objective = abs(float(state.iterate.objective))
-        share = self.tolerance or max(_TOLERANCE, program.eps**tol.FAINT)
+        share = self._tolerance(program.eps)
         noise = min(share**2 * objective, share**3 * state.first)
         noise = max(noise, program.eps**tol.NOISE * state.first)
         own, units = apart(program.rows), state.scales * TOLERANCE / feasibility(program, share)
