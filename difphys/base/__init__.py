@@ -1,6 +1,7 @@
 """Compiling, control flow and devices: what every algorithm is written with."""
 
 from difphys.base._arrays import DOUBLE, on_device
+from difphys.base._blas import one_blas_thread
 from difphys.base._computation import ITERATIVE, fingerprint
 from difphys.base._control import (
     Value,
@@ -72,6 +73,7 @@ __all__ = [
     "on_device",
     "on_every_device",
     "on_host",
+    "one_blas_thread",
     "put_together",
     "require_memory",
     "spread",

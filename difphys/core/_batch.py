@@ -19,7 +19,6 @@ from difphys.base import (
     Layout,
     PyTree,
     Scalar,
-    budget,
     default_device,
     is_concrete,
     is_split,
@@ -32,13 +31,12 @@ from difphys.core._chunks import Chunks
 from difphys.core._equation import Shift
 from difphys.core._inputs import as_leaves, shape_of_call
 from difphys.core._model import Model, Point, Solution, swept
-from difphys.core._recompute import PER_CHECKPOINT, PER_STEP
+from difphys.core._recompute import PER_CHECKPOINT, PER_STEP, memory_budget
 from difphys.core._status import Status, first_failure
 from difphys.core._varying import Varying, deeper, filled
 from difphys.errors import InputError
 from difphys.linalg import SMALL, LinearSolution
 
-_MEMORY = 1e9
 _FACTORING = 500  # numbers that a sparse factorization holds for each unknown, with its work
 _CACHE = 3e6  # bytes of states, past which a CPU gains nothing from taking more at once
 _NAMED = 5
@@ -76,9 +74,7 @@ class Batch(Model):
     ):
         if not isinstance(one, Model):
             raise TypeError(f"A Batch takes a model, such as a Steady, not {type(one).__name__}.")
-        self.memory = float(budget(_MEMORY) if memory is None else memory)
-        if not self.memory > 0:
-            raise InputError(f"memory must be a positive number of bytes, not {memory}.")
+        self.memory = memory_budget(memory)
         args = _stacked(args)
         if devices is None and (split := Layout.of(args).mesh) is not None:
             devices = list(split.devices.flat)

@@ -33,7 +33,6 @@ Save = Literal["all", "last"] | Sequence[int]
 # Factors of all steps are kept up to this many numbers; past it, each sweep factors anew.
 MAX_STORED_FACTORS = 100_000_000
 _FACTORS_PER_UNKNOWN = 100  # or up to this many for each unknown, which multigrid stays below
-_MEMORY = 1e9
 _FEW_STEPS = 16  # recomputing so short a run would save next to nothing
 
 
@@ -69,10 +68,7 @@ class Evolution(Model):
         mass: PyTree = None,
         memory: float | None = None,
     ):
-        memory = budget(_MEMORY) if memory is None else memory
-        if not memory > 0:
-            raise InputError(f"memory must be a positive number of bytes, not {memory}.")
-        self.memory = float(memory)
+        self.memory = recompute.memory_budget(memory)
         self.num_steps = operator.index(num_steps)
         if self.num_steps < 0:
             raise InputError(f"num_steps must not be negative, but is {num_steps}.")

@@ -2,7 +2,6 @@
 
 import abc
 import copy
-import dataclasses
 import operator
 import warnings
 from collections.abc import Callable
@@ -30,13 +29,13 @@ from difphys.base import (
 from difphys.core._equation import Equation, Shift
 from difphys.core._fallbacks import expecting, loosened, with_fallback, without_fallbacks
 from difphys.core._host import HostFactors
-from difphys.core._inputs import ModelFunction, Transformable, as_floats
+from difphys.core._inputs import Transformable, as_floats
 from difphys.core._parts import has_parts
 from difphys.core._plan import shapes_of
-from difphys.core._stamp import Stamp, is_ours
+from difphys.core._stamp import Stamp
 from difphys.core._status import Status
-from difphys.core._varying import replacing
-from difphys.errors import ConvergenceWarning, InputError
+from difphys.core._with_args import with_args
+from difphys.errors import ConvergenceWarning
 from difphys.linalg import LinearSolution, SparseMatrix, sparse_jacobian
 
 
@@ -241,13 +240,7 @@ class Model(Transformable):
 
     def _with_args(self, args: PyTree) -> Self:
         """A copy with other `args`, which has yet to be prepared."""
-        if is_ours(self):
-            twin = _given_args(self, args)
-        elif hasattr(self, "args"):
-            twin = copy.copy(self)
-            object.__setattr__(twin, "args", replacing(self.args, args))
-        else:
-            raise InputError(f"{type(self).__name__} has no field `args` for a Batch to replace.")
+        twin = with_args(self, args, Model)
         object.__setattr__(twin, "_prepared_for", None)
         return twin
 
@@ -329,27 +322,6 @@ class Model(Transformable):
         """What users are given of a whole state and its multiplier."""
         state, adjoint = (None if x is None else self.visible(x) for x in (state, adjoint))
         return state, adjoint
-
-
-def _given_args(whole: PyTree, args: PyTree) -> PyTree:
-    """Our own wrappers pass them on to the user's functions. Other models keep theirs."""
-
-    def is_stop(node: PyTree) -> bool:
-        return node is not whole and isinstance(node, Model | Equation | ModelFunction)
-
-    def give(node: PyTree) -> PyTree:
-        if isinstance(node, Equation):
-            bare = dataclasses.replace(node, plan=None, skeleton=None)
-            return _given_args(bare, args).remembering()
-        if not isinstance(node, ModelFunction):
-            return node
-        if is_ours(node.function) and any(
-            isinstance(inner, ModelFunction) for inner in jax.tree.leaves(node.function, is_stop)
-        ):
-            return _given_args(node, args)
-        return ModelFunction(node.function, replacing(node.args, args), "function")
-
-    return jax.tree.map(give, whole, is_leaf=is_stop)
 
 
 def swept(

@@ -7,13 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from difphys.base import PyTree
+from difphys.base import PyTree, budget
+from difphys.errors import InputError
 
 # Memory per state of a trajectory, in states. Autodiff keeps a few for an implicit step.
 # A checkpoint has a tangent in a Hessian product, and a cotangent may be stored beside each.
 PER_STEP, PER_CHECKPOINT = 16, 4
 
 Body = Callable[[PyTree, Array], tuple[PyTree, PyTree]]
+
+
+def memory_budget(memory: float | None) -> float:
+    """The bytes that a model's `memory` stands for."""
+    if not (memory is None or memory > 0):
+        raise InputError(f"memory must be a positive number of bytes, not {memory}.")
+    return float(memory or budget(1e9))
 
 
 def depth_for(num_steps: int, capacity: float, innermost: int) -> int:

@@ -48,8 +48,3 @@ def filled(values: PyTree, entries: list[Array] | None, depth: int) -> PyTree:
         return node.value if entries is None else entries[node.position]
 
     return jax.tree.map(fill, values, is_leaf=is_varying)
-
-
-def replacing(own: PyTree, new: PyTree) -> PyTree:
-    """The `new` args; a dictionary keeps those of its keys that they do not name."""
-    return own | new if isinstance(own, dict) and isinstance(new, dict) else new

@@ -6,7 +6,8 @@ Unlike a general sparse factorization, this form also gives the inverse's diagon
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from difphys.linalg import narrowest_band
 
 _MIN_BLOCK = 32
 _MAX_ENTRIES, _MAX_WORK = 1.5e8, 2e11  # size * width, and size * width^2
@@ -117,15 +118,8 @@ class Band:
 
 def _band(matrix: sp.csr_array) -> tuple[np.ndarray, int]:
     """An order of the unknowns, and the width of the blocks that it leaves."""
-    size = matrix.shape[0]
-    orders = np.arange(size), reverse_cuthill_mckee(matrix, symmetric_mode=True)
-    widths = [_bandwidth(matrix, order) for order in orders]
-    width = max(min(widths), _MIN_BLOCK)
+    size, (order, width) = matrix.shape[0], narrowest_band(matrix)
+    width = max(width, _MIN_BLOCK)
     if size * width > _MAX_ENTRIES or size * width**2 > _MAX_WORK:
         raise MemoryError(f"a band of {width} entries in {size} rows is too wide to factor")
-    return orders[np.argmin(widths)], width
-
-
-def _bandwidth(matrix: sp.csr_array, order: np.ndarray) -> int:
-    position, entries = np.argsort(order), matrix.tocoo()
-    return int(np.abs(position[entries.row] - position[entries.col]).max(initial=0))
+    return order, width

@@ -13,11 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from difphys import tolerances as tol
 from difphys import tree
-from difphys.base import PyTree, is_tracing
+from difphys.base import PyTree, is_tracing, one_blas_thread
 from difphys.core import (
     Explicit,
     LeastSquares,
@@ -142,8 +141,7 @@ def choose_sensors(
             "To first order, no candidate says anything about the "
             f"{'parameters' if goal is None else 'prediction'} at these values, so none is best."
         )
-    # The threads of thousands of small products would wait for each other on a busy machine.
-    with threadpool_limits(1 if candidates.signals.size < _THREADED else None, "blas"):
+    with one_blas_thread() if candidates.signals.size < _THREADED else contextlib.nullcontext():
         chosen = best_few(candidates, allowed, count, seed)
     return SensorChoice(np.array(chosen), candidates, predicted)
 

@@ -1,6 +1,6 @@
 """Sparse matrices, linear solvers and preconditioners, behind one differentiable solve."""
 
-from difphys.linalg._band import BandedCholesky
+from difphys.linalg._band import BandedCholesky, narrowest_band
 from difphys.linalg._bicg import bicg
 from difphys.linalg._cell_blocks import CellBlocks
 from difphys.linalg._cell_marks import CALLS, CellMarks, Nodes, apply_equation, is_mark
@@ -121,6 +121,7 @@ __all__ = [
     "judged_by_parts",
     "lacks_diagonal",
     "minres",
+    "narrowest_band",
     "probe",
     "ratio",
     "signs",

@@ -3,8 +3,6 @@
 On a slender or moderate mesh it is faster than a sparse one, and it compiles nothing.
 """
 
-import functools
-import threading
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -13,19 +11,16 @@ import scipy.sparse as sp
 from jax import Array
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
-from threadpoolctl import ThreadpoolController
 
 from difphys import tolerances as tol
 from difphys import tree
-from difphys.base import PyTree, Scalar, Vector
+from difphys.base import PyTree, Scalar, Vector, one_blas_thread
 from difphys.linalg._direct import DirectSolver, small_pivot
 from difphys.linalg._graph import search
 from difphys.linalg._scaling import Entries
 from difphys.linalg._sparse import Pattern, index_array
 
 _MAX_NUMBERS, _MAX_WORK = 2.5e7, 5e9  # past these, the compiled sparse factorization is faster
-_libraries = functools.cache(ThreadpoolController)
-_LIMITING = threading.Lock()  # the number of BLAS's threads is one setting for the whole process
 
 
 class _Decomposition(NamedTuple):
@@ -53,15 +48,13 @@ class BandedCholesky(DirectSolver):
         if not np.array_equal(numbers.indices, turned.indices):
             return None
         rows, columns = np.asarray(pattern.rows), np.asarray(pattern.columns)
-        places = [np.argsort(order) for order in _orders(numbers)]
-        width, place = min(
-            ((int((p[rows] - p[columns]).max()), p) for p in places), key=lambda x: x[0]
-        )
+        order, width = narrowest_band(numbers)
+        place = np.argsort(order)
         if len(place) * width > _MAX_NUMBERS or len(place) * width**2 > _MAX_WORK:
             return None
         entries = np.flatnonzero(place[rows] >= place[columns])
         targets = place[columns[entries]] * width + place[rows[entries]]
-        tables = np.argsort(place), entries, turned.data[entries] - 1, targets
+        tables = order, entries, turned.data[entries] - 1, targets
         return cls(*map(index_array, tables), width)  # type: ignore[call-arg, arg-type]
 
     def _scales(self, entries: Entries) -> tuple[Array, Array]:
@@ -77,7 +70,7 @@ class BandedCholesky(DirectSolver):
         band = np.zeros((len(self.order), self.width + 1))
         band.ravel()[np.asarray(self.targets)] = lower
         # The blocks are so small that threads nearly double the time.
-        with _LIMITING, _libraries().limit(limits=1, user_api="blas"):
+        with one_blas_thread():
             factor, failed = lapack.dpbtrf(band.T, lower=True, overwrite_ab=True)
         if failed:
             return None, True
@@ -94,6 +87,18 @@ class BandedCholesky(DirectSolver):
         solution = np.empty_like(rhs)
         solution[factors.order] = lapack.dpbtrs(factors.lower, rhs[factors.order], lower=True)[0]
         return solution
+
+
+def narrowest_band(graph: sp.csr_array) -> tuple[np.ndarray, int]:
+    """An order of the unknowns of a symmetric matrix, and the diagonals below the main one that its
+    entries then take."""
+    entries = graph.tocoo()
+
+    def width(order: np.ndarray) -> int:
+        place = np.argsort(order)
+        return int(abs(place[entries.row] - place[entries.col]).max(initial=0))
+
+    return min(((order, width(order)) for order in _orders(graph)), key=lambda pair: pair[1])
 
 
 def _orders(graph: sp.csr_array) -> list[np.ndarray]:

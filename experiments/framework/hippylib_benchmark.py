@@ -28,7 +28,7 @@ PHASES = "set-up", "optimum", "eigenvalues", "variances"
 # Cells along a side, the state's order, later runs, and the peer's solvers.
 CASES = {
     "small": (64, 1, 3, ["default", "umfpack", "petsc"]),
-    "large": (256, 2, 0, ["umfpack"]),
+    "large": (256, 2, 0, ["default", "umfpack"]),
 }
 
 
@@ -125,6 +125,7 @@ def main():
     def flags(parser):
         parser.add_argument("--peer", metavar="PYTHON", help="an interpreter that has hIPPYlib")
         parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+        parser.add_argument("--solvers", nargs="+", choices=CASES["small"][-1], help="the peer's")
 
     options = arguments(__doc__, flags)
     data, absent, results = measurements(options.quick), why_not(options.peer), {}
@@ -139,7 +140,7 @@ def main():
         runs = {"first": first} | ({"later": later} if later else {})
         rows = results[name] = {label: summary(run) for label, run in runs.items()}
         rows["first"] |= {"rank": first["rank"], "mean_variance": first["variance"].mean()}
-        for solver in [] if absent else solvers:
+        for solver in [] if absent else options.solvers or solvers:
             peer = theirs(options.peer, given, solver, options.out)
             rows[f"hippylib_{solver}"] = compared(runs, peer)
         for label, row in rows.items():

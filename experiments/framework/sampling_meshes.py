@@ -19,13 +19,14 @@ COUNT, NOISIER = 50, 2
 STEPS_AND_DRAWS = {"hamiltonian": (0.25, 200), "pcn": (0.4, 48)}
 
 
-def run(n, data, quick, count):
+def run(n, data, methods, count):
     mesh = fem.rectangle(n, n)
     probe = fem.Probe(mesh, SITES[:COUNT])
     loss = dp.LeastSquares(lambda u, m, probe: probe(u), data, NOISIER * NOISE, args=probe)
     problem = dp.Problem(model_on(mesh), loss, dp.Matern(mesh, std=1.0, length=0.5))
     params, row = dp.minimize(problem, np.zeros(mesh.num_nodes)).params, {}
-    for method, (step, draws) in list(STEPS_AND_DRAWS.items())[: 1 if quick else None]:
+    for method in methods:
+        step, draws = STEPS_AND_DRAWS[method]
         options = {"method": method, "step_size": step, "num_warmup": 0, "max_thinning": 1}
         began = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=dp.ConvergenceWarning):
@@ -41,6 +42,7 @@ def run(n, data, quick, count):
 
 def flags(parser):
     parser.add_argument("--sizes", type=int, nargs="+")
+    parser.add_argument("--methods", nargs="+", choices=STEPS_AND_DRAWS, default=[*STEPS_AND_DRAWS])
     parser.add_argument("--draws", type=int, help="of each sampler, in place of its own number")
 
 
@@ -51,7 +53,8 @@ def main():
     data = exact + NOISIER * ERRORS[:COUNT]
     sizes = options.sizes or ([12] if options.quick else [32, 64, 128])
     count = 80 if options.quick else options.draws
-    record(options, {n: run(n, data, options.quick, count) for n in sizes})
+    methods = options.methods[: 1 if options.quick else None]
+    record(options, {n: run(n, data, methods, count) for n in sizes})
 
 
 if __name__ == "__main__":

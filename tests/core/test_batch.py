@@ -183,3 +183,12 @@ def test_bounds_on_the_state_leave_out_each_start():
     model = dp.Batch(dp.Evolution(growth, lambda m, start: start, 2), [2.0, 4.0])
     result = dp.minimize(dp.Problem(model, lambda u, m: -m, state_bounds=(None, 1.0)), 0.1)
     assert_allclose(result.params, 0.25, rtol=1e-6)
+
+
+def test_a_subclass_of_a_model_gets_each_experiments_args():
+    class Sourced(dp.Steady):
+        def __init__(self):
+            super().__init__(sourced, np.zeros(SIZE), args=np.zeros(SIZE))
+
+    expected = np.linalg.solve(matrix(M), M[1] * LOADS.T).T
+    assert_allclose(dp.Batch(Sourced(), LOADS)(M), expected, rtol=1e-10)
