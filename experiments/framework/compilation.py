@@ -15,17 +15,24 @@ import jax
 
 from experiments._common import arguments, record
 
-GALLERY = "nonlinear diffusion", "advection", "wave", "cavity", "network"
+GALLERY = {  # by the start of their headings
+    "nonlinear diffusion": "Nonlinear diffusion",
+    "advection": "Advection",
+    "wave": "A wave",
+    "cavity": "Navier-Stokes",
+    "network": "A reaction term",
+}
 
 
 def programs():
-    def blocks(page):
+    def blocks(page, heading=""):
         text = (Path(__file__).resolve().parents[2] / "docs" / f"{page}.md").read_text("utf-8")
-        return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+        return re.findall(r"```python\n(.*?)```", text[text.index(heading) :], re.DOTALL)
 
     found = {"elliptic": blocks("uncertainty")[0], "tutorial": "".join(blocks("tutorial")[:-1])}
-    without_pictures = (code.partition("dp.plot")[0] for code in blocks("gallery")[-5:])
-    return found | dict(zip(GALLERY, without_pictures, strict=True))
+    for name, heading in GALLERY.items():
+        found[name] = blocks("gallery", f"## {heading}")[0].partition("\ndp.plot")[0]
+    return found
 
 
 def measure(code):
