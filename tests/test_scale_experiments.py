@@ -1,6 +1,7 @@
 """The quick forms of the experiments on a user's model, with what each must show."""
 
 import json
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -41,6 +42,15 @@ def test_the_first_answers_are_those_by_hand(experiment):
 
 def test_the_elliptic_example_needs_few_programs(experiment):
     assert 5 < experiment("compilation")["elliptic"]["programs"] < 60
+
+
+def test_the_compilation_benchmark_finds_its_programs_in_the_gallery(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1])
+    found = runpy.run_module("experiments.framework.compilation")["programs"]()
+    assert "eqx.nn" in found["network"]
+    assert all(
+        compile(code, name, "exec") and "dp.minimize" in code for name, code in found.items()
+    )
 
 
 def test_a_long_run_has_the_stored_one_s_gradient(experiment):
