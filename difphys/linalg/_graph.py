@@ -34,7 +34,7 @@ def search(graph: sp.csr_array, sources: np.ndarray) -> tuple[np.ndarray, np.nda
     """Breadth first: the vertices in the order of their visits, which starts with that of the
     sources; and each one's steps from the nearest source, or -1 if it is not reached."""
     size = graph.shape[0]
-    # A further vertex leads to the sources. SciPy's Dijkstra takes several, and five times as long.
+    # A further vertex leads to the sources. SciPy's Dijkstra takes several, but is slower.
     indices = np.concatenate([graph.indices, sources], dtype=np.int32)
     starts = np.concatenate([graph.indptr, [len(indices)]], dtype=np.int32)
     rooted = sp.csr_array((np.broadcast_to(1.0, len(indices)), indices, starts), (size + 1,) * 2)

@@ -15,7 +15,7 @@ import difphys as dp
 from difphys import fem
 from difphys import linalg as la
 from difphys.core import _analysis
-from difphys.linalg import _choice, _guarded, _multigrid
+from difphys.linalg import _cell_matrices, _choice, _guarded, _multigrid
 from difphys.optimize._driver import set_up
 
 
@@ -302,3 +302,17 @@ def test_modes_under_multigrid_are_those_of_a_dense_solve():
     reduced = dp.Reduced(dp.Problem(model, lambda modes, m: modes.values[0]), 2.0)
     assert_allclose(reduced.state.values, values, rtol=1e-9)
     assert_allclose(reduced.gradient, values[0] / 2, rtol=1e-7)
+
+
+def test_chunks_of_cells_that_overlap_count_each_cell_once(monkeypatch):
+    monkeypatch.setattr(_cell_matrices, "_CHUNK", 500)
+    space = fem.Space(fem.rectangle(13, 14, element="quad"))  # in two chunks of 104 cells
+    k = np.linspace(1, 2, 182)
+
+    def form(u, v, k):
+        return k * u.grad @ v.grad + u.value * v.value
+
+    model = dp.Steady(lambda u, k: space.residual(form, u, fem.per_cell(k)) - 1, space.zeros())
+    matrix = space.matrix(form, fem.per_cell(k)).to_scipy()
+    found = dp.Linearization(dp.Problem(model, lambda u, k: u.sum()), space.zeros(), k)
+    assert abs(found.state_jacobian().to_scipy() - matrix).max() < 1e-12
