@@ -22,7 +22,6 @@ from difphys.linalg import LARGE, SMALL, Coloring, Costs, LinearSolver, Pattern,
 from difphys.settings import host_callbacks_allowed
 
 _MAX_COLORS = 500
-_SHORT = 4  # an axis up to this long holds components
 # Up to here the compiled factorization gains less on SciPy's in a fit than it takes to compile.
 _MAX_HOST_FACTORS = 3_000_000
 _BULKY_FACTORS = 10_000_000  # from which on a test of symmetry is worth compiling
@@ -183,7 +182,8 @@ class _Analysis:
         )
         shape = next((s for s in reshaped if len(s) > 1 and math.prod(s) == self.size), ())
         grid = tuple(length for length in shape if length > 1)
-        return grid if len(self.fields) == 1 and len(grid) > 1 and min(grid) > _SHORT else None
+        is_grid = len(self.fields) == 1 and len(grid) > 1 and min(grid) > linalg.MAX_COMPONENTS
+        return grid if is_grid else None
 
     def seems_symmetric(self) -> bool:
         """At arbitrary values of all floats, since none is known here."""

@@ -24,6 +24,7 @@ from difphys.linalg._direct import DenseLU, DirectSolver
 from difphys.linalg._field_split import FieldSplit
 from difphys.linalg._gmres import gmres
 from difphys.linalg._grid_multigrid import GridMultigrid
+from difphys.linalg._grids import MAX_COMPONENTS
 from difphys.linalg._guarded import Guarded
 from difphys.linalg._host_matrix import HostMatrix
 from difphys.linalg._ilu import ILU
@@ -57,6 +58,7 @@ __all__ = [
     "GMRES",
     "ILU",
     "LARGE",
+    "MAX_COMPONENTS",
     "MINRES",
     "SMALL",
     "Assembled",

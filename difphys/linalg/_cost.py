@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from difphys.linalg._fronts import LEAF_SIZE
 from difphys.linalg._graph import search
 
 _SETUPS = 10  # assumed of one compiled program
-_LEAF = 24
 
 
 class Estimate(NamedTuple):
@@ -43,13 +43,13 @@ class Fill(NamedTuple):
     def of(cls, box: Sequence[float], unknowns: int) -> "Fill":
         """For a box of nodes with so many unknowns in all."""
         sides, pieces, size, operations = np.array(box, float), np.ones(len(box)), 0.0, 0.0
-        while (volume := unknowns / pieces.prod()) > _LEAF and sides.max() > 1:
+        while (volume := unknowns / pieces.prod()) > LEAF_SIZE and sides.max() > 1:
             axis = sides.argmax()
             own, border = volume / sides[axis], (2 * (1 - 1 / pieces) * volume / sides).sum()
             size += pieces.prod() * own * (own + 2 * border)
             operations += pieces.prod() * 2 * own * (own**2 + own * border + border**2)
             sides[axis], pieces[axis] = sides[axis] / 2, pieces[axis] * 2
-        return cls(float(size + 2 * _LEAF * unknowns), float(operations))
+        return cls(float(size + 2 * LEAF_SIZE * unknowns), float(operations))
 
     @property
     def padded(self) -> float:

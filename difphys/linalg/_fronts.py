@@ -10,7 +10,7 @@ from jax import Array
 from difphys.linalg._graph import adjacency, dissect
 from difphys.linalg._sparse import Pattern, index_array, pad_groups
 
-_LEAF_SIZE, _FILLED = 24, 0.4
+LEAF_SIZE, _FILLED = 24, 0.4
 # Two cuts per level halve the compiled program, and cost no run time at the sizes measured.
 _CUTS_PER_LEVEL = 2
 
@@ -68,10 +68,10 @@ class _Fronts(NamedTuple):
 def _find_fronts(pattern: Pattern) -> tuple[list[_Fronts], np.ndarray, np.ndarray]:
     """The fronts of each level from the leaves up, and each unknown's level and front."""
     n, graph = pattern.shape[0], adjacency(pattern)
-    depth = max(math.ceil(math.log2(n / _LEAF_SIZE)), 0)
+    depth = max(math.ceil(math.log2(n / LEAF_SIZE)), 0)
     cut, part = dissect(graph, depth)
     # Thick separators leave the deepest parts nearly empty, and their fronts would be all padding.
-    while depth and np.count_nonzero(cut == depth) < _FILLED * _LEAF_SIZE * 2**depth:
+    while depth and np.count_nonzero(cut == depth) < _FILLED * LEAF_SIZE * 2**depth:
         part, depth = part >> (cut == depth), depth - 1
         cut = np.minimum(cut, depth)
     starts = np.unique([0, *range(depth, 0, -_CUTS_PER_LEVEL)])  # each level's first cut

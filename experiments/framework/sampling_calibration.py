@@ -39,12 +39,21 @@ def misfit(m, data):
 
 
 def by_quadrature(data):
-    """The mean and the standard deviation, from a grid in the logarithms."""
+    """The mean and the standard deviation, and the grid in the logarithms that gives them."""
     logarithms = np.stack(np.meshgrid(*[np.linspace(-6, 6, 241) * SPREAD] * 2), -1).reshape(-1, 2)
     m = np.exp(logarithms)
     weights = scipy.special.softmax(-misfit(m, data) - np.sum(logarithms**2, 1) / (2 * SPREAD**2))
     mean = weights @ m
-    return mean, np.sqrt(weights @ (m - mean) ** 2)
+    return mean, np.sqrt(weights @ (m - mean) ** 2), (m, weights)
+
+
+def gap_of_independent_draws(data, random):
+    """Of their standard deviation, in units of its estimated error: what no chain can improve."""
+    _, std, (m, weights) = by_quadrature(data)
+    draws = random.choice(m, DRAWS, p=weights)
+    squares = (draws - draws.mean(axis=0)) ** 2
+    error = squares.std(axis=0, ddof=1) / np.sqrt(DRAWS) / (2 * draws.std(axis=0))
+    return (draws.std(axis=0, ddof=1) - std) / error
 
 
 def ranks(truth, draws, data):
@@ -60,13 +69,14 @@ def trial(seed, model):
     problem = dp.Problem(model, dp.LeastSquares(observe, data, NOISE), log_normal, positive=True)
     with warnings.catch_warnings(action="ignore", category=dp.ConvergenceWarning):
         chain = dp.sample(problem, dp.minimize(problem, np.ones(2)).params, key, DRAWS)
-    mean, std = by_quadrature(data)
+    mean, std, _ = by_quadrature(data)
     return {
         "converged": chain.converged,
         "sample": ranks(truth, chain.draws, data),
         "laplace": ranks(truth, chain.laplace.sample(key, DRAWS), data),
         "mean": (chain.mean - mean) / chain.mcse,
         "std": (chain.std - std) / chain.mcse_std,
+        "std_of_independent_draws": gap_of_independent_draws(data, random),
     }
 
 
@@ -83,7 +93,7 @@ def main():
             counts = axes.hist(column, BINS, range=(-0.5, DRAWS // THINNING - 0.5))[0]
             values[name] = scipy.stats.chisquare(counts).pvalue
             axes.set_title(f"{method}: rank of the {name}", fontsize=10)
-    for moment in ("mean", "std"):
+    for moment in ("mean", "std", "std_of_independent_draws"):
         results[f"gap_of_{moment}_in_errors"] = {
             "average": found[moment].mean(axis=0).tolist(),
             "rms": np.sqrt(np.mean(found[moment] ** 2, axis=0)).tolist(),
