@@ -1,6 +1,7 @@
-"""Gmsh's formats 2 and 4.1. meshio ignores the tags of node data, keeps one group of each cell, and
-fails on cells in none."""
+"""Gmsh's formats 2, 4.1 and 4.2. meshio ignores the tags of node data, keeps one group of each
+cell, and fails on cells in none."""
 
+import functools
 import re
 from collections import defaultdict
 
@@ -44,22 +45,23 @@ class _Numbers:
 
 
 def read_gmsh(content: bytes) -> meshio.Mesh:
-    header = re.search(rb"\$MeshFormat\s+(2\S*|4\.1)\s+(0|1(?=\s+8))", content[:9999])
+    header = re.search(rb"\$MeshFormat\s+(2\S*|4\.[12])\s+(0|1(?=\s+8))", content[:9999])
     if not header:
-        raise InputError("It is truncated, or not in Gmsh's format 2.2 or 4.1; save it as one.")
-    if other := re.search(rb"\$(PartitionedEntities|ParametricNodes)", content):
+        raise InputError("It is truncated, or not in Gmsh's format 2.2, 4.1 or 4.2; save it so.")
+    if other := re.search(rb"\$(PartitionedEntities|ParametricNodes|Polytopes)", content):
         raise InputError(f"Gmsh's {other[0].decode()} are not read; save the mesh without them.")
-    old, binary = header[1] != b"4.1", header[2] == b"1"
+    old, revised, binary = header[1].startswith(b"2"), header[1] == b"4.2", header[2] == b"1"
     check_counts(*(_count(content, name, old, binary) for name in (b"Nodes", b"Elements")))
     sections = _sections(content)
     if not (sections["Nodes"] and sections["Elements"]):
         raise damaged("it lacks $Nodes or $Elements")
-    nodes, blocks = (_version_2 if old else _version_4)(sections, binary)
+    nodes, blocks = _version_2(sections, binary) if old else _version_4(sections, binary, revised)
     listed = re.findall(r'(\d) +(\d+) +"(.*)"', as_text(b"".join(sections["PhysicalNames"])))
     names = {name: np.array([int(tag), int(dim)]) for dim, tag, name in listed}
     cells, tags, groups = _grouped(nodes[:, 0], blocks)
-    on_nodes = dict(_data(body, binary, nodes[:, 0], np.nan) for body in sections["NodeData"])
-    on_cells = dict(_data(body, binary, np.hstack(tags), 0) for body in sections["ElementData"])
+    views = functools.partial(_data, binary=binary, revised=revised)
+    on_nodes = dict(views(body, nodes[:, 0], np.nan) for body in sections["NodeData"])
+    on_cells = dict(views(body, np.hstack(tags), 0) for body in sections["ElementData"])
     edges = np.cumsum(list(map(len, tags)))[:-1]
     split = {name: np.split(values, edges) for name, values in on_cells.items()}
     labels = split["gmsh:physical"] = [np.zeros(len(block), int) for block in cells]
@@ -139,7 +141,9 @@ def _version_2(sections: dict[str, list[bytes]], binary: bool) -> tuple[np.ndarr
     return nodes, blocks
 
 
-def _version_4(sections: dict[str, list[bytes]], binary: bool) -> tuple[np.ndarray, _Blocks]:
+def _version_4(
+    sections: dict[str, list[bytes]], binary: bool, revised: bool
+) -> tuple[np.ndarray, _Blocks]:
     groups, nodes, blocks = {}, [], []
     for numbers in (_Numbers(body, binary) for body in sections["Entities"]):
         for dim, count in enumerate(numbers.row("QQQQ")):
@@ -147,6 +151,7 @@ def _version_4(sections: dict[str, list[bytes]], binary: bool) -> tuple[np.ndarr
                 tag, *_, size = numbers.row("i" + "ddd" * (1 + (dim > 0)) + "Q")
                 groups[dim, tag] = np.abs(numbers.table("i", size).ravel()).tolist()
                 numbers.table("i", numbers.row("Q")[0] if dim else 0)  # the entities around it
+                numbers.table("ii", numbers.row("Q")[0] if dim and revised else 0)  # and in it
     numbers = _Numbers(sections["Nodes"][0], binary)
     for _ in range(numbers.row("QQQQ")[0]):
         dim, _, parametric, count = numbers.row("iiiQ")
@@ -161,7 +166,9 @@ def _version_4(sections: dict[str, list[bytes]], binary: bool) -> tuple[np.ndarr
     return np.concatenate(nodes), blocks
 
 
-def _data(body: bytes, binary: bool, tags: np.ndarray, absent: float) -> tuple[str, np.ndarray]:
+def _data(
+    body: bytes, tags: np.ndarray, absent: float, binary: bool, revised: bool
+) -> tuple[str, np.ndarray]:
     """A view's name, and its values in the order of these tags."""
     lists = []
     for _ in ("strings", "reals", "integers"):
@@ -169,8 +176,18 @@ def _data(body: bytes, binary: bool, tags: np.ndarray, absent: float) -> tuple[s
         *lines, body = body.split(b"\n", int(length))
         lists.append(lines)
     width, count = map(int, lists[2][1:3])
-    rows = _Numbers(body, binary).table("i" + "d" * min(width, 9), count)
+    numbers, layout = _Numbers(body, binary), "d" * min(width, 9)
+    rows = _in_blocks(numbers, layout) if revised else numbers.table("i" + layout, count)
     rows = rows[np.isin(rows[:, 0], tags)]
     values = np.full((len(tags), rows.shape[1] - 1), absent, float)
     values[positions(tags, rows[:, 0])] = rows[:, 1:]
     return lists[0][0].decode().strip().strip('"'), values
+
+
+def _in_blocks(numbers: _Numbers, layout: str) -> np.ndarray:
+    """Rows of a tag and its values, from blocks that list first all tags and then all values."""
+    blocks = [np.empty((0, 1 + len(layout)))]
+    for _ in range(numbers.row("QQQQ")[0]):
+        (count,) = numbers.row("Q")
+        blocks.append(np.hstack([numbers.table("Q", count), numbers.table(layout, count)]))
+    return np.concatenate(blocks)

@@ -2,11 +2,13 @@
 
 import base64
 import zlib
+from itertools import product
 
 import numpy as np
 import pytest
 
 from difphys import InputError, fem, io
+from difphys.io._gmsh import read_gmsh
 
 
 def areas(mesh):
@@ -17,7 +19,7 @@ def areas(mesh):
 @pytest.fixture
 def gmsh():
     """Three unit squares in a row, with the nodes numbered out of their order in the file."""
-    gmsh = pytest.importorskip("gmsh")
+    gmsh = pytest.importorskip("gmsh", exc_type=(ImportError, OSError))
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     model = gmsh.model
@@ -45,9 +47,11 @@ def assert_has_the_groups(mesh):
 @pytest.mark.parametrize("binary", [0, 1])
 @pytest.mark.parametrize(
     ("version", "option"),
-    [(2.2, "SaveTopology"), (4.1, "SaveTopology"), (4.1, "SaveAll"), (4.1, "SaveParametric")],
+    [(2.2, "SaveTopology"), *product([4.1, 4.2], ["SaveTopology", "SaveAll", "SaveParametric"])],
 )
 def test_gmsh_groups_and_node_data(gmsh, tmp_path, version, option, binary):
+    if version == 4.2:
+        pytest.importorskip("gmsh", "5")
     for name, value in {"MshFileVersion": version, "Binary": binary, option: 1}.items():
         gmsh.option.setNumber(f"Mesh.{name}", value)
     gmsh.option.setNumber("PostProcessing.Binary", binary)
@@ -60,6 +64,35 @@ def test_gmsh_groups_and_node_data(gmsh, tmp_path, version, option, binary):
     gmsh.view.write(view, path)
     mesh, frames = io.read_frames(path)
     np.testing.assert_allclose(frames[0], mesh.points[:, 0], atol=1e-12)
+
+
+@pytest.mark.parametrize("binary", [0, 1])
+def test_gmshs_default_format_with_embedded_entities_and_vectors(gmsh, tmp_path, binary):
+    model, path = gmsh.model, str(tmp_path / "a.msh")
+    points = [model.occ.addPoint(x, 0.5, 0) for x in (0.2, 0.5, 0.8)]
+    line = model.occ.addLine(*points[1:])
+    model.occ.synchronize()
+    model.mesh.embed(0, points[:1], 2, 1)
+    model.mesh.embed(1, [line], 2, 1)
+    model.mesh.clear()
+    model.mesh.generate(2)
+    model.mesh.createEdges()
+    for name in ("Mesh.Binary", "PostProcessing.Binary"):
+        gmsh.option.setNumber(name, binary)
+    tags, places, _ = model.mesh.getNodes()
+    view = gmsh.view.add("place")
+    gmsh.view.addHomogeneousModelData(view, 0, "", "NodeData", tags, places, numComponents=3)
+    gmsh.view.write(view, path)
+    assert_has_the_groups(io.read_mesh(path))
+    read = read_gmsh((tmp_path / "a.msh").read_bytes())
+    np.testing.assert_allclose(read.point_data["place"], read.points, atol=1e-12)
+
+
+def test_gmshs_polygons_are_refused_and_not_left_out(gmsh, tmp_path, refusal):
+    pytest.importorskip("gmsh", "5")
+    gmsh.model.mesh.addPolygons(1, [], gmsh.model.mesh.getNodes(2, 1)[0][:5], [5])
+    gmsh.write(path := str(tmp_path / "a.msh"))
+    assert refusal(path) == "Gmsh's $Polytopes are not read; save the mesh without them."
 
 
 def test_what_gmsh_exports_for_abaqus_keeps_its_names(gmsh, tmp_path):
