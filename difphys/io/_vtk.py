@@ -35,7 +35,8 @@ def mended(content: bytes) -> bytes:
         colors = "float" if "\nASCII" in text[:999] else "unsigned_char"
         for pattern, replacement in _ATTRIBUTES.items():
             text = re.sub(f"\n{pattern}", "\n" + replacement.format(colors), text)
-        return (_legacy(text) if polydata else text).encode("latin-1")
+        # meshio wants a line break after the last binary array, and Gmsh writes none.
+        return (_legacy(text) if polydata else text).encode("latin-1") + b"\n"
     return (_xml(_inlined(text)) if polydata else _inlined(text)).encode("latin-1")
 
 

@@ -95,6 +95,13 @@ def test_gmshs_polygons_are_refused_and_not_left_out(gmsh, tmp_path, refusal):
     assert refusal(path) == "Gmsh's $Polytopes are not read; save the mesh without them."
 
 
+@pytest.mark.parametrize("binary", [0, 1])
+def test_what_gmsh_exports_for_vtk(gmsh, tmp_path, binary):
+    gmsh.option.setNumber("Mesh.Binary", binary)
+    gmsh.write(path := str(tmp_path / "a.vtk"))
+    assert io.read_mesh(path).volumes.sum() == pytest.approx(3)
+
+
 def test_what_gmsh_exports_for_abaqus_keeps_its_names(gmsh, tmp_path):
     gmsh.write(str(tmp_path / "a.inp"))
     assert_has_the_groups(io.read_mesh(tmp_path / "a.inp"))
