@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from difphys import tolerances as tol
 from difphys import tree
 from difphys.base import RARELY, PyTree, kernel
 from difphys.core import Model, Problem, Status, condensed, entry_names
@@ -20,11 +21,10 @@ from difphys.sampling._transform import Transform
 from difphys.sampling._whitening import DenseWhitening, FieldWhitening
 
 FEW, MAX_DENSE = 100, 2000  # free parameters, for which NUTS is the default, and possible
-_TRIAL_DRAWS, _MAX_TRIES, _MAX_DESCENTS, _MAX_NARROWINGS = 8, 400, 20, 40
-_STEEP, _FLAT = (
-    4.0,
-    0.05,
-)  # rises of the potential over one unit, where a standard normal's is a half
+_TRIAL_DRAWS, _MAX_TRIES, _MAX_DESCENTS, _MAX_NARROWINGS = 8, 400, 20, 500
+# Rises of the potential over one unit, where a standard normal's is a half.
+_STEEP, _FLAT = 4.0, 0.05
+_FAR, _FARTHER = 30, 1000
 
 
 def approximations(problem: Problem, params: PyTree) -> tuple[Posterior, Posterior]:
@@ -164,9 +164,11 @@ class _Setting:
         return Transform.around(self.mode + step + least, lower, upper)
 
     def _probed(self, density: Density, whitening: DenseWhitening) -> Density:
-        """Narrowed in each direction in which the curvature has promised too much room."""
+        """Rescaled in each direction in which the curvature has promised too much room, as that of
+        a fourth power does, or too little, as at a kink."""
         size = len(whitening.center)
         base, lengths = density(np.zeros(size)).value, np.ones(size)
+        noise = tree.epsilon(self.posterior.mean) ** tol.HALF_DIGITS * max(abs(base), 1)
 
         def rises(z: np.ndarray) -> np.ndarray:
             return np.array([density(z).value, density(-z).value]) - base
@@ -178,10 +180,17 @@ class _Setting:
                     lengths[k] = length
                     break
             if found.mean() < _FLAT and not self.constrained:
-                far, farther = (rises(times * lengths[k] * direction) for times in (30, 1000))
-                if ((far < 1) & ~(np.isfinite(farther) & (farther >= 1))).any():
+                far, farther = (rises(times * lengths[k] * direction) for times in (_FAR, _FARTHER))
+                if (far > noise).all() and np.allclose(far / _FAR, farther / _FARTHER, 0.2, 0):
+                    lengths[k] *= _FAR / far.mean()  # it rises as a cone does
+                elif ((far < 1) & ~(np.isfinite(farther) & (farther >= 1))).any():
                     raise self._improper(whitening.free[np.argmax(abs(whitening.factor[:, k]))])
-        return density._replace(whitening=whitening._replace(factor=whitening.factor * lengths))
+        # The sizes take up the change, since single precision may lack the range for the factor.
+        change = np.linalg.norm(whitening.factor * lengths, axis=1)
+        change /= np.linalg.norm(whitening.factor, axis=1)
+        bends = Bends.straight(0 * change, whitening.bends.unit * change)
+        factor = whitening.factor * lengths / change[:, None]
+        return density._replace(whitening=whitening._replace(bends=bends, factor=factor))
 
     def _improper(self, entry: int) -> InputError:
         return InputError(
@@ -231,6 +240,11 @@ def starts(density: Density, randoms: list[np.random.Generator]) -> list[State]:
             if state.value - base - state.z @ state.z / 2 <= _STEEP + min(size, FEW) / 2:
                 return state
             scale *= 0.95 if math.isinf(state.value) else 0.7
+        if math.isfinite(state.value):
+            raise InputError(
+                "No chain can start: the posterior is far narrower than its curvature at these "
+                'parameters suggests. Try method="nuts", which measures its width.'
+            )
         raise InputError(
             "No chain can start: all points that were tried near these parameters violate a bound "
             "or a constraint, or cannot be solved. Too many constraints may be at their limits."

@@ -1,6 +1,7 @@
 """Chains of a few parameters, against quadrature and closed forms."""
 
 import dataclasses
+import math
 import os
 import signal
 
@@ -228,6 +229,24 @@ def test_a_solve_that_needs_a_fallback_gets_it():
     problem = dp.Problem(model, lambda u, m: (m - 1) ** 2 / 2)
     chain = dp.sample(problem, 0.5, KEY, 200, method="hamiltonian", num_warmup=0)
     assert_moments(chain, np.array(1.0), np.array(1.0), within=0.15)
+
+
+@pytest.mark.parametrize(
+    ("potential", "mode", "std"),
+    [
+        (lambda x: x**4, 1e-77, (math.gamma(0.75) / math.gamma(0.25)) ** 0.5),
+        (lambda x: jnp.sqrt(x**2 + 1e-14), 0.0, 2**0.5),
+    ],
+    ids=["fourth power", "kink"],
+)
+def test_a_mode_whose_curvature_says_nothing_of_the_width(potential, mode, std):
+    chain = dp.sample(direct(potential), mode, KEY)
+    assert_moments(chain, np.array(0.0), np.array(std), within=0.15)
+
+
+def test_a_field_whose_curvature_says_nothing_is_sent_to_nuts():
+    with pytest.raises(dp.InputError, match=r"far narrower.*nuts"):
+        dp.sample(direct(lambda x: x**4), 1e-77, KEY, method="hamiltonian")
 
 
 def test_an_improper_posterior_is_refused():
