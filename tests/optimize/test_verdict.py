@@ -248,6 +248,14 @@ def test_an_objective_that_underflows_is_named():
         assert "too small" in fit(problem, np.array([1e-21, 2])).message
 
 
+@pytest.mark.parametrize("start", [0.0, 3.0])
+def test_an_objective_of_zero_at_a_bound_has_not_underflowed(start):
+    problem = dp.Problem(dp.Explicit(lambda m: m), lambda u, m: u.sum(), bounds=(0, None))
+    result = dp.minimize(problem, np.full(2, start))
+    assert result.converged
+    assert result.objective == 0
+
+
 def test_parameters_with_the_names_of_an_optimizers_fields():
     problem = curve(lambda m: m["value"] + m["grad"] * t, 2 + 3 * t)
     result = dp.minimize(problem, {"value": 0.0, "grad": 0.0}, dp.Optax(optax.lbfgs()))

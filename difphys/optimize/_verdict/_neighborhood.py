@@ -184,7 +184,8 @@ class Neighborhood:
         """Whether the objective would be zero also for parameters that are visibly wrong."""
         tiny, felt = np.finfo(tree.dtype(self.like)).tiny, np.linalg.norm(self.scale * self.size)
         seen = felt > 0 or self.gradient.any()
-        return seen and abs(self.value) < tiny / self.eps and self.eps * felt**2 < tiny
+        slope = abs(self.gradient) @ np.where(self.size > 0, self.size, 1)  # as into a bound
+        return seen and max(abs(self.value), slope) < tiny / self.eps and self.eps * felt**2 < tiny
 
     def cancels(self, net: float, singular: bool = False) -> bool:
         """Whether the parameters' effects, of which `net` is left, nearly cancel, so that rounding
