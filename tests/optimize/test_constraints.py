@@ -98,6 +98,41 @@ def test_a_constraint_that_is_nan_at_the_start_is_named_and_elsewhere_avoided():
     assert_allclose(dp.minimize(problem, np.array([30.0, 2])).params, 1)
 
 
+def chain(links, sag, slack=False):
+    """Of length 1.5, between hooks that are 1 apart; and a start on a parabola."""
+
+    def joints(m):
+        return jnp.concatenate([jnp.zeros((1, 2)), m, jnp.array([[1.0, 0]])])
+
+    def lengths(u, m):
+        return jnp.sum(jnp.diff(joints(m), axis=0) ** 2, axis=1)
+
+    square, x = (1.5 / links) ** 2, np.linspace(0, 1, links + 1)[1:-1]
+    rigid = dp.Constraint(lengths, None if slack else square, square)
+    problem = dp.Problem(ITSELF, lambda u, m: m[:, 1].sum() / links, constraints=[rigid])
+    return problem, np.c_[x, -4 * sag * x * (1 - x)]
+
+
+def catenarys_height():
+    a = scipy.optimize.brentq(lambda a: 2 * a * np.sinh(0.5 / a) - 1.5, 0.1, 1)
+    return (a / 2 + a**2 / 2 * np.sinh(1 / a)) / 1.5 - a * np.cosh(0.5 / a)
+
+
+@pytest.mark.parametrize("links", [30, pytest.param(120, marks=slow)])
+@pytest.mark.parametrize("sag", [0, 0.1, -0.2])
+def test_a_chain_that_starts_compressed_ends_as_a_catenary(links, sag):
+    result = dp.minimize(*chain(links, sag))
+    assert result.converged
+    assert len(result.history) < 40 + links
+    assert result.objective == pytest.approx(catenarys_height(), rel=0.5 / links**2)
+
+
+def test_a_rope_under_a_weak_first_penalty_does_not_fall_without_end():
+    with pytest.warns(dp.ConvergenceWarning, match="limit on steps"):
+        result = dp.minimize(*chain(120, 0, slack=True), dp.AugmentedLagrangian(max_steps=36))
+    assert result.objective > 10 * catenarys_height()
+
+
 def test_a_cusp_is_not_called_converged():
     cusp = dp.Constraint(lambda u, x: (1 - x[0]) ** 3 - x[1], lower=0)
     problem = dp.Problem(ITSELF, lambda u, x: -x[0], bounds=(0, None), constraints=[cusp])

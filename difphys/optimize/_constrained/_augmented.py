@@ -21,7 +21,8 @@ from difphys.optimize._method import Iterate
 
 _FIRST_DAMPING = 0.1
 _STRONGEST = np.finfo(float).eps ** -tol.NEGLIGIBLE  # the host factors in double precision
-_POLISH = 3  # steps that only sharpen the constraints
+_POLISH = 3  # steps that sharpen the constraints only slowly
+_GROSS, _ASIDE = 0.1, 0.03  # shares of what a large step changes a constraint by
 _STUCK, _IDLE = 5, 8  # updates that lower no violation, and steps that change nothing
 
 
@@ -70,7 +71,8 @@ class AugmentedLagrangian(ConstrainedMethod):
             step would change nothing.
         max_steps: the limit on steps.
         dense: whether to form the Hessian and the Jacobian, at one tangent solve per parameter,
-            rather than run CG on their products. By default it is done for up to 200 parameters.
+            rather than run CG on their products. By default it is done for up to 200 parameters,
+            and for up to 2,000 under more than 30 equations.
         max_krylov_iterations: the limit on the iterations of one run of CG.
     """
 
@@ -141,10 +143,11 @@ class AugmentedLagrangian(ConstrainedMethod):
         if move.negligible or _is_nearly_solved(at, state, error / pace.error):
             state = _with_new_multipliers(at, state, error, pace.growth)
         state = _relaxed(at, state, error, pace.first)
-        state = _with_new_scales(local, state)
+        state = _kept_near(at, _with_new_scales(local, state), old, pace.growth)
         found = self._residuals(local, state)
         idle = move.negligible and (found.feasible or state.strength == old.strength)
-        state = state._replace(idle=(old.idle + 1) * idle)
+        sharper = found.violation < old.iterate.details["violation"] / 4
+        state = state._replace(idle=(old.idle + (not sharper)) * idle)
         polishes = self.tolerance is None and isinstance(local, Matrices)
         status = _status(state, found, move, at.program.eps, polishes)
         counts = {"forward_solves": move.solves, "krylov_iterations": move.iterations}
@@ -213,6 +216,19 @@ def _relaxed(at: Evaluated, state: State, error: float, least: float) -> State:
     if excess < 1e-2 * error / (state.scales.level + _force(state)):
         return state._replace(strength=max(state.strength / 2, least))
     return state
+
+
+def _kept_near(at: Evaluated, state: State, old: State, growth: float) -> State:
+    """Far from the constraints their units grow, so their weights fall, and the fit would stray
+    further yet. So no weight falls under a gross violation, and the penalty stiffens if that rises.
+    Where a weight does fall, its old multiplier must not push the constraint far aside."""
+    if (share := (at.violation / old.scales.units).max(initial=0)) > _GROSS:
+        least = old.strength * growth * (share > old.iterate.details["violation"])
+        strength = min(max(state.strength, least), _STRONGEST)
+        state = state._replace(weights=np.maximum(state.weights, old.weights), strength=strength)
+    harmless = _ASIDE * state.strength * state.weights**2 * state.scales.spreads
+    most = np.maximum(harmless, abs(state.shifts) * (state.weights / old.weights) ** 2)
+    return state._replace(shifts=np.clip(state.shifts, -most, most))
 
 
 def _force(state: State) -> float:

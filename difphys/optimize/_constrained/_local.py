@@ -17,12 +17,16 @@ from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, 
 from difphys.optimize._kernels import raveled, unraveled
 
 _MAX_DENSE, _MAX_SENSITIVITIES = 200, 20_000_000
+# CG needs an iteration or more for each equation, since nothing preconditions their penalty.
+_FEW_EQUATIONS, _MAX_DENSE_UNDER_EQUATIONS = 30, 2000
 _MAX_DOUBTS, _LANCZOS = 4, 25
 
 
 def suits_matrices(at: Evaluated) -> bool:
     numbers = len(at.x) * (tree.size(at.point.state) + len(at.values))
-    return len(at.x) <= _MAX_DENSE and numbers <= _MAX_SENSITIVITIES
+    equations = np.sum(at.program.rows.lower == at.program.rows.upper)
+    most = _MAX_DENSE if equations <= _FEW_EQUATIONS else _MAX_DENSE_UNDER_EQUATIONS
+    return len(at.x) <= most and numbers <= _MAX_SENSITIVITIES
 
 
 class Metric:
@@ -96,6 +100,7 @@ class Products:
     # How often a step may change its active constraints, its active bounds, and its damping.
     passes, rounds, retries = 12, 3, 0
     remainder = 0.025  # of a step's gain, that is not worth another pass
+    _is_convexified = False
 
     def __init__(self, at: Evaluated, multipliers: Vec, max_iterations: int):
         self.at, self.max_iterations = at, max_iterations
@@ -113,10 +118,17 @@ class Products:
         change = np.zeros_like(self.at.values)
         return self.at.pulled(0.0, dual(change)).gradient, change
 
-    def linearized(self) -> Self:
-        """With zero in place of H."""
+    def convexified(self, metric: Metric, grossly: bool) -> Self | None:
+        """A stand-in for an H that is not convex, or None if damping is to make up for it. That
+        would halt all directions for the sake of a few, as where a root nears zero.
+
+        Products know no better one than zero, and so keep an H that is not `grossly` concave.
+        """
+        if self._is_convexified or not grossly:
+            return None
         twin, zeros = copy.copy(self), tree.zeros_like(self.lagrangian.adjoint)
         twin.lagrangian = Pulled(0 * self.lagrangian.weights, 0 * self.gradient, zeros)
+        twin._is_convexified = True
         return twin
 
     def times(self, system: System, step: Vec) -> Vec:
@@ -191,6 +203,16 @@ class Matrices(Products):
     def product(self, step: Vec, dual: Callable[[Vec], Vec]) -> tuple[Vec, Vec]:
         change = self.jacobian @ step
         return self.hessian @ step + dual(change) @ self.jacobian, change
+
+    def convexified(self, metric: Metric, grossly: bool) -> Self | None:
+        """With the signs of H's negative eigenvalues turned."""
+        if self._is_convexified:
+            return None
+        twin, lengths = copy.copy(self), metric.lengths
+        values, vectors = sla.eigh(lengths[:, None] * self.hessian * lengths, metric.matrix)
+        rows = metric.matrix @ vectors / lengths[:, None]
+        twin.hessian, twin._is_convexified = (rows * abs(values)) @ rows.T, True
+        return twin
 
     def _matrix(self, system: System) -> tuple[Vec, Vec]:
         """With its metric, for steps in units of the lengths."""

@@ -64,8 +64,8 @@ class Subproblem:
     """Minimize `g d + d H d / 2 + penalty(J d) + damping d M d / 2`, by semismooth Newton.
 
     The penalty stays piecewise, so that a step sees the constraints that it is about to meet.
-    Where the model proves not to be convex, `damping` rises. Linear solves stop at a residual of
-    `target`. Steps start from the point of the derivatives, or from another `origin` near it.
+    Where the model proves not to be convex, H is replaced or `damping` rises. Linear solves stop at
+    a residual of `target`. Steps start from the point of the derivatives, or an `origin` near it.
     """
 
     def __init__(
@@ -139,10 +139,9 @@ class Subproblem:
         direction = self.local.solve(system, -slope, self._target)
         self.iterations += direction.iterations
         if direction.lacking:
-            # A few entries with a huge curvature, as a root has near zero, would halt all others.
-            curved = self.local.lagrangian.weights[0] > 0
-            if curved and direction.iterations and direction.lacking > self._most:
-                self.local = self.local.linearized()
+            grossly, finite = direction.lacking > self._most, np.isfinite(direction.lacking)
+            if finite and (convex := self.local.convexified(self.metric, grossly)):
+                self.local = convex
             else:
                 self.damping = 2 * (self.damping + direction.lacking)
             raise _NotConvexError
