@@ -185,4 +185,7 @@ class ConstraintRows:
         lower, upper = self.lower[row], self.upper[row]
         wanted = f"at least {lower:.6g}" if value < lower else f"at most {upper:.6g}"
         wanted = f"{lower:.6g}" if lower == upper else wanted
+        limit = np.clip(value, lower, upper)
+        if f"{value:.6g}" == f"{limit:.6g}":
+            return f"{self.name(row)}, which must be {wanted} and is off by {value - limit:.2g}"
         return f"{self.name(row)}, which is {value:.6g} and must be {wanted}"

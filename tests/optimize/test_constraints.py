@@ -90,6 +90,17 @@ def test_constraints_that_cannot_be_met_are_named(method, problem, worst):
     assert not result.feasible
 
 
+def test_a_violation_in_the_last_digits_is_given_by_its_size():
+    problem = dp.Problem(
+        ITSELF,
+        distance,
+        bounds=(0, 1),
+        constraints=[dp.Constraint(lambda u, x: 1e8 + u[0], 1e8 + 2)],
+    )
+    with pytest.warns(dp.ConvergenceWarning, match=r"at least 1e\+08 and is off by -1\b"):
+        dp.minimize(problem, np.zeros(2))
+
+
 def test_a_constraint_that_is_nan_at_the_start_is_named_and_elsewhere_avoided():
     product = dp.Constraint(lambda u, x: jnp.log(x).cumsum(), [-np.inf, 0], name="product")
     problem = dp.Problem(ITSELF, lambda u, x: x.sum(), constraints=[product])
