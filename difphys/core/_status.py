@@ -142,6 +142,11 @@ class Status(enum.IntEnum):
         "the multipliers grow without end, so no minimum can be verified: the gradients of the "
         "constraints vanish or are dependent here, as at a cusp",
     )
+    UNBOUNDED = (
+        36,
+        "the objective falls without end, and so has no minimum; check its sign, or add bounds, a "
+        "constraint or a prior",
+    )
 
     @property
     def converged(self) -> bool:
@@ -166,6 +171,7 @@ _IN_ANY_PRECISION = (
     Status.OUT_OF_STEPS,
     Status.STOPPED,
     Status.INFEASIBLE,
+    Status.UNBOUNDED,
     Status.INTERRUPTED,
 )
 

@@ -7,18 +7,20 @@ import time
 from collections.abc import Callable
 
 import jax
+import numpy as np
 
 from difphys import tree
 from difphys.base import PyTree, to_host
 from difphys.core import Problem, Status
 from difphys.optimize._compiled import calls_host, compile_method
-from difphys.optimize._kernels import ProblemKernels
+from difphys.optimize._kernels import ProblemKernels, raveled
 from difphys.optimize._method import Answer, Finding, Method
 from difphys.optimize._snapshot import Progress
 from difphys.optimize._verdict import examine, shortcut
 
 _MAX_PATH_PARAMS = 1000
 _MAX_RESTARTS = 40
+_BEYOND_UNITS, _BROKEN = 1e77, 0.01  # the size of an objective, and a relative violation
 # Failures that no other way to solve the model would change.
 _FINAL = Status.PLATEAU, Status.CANCELLATION, Status.UNDERFLOW, Status.INFEASIBLE, Status.DEGENERATE
 _CRAWL, _SECANT = 20, 5  # steps between shortcuts, and those that give their direction
@@ -68,7 +70,7 @@ class Fit:
             if stop or (self.now.length and interrupted.is_set()):
                 return Status.STOPPED if stop else Status.INTERRUPTED
             if self.now.length > self.method.max_steps:
-                return Status.OUT_OF_STEPS
+                return Status.UNBOUNDED if self._has_plunged() else Status.OUT_OF_STEPS
             if self._fresh is None and self.now.length > _CRAWL and not self.now.length % _CRAWL:
                 self._cut_short()
             state = self._step(self._fresh or self.now.state)
@@ -88,6 +90,8 @@ class Fit:
         state, first = self.now.state, self.now.history[0]["objective"]
         if not math.isfinite(first):
             return reason
+        if self._has_plunged():
+            return Status.UNBOUNDED
         params, lower = self.method.candidate(state)[0], None
         stopped = reason.converged or reason in (Status.STALLED, Status.INFEASIBLE)
         if stopped and (finding := self._examine(state, first)) is not None:
@@ -104,6 +108,18 @@ class Fit:
             return reason
         self._fresh = self.method.restarted(self.init(params), state)
         return Status.RUNNING
+
+    def _has_plunged(self) -> bool:
+        """Whether the objective has fallen far below its first two values and below any unit, or
+        nearly to overflow, where every step fails as at a minimum. That says nothing if the fit
+        has broken the constraints to get there, or if bounds would have stopped it."""
+        history, limits = self.now.history, np.finfo(tree.dtype(self.start))
+        values, largest = [record["objective"] for record in history], float(limits.max)
+        first = sum(map(abs, values[:2])) / float(limits.eps)
+        deep = min(max(first, min(largest**0.5, _BEYOND_UNITS)), largest * float(limits.eps))
+        if not any(value < -deep for value in values) or history[-1].get("violation", 0) > _BROKEN:
+            return False
+        return not np.isfinite([raveled(side) for side in self._kernels.box[:2]]).all()
 
     def _examine(self, state: PyTree, first: float) -> Finding | None:
         if (finding := self.method.verdict(self._kernels, state)) is not None:

@@ -256,6 +256,31 @@ def test_an_objective_of_zero_at_a_bound_has_not_underflowed(start):
     assert result.objective == 0
 
 
+@pytest.mark.parametrize(
+    ("objective", "size", "constrained", "double"),
+    [
+        (lambda x: x[0] ** 2 - jnp.sum(x[1:] ** 2), 2, False, True),
+        (lambda x: x[0] ** 2 - jnp.sum(x[1:] ** 2), 2, False, False),
+        (lambda x: -x.sum(), 2, True, True),
+        pytest.param(lambda x: -jnp.sum(x**2), 150, False, True, marks=pytest.mark.slow),
+    ],
+)
+def test_an_objective_without_a_lower_limit_is_named(objective, size, constrained, double):
+    with jax.enable_x64(double):
+        line = [dp.Constraint(lambda u, m: m[0] - m[1], 0, 0)] * constrained
+        problem = dp.Problem(dp.Explicit(lambda m: m), lambda u, m: objective(u), constraints=line)
+        result = fit(problem, np.full(size, 2.0))
+    assert result.status == dp.Status.UNBOUNDED
+    assert not result.converged
+
+
+def test_a_vast_fall_that_bounds_end_is_a_minimum():
+    problem = dp.Problem(dp.Explicit(lambda m: m), lambda u, m: -jnp.exp(u), bounds=(0, 200))
+    result = dp.minimize(problem, 1.0)
+    assert result.converged
+    assert result.params == 200
+
+
 def test_parameters_with_the_names_of_an_optimizers_fields():
     problem = curve(lambda m: m["value"] + m["grad"] * t, 2 + 3 * t)
     result = dp.minimize(problem, {"value": 0.0, "grad": 0.0}, dp.Optax(optax.lbfgs()))
