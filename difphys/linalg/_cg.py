@@ -36,6 +36,7 @@ class _State(NamedTuple):
     xx: Array
     xp: Array
     pp: Array
+    steepest: Array  # the largest curvature so far, in that norm
     residual: Array
     iterations: Array
     negative_curvature: Array
@@ -51,6 +52,7 @@ def cg(
     tolerance: Scalar = None,
     max_iterations: Scalar = 1000,
     radius: Scalar = jnp.inf,
+    flat: float = 0.0,
     norm: Callable[[PyTree, PyTree], Array] = lambda r, z: tree.norm(r),
 ) -> CGResult:
     """Minimize `x . A x / 2 - rhs . x` from zero, for symmetric `A`.
@@ -59,6 +61,8 @@ def cg(
     boundary of the ball of the given `radius`, or at a direction of negative curvature. That
     direction is followed to the boundary; with no radius the last iterate is returned, or the
     preconditioned `rhs` if there is none. The result is a descent direction in every case.
+    A curvature below the share `flat` of the largest so far counts as negative, since CG would
+    overflow along a direction in which the function is linear.
     """
     if tolerance is None:
         tolerance = tree.epsilon(rhs) ** tol.ITERATION
@@ -73,7 +77,7 @@ def cg(
     def iterate(s: _State) -> _State:
         q = matvec(s.p)
         curvature = tree.dot(s.p, q)
-        negative = curvature <= 0
+        negative = curvature <= (flat * s.steepest * s.pp if flat else 0)
         alpha = s.rz / curvature
         leaves = negative | (s.xx + alpha * (2 * s.xp + alpha * s.pp) > radius**2)
         on_boundary = leaves & jnp.isfinite(radius)
@@ -92,6 +96,7 @@ def cg(
             xx=s.xx + alpha * (2 * s.xp + alpha * s.pp),
             xp=beta * (s.xp + alpha * s.pp),
             pp=new_rz + beta**2 * s.pp,
+            steepest=jnp.maximum(s.steepest, curvature / s.pp).astype(rz.dtype),
             residual=norm(r, z) / initial,
             iterations=s.iterations + 1,
             negative_curvature=negative,
@@ -106,6 +111,7 @@ def cg(
         zero,
         zero,
         rz,
+        zero,
         ratio(initial, initial),
         jnp.int32(0),
         no,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from difphys import tree
@@ -96,3 +97,9 @@ class Coordinates(eqx.Module):
         return tree.max_abs(
             self._either(lambda m, z: z, lambda m, z: jnp.where(z == 0, 0, z / m), step)
         )
+
+
+def onward(x: np.ndarray, way: np.ndarray, positive: np.ndarray | bool = False) -> list[np.ndarray]:
+    """Points ever further along a `way` that has led to x; in the logarithms where `positive`."""
+    shares = 1e-3, 1e-2, 0.1, 1.0
+    return [np.where(positive, x * np.exp(t * way * positive), x + t * way) for t in shares]

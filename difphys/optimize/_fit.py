@@ -122,13 +122,13 @@ class Fit:
         return not np.isfinite([raveled(side) for side in self._kernels.box[:2]]).all()
 
     def _examine(self, state: PyTree, first: float) -> Finding | None:
-        if (finding := self.method.verdict(self._kernels, state)) is not None:
+        if (finding := self.method.verdict(self._kernels, state, self.start)) is not None:
             return finding
         params, objective = self.method.candidate(state)
-        verification = self.method.verification(self.problem, state, abs(first - float(objective)))
-        if verification is None:
+        gained = abs(first - float(objective))
+        if (verification := self.method.verification(self.problem, state, gained)) is None:
             return None
-        return examine(self._kernels, params, self.start, self.now.path, verification)
+        return examine(self._kernels, params, self.start, self.now.path, verification, gained)
 
     def _cut_short(self) -> None:
         state, path, history = self.now.state, self.now.path, self.now.history

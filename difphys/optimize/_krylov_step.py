@@ -72,6 +72,7 @@ def krylov_direction(
             norm=lambda r, z: jnp.sqrt(tree.dot(r, z)) if metric.natural else metric.norm(r),
             tolerance=tolerance,
             radius=effort.radius,
+            flat=tree.epsilon(slope),
             max_iterations=effort.max_iterations,
         )
         shrink = jnp.minimum(1, MAX_LOG_STEP / at.largest_log(result.value))

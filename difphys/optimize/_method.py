@@ -144,7 +144,7 @@ class Method(eqx.Module):
         leaves the verdict to the method."""
         return Verification()
 
-    def verdict(self, kernels: ProblemKernels, state: PyTree) -> Finding | None:
+    def verdict(self, kernels: ProblemKernels, state: PyTree, start: PyTree) -> Finding | None:
         """In place of `verification`, which knows nothing of constraints."""
         return None
 

@@ -274,6 +274,41 @@ def test_an_objective_without_a_lower_limit_is_named(objective, size, constraine
     assert not result.converged
 
 
+@pytest.mark.parametrize("double", [True, False])
+@pytest.mark.parametrize(("size", "constrained"), [(2, False), (150, False), (2, True)])
+def test_an_inflection_is_passed(size, constrained, double):
+    with jax.enable_x64(double):
+        line = [dp.Constraint(lambda u, m: m[0] - m[1], 0, 0)] * constrained
+        problem = dp.Problem(
+            dp.Explicit(lambda m: m - 1), lambda u, m: jnp.sum(u**3 + u**4), constraints=line
+        )
+        result = dp.minimize(problem, np.full(size, 4.0))
+    np.testing.assert_allclose(result.params, 0.25, rtol=2e-3)
+
+
+def test_many_parameters_that_run_from_zero_to_infinity_have_not_converged():
+    problem = dp.Problem(dp.Explicit(lambda m: m), lambda u, m: 1 + jnp.sum(jnp.exp(-u)))
+    assert fit(problem, np.zeros(150)).status == dp.Status.PLATEAU
+
+
+@pytest.mark.parametrize("offset", [1e-9, 0.5])
+def test_a_linear_parameter_among_many_goes_to_its_bound(offset):
+    def loss(u, m):
+        return 1 + u[0] + jnp.sum((u[1:] - 1) ** 2)
+
+    problem = dp.Problem(dp.Explicit(lambda m: m), loss, bounds=(0, 9))
+    result = dp.minimize(problem, np.r_[1.0, np.full(150, 1 + offset)])
+    np.testing.assert_allclose(result.params, np.r_[0, np.ones(150)], atol=1e-6)
+
+
+def test_a_floating_field_under_a_net_load_has_not_converged():
+    def energy(u, m):
+        return jnp.sum(jnp.diff(u) ** 2) + 1e-3 * np.linspace(0.1, 1, 150) @ u
+
+    with jax.enable_x64(False):
+        assert not fit(dp.Problem(dp.Explicit(lambda m: m), energy), np.ones(150)).converged
+
+
 def test_a_vast_fall_that_bounds_end_is_a_minimum():
     problem = dp.Problem(dp.Explicit(lambda m: m), lambda u, m: -jnp.exp(u), bounds=(0, 200))
     result = dp.minimize(problem, 1.0)

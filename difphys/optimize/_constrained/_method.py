@@ -96,7 +96,7 @@ class ConstrainedMethod(Method):
         return at, found, answer_at(at, lagrangian, found)
 
     @np.errstate(all="ignore")
-    def verdict(self, kernels: ProblemKernels, state: PyTree) -> Finding:
+    def verdict(self, kernels: ProblemKernels, state: PyTree, start: PyTree) -> Finding:
         at, found, answer = self._verified(kernels, state)
         if at.status != Status.OK:
             return Finding(at.status)
@@ -111,7 +111,7 @@ class ConstrainedMethod(Method):
         if is_misjudged(at):
             return Finding(Status.UNCONFIRMED, answer, at.params)
         if (curvature := self._curvature(at, state)) is not None:
-            lower = lower_point(*curvature, self.tolerance)
+            lower = lower_point(*curvature, self.tolerance, at.x - at.program.coordinates(start))
         return Finding(Status.OK if lower is None else Status.UNCONFIRMED, answer, lower)
 
     def answer(self, problem: Problem, state: PyTree) -> Answer:

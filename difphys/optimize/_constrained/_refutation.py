@@ -13,6 +13,7 @@ from difphys.optimize._constrained._local import Metric, Products, System
 from difphys.optimize._constrained._program import Evaluated, Vec
 from difphys.optimize._constrained._scaling import Scales
 from difphys.optimize._constrained._subproblem import Penalty, Subproblem
+from difphys.optimize._coordinates import onward
 
 _LENGTHS = 0.01, 0.1, 1.0, 10.0
 _MAX_CORRECTIONS, _RANDOM = 5, 3
@@ -44,8 +45,9 @@ def less_violated(at: Evaluated, multipliers: Vec, lengths: Vec) -> PyTree:
     return None
 
 
-def lower_point(local: Products, scales: Scales, tolerance: float | None) -> PyTree:
-    """A `tolerance` of the user's leaves a leeway."""
+def lower_point(local: Products, scales: Scales, tolerance: float | None, way: Vec) -> PyTree:
+    """A `tolerance` of the user's leaves a leeway. The `way` that the fit has come may lead on over
+    an inflection."""
     at, program, level = local.at, local.at.program, scales.level
     weights, multipliers = _STRENGTH * level / scales.spreads**2, local.lagrangian.weights[1:]
     penalty = Penalty(multipliers, weights, at.values, at.values).centered(at)
@@ -60,19 +62,17 @@ def lower_point(local: Products, scales: Scales, tolerance: float | None) -> PyT
     free = ~pressed & (program.lower < program.upper)
     system = System(free, binding * penalty.weights, 0.0, metric)
     margin = eps**tol.MARGIN * abs(at.objective) + max(eps**tol.RANK, (tolerance or 0) ** 2) * level
-    for direction in local.doubts(system, faint):
-        direction = direction / abs(direction / metric.lengths).max()
-        for sign in (1, -1):
-            for length in _LENGTHS:
-                step = (
-                    np.clip(at.x + sign * length * direction, program.lower, program.upper) - at.x
-                )
-                found = _restored(local, step, penalty, metric, scales) if step.any() else None
-                rise = np.inf if found is None else _value(found, penalty) - at.objective
-                if found is not None and rise < -margin:
-                    return found.params
-                if rise > faint:
-                    break
+    doubts = [d / abs(d / metric.lengths).max() for d in local.doubts(system, faint)]
+    rays = [[at.x + sign * t * d for t in _LENGTHS] for d in doubts for sign in (1, -1)]
+    for ray in [*rays, onward(at.x, way * free)]:
+        for x in ray:
+            step = np.clip(x, program.lower, program.upper) - at.x
+            found = _restored(local, step, penalty, metric, scales) if step.any() else None
+            rise = np.inf if found is None else _value(found, penalty) - at.objective
+            if found is not None and rise < -margin:
+                return found.params
+            if rise > faint:
+                break
     return None
 
 

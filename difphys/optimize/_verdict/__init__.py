@@ -18,6 +18,7 @@ from difphys.optimize._method import Finding, Verification
 from difphys.optimize._verdict._few import examine_few
 from difphys.optimize._verdict._many import evaluate_many, examine_many
 from difphys.optimize._verdict._neighborhood import Neighborhood
+from difphys.optimize._verdict._plateaus import falls_on, runs_on
 from difphys.optimize._verdict._valleys import follow_path
 
 
@@ -28,6 +29,7 @@ def examine(
     start: PyTree,
     path: list[PyTree],
     verification: Verification,
+    gained: float,
 ) -> Finding:
     few = verification.dense or is_few(kernels.problem, params)
     evaluate = functools.partial(evaluate_at if few else evaluate_many, kernels)
@@ -43,6 +45,11 @@ def examine(
         status = examine_few(site, path, verification.thorough)
     else:
         status = examine_many(site, verification.preconditioner)
+    if site.found is None and status == Status.OK and verification.thorough:
+        # A dense model has had its own search for plateaus, which tells them from ridges.
+        level = runs_on(site, gained, singly=few)
+        status = Status.PLATEAU if level and not (few or site.is_exact) else status
+        status = Status.CANCELLATION if falls_on(site, gained) else status
     if site.found is None:
         return Finding(Status.UNDERFLOW if site.underflows() else status, site.answer)
     return Finding(Status.UNCONFIRMED, site.answer, unraveled(site.found, params))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from difphys.optimize._coordinates import onward
 from difphys.optimize._verdict._neighborhood import Neighborhood
 
 _DECADES = (0.3, 0.6, 1, 1.5, 2, 3, 4, 6, 9, 13, 20, 30, 50, 100, 200)
 _OUTWARD = 8  # of those; what is still flat there has no end
 _BISECTIONS = 6
+_FADED = 1e-3  # of what a fit has gained, and what the curvature at its end accounts for
 
 
 class Walk(NamedTuple):
@@ -31,6 +33,29 @@ def walk(site: Neighborhood, powers: np.ndarray) -> Walk:
     rise, blocked = _ladder(site, center, site.x - center, powers, _DECADES[:_OUTWARD])
     endless = rise <= 3 * site.margin and not blocked
     return Walk(endless, endless and inward > _clear(site))
+
+
+def runs_on(site: Neighborhood, gained: float, singly: bool) -> bool:
+    """Whether the objective stays level further along the way by which it has fallen, where its
+    curvature has faded. Beyond an inflection it falls. Parameters count `singly` or all at once."""
+    way = np.where(site.positive, np.log(site.x / site.start), site.x - site.start) * site.free
+    bends = (site.scale * way) ** 2
+    faded = (way != 0) & ((bends if singly else bends.sum()) <= _FADED * gained)
+    for wanted in onward(site.x, np.where(faded, way, 0), site.positive) if faded.any() else ():
+        x = np.clip(wanted, site.lower, site.upper)
+        if site.rise(x) > site.margin or site.found is not None or (x != wanted).any():
+            return False
+    back: np.ndarray = np.where(faded, site.start, site.x)
+    return bool(faded.any()) and site.rise(back) > _clear(site)
+
+
+def falls_on(site: Neighborhood, gained: float) -> bool:
+    """Whether a fit has gone so far that rounding is much of its objective, and yet going as far
+    again would gain nearly as much."""
+    far = np.linalg.norm(site.scale * site.start / site.unit) < site.reach / 2
+    if not (far and -1e3 * site.rounding < site.value < -gained / 2 < 0):
+        return False
+    return site.rise(site.moved((site.x - site.start) / site.unit)) < -gained / 2
 
 
 def _from_zero(site: Neighborhood, powers: np.ndarray) -> Walk:
