@@ -45,8 +45,7 @@ def runs_on(site: Neighborhood, gained: float, singly: bool) -> bool:
         x = np.clip(wanted, site.lower, site.upper)
         if site.rise(x) > site.margin or site.found is not None or (x != wanted).any():
             return False
-    back: np.ndarray = np.where(faded, site.start, site.x)
-    return bool(faded.any()) and site.rise(back) > _clear(site)
+    return bool(faded.any()) and site.rise(site.x + faded * (site.start - site.x)) > _clear(site)
 
 
 def falls_on(site: Neighborhood, gained: float) -> bool:
