@@ -50,11 +50,11 @@ def runs_on(site: Neighborhood, gained: float, singly: bool) -> bool:
 
 def falls_on(site: Neighborhood, gained: float) -> bool:
     """Whether a fit has gone so far that rounding is much of its objective, and yet going as far
-    again would gain nearly as much."""
+    again would gain a good share of that."""
     far = np.linalg.norm(site.scale * site.start / site.unit) < site.reach / 2
     if not (far and -1e3 * site.rounding < site.value < -gained / 2 < 0):
         return False
-    return site.rise(site.moved((site.x - site.start) / site.unit)) < -gained / 2
+    return site.rise(site.moved((site.x - site.start) / site.unit)) < -gained / 10
 
 
 def _from_zero(site: Neighborhood, powers: np.ndarray) -> Walk:
