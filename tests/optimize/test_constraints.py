@@ -138,6 +138,26 @@ def test_a_chain_that_starts_compressed_ends_as_a_catenary(links, sag):
     assert result.objective == pytest.approx(catenarys_height(), rel=0.5 / links**2)
 
 
+@slow
+def test_a_fit_goes_on_while_steps_that_cg_cuts_short_still_help():
+    """The chain of the COPS collection, as a graph over 250 intervals."""
+
+    def heights(m):
+        return jnp.concatenate([jnp.ones(1), m, jnp.full(1, 3.0)])
+
+    def links(m):
+        return jnp.hypot(jnp.diff(heights(m)), 1 / 250)
+
+    def energy(u, m):
+        return links(m) @ (heights(m)[1:] + heights(m)[:-1]) / 2
+
+    length = dp.Constraint(lambda u, m: links(m).sum(), 4, 4)
+    problem = dp.Problem(ITSELF, energy, constraints=[length])
+    result = dp.minimize(problem, np.linspace(1, 3, 251)[1:-1])
+    assert result.converged
+    assert result.objective == pytest.approx(5.0685, rel=1e-4)
+
+
 def test_a_rope_under_a_weak_first_penalty_does_not_fall_without_end():
     with pytest.warns(dp.ConvergenceWarning, match="limit on steps"):
         result = dp.minimize(*chain(120, 0, slack=True), dp.AugmentedLagrangian(max_steps=36))

@@ -146,7 +146,9 @@ class AugmentedLagrangian(ConstrainedMethod):
         state = _kept_near(at, _with_new_scales(local, state), old, pace.growth)
         found = self._residuals(local, state)
         idle = move.negligible and (found.feasible or state.strength == old.strength)
-        sharper = found.violation < old.iterate.details["violation"] / 4
+        before, cut_short = old.iterate.details, move.iterations >= self.max_krylov_iterations
+        sharper = found.violation < before["violation"] / 4
+        sharper |= cut_short and found.stationarity < before["stationarity"]
         state = state._replace(idle=(old.idle + (not sharper)) * idle)
         polishes = self.tolerance is None and isinstance(local, Matrices)
         status = _status(state, found, move, at.program.eps, polishes)
