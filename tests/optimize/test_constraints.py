@@ -134,7 +134,7 @@ def catenarys_height():
 def test_a_chain_that_starts_compressed_ends_as_a_catenary(links, sag):
     result = dp.minimize(*chain(links, sag))
     assert result.converged
-    assert len(result.history) < 40 + links
+    assert len(result.history) < 40 + 2 * links
     assert result.objective == pytest.approx(catenarys_height(), rel=0.5 / links**2)
 
 

@@ -1,5 +1,6 @@
 """The augmented Lagrangian method, with damped Newton steps."""
 
+import functools
 from typing import NamedTuple
 
 import equinox as eqx
@@ -12,7 +13,13 @@ from difphys.base import PyTree
 from difphys.core import Problem, Status
 from difphys.optimize._constrained._kkt import Residuals, Yardsticks, residuals
 from difphys.optimize._constrained._local import Matrices, Metric, Products, suits_matrices
-from difphys.optimize._constrained._method import ConstrainedMethod, ended, iterate_at, unevaluated
+from difphys.optimize._constrained._method import (
+    ConstrainedMethod,
+    ended,
+    in_double,
+    iterate_at,
+    unevaluated,
+)
 from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, Vec
 from difphys.optimize._constrained._scaling import Scales, rescaled
 from difphys.optimize._constrained._search import Move, search
@@ -23,6 +30,7 @@ _FIRST_DAMPING = 0.1
 _STRONGEST = np.finfo(float).eps ** -tol.NEGLIGIBLE  # the host factors in double precision
 _POLISH = 3  # steps that sharpen the constraints only slowly
 _GROSS, _ASIDE = 0.1, 0.03  # shares of what a large step changes a constraint by
+_FEW_EQUATIONS, _MAX_DENSE, _PATIENCE = 30, 2000, 30  # the last in steps
 _STUCK, _IDLE = 5, 8  # updates that lower no violation, and steps that change nothing
 
 
@@ -50,6 +58,7 @@ class State(NamedTuple):
     steps: int
     stuck: int
     idle: int
+    dense: int  # whether the fit has given up on CG
 
     def penalty(self, at: Evaluated) -> Penalty:
         weights = self.strength * self.weights**2
@@ -72,7 +81,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         max_steps: the limit on steps.
         dense: whether to form the Hessian and the Jacobian, at one tangent solve per parameter,
             rather than run CG on their products. By default it is done for up to 200 parameters,
-            and for up to 2,000 under more than 30 equations.
+            and for up to 2,000 under more than 30 equations, once CG has proved too weak for them.
         max_krylov_iterations: the limit on the iterations of one run of CG.
     """
 
@@ -86,7 +95,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         zero, rows, x = (jnp.zeros(shape, dtype) for shape in ((), count, tree.size(params)))
         parts: PyTree = (
             *(rows, rows, rows, Scales.unknown(x, zero, rows)),
-            *(zero, zero + _FIRST_DAMPING, zero + jnp.inf, *[jnp.int32(0)] * 3),
+            *(zero, zero + _FIRST_DAMPING, zero + jnp.inf, *[jnp.int32(0)] * 4),
         )
         return State(unevaluated(params, "krylov_iterations"), *parts)
 
@@ -95,8 +104,8 @@ class AugmentedLagrangian(ConstrainedMethod):
             return super().restarted(fresh, old)
         return fresh._replace(multipliers=old.multipliers, shifts=old.multipliers)
 
-    def _local(self, at: Evaluated, multipliers: Vec) -> Products:
-        if suits_matrices(at) if self.dense is None else self.dense:
+    def _local(self, at: Evaluated, multipliers: Vec, state: State) -> Products:
+        if (state.dense or suits_matrices(at)) if self.dense is None else self.dense:
             return Matrices(at, multipliers)
         return Products(at, multipliers, self.max_krylov_iterations)
 
@@ -111,21 +120,36 @@ class AugmentedLagrangian(ConstrainedMethod):
         return residuals(local.at, *gradients, state.multipliers, against)
 
     def _curvature(self, at: Evaluated, state: State) -> tuple[Products, Scales]:
-        return self._local(at, state.multipliers), state.scales
+        return self._local(at, state.multipliers, state), state.scales
 
     def _advance(self, program: NonlinearProgram, state: State, known: Products | None) -> tuple:
         if known is None:
             at = program.at(state.iterate.params)
             if at.status != Status.OK:
                 return ended(state, at.status, 1), None
-            known = self._local(at, state.multipliers)
+            known = self._local(at, state.multipliers, state)
+        if self._gives_up_on_cg(known.at, state):
+            fresh = in_double(self.init(program.kernels.problem, state.iterate.params))
+            state = fresh._replace(dense=1)
+            known = self._local(known.at, state.multipliers, state)
         if not state.steps:
             return self._begin(known, state), known
         penalty, metric = state.penalty(known.at), state.metric(program)
-        move = search(known, penalty, metric, state.scales, state.damping, self._local)
+        expand = functools.partial(self._local, state=state)
+        move = search(known, penalty, metric, state.scales, state.damping, expand)
         if move.local is None:
             return ended(state, move.failure, move.solves), None
         return self._arrive(move.local, move, state), move.local
+
+    def _gives_up_on_cg(self, at: Evaluated, state: State) -> bool:
+        """Nothing preconditions the penalty, which a long chain of equations makes very stiff."""
+        rows, details = at.program.rows, state.iterate.details
+        if self.dense is not None or np.sum(rows.lower == rows.upper) <= _FEW_EQUATIONS:
+            return False
+        cut_short = details["krylov_iterations"] >= self.max_krylov_iterations
+        astray = state.steps >= _PATIENCE and details["violation"] > at.program.eps**tol.COARSE
+        by_cg = details["krylov_iterations"] > 0
+        return bool(by_cg and (cut_short or astray) and suits_matrices(at, _MAX_DENSE))
 
     def _begin(self, local: Products, state: State) -> State:
         status = Status.RUNNING if local.is_finite else Status.BAD_DERIVATIVE

@@ -17,15 +17,11 @@ from difphys.optimize._constrained._program import Evaluated, NonlinearProgram, 
 from difphys.optimize._kernels import raveled, unraveled
 
 _MAX_DENSE, _MAX_SENSITIVITIES = 200, 20_000_000
-# CG needs an iteration or more for each equation, since nothing preconditions their penalty.
-_FEW_EQUATIONS, _MAX_DENSE_UNDER_EQUATIONS = 30, 2000
 _MAX_DOUBTS, _LANCZOS = 4, 25
 
 
-def suits_matrices(at: Evaluated) -> bool:
+def suits_matrices(at: Evaluated, most: int = _MAX_DENSE) -> bool:
     numbers = len(at.x) * (tree.size(at.point.state) + len(at.values))
-    equations = np.sum(at.program.rows.lower == at.program.rows.upper)
-    most = _MAX_DENSE if equations <= _FEW_EQUATIONS else _MAX_DENSE_UNDER_EQUATIONS
     return len(at.x) <= most and numbers <= _MAX_SENSITIVITIES
 
 

@@ -16,6 +16,7 @@ from difphys.optimize._kernels import ProblemKernels, raveled, unraveled
 
 Vec = np.ndarray
 _PRODUCTS = 5000  # that a fit is expected to take
+_AT_ONCE = 200  # columns of a Hessian
 
 
 class NonlinearProgram:
@@ -233,5 +234,11 @@ def _dense(
     def both(u: PyTree, m: PyTree) -> tuple:
         return _gradient(problem, adjoint, full)(u, m, weights), problem._functions(u, m)
 
-    images, columns = jax.vmap(lambda *change: jax.jvp(both, (u, m), change)[1])(du, dm)
+    def along(change: tuple[PyTree, PyTree]) -> tuple:
+        return jax.jvp(both, (u, m), change)[1]
+
+    if tree.size(m) <= _AT_ONCE:
+        images, columns = jax.vmap(along)((du, dm))
+    else:
+        images, columns = jax.lax.map(along, (du, dm), batch_size=_AT_ONCE // 4)
     return pair(images, (du, dm)), columns
