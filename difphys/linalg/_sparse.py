@@ -61,7 +61,7 @@ class PaddedRows(eqx.Module):
     def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]):
         entries = pad_groups(rows, shape[0], np.arange(len(rows)), len(rows))
         self.entries = index_array(entries)
-        self.columns = index_array(np.append(columns, shape[1])[entries])
+        self.columns = index_array(np.pad(columns, (0, 1), constant_values=shape[1])[entries])
 
     def arrange(self, values: Array) -> Array:
         """The values in their slots. Doing this once makes products two to four times faster."""
