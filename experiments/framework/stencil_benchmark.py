@@ -126,9 +126,13 @@ def peer(problem, linear, target, limit):
     state = jax.tree.map(lambda x: jnp.asarray(x, x.dtype), optimizer.init(m))
     began = time.perf_counter()
     step = jax.jit(step).lower(m, state).compile()
-    compiled, steps, value = time.perf_counter(), 0, np.inf
+    compiled, steps, value, failed = time.perf_counter(), 0, np.inf, False
     while value > target * (1 + SAME) and time.perf_counter() < compiled + limit:
-        m, state = step(m, state)
+        try:
+            m, state = jax.block_until_ready(step(m, state))
+        except RuntimeError:  # its linear solver broke down
+            failed = True
+            break
         steps, value = steps + 1, float(optax.tree.get(state, "value"))
     return {
         "linear_solver": type(linear).__name__,
@@ -136,6 +140,7 @@ def peer(problem, linear, target, limit):
         "seconds": time.perf_counter() - compiled,
         "steps": steps,
         "objective": value,
+        "failed": failed,
         "finished": value <= target * (1 + SAME),
     }
 
