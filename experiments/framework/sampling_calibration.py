@@ -47,9 +47,8 @@ def by_quadrature(data):
     return mean, np.sqrt(weights @ (m - mean) ** 2), (m, weights)
 
 
-def gap_of_independent_draws(data, random):
+def gap_of_independent_draws(std, m, weights, random):
     """Of their standard deviation, in units of its estimated error: what no chain can improve."""
-    _, std, (m, weights) = by_quadrature(data)
     draws = random.choice(m, DRAWS, p=weights)
     squares = (draws - draws.mean(axis=0)) ** 2
     error = squares.std(axis=0, ddof=1) / np.sqrt(DRAWS) / (2 * draws.std(axis=0))
@@ -69,14 +68,14 @@ def trial(seed, model):
     problem = dp.Problem(model, dp.LeastSquares(observe, data, NOISE), log_normal, positive=True)
     with warnings.catch_warnings(action="ignore", category=dp.ConvergenceWarning):
         chain = dp.sample(problem, dp.minimize(problem, np.ones(2)).params, key, DRAWS)
-    mean, std, _ = by_quadrature(data)
+    mean, std, grid = by_quadrature(data)
     return {
         "converged": chain.converged,
         "sample": ranks(truth, chain.draws, data),
         "laplace": ranks(truth, chain.laplace.sample(key, DRAWS), data),
         "mean": (chain.mean - mean) / chain.mcse,
         "std": (chain.std - std) / chain.mcse_std,
-        "std_of_independent_draws": gap_of_independent_draws(data, random),
+        "std_of_independent_draws": gap_of_independent_draws(std, *grid, random),
     }
 
 

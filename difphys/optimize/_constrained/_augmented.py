@@ -30,7 +30,7 @@ _FIRST_DAMPING = 0.1
 _STRONGEST = np.finfo(float).eps ** -tol.NEGLIGIBLE  # the host factors in double precision
 _POLISH = 3  # steps that sharpen the constraints only slowly
 _GROSS, _ASIDE = 0.1, 0.03  # shares of what a large step changes a constraint by
-_FEW_EQUATIONS, _MAX_DENSE, _PATIENCE = 30, 2000, 30  # the last in steps
+_FEW_EQUATIONS, _MAX_AFTER_CG, _PATIENCE = 30, 2000, 30  # the last in steps
 _STUCK, _IDLE = 5, 8  # updates that lower no violation, and steps that change nothing
 
 
@@ -149,7 +149,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         cut_short = details["krylov_iterations"] >= self.max_krylov_iterations
         astray = state.steps >= _PATIENCE and details["violation"] > at.program.eps**tol.COARSE
         by_cg = details["krylov_iterations"] > 0
-        return bool(by_cg and (cut_short or astray) and suits_matrices(at, _MAX_DENSE))
+        return bool(by_cg and (cut_short or astray) and suits_matrices(at, _MAX_AFTER_CG))
 
     def _begin(self, local: Products, state: State) -> State:
         status = Status.RUNNING if local.is_finite else Status.BAD_DERIVATIVE

@@ -53,7 +53,7 @@ def _try_newton(
     site: Neighborhood, model: Quadratic, cutoff: float, trials: int = 20
 ) -> tuple[np.ndarray, float]:
     """Along Levenberg and Marquardt's path, for as long as it promises anything. Gives its end."""
-    sizes = np.where(site.size > 0, site.size, 1)
+    sizes = site.sizes
     metric = np.where(model.scale > 0, model.scale, np.sqrt(abs(site.gradient) / sizes))
     region = Region(site.down, site.up, np.inf * sizes, np.where(metric > 0, metric, 1), np.inf)
     step, length, predicted = end = minimizer(

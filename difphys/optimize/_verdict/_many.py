@@ -46,7 +46,7 @@ def evaluate_many(kernels: ProblemKernels, params: PyTree, depth: int) -> Evalua
 
 def examine_many(site: Neighborhood, preconditioner: Preconditioner) -> Status:
     times = functools.partial(site.kernels.second_order, product, *site.here.model)
-    sizes = np.where(site.size > 0, site.size, 1)
+    sizes = site.sizes
     found = find_scales(times, *(unraveled(x, site.like) for x in (0 * sizes, site.lengths)))
     scales = raveled(found)
     site.measure(np.where(scales > 0, 1 / scales, 0))

@@ -68,10 +68,14 @@ class Neighborhood:
         return Answer(self.here.params, self.here.state, self.here.adjoint, self.here.objective)
 
     @property
+    def sizes(self) -> np.ndarray:
+        """`size`, with one for a parameter that has been zero all along."""
+        return np.where(self.size > 0, self.size, 1)
+
+    @property
     def lengths(self) -> np.ndarray:
         """Steps along which to look for the curvature."""
-        sizes = np.where(self.size > 0, self.size, 1)
-        return rough_lengths(sizes, self.gradient, self.value, self.eps)
+        return rough_lengths(self.sizes, self.gradient, self.value, self.eps)
 
     def cannot_reach(self, own: OwnSolution) -> bool:
         """Whether solving the model fails, finds another solution than the user has chosen, or
@@ -184,7 +188,7 @@ class Neighborhood:
         """Whether the objective would be zero also for parameters that are visibly wrong."""
         tiny, felt = np.finfo(tree.dtype(self.like)).tiny, np.linalg.norm(self.scale * self.size)
         seen = felt > 0 or self.gradient.any()
-        slope = abs(self.gradient) @ np.where(self.size > 0, self.size, 1)  # as into a bound
+        slope = abs(self.gradient) @ self.sizes  # as into a bound
         return seen and max(abs(self.value), slope) < tiny / self.eps and self.eps * felt**2 < tiny
 
     def cancels(self, net: float, singular: bool = False) -> bool:

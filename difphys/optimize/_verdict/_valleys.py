@@ -16,7 +16,7 @@ _FAR = 100  # times a parameter's start
 
 def follow_unseen(site: Neighborhood, root: np.ndarray, step: np.ndarray) -> None:
     """Along the part of `step` that the data barely see. `root` is for the free parameters."""
-    sizes = np.where(site.size > 0, site.size, 1)[site.free]
+    sizes = site.sizes[site.free]
     _, values, directions = np.linalg.svd(root * sizes, full_matrices=False)
     weak = values <= site.faint
     along = directions[weak] @ (step[site.free] / sizes) @ directions[weak]
